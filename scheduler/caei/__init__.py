@@ -1,0 +1,1 @@
+"""Fair batch admission for Kubernetes, by competitive allocation from equal incomes."""

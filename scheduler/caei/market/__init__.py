@@ -1,0 +1,1 @@
+"""Competitive allocation from equal incomes (Brânzei, Lv and Mehta)."""

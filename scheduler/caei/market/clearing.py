@@ -1,0 +1,74 @@
+"""Clearing a market along one price direction, in exact arithmetic."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+
+from caei.market.arrays import Amounts, Floats, Indices, summable, whole_numbers
+
+
+@dataclass(frozen=True, eq=False)
+class Market:
+    """Buyers of divisible goods, grouped into types, each buyer with an income of 1."""
+
+    supply: Amounts  # [good], all above zero
+    demands: Amounts  # [type, good]
+    type_of: Indices  # [buyer], in the order that breaks ties
+
+    @cached_property
+    def shares(self) -> Floats:
+        return np.asarray(self.demands / self.supply, dtype=float)
+
+    @cached_property
+    def counts(self) -> Floats:
+        return np.bincount(self.type_of, minlength=len(self.demands)).astype(float)
+
+    @property
+    def money(self) -> int:
+        return len(self.type_of)
+
+
+@dataclass(frozen=True, eq=False)
+class Clearing:
+    prices: tuple[Fraction, ...]  # [good], in incomes per unit
+    order: Indices  # the buyers, cheapest first
+    served: int  # how many of them, from the front, get their demand
+    costs: Amounts  # [type], in parts of `income`
+    income: Fraction
+
+    @property
+    def winners(self) -> Indices:
+        return self.order[: self.served]
+
+    def cost(self, type_index: int) -> Fraction:
+        return Fraction(self.costs[type_index]) / self.income
+
+
+def clear(market: Market, direction: Floats) -> Clearing:
+    """Serve the cheapest buyers until a good runs out, and scale the prices to fit.
+
+    `direction` holds the relative price of each good's whole supply. Every winner can pay; a
+    buyer left out cannot, or costs exactly the income and comes after the winners who do too.
+    """
+    unit_prices = direction / market.supply.astype(float)
+    weights, _ = whole_numbers(Fraction(price) for price in unit_prices.tolist())
+    costs = market.demands.astype(object) @ np.array(weights, dtype=object)
+    order = np.argsort(_dense_ranks(costs.tolist())[market.type_of], kind="stable")
+    used = summable(market.demands, len(order))[market.type_of[order]].cumsum(axis=0)
+    served = int((used <= summable(market.supply, 1)).all(axis=1).sum())
+
+    # The lowest income at which the winners can pay and all buyers together can buy everything.
+    income = Fraction(int(market.supply.astype(object) @ weights), market.money)
+    if served:
+        income = max(income, Fraction(costs[market.type_of[order[served - 1]]]))
+    if served < len(order):
+        income = min(income, Fraction(costs[market.type_of[order[served]]]) or income)
+    return Clearing(tuple(weight / income for weight in weights), order, served, costs, income)
+
+
+def _dense_ranks(values: Sequence[int]) -> Indices:
+    rank = {value: index for index, value in enumerate(sorted(set(values)))}
+    return np.array([rank[value] for value in values], dtype=np.intp)

@@ -1,0 +1,35 @@
+"""Running cvxpy programs that are compiled once and solved many times."""
+
+import threading
+import warnings
+from typing import Any
+
+import cvxpy as cp
+
+from caei.errors import SolverError
+
+_lock = threading.Lock()
+
+
+def padded_size(rows: int) -> int:
+    """Rounding sizes up lets a few compiled programs serve every market."""
+    return max(8, 1 << (rows - 1).bit_length())
+
+
+def run(problem: cp.Problem, solver: str, **parameters: Any) -> dict[str, Any] | None:
+    """The values of the variables by name, or None if the program is infeasible."""
+    with _lock, warnings.catch_warnings():
+        # Callers check every answer, so cvxpy's doubts about accuracy add nothing.
+        warnings.simplefilter("ignore")
+        try:
+            for name, value in parameters.items():
+                problem.param_dict[name].value = value
+            # A warm start would make one answer depend on the one before.
+            problem.solve(solver=solver, warm_start=False)
+        except (cp.SolverError, ValueError) as error:
+            raise SolverError(f"{solver} failed: {error}") from error
+        if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+            return None
+        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+            raise SolverError(f"{solver} ended as {problem.status}")
+        return {name: variable.value for name, variable in problem.var_dict.items()}
