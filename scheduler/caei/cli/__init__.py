@@ -1,0 +1,37 @@
+"""The command line. A command imports what is heavy only once it runs."""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+
+from caei.cli import demo, run
+from caei.errors import CaeiError, InputError
+
+_COMMANDS = {"run": run, "demo": demo}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        prog="caei", description="Fair batch admission for Kubernetes, with no quotas to configure."
+    )
+    parser.add_argument("--version", action="version", version=f"caei {version('caei-scheduler')}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, command in _COMMANDS.items():
+        command.configure(
+            commands.add_parser(name, help=command.__doc__, description=command.__doc__)
+        )
+    options = parser.parse_args(arguments)
+    # The matrices are small: more threads only spin, and in a pod they eat its CPU limit.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    try:
+        return int(_COMMANDS[options.command].execute(options))
+    except CaeiError as error:
+        print(f"caei: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        return 130
+    except BrokenPipeError:  # as with `| head`; without this, Python complains again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

@@ -1,0 +1,33 @@
+"""Flags that several commands share."""
+
+import argparse
+from pathlib import Path
+
+DEFAULT_ADDRESS = ("127.0.0.1", 9402)
+
+
+def add_cluster_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--kubeconfig",
+        type=Path,
+        metavar="FILE",
+        help="default: $KUBECONFIG, ~/.kube/config, then the pod's service account",
+    )
+    parser.add_argument("--context", metavar="NAME", help="the kubeconfig context to use")
+
+
+def add_metrics_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--metrics-address",
+        type=address,
+        default=DEFAULT_ADDRESS,
+        metavar="HOST:PORT",
+        help="where to serve /metrics (default: {}:{})".format(*DEFAULT_ADDRESS),
+    )
+
+
+def address(text: str) -> tuple[str, int]:
+    host, colon, port = text.rpartition(":")
+    if not (colon and port.isdecimal() and int(port) < 2**16):
+        raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:9402")
+    return host.strip("[]"), int(port)

@@ -1,0 +1,37 @@
+"""Admit the gated pods of a cluster, until stopped."""
+
+import argparse
+import signal
+import threading
+from pathlib import Path
+
+from caei.cli.options import add_cluster_flags, add_metrics_flag
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_cluster_flags(parser)
+    parser.add_argument("--config", type=Path, metavar="FILE", help="settings, as YAML")
+    add_metrics_flag(parser)
+    parser.add_argument(
+        "--dry-run", action="store_true", help="decide, log and export prices, but write nothing"
+    )
+
+
+def execute(options: argparse.Namespace) -> int:
+    stop = threading.Event()
+    for each in (signal.SIGTERM, signal.SIGINT):
+        # A handler may interrupt `stop.wait()` while it holds the lock that `stop.set()` needs.
+        signal.signal(each, lambda *_: threading.Thread(target=stop.set).start())
+
+    from caei.controller.config import load_config
+    from caei.controller.logs import configure_logs
+    from caei.kube.api import Api
+
+    config = load_config(options.config)
+    configure_logs(config.log_format, config.log_level)
+    api = Api(options.kubeconfig, options.context, connections=config.writers + 8)
+
+    from caei.controller.daemon import Daemon
+
+    Daemon(api, config, options.dry_run).run(options.metrics_address, stop)
+    return 0

@@ -1,0 +1,93 @@
+"""Carrying out admissions, many at a time."""
+
+import threading
+import time
+from collections.abc import Callable, Iterable
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+
+import structlog
+
+from caei.admission.model import Admission
+from caei.controller.config import Config
+from caei.controller.events import Events, Notice
+from caei.controller.metrics import Metrics
+from caei.errors import CaeiError
+from caei.kube import names
+from caei.kube.ledger import Ledger
+from caei.kube.records import Pod
+from caei.kube.writes import PodChangedError, Writer
+
+log = structlog.get_logger()
+
+
+class Admitter:
+    def __init__(
+        self, config: Config, writer: Writer, ledger: Ledger, events: Events, metrics: Metrics
+    ) -> None:
+        self._nominates = config.nominate
+        self._writer, self._ledger, self._events, self._metrics = writer, ledger, events, metrics
+        self._pool = ThreadPoolExecutor(config.writers, thread_name_prefix="admit")
+        self._in_flight = 0
+        self._lull = threading.Condition()
+        self._withdrawing: set[str] = set()
+
+    def admit(self, admissions: Iterable[Admission]) -> None:
+        """Hold every job's room now, so that the next round can start before the writes end."""
+        promised = [(admission, self._ledger.promise(admission)) for admission in admissions]
+        for pod in self._ledger.stray_nominations():
+            if pod.uid not in self._withdrawing:
+                self._withdrawing.add(pod.uid)
+                self._submit(self._withdraw, pod)
+        for admission, pods in promised:
+            if pods is not None:
+                self._submit(self._start, admission, pods)
+
+    def wait_for_lull(self, timeout: float) -> bool:
+        with self._lull:
+            return self._lull.wait_for(lambda: not self._in_flight, timeout)
+
+    def close(self, timeout: float) -> None:
+        """Finish what has begun. The rest is still gated, and the next controller decides anew."""
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        self.wait_for_lull(timeout)
+
+    def _start(self, admission: Admission, pods: list[Pod]) -> None:
+        (pod,), (node,) = pods, admission.nodes
+        cost = f"{admission.cost:.6g}"
+        try:
+            if self._nominates:
+                pod = self._writer.nominate(pod, node)
+            self._writer.ungate(pod, {names.NODE: node, names.COST: cost})
+        except PodChangedError:
+            log.info("pod changed during admission", pod=str(pod))
+            self._ledger.retract(pod, time.monotonic())
+        except Exception as error:  # whatever went wrong, the room must come back
+            log.warning("admission failed", pod=str(pod), error=str(error))
+            self._metrics.write_failures.labels("admission").inc()
+            if pod.nominated_to:
+                self._withdraw(pod)
+            self._ledger.retract(pod, time.monotonic(), failure=str(error))
+        else:
+            log.info("admitted", pod=str(pod), node=node, cost=float(cost), via=admission.via.value)
+            self._metrics.admitted(admission, time.time())
+            message = (
+                f"Admitted to {node} at a cost of {admission.cost:.3g} incomes ({admission.via})"
+            )
+            self._events.tell(Notice(pod, "Admitted", message))
+
+    def _withdraw(self, pod: Pod) -> None:
+        with suppress(CaeiError):  # if it stays, a later round finds it again
+            self._writer.nominate(pod, None)
+        self._withdrawing.discard(pod.uid)
+
+    def _submit(self, work: Callable[..., None], *arguments: object) -> None:
+        with self._lull:
+            self._in_flight += 1
+        self._pool.submit(work, *arguments).add_done_callback(self._done)
+
+    def _done(self, _: Future[None]) -> None:
+        with self._lull:
+            self._in_flight -= 1
+            if not self._in_flight:
+                self._lull.notify_all()

@@ -1,0 +1,93 @@
+"""The configuration file. The reference in the docs is generated from these descriptions."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic.alias_generators import to_camel
+
+from caei.admission.model import Policy
+from caei.errors import InputError
+from caei.files import parse_yaml, place_of, read_text, suggestion
+from caei.quantity import parse_duration
+
+_MAX_BYTES = 2**20
+
+
+def _seconds(value: object) -> object:
+    return parse_duration(value) if isinstance(value, str) else value
+
+
+Seconds = Annotated[float, BeforeValidator(_seconds)]
+
+
+class Config(BaseModel):
+    model_config = ConfigDict(
+        alias_generator=to_camel, extra="forbid", frozen=True, strict=True, allow_inf_nan=False
+    )
+
+    incomes: Literal["job"] = Field(default="job", description="Who gets an income: each job.")
+    interval: Seconds = Field(
+        default=5.0,
+        ge=0.01,
+        le=3600,
+        description="The longest time between rounds. A new pod or freed room starts one at once.",
+    )
+    price_floor: float = Field(
+        default=Policy().price_floor,
+        ge=0,
+        le=0.1,
+        description="The least share of all prices that each good carries. Above 0, leaner jobs "
+        "go first among those that need the same of a scarce good; at 0, older ones do.",
+    )
+    nominate: bool = Field(
+        default=True, description="Whether to suggest the planned node to kube-scheduler."
+    )
+    unschedulable_timeout: Seconds = Field(
+        default=120.0,
+        ge=0,
+        description="How long an admitted pod that cannot be bound keeps its room.",
+    )
+    max_stuck_pods: int = Field(
+        default=20,
+        ge=1,
+        description="A namespace with this many pods past `unschedulableTimeout` gets no more "
+        "admitted.",
+    )
+    writers: int = Field(
+        default=8, ge=1, le=256, description="How many admissions are written at once."
+    )
+    writes_per_second: float = Field(
+        default=1000.0,
+        ge=1,
+        description="The limit on writes. An admission takes two and an Event one.",
+    )
+    log_format: Literal["auto", "json", "text"] = Field(
+        default="auto", description="`auto` is `text` on a terminal and `json` elsewhere."
+    )
+    log_level: Literal["debug", "info", "warning", "error"] = Field(
+        default="info", description="`debug` adds a line for each round."
+    )
+
+    @property
+    def policy(self) -> Policy:
+        return Policy(self.price_floor)
+
+
+def load_config(path: Path | None) -> Config:
+    if path is None:
+        return Config()
+    documents = parse_yaml(read_text(path, _MAX_BYTES), path) or [{}]
+    if len(documents) > 1 or not isinstance(documents[0], dict):
+        raise InputError(f"{path}: expected one YAML mapping of settings, such as `interval: 5s`")
+    try:
+        return Config.model_validate(documents[0])
+    except ValidationError as error:
+        known = [to_camel(name) for name in Config.model_fields]
+        problems = [
+            f"unknown key {place_of(each['loc'])!r}{suggestion(str(each['loc'][-1]), known)}"
+            if each["type"] == "extra_forbidden"
+            else f"{place_of(each['loc'])}: {each['msg'].removeprefix('Value error, ')}"
+            for each in error.errors()
+        ]
+        raise InputError(f"{path}: {'; '.join(problems)}") from error

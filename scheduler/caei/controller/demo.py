@@ -1,0 +1,133 @@
+"""`caei demo`: the daemon's round and metrics, with a simulated cluster behind them."""
+
+import statistics
+import time
+from collections import Counter, deque
+from collections.abc import Sequence
+from contextlib import ExitStack
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
+from rich.table import Table
+
+from caei.admission.board import Board
+from caei.admission.model import Admission, Decision, Policy
+from caei.admission.reasons import describe
+from caei.admission.round import decide
+from caei.controller.http import serving
+from caei.controller.metrics import Metrics
+from caei.controller.publisher import Publisher
+from caei.errors import CaeiError
+from caei.quantity import format_duration, format_price
+from caei.simulator.cluster import SimulatedCluster
+from caei.simulator.generator import generate
+from caei.simulator.workload import GPU
+
+_ROUNDS = 240
+_ROUND_SECONDS = 60
+_GOODS = ("cpu", "memory", GPU)
+_ROWS = 5
+
+
+def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) -> None:
+    workload = generate(seed, nodes=20, jobs=700, load=1.5)
+    cluster, metrics = SimulatedCluster(workload), Metrics()
+    publisher = Publisher(metrics)
+    console = Console(markup=False, highlight=False)
+    admitted: deque[Admission] = deque(maxlen=_ROWS)
+    waits: list[float] = []
+    totals: Counter[str] = Counter()
+    busy = []
+
+    with ExitStack() as stack:
+        url = _serve(stack, addresses, metrics)
+        metrics.leader.set(1)
+        console.print(
+            f"{len(workload.nodes)} simulated nodes with {cluster.fleet.total[GPU]} GPUs, and more "
+            f"jobs than they can run. Each job has an income of 1.\nMetrics: {url}/metrics\n"
+        )
+        live = stack.enter_context(Live(console=console, auto_refresh=False))
+        began = time.monotonic()
+        for number in range(1, _ROUNDS + 1):
+            cluster.advance(number * _ROUND_SECONDS)
+            snapshot, started = cluster.snapshot(), time.perf_counter()
+            decision = decide(snapshot, Policy())
+            publisher.round(snapshot, decision, [], time.perf_counter() - started)
+            publisher.steady_prices(snapshot, cluster.running)
+            cluster.start(decision.admissions)
+
+            for admission in decision.admissions:
+                metrics.admitted(admission, cluster.now)
+                waits.append(cluster.now - admission.job.created)
+            admitted.extend(decision.admissions)
+            for sale in (sale for sale in decision.sales if sale.prices):
+                totals.update(rounds=1, caei=len(sale.winners), leontief=sale.leontief_welfare)
+            busy += [cluster.busy(GPU)] * bool(cluster.waiting)
+
+            if console.is_terminal or number == _ROUNDS:
+                live.update(_screen(cluster, publisher, decision, admitted), refresh=True)
+            elif number % 20 == 0:
+                console.print(_line(cluster, publisher.board), soft_wrap=True)
+            time.sleep(max(0.0, began + seconds * number / _ROUNDS - time.monotonic()))
+
+    console.print(
+        f"\nSummary of {format_duration(cluster.now)} of simulated time\n"
+        f"  {len(waits)} jobs admitted, {len(cluster.waiting)} still waiting\n"
+        f"  wait of those admitted: median {format_duration(statistics.median(waits))}, "
+        f"longest {format_duration(max(waits))}\n"
+        f"  GPUs busy while jobs waited: {statistics.mean(busy or [0]):.0%}\n"
+        f"  in {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
+        f"Leontief prices would have served {totals['leontief']}"
+    )
+
+
+def _serve(stack: ExitStack, addresses: Sequence[tuple[str, int]], metrics: Metrics) -> str:
+    try:
+        return stack.enter_context(serving(addresses[0], metrics.registry, {}))
+    except CaeiError:
+        if len(addresses) == 1:
+            raise
+        return _serve(stack, addresses[1:], metrics)
+
+
+def _line(cluster: SimulatedCluster, board: Board) -> str:
+    prices = ", ".join(f"{good} {format_price(good, board.prices[good])}" for good in _GOODS)
+    return (
+        f"{format_duration(cluster.now):>6}  admitted {len(cluster.starts):3}  "
+        f"waiting {len(cluster.waiting):3}  prices: {prices}"
+    )
+
+
+def _screen(
+    cluster: SimulatedCluster,
+    publisher: Publisher,
+    decision: Decision,
+    admitted: Sequence[Admission],
+) -> Group:
+    board = publisher.board
+    prices = _table(f"Prices at {format_duration(cluster.now)}", "incomes", "scarcity", "busy", "")
+    for good in _GOODS:
+        prices.add_row(
+            good,
+            format_price(good, board.prices[good]),
+            f"{publisher.scarcity.get(good, 0):.0%}",
+            f"{cluster.busy(good):.0%}",
+            ProgressBar(1, cluster.busy(good), width=16),
+        )
+    started = _table(f"Admitted: {len(cluster.starts)}", "wants", "paid", "node")
+    for each in admitted:
+        started.add_row(each.job.key, describe(each.job.demand), f"{each.cost:.2f}", each.nodes[0])
+    queue = _table(f"Waiting: {len(cluster.waiting)}", "wants", "costs", "reason")
+    for job in list(cluster.waiting.values())[:_ROWS]:
+        cost = sum(board.costs(job.demand).values())
+        queue.add_row(
+            job.key, describe(job.demand), f"{cost:.2f}", decision.waiting[job.key].reason
+        )
+    return Group(prices, "", started, "", queue)
+
+
+def _table(*headers: str) -> Table:
+    table = Table(*headers, box=None, pad_edge=False, header_style="bold cyan")
+    table.columns[0].min_width = 15
+    return table

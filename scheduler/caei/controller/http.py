@@ -1,0 +1,65 @@
+"""/metrics, /healthz and /readyz."""
+
+import socket
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from http.server import ThreadingHTTPServer
+from typing import Any
+
+from prometheus_client import CollectorRegistry, MetricsHandler
+
+from caei.errors import CaeiError
+
+Probe = Callable[[], str | None]  # what is wrong, if anything
+
+
+class _Server(ThreadingHTTPServer):
+    def __init__(self, address: tuple[str, int], handler: Any) -> None:
+        self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        super().__init__(address, handler)
+
+    def handle_error(self, request: Any, client_address: Any) -> None:
+        """A client that hangs up is not worth a traceback."""
+
+
+@contextmanager
+def serving(
+    address: tuple[str, int], metrics: CollectorRegistry, probes: Mapping[str, Probe]
+) -> Iterator[str]:
+    """Serve in the background, and yield the URL."""
+
+    class Handler(MetricsHandler):
+        registry = metrics
+        timeout = 10
+
+        def do_GET(self) -> None:  # noqa: N802
+            path = self.path.partition("?")[0]
+            if path == "/metrics":
+                super().do_GET()
+            elif path in probes:
+                problem = probes[path]()
+                self._answer(503 if problem else 200, problem or "ok")
+            else:
+                self._answer(404, f"try /metrics, {', '.join(probes)}")
+
+        def _answer(self, status: int, text: str) -> None:
+            self.send_response(status)
+            self.send_header("Content-Type", "text/plain; charset=utf-8")
+            self.end_headers()
+            self.wfile.write(f"{text}\n".encode())
+
+    host = f"[{address[0]}]" if ":" in address[0] else address[0]
+    try:
+        server = _Server(address, Handler)
+    except OSError as error:
+        raise CaeiError(
+            f"cannot listen on {host}:{address[1]}: {error.strerror}; "
+            "choose another --metrics-address"
+        ) from error
+    threading.Thread(target=server.serve_forever, args=[0.1], name="http", daemon=True).start()
+    try:
+        yield f"http://{host or '0.0.0.0'}:{server.server_address[1]}"
+    finally:
+        server.shutdown()
+        server.server_close()

@@ -1,0 +1,133 @@
+"""The writes that admit a pod. Each holds only for the pod exactly as it was last read."""
+
+import threading
+import time
+from datetime import UTC, datetime
+
+import msgspec
+import tenacity
+
+from caei.errors import CaeiError
+from caei.kube import names, wire
+from caei.kube.api import JSON_PATCH, MERGE_PATCH, Api, ApiError
+from caei.kube.records import Pod
+
+_ATTEMPTS = 4
+_MAX_PAUSE_SECONDS = 5.0
+_MAX_EVENT_LENGTH = 1024
+
+
+class PodChangedError(CaeiError):
+    """The pod was changed, replaced or deleted after the decision about it."""
+
+
+def _pause(attempt: tenacity.RetryCallState) -> float:
+    error = attempt.outcome.exception() if attempt.outcome else None
+    asked = error.retry_after if isinstance(error, ApiError) else 0.0
+    return min(_MAX_PAUSE_SECONDS, max(asked, 0.05 * 3.0 ** (attempt.attempt_number - 1)))
+
+
+class Writer:
+    def __init__(self, api: Api, writes_per_second: float) -> None:
+        self._api = api
+        self._gap = 1 / writes_per_second
+        self._next_turn = 0.0
+        self._lock = threading.Lock()
+
+    def nominate(self, pod: Pod, node: str | None) -> Pod:
+        """Ask kube-scheduler to try `node` first and keep its room; None withdraws the request."""
+        patch = {
+            "metadata": {"uid": pod.uid, "resourceVersion": pod.version},
+            "status": {"nominatedNodeName": node},
+        }
+        try:
+            answer = self._send("PATCH", f"{_path(pod)}/status", patch, MERGE_PATCH)
+        except ApiError as error:
+            _raise_if_changed(pod, self._read(pod), error)
+            raise
+        version = msgspec.json.decode(answer, type=wire.Object).metadata.resource_version
+        return msgspec.structs.replace(pod, version=version, nominated_to=node or "")
+
+    def ungate(self, pod: Pod, annotations: dict[str, str]) -> None:
+        """Remove our gate and record the decision, in one atomic write."""
+        gate = f"/spec/schedulingGates/{pod.gates.index(names.GATE)}"
+        patch: list[dict[str, object]] = [
+            {"op": "test", "path": "/metadata/uid", "value": pod.uid},
+            {"op": "test", "path": "/metadata/resourceVersion", "value": pod.version},
+            {"op": "test", "path": f"{gate}/name", "value": names.GATE},
+            {"op": "remove", "path": gate},
+        ]
+        if not pod.has_annotations:
+            patch.append({"op": "add", "path": "/metadata/annotations", "value": {}})
+        for key, value in annotations.items():
+            path = f"/metadata/annotations/{key.replace('/', '~1')}"
+            patch.append({"op": "add", "path": path, "value": value})
+        try:
+            self._send("PATCH", _path(pod), patch, JSON_PATCH)
+        except ApiError as error:
+            # An attempt whose answer was lost may have been applied, so the pod has the last word.
+            current = self._read(pod)
+            if current and names.GATE not in (gate.name for gate in current.spec.scheduling_gates):
+                return
+            _raise_if_changed(pod, current, error)
+            raise
+
+    def event(self, pod: Pod, reason: str, message: str, is_warning: bool) -> None:
+        now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        event = {
+            "metadata": {"name": f"{pod.uid}.{time.time_ns():x}"},
+            "involvedObject": {
+                "apiVersion": "v1",
+                "kind": "Pod",
+                "namespace": pod.namespace,
+                "name": pod.name,
+                "uid": pod.uid,
+            },
+            "type": "Warning" if is_warning else "Normal",
+            "reason": reason,
+            "message": message[:_MAX_EVENT_LENGTH],
+            "source": {"component": "caei"},
+            "firstTimestamp": now,
+            "lastTimestamp": now,
+            "count": 1,
+        }
+        self._send("POST", f"/api/v1/namespaces/{pod.namespace}/events", event)
+
+    def _read(self, pod: Pod) -> wire.Pod | None:
+        """The pod as it is now; None if it is gone or another has its name."""
+        try:
+            current = msgspec.json.decode(self._send("GET", _path(pod)), type=wire.Pod)
+        except ApiError as error:
+            if error.status == 404:
+                return None
+            raise
+        return current if current.metadata.uid == pod.uid else None
+
+    @tenacity.retry(
+        retry=tenacity.retry_if_exception(lambda e: isinstance(e, ApiError) and e.is_transient),
+        stop=tenacity.stop_after_attempt(_ATTEMPTS),
+        wait=_pause,
+        reraise=True,
+    )
+    def _send(
+        self, method: str, path: str, body: object = None, content_type: str = "application/json"
+    ) -> bytes:
+        self._wait_for_turn()
+        return self._api.request(method, path, body, content_type=content_type)
+
+    def _wait_for_turn(self) -> None:
+        with self._lock:
+            now = time.monotonic()
+            self._next_turn = turn = max(self._next_turn, now - 1) + self._gap  # a second's burst
+        if turn > now:
+            time.sleep(turn - now)
+
+
+def _path(pod: Pod) -> str:
+    return f"/api/v1/namespaces/{pod.namespace}/pods/{pod.name}"
+
+
+def _raise_if_changed(pod: Pod, current: wire.Pod | None, error: ApiError) -> None:
+    """A failed precondition and a webhook's denial can both be a bare 422; only the pod tells."""
+    if current is None or current.metadata.resource_version != pod.version:
+        raise PodChangedError(str(pod)) from error

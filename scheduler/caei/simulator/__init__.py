@@ -1,0 +1,1 @@
+"""Clusters and workloads that exist only in memory."""
