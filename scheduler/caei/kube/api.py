@@ -10,6 +10,7 @@ from typing import Any
 import msgspec
 import urllib3
 from kubernetes import client, config
+from kubernetes.config.incluster_config import InClusterConfigLoader
 
 from caei.errors import CaeiError
 
@@ -98,8 +99,9 @@ class Api:
                     raise _refusal(response)
                 yield response
             finally:
-                response.close()
-                response.release_conn()
+                if response.connection:  # not read to its end, so it cannot be used again
+                    response.close()
+                    response.release_conn()
         except (urllib3.exceptions.HTTPError, client.ApiException, OSError) as error:
             cause = error.__cause__ or getattr(error, "reason", None) or error
             detail = " ".join(str(cause).split())
@@ -119,6 +121,18 @@ def _refusal(response: Any) -> ApiError:
     )
 
 
+def _load_service_account(settings: Any) -> None:
+    token = _SERVICE_ACCOUNT / "token"
+    loader = InClusterConfigLoader(str(token), str(_SERVICE_ACCOUNT / "ca.crt"))
+    loader.load_and_set(settings)
+
+    # The library would go on sending a rotated token for up to a minute.
+    def reread(current: Any) -> None:
+        current.api_key["BearerToken"] = f"Bearer {token.read_text().strip()}"
+
+    settings.refresh_api_key_hook = reread
+
+
 def _load_credentials(settings: Any, kubeconfig: Path | None, context: str | None) -> str:
     """Look where kubectl looks, in its order. Returns the default namespace."""
     named = str(kubeconfig) if kubeconfig else os.environ.get("KUBECONFIG")
@@ -131,7 +145,7 @@ def _load_credentials(settings: Any, kubeconfig: Path | None, context: str | Non
         )
     try:
         if not exists:
-            config.load_incluster_config(settings)
+            _load_service_account(settings)
             return (_SERVICE_ACCOUNT / "namespace").read_text().strip()
         config.load_kube_config(paths, context, settings, persist_config=False)
         contexts, current = config.list_kube_config_contexts(paths)

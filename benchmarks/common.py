@@ -1,0 +1,66 @@
+import os
+import statistics
+import sys
+import tempfile
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+from rich.console import Console
+from rich.table import Table, box
+
+from caei.admission.fleet import by_good
+from caei.market.clearing import Market
+from caei.simulator.alibaba import trace_jobs, trace_nodes
+from caei.simulator.tables import read_table
+from caei.simulator.workload import GPU, Workload
+from tests.cluster.cluster import Cluster
+from tests.cluster.control_plane import ControlPlane
+
+GOODS = ("cpu", "memory", GPU)
+FRACTIONS = (1, 2, 4, 10, 50)
+
+
+def trace():
+    """The Alibaba trace, from the directory given as the argument or in $TRACE."""
+    directory = sys.argv[1] if len(sys.argv) > 1 else os.environ.get("TRACE")
+    if not directory:
+        print("Not run: set TRACE to cluster-trace-gpu-v2023/csv of github.com/alibaba/clusterdata")
+        sys.exit(0)
+    return Workload(
+        trace_nodes(read_table(Path(directory, "openb_node_list_all_node.csv"))),
+        trace_jobs(read_table(Path(directory, "openb_pod_list_default.csv"))),
+    )
+
+
+def burst(workload, fraction):
+    """All the pods at once, on a fraction of the summed capacity."""
+    supply = by_good([node.allocatable for node in workload.nodes], GOODS).sum(axis=1) // fraction
+    demands = by_good([each.job.demand for each in workload.submissions], GOODS).T
+    return Market(supply, *np.unique(demands, axis=0, return_inverse=True))
+
+
+def timed(work, repeats=5):
+    """The result and the median seconds, once warm."""
+    result, seconds = work(), []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        work()
+        seconds.append(time.perf_counter() - began)
+    return result, statistics.median(seconds)
+
+
+def report(title, headers, rows):
+    table = Table(*headers, title=title, title_justify="left", box=box.MARKDOWN)
+    for row in rows:
+        table.add_row(*map(str, row))
+    Console(width=160, markup=False).print(table)
+
+
+@contextmanager
+def real_cluster():
+    with tempfile.TemporaryDirectory() as directory, ControlPlane(Path(directory)) as plane:
+        cluster = Cluster(plane.kubeconfig, Path(directory))
+        with closing(cluster):
+            yield cluster

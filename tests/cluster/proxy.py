@@ -1,0 +1,113 @@
+"""A loopback proxy in front of the real API server, for the faults that it will not make."""
+
+import json
+import threading
+from contextlib import suppress
+from dataclasses import dataclass
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+from caei.kube.api import Api, ApiError
+from tests.cluster.control_plane import write_kubeconfig
+
+
+@dataclass
+class Request:
+    method: str
+    path: str
+    body: bytes
+
+    @property
+    def is_watch(self):
+        return "watch=true" in self.path
+
+    def ungates(self, name=""):
+        return self.method == "PATCH" and self.path.endswith(name) and b'"remove"' in self.body
+
+
+class Proxy:
+    """`rule(request)` gives a status to refuse with, "lose" to drop the answer, or None.
+
+    `stream_rule(request, line)` gives "cut" to end a watch mid-line, "mute" to go silent for
+    good, "gone" for a 410, or None.
+    """
+
+    def __init__(self, kubeconfig, directory):
+        self.rule = lambda request: None
+        self.stream_rule = lambda request, line: None
+        self.requests = []
+        self.api = Api(kubeconfig, connections=64)
+        self.closed = threading.Event()
+        self._server = ThreadingHTTPServer(("127.0.0.1", 0), _Handler)
+        self._server.proxy = self
+        self._server.socket.listen(128)
+        server = {"server": f"http://127.0.0.1:{self._server.server_port}"}
+        self.kubeconfig = write_kubeconfig(directory / "proxied-kubeconfig", server, {})
+        threading.Thread(target=self._server.serve_forever, args=[0.05], daemon=True).start()
+
+    def close(self):
+        self.closed.set()
+        self._server.shutdown()
+        self._server.server_close()
+
+
+class _Handler(BaseHTTPRequestHandler):
+    protocol_version = "HTTP/1.1"
+    disable_nagle_algorithm = True
+
+    def handle(self):
+        with suppress(OSError):
+            super().handle()
+
+    def log_message(self, *_):
+        pass
+
+    def relay(self):
+        proxy = self.server.proxy
+        body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        request = Request(self.command, self.path, body)
+        proxy.requests.append(request)
+        fault = proxy.rule(request)
+        try:
+            if isinstance(fault, int):
+                raise ApiError(fault, "injected")
+            if request.is_watch:
+                return self._stream(proxy, request)
+            kind = self.headers["Content-Type"]
+            answer = proxy.api.request(
+                self.command, self.path, json.loads(body or "null"), content_type=kind
+            )
+            status = 200
+        except ApiError as error:
+            status, answer = error.status, json.dumps({"message": str(error)}).encode()
+        if fault == "lose" or not status:
+            self.close_connection = True
+            return None
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(answer)))
+        self.end_headers()
+        return self.wfile.write(answer)
+
+    def _stream(self, proxy, request):
+        self.close_connection = True
+        lines = proxy.api.lines(self.path, {}, 60)
+        next(lines)
+        self.send_response(200)
+        self.send_header("Transfer-Encoding", "chunked")
+        self.end_headers()
+        with suppress(ApiError):
+            for line in lines:
+                fault = proxy.stream_rule(request, line)
+                if fault == "mute":
+                    proxy.closed.wait(60)
+                    return
+                if fault == "gone":
+                    line = b'{"type":"ERROR","object":{"code":410,"message":"too old"}}'
+                self._chunk(line[: len(line) // 2] if fault == "cut" else line + b"\n")
+                if fault:
+                    break
+            self._chunk(b"")
+
+    def _chunk(self, data):
+        self.wfile.write(b"%x\r\n%s\r\n" % (len(data), data))
+
+    do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = relay  # noqa: N815
