@@ -12,6 +12,8 @@ _QUANTITY = re.compile(
     r"(?P<sign>[+-]?)(?P<whole>[0-9]*)(?:\.(?P<part>[0-9]*))?"
     r"(?:[eE](?P<exponent>[+-]?[0-9]+)|(?P<suffix>[KMGTPE]i|[numkMGTPE]|))"
 )
+# The API server reads a missing number as 0, except before the suffixes on its slow path.
+_NO_NUMBER = re.compile(r"[+-]?\.?(?:[PE]i|[eE]-0*[1-9][0-9]+)")
 _NANO = 10**9
 _LARGEST_BINARY = 2**63 - 1
 _MAX_LENGTH = 200
@@ -25,7 +27,7 @@ def parse_quantity(text: str) -> Fraction:
     (Fraction(1610612736, 1), Fraction(1, 10), Fraction(1, 1000000000))
     """
     match = _QUANTITY.fullmatch(text) if 0 < len(text) <= _MAX_LENGTH else None
-    if match is None:
+    if match is None or _NO_NUMBER.fullmatch(text):
         raise InputError(f"{text[:40]!r} is not a quantity such as 2, 500m or 16Gi")
     part = match["part"] or ""
     value = Fraction(int(match["whole"] + part or "0"), 10 ** len(part))

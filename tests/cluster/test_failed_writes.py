@@ -37,7 +37,6 @@ def test_a_pod_that_a_policy_refuses_is_reported_and_holds_nothing(cluster, run)
         named(POLICIES, "ValidatingAdmissionPolicyBinding", "freeze", spec=binding),
         node("a", cpu=1),
         pod("refused"),
-        pod("other"),
     )
 
     def is_in_force():
@@ -48,6 +47,7 @@ def test_a_pod_that_a_policy_refuses_is_reported_and_holds_nothing(cluster, run)
         return False
 
     eventually(is_in_force)
+    cluster.create(pod("other"))
     controller = run()
     assert "frozen" in cluster.told("refused", "WriteFailed")
     eventually(lambda: cluster.bound() == {"other"})

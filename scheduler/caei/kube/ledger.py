@@ -33,8 +33,10 @@ class _Entry(Struct, gc=False):
     def node(self) -> str:
         """Where the pod holds room."""
         pod = self.pod
-        if pod.bound_to or pod.is_ending or self.is_stuck:
+        if pod.bound_to or pod.is_ending:
             return pod.bound_to
+        if self.is_stuck:
+            return pod.nominated_to
         return self.promised_to if pod.gates else pod.nominated_to or pod.admitted_to
 
     @property
@@ -181,7 +183,7 @@ class Ledger:
             return [entry.pod] if entry and entry.is_waiting else []
 
     def stray_nominations(self) -> list[Pod]:
-        """Waiting pods that keep a node's room from pods that are not ours."""
+        """Pods that are not about to start, yet keep a node's room from others."""
         with self._lock:
             return [entry.pod for entry in self._nominated.values()]
 
@@ -242,6 +244,9 @@ class Ledger:
                 self._nominated[pod.uid] = entry
         elif pod.admitted_to and pod.obstacle:
             self._unschedulable[pod.uid] = entry
+            # kube-scheduler leaves our nomination in place after some failures, as over a volume.
+            if entry.is_stuck and pod.nominated_to == pod.admitted_to:
+                self._nominated[pod.uid] = entry
 
 
 def _outline(entry: _Entry) -> tuple[object, ...]:
