@@ -20,7 +20,7 @@ _MAX_LENGTH = 200
 _MAX_EXPONENT = 100
 
 
-def parse_quantity(text: str) -> Fraction:
+def parse_quantity(text: str, rounded: bool = True) -> Fraction:
     """The exact value of a quantity, rounded away from zero to a billionth.
 
     >>> parse_quantity("1.5Gi"), parse_quantity("100m"), parse_quantity("1e-12")
@@ -38,7 +38,8 @@ def parse_quantity(text: str) -> Fraction:
         if exponent > _MAX_EXPONENT:
             raise InputError(f"{text[:40]!r} is too large: exponents end at {_MAX_EXPONENT}")
         value *= Fraction(10) ** max(exponent, -2 * _MAX_LENGTH)
-    value = Fraction(math.ceil(value * _NANO), _NANO)
+    if rounded:
+        value = Fraction(math.ceil(value * _NANO), _NANO)
     return -value if match["sign"] == "-" else value
 
 

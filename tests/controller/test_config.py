@@ -17,7 +17,7 @@ def test_any_way_of_saving_gives_the_same_config(tmp_path, encoding, newline):
     [
         ("Interval: 5s", "unknown key 'Interval'; did you mean 'interval'"),
         ("interval: soon", "interval: 'soon' is not a duration"),
-        ("interval: .nan", "interval: Input should be a finite number"),
+        ("interval: 1e999", "interval: Input should be a finite number"),
         ("writers: 0", "writers: Input should be greater than or equal to 1"),
         ("writers: 1\nwriters: 2", "line 2: duplicate key 'writers'"),
         ("- writers", "expected one YAML mapping"),

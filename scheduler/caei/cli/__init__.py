@@ -6,10 +6,10 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from caei.cli import demo, run
+from caei.cli import demo, run, solve
 from caei.errors import CaeiError, InputError
 
-_COMMANDS = {"run": run, "demo": demo}
+_COMMANDS = {"run": run, "demo": demo, "solve": solve}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -3,6 +3,9 @@
 import argparse
 from pathlib import Path
 
+from caei.errors import InputError
+from caei.quantity import parse_duration
+
 DEFAULT_ADDRESS = ("127.0.0.1", 9402)
 
 
@@ -31,3 +34,10 @@ def address(text: str) -> tuple[str, int]:
     if not (colon and port.isdecimal() and int(port) < 2**16):
         raise argparse.ArgumentTypeError(f"{text!r} is not HOST:PORT, such as 127.0.0.1:9402")
     return host.strip("[]"), int(port)
+
+
+def seconds(text: str) -> float:
+    try:
+        return parse_duration(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from error

@@ -7,8 +7,9 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 from pydantic.alias_generators import to_camel
 
 from caei.admission.model import Policy
+from caei.documents import parse_documents
 from caei.errors import InputError
-from caei.files import parse_yaml, place_of, read_text, suggestion
+from caei.files import place_of, read_text, suggestion
 from caei.quantity import parse_duration
 
 _MAX_BYTES = 2**20
@@ -77,7 +78,7 @@ class Config(BaseModel):
 def load_config(path: Path | None) -> Config:
     if path is None:
         return Config()
-    documents = parse_yaml(read_text(path, _MAX_BYTES), path) or [{}]
+    documents = parse_documents(read_text(path, _MAX_BYTES), path) or [{}]
     if len(documents) > 1 or not isinstance(documents[0], dict):
         raise InputError(f"{path}: expected one YAML mapping of settings, such as `interval: 5s`")
     try:

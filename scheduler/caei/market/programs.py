@@ -8,6 +8,7 @@ import cvxpy as cp
 
 from caei.errors import SolverError
 
+_FEASIBLE = 2  # as HiGHS reports a solution
 _lock = threading.Lock()
 
 
@@ -33,3 +34,18 @@ def run(problem: cp.Problem, solver: str, **parameters: Any) -> dict[str, Any] |
         if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             raise SolverError(f"{solver} ended as {problem.status}")
         return {name: variable.value for name, variable in problem.var_dict.items()}
+
+
+def run_integer(problem: cp.Problem, seconds: float) -> tuple[dict[str, Any] | None, float]:
+    """The best values found in time, if any, and a lower bound: infinite if there are none."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            problem.solve(solver=cp.HIGHS, time_limit=seconds, mip_rel_gap=0)
+        except (cp.SolverError, ValueError) as error:
+            raise SolverError(f"{cp.HIGHS} failed: {error}") from error
+    if problem.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+        return None, float("inf")
+    facts = problem.solver_stats.extra_stats
+    values = {name: variable.value for name, variable in problem.var_dict.items()}
+    return values if facts.primal_solution_status == _FEASIBLE else None, facts.mip_dual_bound
