@@ -38,7 +38,7 @@ def row(make, method):
 
 
 if __name__ == "__main__":
-    gc.set_threshold(1_000_000)  # as `caei solve` does
+    gc.disable()  # as `caei solve` does
     cases = [(make, m) for make in (divisible, intervals) for m in ("any", "max-welfare")]
     headers = ["Model", "Method", "Served", "Proved", "10,000 (s)", "100,000 (s)", "Growth"]
     report("Library", headers, [row(*case) for case in [*cases, (discrete, "any")]])

@@ -2,6 +2,7 @@
 
 import itertools
 import random
+from fractions import Fraction
 
 from caei.admission.constraints import Constraints, Taint, Toleration
 from caei.admission.fleet import Fleet, Node
@@ -71,4 +72,6 @@ def random_snapshot(seed):
         )
         for n in range(rng.randint(1, 60))
     ]
-    return snapshot(nodes, jobs, used=used)
+    running = {(tenant, shapes[0].constraints): amounts(rng.randint(0, 9)) for tenant in "xy"}
+    weights = {"x": Fraction(rng.choice([1, 2, 5]), 2)}
+    return snapshot(nodes, jobs, used=used, running=running, weights=weights, now=9)

@@ -106,3 +106,22 @@ def format_price(resource: str, incomes_per_whole: float) -> str:
     if is_bytes(resource):
         return f"{incomes_per_whole * 2**30:.3g}/Gi"
     return f"{incomes_per_whole:.3g}{'/core' if resource == 'cpu' else ' each'}"
+
+
+def plural_noun(resource: str) -> str:
+    if resource.endswith("/gpu"):
+        return "GPUs"
+    return {"cpu": "cores", "pods": "pod slots"}.get(resource, resource)
+
+
+def format_amount(resource: str, units: int, adjective: str = "") -> str:
+    """
+    >>> format_amount("nvidia.com/gpu", 8, "free "), format_amount("cpu", 1000)
+    ('8 free GPUs', '1 core')
+    >>> format_amount("memory", 2**30, "free ")
+    '1Gi of free memory'
+    """
+    amount, noun = format_units(resource, units), plural_noun(resource)
+    if noun == resource:
+        return f"{amount} {'of ' * is_bytes(resource)}{adjective}{noun}"
+    return f"{amount} {adjective}{noun.removesuffix('s') if amount == '1' else noun}"

@@ -1,5 +1,6 @@
 """What a round promises, on seeded random clusters, checked by plain loops."""
 
+import math
 import random
 from collections import Counter
 from functools import cache
@@ -7,10 +8,13 @@ from functools import cache
 import pytest
 from msgspec.structs import replace
 
+from caei.admission.constraints import Constraints, Toleration
 from caei.admission.fleet import Fleet
-from caei.admission.model import Policy
+from caei.admission.model import Job, Policy, Shape, Snapshot
 from caei.admission.round import decide
-from tests.builders import random_snapshot
+from caei.simulator.cluster import SimulatedCluster
+from caei.simulator.workload import Submission, Workload
+from tests.builders import amounts, random_snapshot, started
 
 
 @cache
@@ -19,7 +23,10 @@ def rounds(policy):
     return [(snapshot, decide(snapshot, policy)) for snapshot in snapshots]
 
 
-@pytest.fixture(params=[Policy(), Policy(price_floor=0)], ids=["floor", "no floor"])
+BY_TENANT = Policy(incomes="tenant")
+
+
+@pytest.fixture(params=[Policy(), Policy(price_floor=0), BY_TENANT], ids=["job", "floor", "tenant"])
 def policy(request):
     return request.param
 
@@ -44,8 +51,33 @@ def waiting_pods(snapshot, decision):
     return [job for job in snapshot.jobs if job.key in decision.waiting and len(job.pods) == 1]
 
 
-def cost(job, sale):
-    return sum(sale.prices.get(good, 0) * amount for good, amount in job.demand.items())
+def price_of(demand, constraints, sale, fleet):
+    def nodes(rule):
+        return {node.name for node in fleet.nodes if node.suits(rule)}
+
+    pools = {""} | {
+        name
+        for name, members in sale.pools.items()
+        if nodes(constraints) <= set().union(*map(nodes, members))
+    }
+    return sum(p * demand.get(good, 0) for (good, pool), p in sale.prices.items() if pool in pools)
+
+
+def costs(sale, snapshot, policy):
+    """What each buyer pays, in incomes."""
+    fleet, buyers = snapshot.fleet, [*sale.winners, *sale.losers]
+    own = {
+        j.key: sum(price_of(s.demand, s.constraints, sale, fleet) for s in j.pods) for j in buyers
+    }
+    if policy.incomes == "job":
+        return own
+    spent = Counter()
+    for (tenant, constraints), held in snapshot.running.items():
+        spent[tenant] += price_of(held, constraints, sale, fleet)
+    for job in sorted(buyers, key=lambda job: (-job.priority, job.created, job.key)):
+        spent[job.tenant] += own[job.key]
+        own[job.key] = spent[job.tenant] / snapshot.weight(job.tenant)
+    return own
 
 
 def test_the_market_itself_decides_and_is_often_contested(policy):
@@ -66,27 +98,68 @@ def test_safe(policy):
 
 
 def test_priced(policy):
-    for _, decision in rounds(policy):
+    for snapshot, decision in rounds(policy):
         for sale in decision.sales:
+            cost = costs(sale, snapshot, policy)
             assert len(sale.winners) >= sale.leontief_welfare
-            assert all(cost(job, sale) <= 1 for job in sale.winners)
-            assert all(cost(job, sale) >= 1 for job in sale.losers)
-            won = [(job.created, job.key) for job in sale.winners if cost(job, sale) == 1]
-            lost = [(job.created, job.key) for job in sale.losers if cost(job, sale) == 1]
+            assert all(cost[job.key] <= 1 for job in sale.winners)
+            assert all(cost[job.key] >= 1 for job in sale.losers)
+            won = [(job.created, job.key) for job in sale.winners if cost[job.key] == 1]
+            lost = [(job.created, job.key) for job in sale.losers if cost[job.key] == 1]
             assert all(older < younger for older in won for younger in lost)
 
 
 def test_no_envy(policy):
     for snapshot, decision in rounds(policy):
-        sales = {sale.priority: sale for sale in decision.sales}
-        for each in decision.admissions:
-            sale = sales[each.job.priority]
-            room = free_room(
-                snapshot, [other for other in decision.admissions if other is not each]
-            )
-            for job in waiting_pods(snapshot, decision):
-                if job.priority == sale.priority and cost(job, sale) < cost(each.job, sale):
-                    assert not any(fits(*job.pods, n, room[n.name]) for n in snapshot.fleet.nodes)
+        for sale in decision.sales:
+            cost = costs(sale, snapshot, policy)
+            left = [job for job in [*sale.winners, *sale.losers] if job.key in decision.waiting]
+            if policy is BY_TENANT:  # the rest stand in line behind these
+                left = {job.tenant: job for job in left[::-1]}.values()
+            for each in (each for each in decision.admissions if each.job.key in cost):
+                room = free_room(snapshot, [a for a in decision.admissions if a is not each])
+                for job in left:
+                    if len(job.pods) == 1 and cost[job.key] < cost[each.job.key]:
+                        assert not any(
+                            fits(*job.pods, n, room[n.name]) for n in snapshot.fleet.nodes
+                        )
+
+
+def test_no_gain_from_flooding():
+    floods = 0
+    for snapshot, decision in rounds(BY_TENANT):
+        losers = [job for sale in decision.sales for job in sale.losers]
+        for left in [job for job in losers if job.key in decision.waiting][:1]:
+            extra = [
+                replace(job, key=f"flood-{job.key}", tenant=left.tenant, priority=0, created=10)
+                for job in snapshot.jobs
+            ]
+            flooded = decide(replace(snapshot, jobs=[*snapshot.jobs, *extra]), BY_TENANT)
+            others = {a.job.key for a in decision.admissions if a.job.tenant != left.tenant}
+            assert others <= started(flooded)
+            floods += 1
+    assert floods > 50
+
+
+@pytest.mark.parametrize("incomes", ["job", "tenant"])
+def test_no_starvation(incomes):
+    """Under an endless stream of cheap jobs, and without the rule for the overdue."""
+    policy = Policy(incomes, reserve_after=2, overdue_after=math.inf)
+    for seed in range(8):
+        rng, before = random.Random(seed), random_snapshot(seed)
+        nodes = before.fleet.nodes[:3]
+        jobs = [replace(job, priority=0) for job in before.jobs[:6]]
+        possible = {j.key for j in jobs if decide(Snapshot(Fleet(nodes), [j]), policy).admissions}
+        tiny = Shape(amounts(2), Constraints(tolerations=(Toleration(operator="Exists"),)))
+        stream = [Job(f"s{n}", (tiny,), "stream", created=n // 6) for n in range(1200)]
+        submissions = [Submission(job, rng.randint(5, 12)) for job in [*jobs, *stream]]
+        cluster = SimulatedCluster(Workload(nodes, submissions))
+        while possible - cluster.starts.keys():
+            cluster.advance(cluster.now + 1)
+            assert cluster.now < 200, seed
+            decision = decide(cluster.snapshot(), policy)
+            assert decision.fault is None
+            cluster.carry_out(decision)
 
 
 def test_no_waste(policy):

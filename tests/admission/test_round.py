@@ -114,7 +114,7 @@ def corruptions():
         decision.admissions[0] = replace(decision.admissions[0], nodes=())
 
     def discount(decision):
-        decision.sales[0] = replace(decision.sales[0], prices={"cpu": Fraction(1, 100)})
+        decision.sales[0] = replace(decision.sales[0], prices={("cpu", ""): Fraction(1, 100)})
 
     def favour_the_young(decision):
         sale = decision.sales[0]
@@ -129,9 +129,9 @@ def corruptions():
 def test_the_audit_catches(corrupt):
     before = snapshot([node("a", 2), node("b", 2)], [job(key, 2) for key in "xyz"])
     decision = decide(before, Policy())
-    assert not list(audit(before, decision))
+    assert not list(audit(before, Policy(), decision))
     corrupt(decision)
-    assert list(audit(before, decision))
+    assert list(audit(before, Policy(), decision))
 
 
 def test_contested_prices_stay_on_the_board_while_the_cluster_is_full():
@@ -141,8 +141,8 @@ def test_contested_prices_stay_on_the_board_while_the_cluster_is_full():
     full = contested.after(run(nodes, jobs[1:], used={"a": amounts(2)}), fleet, now=2)
     idle = full.after(run(nodes, []), fleet, now=3)
     assert full == contested
-    assert full.prices["cpu"] > 0
-    assert idle.prices["cpu"] == 0
+    assert full.prices["cpu", ""] > 0
+    assert idle.prices["cpu", ""] == 0
 
 
 def test_scarcity_points_at_the_good_that_runs_out():

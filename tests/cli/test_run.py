@@ -51,5 +51,7 @@ def test_the_demo_serves_metrics_and_ends_with_a_summary():
         assert total(fetch(url)[1], "caei_admissions_total") > 0
         summary = demo.stdout.read()
     assert demo.returncode == 0
-    caei, leontief = re.search(r"CAEI served (\d+) jobs.*\sserved\s(\d+)", summary, re.S).groups()
+    caei, leontief = re.search(
+        r"CAEI served (\d+) jobs; Leontief prices, (\d+)", summary, re.S
+    ).groups()
     assert int(caei) > int(leontief)

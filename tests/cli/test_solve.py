@@ -1,3 +1,4 @@
+import gc
 import json
 
 import pytest
@@ -20,7 +21,8 @@ def solve(tmp_path, capsys):
         (tmp_path / "in.yaml").write_text(text, encoding, newline=newline)
         return main(["solve", str(tmp_path / "in.yaml"), *flags]), *capsys.readouterr()
 
-    return run
+    yield run
+    gc.enable()
 
 
 def test_the_table_shows_who_is_served_and_keeps_names_harmless(solve):

@@ -33,6 +33,12 @@ class Requirement(Struct, frozen=True):
     operator: str
     values: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        if self.operator == "In" and len(self.values) == 1:
+            return f"{self.key}={self.values[0]}"
+        values = f" ({','.join(self.values)})" if self.values else ""
+        return f"{self.key} {self.operator.lower()}{values}"
+
     def matches(self, labels: Mapping[str, str]) -> bool:
         value = labels.get(self.key)
         match self.operator:
@@ -65,6 +71,11 @@ class Constraints(Struct, frozen=True, cache_hash=True):
     selector: tuple[tuple[str, str], ...] = ()
     terms: tuple[Term, ...] | None = None  # one must match; None where no affinity is required
     tolerations: tuple[Toleration, ...] = ()
+    driver_share: float = 1.0  # for pods that start other pods: their part of the cluster
+
+    @property
+    def selects(self) -> bool:
+        return bool(self.selector) or self.terms is not None
 
     def allow(self, name: str, labels: Mapping[str, str], taints: tuple[Taint, ...]) -> bool:
         return (

@@ -1,14 +1,19 @@
 """The usable nodes. A fleet never changes, so it remembers what it has worked out."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
 
 import numpy as np
 from msgspec import Struct
 
-from caei.admission.constraints import Constraints, Taint
+from caei.admission.constraints import Constraints, Taint, Term, Toleration
 from caei.market.arrays import Amounts, Bools, Indices
+from caei.quantity import is_bytes
 
+Terms = tuple[Term, ...] | None
+_ANY_TAINT = (Toleration(operator="Exists"),)
+_MAX_NAME_LENGTH = 120
 # More of one good than any node is believed to have; it keeps the arithmetic inside int64.
 MAX_AMOUNT = 2**61
 
@@ -30,6 +35,7 @@ class Fleet:
         self.eligible = lru_cache(maxsize=4096)(self._eligible)
         self.allocatable = lru_cache(maxsize=8)(self._allocatable)
         self.largest = lru_cache(maxsize=4096)(self._largest)
+        self.selection = lru_cache(maxsize=4096)(self._selection)
         self._lookalikes = lru_cache(maxsize=64)(self._group)
 
     @cached_property
@@ -42,12 +48,41 @@ class Fleet:
                     total[good] = total.get(good, 0) + amount
         return total
 
+    def names(self, positions: Indices) -> tuple[str, ...]:
+        return tuple(self.nodes[position].name for position in positions.tolist())
+
+    def positions(self, names: Iterable[str]) -> Indices:
+        """Of those that exist."""
+        return np.array([self.index[name] for name in names if name in self.index], dtype=np.intp)
+
     def _allocatable(self, goods: tuple[str, ...]) -> Amounts:
         return by_good([node.allocatable for node in self.nodes], goods).clip(max=MAX_AMOUNT)
 
     def _eligible(self, constraints: Constraints) -> Bools:
         samples, group_of = self._lookalikes(constraints.label_keys(), constraints.names_nodes())
-        return np.array([node.suits(constraints) for node in samples], dtype=bool)[group_of]
+        mask = np.array([node.suits(constraints) for node in samples], dtype=bool)[group_of]
+        if constraints.driver_share < 1:
+            # A driver on every node would leave none whole, so they keep to some of each size.
+            sizes: dict[Hashable, list[int]] = {}
+            for position in np.flatnonzero(mask).tolist():
+                has = self.nodes[position].allocatable
+                size = frozenset(each for each in has.items() if not is_bytes(each[0]))
+                sizes.setdefault(size, []).append(position)
+            for positions in sizes.values():
+                mask[positions[math.ceil(constraints.driver_share * len(positions)) :]] = False
+        return mask
+
+    def _selection(self, constraints: Constraints) -> str:
+        """What a pod selects, in words; nothing if that rules out no node."""
+
+        def narrows(selector: tuple[tuple[str, str], ...], terms: Terms) -> bool:
+            return not self.eligible(Constraints(selector, terms, _ANY_TAINT)).all()
+
+        words = [f"{k}={v}" for k, v in constraints.selector if narrows(((k, v),), None)]
+        if constraints.terms and narrows((), constraints.terms):
+            terms = [(*term.match_expressions, *term.match_fields) for term in constraints.terms]
+            words.append(" or ".join(",".join(map(str, term)) for term in terms))
+        return ",".join(words)[:_MAX_NAME_LENGTH]
 
     def _largest(self, constraints: Constraints) -> Mapping[str, int] | None:
         """The most of each good on any one eligible node; None if there is no such node."""

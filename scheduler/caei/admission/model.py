@@ -1,14 +1,21 @@
 """What a round is given and what it answers. Amounts are in kube-scheduler's units."""
 
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from enum import StrEnum
 from fractions import Fraction
+from typing import Literal
 
 from msgspec import Struct, field
 
 from caei.admission.constraints import Constraints
 from caei.admission.fleet import Fleet
+
+Bundle = Mapping[str, int]
+Good = tuple[str, str]  # a resource, and its pool or "" for the whole cluster
+Pools = Mapping[str, frozenset[Constraints]]  # by name: what confines a waiting pod to it
+_ONE = Fraction(1)
 
 
 class Shape:
@@ -44,6 +51,7 @@ class Job(Struct, frozen=True, gc=False):
     priority: int = 0
     created: float = 0.0
     arrival: int = 0  # orders jobs created within the same second
+    resumes: bool = False  # the rest of a gang that has started in part
 
     @property
     def demand(self) -> Mapping[str, int]:
@@ -55,24 +63,59 @@ class Job(Struct, frozen=True, gc=False):
         return total
 
 
+class Reservation(Struct, frozen=True):
+    sets: tuple[tuple[str, ...], ...]  # a node for each pod; whichever set drains first is used
+    since: float
+
+    @property
+    def nodes(self) -> list[str]:
+        return sorted({node for nodes in self.sets for node in nodes})
+
+
+class Memory(Struct, frozen=True):
+    """What one round hands to the next, by job key."""
+
+    passed: frozenset[str] = frozenset()  # overtaken in the last round that admitted any
+    no_chance_since: Mapping[str, float] = {}  # overtaken then, and never a buyer since
+    reservations: Mapping[str, Reservation] = {}
+    review_at: float = math.inf  # when time alone will change the decision
+
+
 class Snapshot(Struct, frozen=True):
     fleet: Fleet
     jobs: Sequence[Job]  # those waiting, in any order
-    used: Mapping[str, Mapping[str, int]] = {}  # by node: live pods, and pods admitted to it
+    used: Mapping[str, Bundle] = {}  # by node: live pods, and pods admitted to it
+    lasting: Mapping[str, Bundle] = {}  # by node: the part of that which will not end by itself
+    running: Mapping[tuple[str, Constraints], Bundle] = {}  # admitted pods, by tenant
+    weights: Mapping[str, Fraction] = {}  # by tenant
+    memory: Memory = Memory()
+    now: float = 0.0
+
+    def weight(self, tenant: str) -> Fraction:
+        return self.weights.get(tenant, _ONE)
 
 
 class Policy(Struct, frozen=True):
+    incomes: Literal["job", "tenant"] = "job"
     price_floor: float = 0.001
+    reserve_after: float = 600.0
+    reserve_fraction: float = 0.05
+    overdue_after: float = 3 * 3600.0
 
 
 class Via(StrEnum):
     MARKET = "market"
     LEFTOVER = "leftover"
+    RESERVATION = "reservation"
 
 
 class Reason(StrEnum):
     NO_ROOM = "no_room"
     PRICED_OUT = "priced_out"
+    RESERVED = "reserved"
+    DRIVER_LIMIT = "driver_limit"
+    GANG_INCOMPLETE = "gang_incomplete"
+    GANG_INVALID = "gang_invalid"
     TOO_LARGE = "too_large"
     NO_ELIGIBLE_NODE = "no_eligible_node"
     OTHER_GATE = "other_gate"
@@ -93,12 +136,12 @@ class Admission(Struct, frozen=True, gc=False):
 
 
 class Sale(Struct, frozen=True):
-    """One priority's market: all that is needed to check it."""
+    """One market: all that is needed to check it."""
 
-    priority: int
     winners: Sequence[Job]
     losers: Sequence[Job] = ()
-    prices: Mapping[str, Fraction] = {}  # incomes per unit; none where all buyers fit
+    prices: Mapping[Good, Fraction] = {}  # incomes per unit; none where all buyers fit
+    pools: Pools = {}
     leontief_welfare: int = 0
 
 
@@ -106,4 +149,5 @@ class Decision(Struct):
     admissions: list[Admission] = field(default_factory=list)
     waiting: dict[str, Wait] = field(default_factory=dict)  # by job key
     sales: list[Sale] = field(default_factory=list)
+    memory: Memory = Memory()
     fault: str | None = None  # why the market was set aside for cheapest first

@@ -28,12 +28,24 @@ class Packer:
         if count == 1 or not len(nodes):
             return nodes
         # One slot for each pod that a node could take. Harm only grows as a node fills.
-        wanted = need > 0
-        slots = (free[wanted][:, nodes] // need[wanted, None]).min(axis=0, initial=count)
+        slots = _slots(free[:, nodes], need, count)
         slot_nodes = np.repeat(nodes, slots)
         ahead = np.arange(len(slot_nodes)) - np.repeat(slots.cumsum() - slots, slots)
         harm = self._harm(free[:, slot_nodes] - need[:, None] * ahead, need, slot_nodes)
         return slot_nodes[np.argsort(harm, kind="stable")[:count]]
+
+    def closest(
+        self, empty: Amounts, free: Amounts, eligible: Amounts, need: Amounts, count: int
+    ) -> Indices:
+        """Nodes that could take the pods when `empty`, and lack the least of that now."""
+        nodes = np.flatnonzero(eligible & (empty >= need[:, None]).all(axis=0))
+        slots = _slots(empty[:, nodes], need, count)
+        size, room = self.size[:, nodes], free[:, nodes]
+        # The part of what runs there that has to end.
+        lack = np.maximum(need[:, None] * slots - room, 0) / np.maximum(size - room, 1)
+        missing = np.maximum(need[:, None] * slots - room, 0)[self.is_device].sum(axis=0)
+        order = np.lexsort((lack.sum(axis=0), lack.max(axis=0), missing / slots))
+        return np.repeat(nodes[order[:count]], slots[order[:count]])[:count]
 
     def _slack(self, room: Amounts, nodes: Indices) -> Floats:
         """Free devices, with the free part of everything else to break ties."""
@@ -52,3 +64,9 @@ class Packer:
         parts = (room / size + self.is_absent[:, nodes])[~self.is_device].min(axis=0, initial=1)
         unbacked = room[self.is_device] - parts * size[self.is_device]
         return np.asarray(np.maximum(unbacked, 0).sum(axis=0))
+
+
+def _slots(room: Amounts, need: Amounts, most: int) -> Indices:
+    """How many such pods each node could take."""
+    wanted = need > 0
+    return np.asarray((room[wanted] // need[wanted, None]).min(axis=0, initial=most))

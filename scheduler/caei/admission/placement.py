@@ -1,6 +1,7 @@
 """Giving jobs their nodes: a tight plan first, then seats in order of cost."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,35 +38,71 @@ def pack(room: Room, jobs: Indices) -> Plan:
     return Plan(seats, spare)
 
 
-def seat(room: Room, order: Indices, plan: Plan) -> Seats:
+def pack_front(room: Room, order: Indices) -> Plan:
+    """A plan for as many from the front as the room suffices for in total."""
+    wanted = room.queue.demands(room.queue.kind_of[order]).astype(float).cumsum(axis=0)
+    return pack(room, order[(wanted <= room.free.astype(float).sum(axis=1)).all(axis=1)])
+
+
+def seat(room: Room, order: Indices, plan: Plan, lines: Indices | None = None) -> Seats:
     """Take room for each job in turn, following the plan as far as the order allows.
 
     A job waits only if it does not fit beside the jobs *before* it, whatever was planned for
-    those after it. So nobody envies a later job, and nothing that fits is left waiting.
+    those after it. So nobody envies a later job, and nothing that fits is left waiting. Jobs in
+    line behind one that is left waiting come last of all, by age: a flood gains nothing.
     """
-    queue, spare = room.queue, plan.spare
-    seats: Seats = {}
-    hopeless: set[int] = set()
-    hopeful, misses = order, 0
-    for job, kind in zip(order.tolist(), queue.kind_of[order].tolist(), strict=True):
-        nodes = plan.seats.get(job)
-        if nodes is not None and not room.holds(queue.pods(kind), nodes):
-            spare.give_back(queue.pods(kind), nodes)
+    usher = _Usher(room, order, plan)
+    blocked: set[int] = set()
+    behind = []
+    for turn, job in usher.turns(order):
+        if lines is not None and lines[turn] in blocked:
+            behind.append(job)
+        elif not usher.seat(job) and lines is not None:
+            blocked.add(lines[turn])
+    for _, job in usher.turns(np.array(sorted(behind), dtype=np.intp)):
+        usher.seat(job)
+    return usher.seats
+
+
+class _Usher:
+    def __init__(self, room: Room, jobs: Indices, plan: Plan) -> None:
+        self.seats: Seats = {}
+        self._room, self._plan = room, plan
+        self._hopeful, self._misses = jobs, 0
+        self._hopeless: set[int] = set()
+
+    def turns(self, jobs: Indices) -> Iterator[tuple[int, int]]:
+        """Each job with its position, until none that is left could fit."""
+        for turn, job in enumerate(jobs.tolist()):
+            if not len(self._hopeful):
+                return
+            yield turn, job
+
+    def seat(self, job: int) -> bool:
+        room, spare = self._room, self._plan.spare
+        kind = int(room.queue.kind_of[job])
+        nodes = self._plan.seats.get(job)
+        if nodes is None and kind in self._hopeless:
+            return False
+        pods = room.queue.pods(kind)
+        if nodes is not None and not room.holds(pods, nodes):
+            spare.give_back(pods, nodes)
             nodes = None
         if nodes is None:
-            if kind in hopeless:
-                continue
             nodes = spare.find(kind)
             nodes = room.find(kind) if nodes is None else nodes
             if nodes is None:
-                hopeless.add(kind)
-                misses += 1
-                if misses % _MISSES_BETWEEN_SWEEPS == 0:
-                    fits = room.fitting(hopeful)
-                    hopeless.update(queue.kind_of[hopeful[~fits]].tolist())
-                    hopeful = hopeful[fits]
-                continue
-            spare.take(queue.pods(kind), nodes)
-        room.take(queue.pods(kind), nodes)
-        seats[job] = nodes
-    return seats
+                self._give_up(kind)
+                return False
+            spare.take(pods, nodes)
+        room.take(pods, nodes)
+        self.seats[job] = nodes
+        return True
+
+    def _give_up(self, kind: int) -> None:
+        self._hopeless.add(kind)
+        if self._misses % _MISSES_BETWEEN_SWEEPS == 0:
+            fits = self._room.fitting(self._hopeful)
+            self._hopeless.update(self._room.queue.kind_of[self._hopeful[~fits]].tolist())
+            self._hopeful = self._hopeful[fits]
+        self._misses += 1

@@ -1,4 +1,4 @@
-"""Turning the buyers of one priority into an offer: who wins, in what order, at what prices."""
+"""Turning buyers into an offer: who wins, in what order, at what prices."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -6,16 +6,24 @@ from fractions import Fraction
 
 import numpy as np
 
-from caei.admission.model import Policy
+from caei.admission.model import Good, Policy, Pools
 from caei.admission.placement import Plan, pack
 from caei.admission.room import Room
+from caei.admission.stalls import Stall, for_jobs, for_tenants
+from caei.admission.tenancy import Tenancy
 from caei.market.arrays import Floats, Indices, summable
+from caei.market.baskets import clear_baskets
 from caei.market.clearing import Clearing, Market
+from caei.market.directions import with_floor
 from caei.market.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
+from caei.market.leontief import leontief_prices
 
 # The work limit on trial placements: at most so many, and fewer as the types grow many.
 _MAX_TRIALS = 12
 _TRIAL_TYPES = 1500
+_MAX_LEONTIEF_TENANTS = 256
+# No basket is quite free, so that tenants take turns at goods that are not scarce.
+_LEAST_TENANT_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -24,22 +32,43 @@ class Offer:
     winners: int  # how many of them the market serves; the rest may take leftovers
     plan: Plan
     costs: Floats  # in incomes, along `order`
-    prices: Mapping[str, Fraction] = field(default_factory=dict)
+    prices: Mapping[Good, Fraction] = field(default_factory=dict)
+    pools: Pools = field(default_factory=dict)
     leontief_welfare: int = 0
+    lines: Indices | None = None  # along `order`: the tenant in whose line each stands
 
 
-def by_market(room: Room, buyers: Indices, policy: Policy) -> Offer:
-    market, goods = _market(room, buyers)
-    if _fits_in_total(market):
+def by_market(room: Room, buyers: Indices, tenancy: Tenancy | None, policy: Policy) -> Offer:
+    stall = for_tenants(room, buyers, tenancy) if tenancy else for_jobs(room, buyers)
+    if _fits_in_total(stall.market):
         plan = pack(room, buyers)
         if len(plan.seats) == len(buyers):
-            return Offer(buyers, len(buyers), plan, np.zeros(len(buyers)), {}, len(buyers))
+            everyone = len(buyers)
+            return Offer(buyers, everyone, plan, np.zeros(everyone), leontief_welfare=everyone)
+    if tenancy:
+        return _to_tenants(room, buyers, stall, tenancy.heads(buyers), policy.price_floor)
+    return _to_jobs(room, buyers, stall, policy.price_floor)
 
+
+def cheapest_first(room: Room, buyers: Indices, tenancy: Tenancy | None, policy: Policy) -> Offer:
+    """The fallback, which needs no solver: every good is worth the same, and nobody pays."""
+    stall = for_tenants(room, buyers, tenancy) if tenancy else for_jobs(room, buyers)
+    market, baskets = stall.market, stall.baskets
+    if baskets:
+        whole = market.supply + baskets.holdings.sum(axis=0)
+        order = clear_baskets(market, baskets, np.ones(len(whole)), whole)[1]
+    else:
+        order = np.argsort(market.shares.sum(axis=1)[market.type_of], kind="stable")
+    return Offer(buyers[order], 0, Plan({}, room.copy()), np.zeros(len(buyers)))
+
+
+def _to_jobs(room: Room, buyers: Indices, stall: Stall, floor: float) -> Offer:
+    market = stall.market
     leontief, welfare = leontief_equilibrium(market)
     trials = min(_MAX_TRIALS, max(1, _TRIAL_TYPES // len(market.counts)))
-    candidates = best_clearings(market, leontief, welfare, policy.price_floor, trials)
+    candidates = best_clearings(market, leontief, welfare, floor, trials)
     clearing, plan = _best_placed(room, buyers, candidates)
-    clearing = with_widest_margin(market, clearing, policy.price_floor)
+    clearing = with_widest_margin(market, clearing, floor)
 
     costs = (clearing.costs / clearing.income.numerator * clearing.income.denominator).astype(float)
     return Offer(
@@ -47,24 +76,40 @@ def by_market(room: Room, buyers: Indices, policy: Policy) -> Offer:
         winners=clearing.served,
         plan=plan,
         costs=costs[market.type_of[clearing.order]],
-        prices=dict(zip(goods, clearing.prices, strict=True)),
+        prices=dict(zip(stall.goods, clearing.prices, strict=True)),
+        pools=stall.pools,
         leontief_welfare=min(welfare, clearing.served),
     )
 
 
-def cheapest_first(room: Room, buyers: Indices, policy: Policy) -> Offer:
-    """The fallback, which needs no solver: every good is worth the same, and nobody pays."""
-    market, _ = _market(room, buyers)
-    order = np.argsort(market.shares.sum(axis=1)[market.type_of], kind="stable")
-    return Offer(buyers[order], 0, Plan({}, room.copy()), np.zeros(len(buyers)))
+def _to_tenants(room: Room, buyers: Indices, stall: Stall, heads: Indices, floor: float) -> Offer:
+    """The Leontief market of the tenants sets the direction, from what each holds and wants next.
 
+    There is no search for the most jobs served: it would favour whoever queues the most.
+    """
+    market, baskets = stall.market, stall.baskets
+    assert baskets is not None
+    tenants = baskets.owner_of[heads]
+    whole = market.supply.astype(object) + baskets.holdings[tenants].sum(axis=0)
+    wants = ((baskets.holdings[tenants] + market.demands[market.type_of[heads]]) / whole).astype(
+        float
+    )
+    weights = np.array(baskets.incomes, dtype=float)[tenants]
+    leontief = leontief_prices(wants, weights, _MAX_LEONTIEF_TENANTS)
+    direction = with_floor(leontief, max(floor, _LEAST_TENANT_FLOOR))
+    prices, order, served, costs = clear_baskets(market, baskets, direction, whole)
 
-def _market(room: Room, buyers: Indices) -> tuple[Market, list[str]]:
-    kinds, type_of = np.unique(room.queue.kind_of[buyers], return_inverse=True)
-    demands = room.queue.demands(kinds)
-    wanted = np.flatnonzero((demands > 0).any(axis=0))
-    market = Market(room.supply(kinds)[wanted], demands[:, wanted], type_of)
-    return market, [room.queue.goods[good] for good in wanted]
+    markup = weights.sum() / float(whole @ prices)  # at Leontief's prices all incomes are spent
+    return Offer(
+        order=buyers[order],
+        winners=served,
+        plan=pack(room, buyers[order[:served]]),
+        costs=costs,
+        prices=dict(zip(stall.goods, prices, strict=True)),
+        pools=stall.pools,
+        leontief_welfare=min(served, int((costs * markup <= 1 + 1e-9).sum())),
+        lines=baskets.owner_of[order],
+    )
 
 
 def _fits_in_total(market: Market) -> bool:

@@ -1,23 +1,25 @@
 """The free room on each node, and what fits in it."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Self
 
 import numpy as np
 
-from caei.admission.fleet import Fleet, by_good
+from caei.admission.fleet import by_good
 from caei.admission.packing import Packer
 from caei.admission.queue import Queue
 from caei.market.arrays import Amounts, Bools, Indices, summable
 
 
 class Room:
-    def __init__(self, queue: Queue, fleet: Fleet, used: Mapping[str, Mapping[str, int]]) -> None:
+    def __init__(self, queue: Queue, used: Mapping[str, Mapping[str, int]]) -> None:
         self.queue = queue
-        allocatable = fleet.allocatable(queue.goods)
-        taken = by_good([used.get(node.name, {}) for node in fleet.nodes], queue.goods)
-        self.free: Amounts = (allocatable - taken).clip(min=0)  # [good, node]
+        allocatable = queue.fleet.allocatable(queue.goods)
+        self.free: Amounts = allocatable.copy()  # [good, node]
+        if used:
+            taken = by_good([used.get(name, {}) for name in queue.fleet.index], queue.goods)
+            self.free = (allocatable - taken).clip(min=0)
         self.packer = Packer(queue.goods, allocatable)
 
     def copy(self) -> Self:
@@ -33,7 +35,9 @@ class Room:
         fits = np.zeros(len(kinds), dtype=bool)
         for members, nodes in self._by_rule(shapes):
             fits[members] = _covered(queue.need[:, shapes[members]], self.free[:, nodes])
-        for index in np.flatnonzero(fits & np.isin(kinds, list(queue.gangs))):
+        for index in (
+            np.flatnonzero(fits & np.isin(kinds, list(queue.gangs))) if queue.gangs else ()
+        ):
             fits[index] = self.find(kinds[index]) is not None
         return fits[position]
 
@@ -49,25 +53,40 @@ class Room:
 
     def find(self, kind: int) -> Indices | None:
         """A node for each pod of a job, or None if they do not all fit."""
-        pods = self.queue.pods(kind)
-        if len(pods) == 1:
-            nodes = self.choose(pods[0], 1)
-            return nodes if len(nodes) else None
-        trial = self.copy()
-        nodes = np.empty(len(pods), dtype=np.intp)
-        for shape in self.hardest_first(np.unique(pods)):
-            members = pods == shape
-            chosen = trial.choose(shape, int(members.sum()))
-            if len(chosen) < members.sum():
-                return None
-            trial.take(pods[members], chosen)
-            nodes[members] = chosen
-        return nodes
+        return self._place(kind, Room.choose)
+
+    def closest(self, kind: int, now: "Room") -> Indices | None:
+        """Like `find`, but on the nodes that have the least to drain from `now`."""
+
+        def choose(room: Room, shape: int, count: int) -> Indices:
+            eligible, need = (
+                self.queue.eligible[self.queue.rule_of[shape]],
+                self.queue.need[:, shape],
+            )
+            return self.packer.closest(room.free, now.free, eligible, need, count)
+
+        return self._place(kind, choose)
 
     def choose(self, shape: int, count: int) -> Indices:
         """The best nodes for as many as fit of `count` pods of one shape."""
         eligible = self.queue.eligible[self.queue.rule_of[shape]]
         return self.packer.choose(self.free, eligible, self.queue.need[:, shape], count)
+
+    def _place(self, kind: int, choose: Callable[["Room", int, int], Indices]) -> Indices | None:
+        pods = self.queue.pods(kind)
+        if len(pods) == 1:
+            nodes = choose(self, pods[0], 1)
+            return nodes if len(nodes) else None
+        trial = self.copy()
+        nodes = np.empty(len(pods), dtype=np.intp)
+        for shape in self.hardest_first(np.unique(pods)):
+            members = pods == shape
+            chosen = choose(trial, shape, int(members.sum()))
+            if len(chosen) < members.sum():
+                return None
+            trial.take(pods[members], chosen)
+            nodes[members] = chosen
+        return nodes
 
     def hardest_first(self, shapes: Indices) -> Indices:
         choice = np.array([mask.sum() for mask in self.queue.eligible])[self.queue.rule_of[shapes]]

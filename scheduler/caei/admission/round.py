@@ -2,68 +2,53 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from caei.admission.audit import audit
-from caei.admission.model import Admission, Decision, Policy, Sale, Snapshot, Via
+from caei.admission.drivers import over_the_limit
+from caei.admission.model import Decision, Policy, Snapshot
 from caei.admission.placement import seat
 from caei.admission.pricing import Offer, by_market, cheapest_first
 from caei.admission.queue import Queue
 from caei.admission.reasons import explain
+from caei.admission.reservations import claim, finish_gangs, overdue, reserve
 from caei.admission.room import Room
+from caei.admission.tally import Tally
+from caei.admission.tenancy import Tenancy
 from caei.market.arrays import Indices
 
-Pricing = Callable[[Room, Indices, Policy], Offer]
+Pricing = Callable[[Room, Indices, Tenancy | None, Policy], Offer]
 
 
 def decide(snapshot: Snapshot, policy: Policy) -> Decision:
     """Who starts where, and why the rest wait. A numerical fault never stops a cluster."""
     try:
         decision = _round(snapshot, policy, by_market)
-        fault = next(audit(snapshot, decision), None)
+        fault = next(audit(snapshot, policy, decision), None)
     except Exception as error:
         fault = f"{type(error).__name__}: {error}"
     if fault is not None:
         decision = _round(snapshot, policy, cheapest_first)
         decision.sales, decision.fault = [], fault
-        if broken := next(audit(snapshot, decision), None):
+        if broken := next(audit(snapshot, policy, decision), None):
             raise AssertionError(f"the fallback is unsound too: {broken}")
     return decision
 
 
 def _round(snapshot: Snapshot, policy: Policy, price: Pricing) -> Decision:
-    decision = Decision()
     queue = Queue(snapshot.jobs, snapshot.fleet)
-    room = Room(queue, snapshot.fleet, snapshot.used)
-    waiting = np.ones(len(queue.jobs), dtype=bool)
-    priced_out = ~waiting
+    room = Room(queue, snapshot.used)
+    tally = Tally(queue)
+    tenancy = Tenancy(queue, snapshot, tally.admissions) if policy.incomes == "tenant" else None
+    capped = over_the_limit(room, snapshot)
 
-    for priority, jobs in queue.tiers():
-        buyers = jobs[room.fitting(jobs)]
-        if not len(buyers):
-            continue
-        offer = price(room, buyers, policy)
-        seats = seat(room, offer.order, offer.plan)
+    tally.honour(finish_gangs(room))
+    for tier in queue.tiers(by_priority=tenancy is None):
+        tier = tier[~capped[tier]]
+        tally.honour(claim(room, tally.still_waiting(tier), snapshot, policy))
+        tally.honour(overdue(room, tally.still_waiting(tier), snapshot, policy))
+        jobs = tally.still_waiting(tier)
+        if len(buyers := jobs[room.fitting(jobs)]):
+            offer = price(room, buyers, tenancy, policy)
+            tally.sell(offer, seat(room, offer.order, offer.plan, offer.lines))
 
-        winners, losers = np.split(offer.order, [offer.winners])
-        waiting[list(seats)] = False
-        priced_out[losers] = True
-        decision.sales.append(
-            Sale(
-                priority,
-                queue.pick(winners),
-                queue.pick(losers),
-                offer.prices,
-                offer.leontief_welfare,
-            )
-        )
-        for turn in np.flatnonzero(~waiting[offer.order]).tolist():
-            job = offer.order[turn]
-            nodes = tuple(snapshot.fleet.nodes[node].name for node in seats[job].tolist())
-            via = Via.MARKET if turn < offer.winners else Via.LEFTOVER
-            decision.admissions.append(
-                Admission(queue.jobs[job], nodes, float(offer.costs[turn]), via)
-            )
-
-    decision.waiting = explain(queue, snapshot.fleet, np.flatnonzero(waiting), priced_out)
-    return decision
+    memory = reserve(tally, capped, snapshot, tenancy, policy)
+    return Decision(tally.admissions, explain(tally, capped, memory), tally.sales, memory)

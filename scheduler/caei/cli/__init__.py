@@ -6,10 +6,14 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from caei.cli import demo, run, solve
+from caei.cli import demo, queue, run, simulate, solve, why
+from caei.cli.output import printable
 from caei.errors import CaeiError, InputError
 
-_COMMANDS = {"run": run, "demo": demo, "solve": solve}
+_COMMANDS = {
+    module.__name__.rpartition(".")[2]: module
+    for module in (run, queue, why, demo, simulate, solve)
+}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -28,7 +32,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         return int(_COMMANDS[options.command].execute(options))
     except CaeiError as error:
-        print(f"caei: {error}", file=sys.stderr)
+        print(f"caei: {printable(error)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     except KeyboardInterrupt:
         return 130

@@ -36,7 +36,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    gc.set_threshold(1_000_000)  # a large problem is millions of small objects, and no cycles
+    gc.disable()  # a large problem is millions of small objects, and no cycles
     for problem in read_problems(options.file):
         outcome = market.solve(problem, options.method, options.time_limit)
         if options.json:

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 
@@ -28,6 +28,7 @@ class Admitter:
         self._nominates = config.nominate
         self._writer, self._ledger, self._events, self._metrics = writer, ledger, events, metrics
         self._pool = ThreadPoolExecutor(config.writers, thread_name_prefix="admit")
+        self._members = ThreadPoolExecutor(config.writers, thread_name_prefix="gang")
         self._in_flight = 0
         self._lull = threading.Condition()
         self._withdrawing: set[str] = set()
@@ -40,7 +41,7 @@ class Admitter:
                 self._withdrawing.add(pod.uid)
                 self._submit(self._withdraw, pod)
         for admission, pods in promised:
-            if pods is not None:
+            if pods:
                 self._submit(self._start, admission, pods)
 
     def wait_for_lull(self, timeout: float) -> bool:
@@ -52,29 +53,57 @@ class Admitter:
         self._pool.shutdown(wait=False, cancel_futures=True)
         self.wait_for_lull(timeout)
 
-    def _start(self, admission: Admission, pods: list[Pod]) -> None:
-        (pod,), (node,) = pods, admission.nodes
-        cost = f"{admission.cost:.6g}"
-        try:
-            if self._nominates:
-                pod = self._writer.nominate(pod, node)
-            self._writer.ungate(pod, {names.NODE: node, names.COST: cost})
-        except PodChangedError:
-            log.info("pod changed during admission", pod=str(pod))
-            self._ledger.retract(pod, time.monotonic())
-        except Exception as error:  # whatever went wrong, the room must come back
-            log.warning("admission failed", pod=str(pod), error=str(error))
-            self._metrics.write_failures.labels("admission").inc()
-            if pod.nominated_to:
-                self._withdraw(pod)
-            self._ledger.retract(pod, time.monotonic(), failure=str(error))
-        else:
-            log.info("admitted", pod=str(pod), node=node, cost=float(cost), via=admission.via.value)
-            self._metrics.admitted(admission, time.time())
-            message = (
-                f"Admitted to {node} at a cost of {admission.cost:.3g} incomes ({admission.via})"
-            )
+    def _start(self, admission: Admission, pods: Sequence[Pod]) -> None:
+        """No pod of a gang is ungated before all have their room held and would be let through."""
+        seats = dict(zip((pod.uid for pod in pods), admission.nodes, strict=True))
+        owners = {pod.gang.owner for pod in pods if pod.gang}
+        common = {names.COST: f"{admission.cost:.6g}"}
+        common |= {names.GANG_OWNERS: ",".join(sorted(owners))} if len(owners) > 1 else {}
+        failures: dict[str, str] = {}
+
+        def prepare(pod: Pod) -> Pod:
+            if len(pods) > 1:
+                self._writer.ungate(pod, {names.NODE: seats[pod.uid], **common}, dry_run=True)
+            return self._writer.nominate(pod, seats[pod.uid]) if self._nominates else pod
+
+        def release(pod: Pod) -> Pod:
+            node, cost, via = seats[pod.uid], admission.cost, admission.via.value
+            self._writer.ungate(pod, {names.NODE: node, **common})
+            log.info("admitted", pod=str(pod), node=node, cost=round(cost, 6), via=via)
+            message = f"Admitted to {node} at a cost of {cost:.3g} incomes ({via})"
             self._events.tell(Notice(pod, "Admitted", message))
+            return pod
+
+        prepared = self._each(prepare, pods, failures)
+        released = self._each(release, prepared, failures) if len(prepared) == len(pods) else []
+        if released and not admission.job.resumes:
+            self._metrics.admitted(admission, time.time())
+        if len(released) < len(pods):
+            started = {pod.uid for pod in released}
+            for pod in prepared:
+                if failures and pod.nominated_to and pod.uid not in started:
+                    self._withdraw(pod)
+            rest = [pod for pod in pods if pod.uid not in started]
+            self._ledger.retract(rest, failures, time.monotonic())
+
+    def _each(
+        self, write: Callable[[Pod], Pod], pods: Sequence[Pod], failures: dict[str, str]
+    ) -> list[Pod]:
+        """The pods for which the write succeeded."""
+
+        def attempt(pod: Pod) -> Pod | None:
+            try:
+                return write(pod)
+            except PodChangedError:
+                log.info("pod changed during admission", pod=str(pod))
+            except Exception as error:  # whatever went wrong, the room must come back
+                log.warning("admission failed", pod=str(pod), error=str(error))
+                self._metrics.write_failures.labels("admission").inc()
+                failures[pod.uid] = str(error)
+            return None
+
+        results = self._members.map(attempt, pods) if len(pods) > 1 else map(attempt, pods)
+        return list(filter(None, results))
 
     def _withdraw(self, pod: Pod) -> None:
         with suppress(CaeiError):  # if it stays, a later round finds it again

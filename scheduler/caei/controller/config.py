@@ -3,13 +3,16 @@
 from pathlib import Path
 from typing import Annotated, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
 from caei.admission.model import Policy
 from caei.documents import parse_documents
 from caei.errors import InputError
 from caei.files import place_of, read_text, suggestion
+from caei.kube.names import STATUS_MAP
+from caei.kube.records import Drivers
+from caei.kube.selectors import parse_selector
 from caei.quantity import parse_duration
 
 _MAX_BYTES = 2**20
@@ -17,6 +20,11 @@ _MAX_BYTES = 2**20
 
 def _seconds(value: object) -> object:
     return parse_duration(value) if isinstance(value, str) else value
+
+
+def _selector(text: str) -> str:
+    parse_selector(text)
+    return text
 
 
 Seconds = Annotated[float, BeforeValidator(_seconds)]
@@ -27,7 +35,10 @@ class Config(BaseModel):
         alias_generator=to_camel, extra="forbid", frozen=True, strict=True, allow_inf_nan=False
     )
 
-    incomes: Literal["job"] = Field(default="job", description="Who gets an income: each job.")
+    incomes: Literal["job", "tenant"] = Field(
+        default="job",
+        description="Who gets an income. With `tenant`, queuing more jobs buys nothing.",
+    )
     interval: Seconds = Field(
         default=5.0,
         ge=0.01,
@@ -40,6 +51,35 @@ class Config(BaseModel):
         le=0.1,
         description="The least share of all prices that each good carries. Above 0, leaner jobs "
         "go first among those that need the same of a scarce good; at 0, older ones do.",
+    )
+    reserve_after: Seconds = Field(
+        default=Policy().reserve_after,
+        ge=0,
+        description="A job that has waited this long, and was overtaken, gets nodes kept for it.",
+    )
+    reserve_fraction: float = Field(
+        default=Policy().reserve_fraction,
+        ge=0,
+        le=1,
+        description="The part of the nodes that may be kept. The first job in line gets its "
+        "nodes even past that.",
+    )
+    overdue_after: Seconds = Field(
+        default=Policy().overdue_after,
+        ge=0,
+        description="With job incomes, a job that has waited this long goes ahead of the market.",
+    )
+    driver_selectors: list[Annotated[str, AfterValidator(_selector)]] = Field(
+        default=["spark-role=driver"],
+        description="Label selectors for pods that start other pods and wait for them.",
+    )
+    driver_fraction: float = Field(
+        default=0.25, gt=0, le=1, description="The part of the cluster that such pods may hold."
+    )
+    status_config_map: str = Field(
+        default=STATUS_MAP,
+        pattern=r"^([a-z0-9-]+/[a-z0-9.-]+)?$",
+        description="Where prices go for `caei queue`, as NAMESPACE/NAME; empty for nowhere.",
     )
     nominate: bool = Field(
         default=True, description="Whether to suggest the planned node to kube-scheduler."
@@ -72,7 +112,11 @@ class Config(BaseModel):
 
     @property
     def policy(self) -> Policy:
-        return Policy(self.price_floor)
+        return Policy(**{name: getattr(self, name) for name in Policy.__struct_fields__})
+
+    @property
+    def drivers(self) -> Drivers:
+        return Drivers(tuple(map(parse_selector, self.driver_selectors)), self.driver_fraction)
 
 
 def load_config(path: Path | None) -> Config:

@@ -2,25 +2,30 @@
 
 import threading
 import time
+from functools import partial
 from typing import Any
 
 import structlog
+from msgspec.structs import replace
 
-from caei.admission.model import Decision
+from caei.admission.model import Decision, Memory
 from caei.admission.round import decide
 from caei.controller.admitter import Admitter
+from caei.controller.bulletin import Bulletin
 from caei.controller.config import Config
 from caei.controller.events import Events
 from caei.controller.http import serving
 from caei.controller.metrics import Metrics
 from caei.controller.pacer import Pacer
 from caei.controller.publisher import Publisher
+from caei.controller.scribe import Scribe, recalled
 from caei.errors import CaeiError
 from caei.kube import wire
 from caei.kube.access import Right, missing_rights
 from caei.kube.api import Api
 from caei.kube.ledger import Ledger, View
-from caei.kube.records import UNFINISHED
+from caei.kube.names import GANG_KEYS
+from caei.kube.records import FINISHED, UNFINISHED
 from caei.kube.watch import Watch
 from caei.kube.writes import Writer
 
@@ -37,11 +42,16 @@ class Daemon:
         self._metrics = Metrics()
         self._publisher = Publisher(self._metrics)
         self._pacer = Pacer(self._tick, config.interval)
-        self._ledger = Ledger(self._pacer.wake, config.unschedulable_timeout, config.max_stuck_pods)
+        self._ledger = Ledger(
+            self._pacer.wake, config.unschedulable_timeout, config.max_stuck_pods, config.drivers
+        )
         self._watches = self._make_watches()
         writer = Writer(api, config.writes_per_second)
         self._events = Events(writer, self._ledger, self._metrics)
         self._admitter = Admitter(config, writer, self._ledger, self._events, self._metrics)
+        self._scribe = Scribe(writer, self._ledger, self._metrics)
+        self._bulletin = Bulletin(api, config, self._metrics)
+        self._memory: Memory | None = None
         self._decided_revision = self._scarcity_revision = -1
         self._scarcity_due = 0.0
         self._rehearsed: set[str] = set()
@@ -56,12 +66,15 @@ class Daemon:
             self._metrics.leader.set(not self._dry_run)
             self._pacer.start()
             self._events.start(self._admitter.wait_for_lull)
+            self._scribe.start()
+            self._bulletin.start()
             for watch in self._watches:
                 watch.start(stop)
             stop.wait()
             self._pacer.stop()
             self._admitter.close(_SHUTDOWN_SECONDS)
             self._events.flush(2.0)
+            self._bulletin.close()
         log.info("stopped")
 
     def _tick(self) -> None:
@@ -69,11 +82,14 @@ class Daemon:
             return
         try:
             self._ledger.expire(time.monotonic())
-            if (revision := self._ledger.revision) != self._decided_revision:
+            is_due = self._memory is None or time.time() >= self._memory.review_at
+            if (revision := self._ledger.revision) != self._decided_revision or is_due:
                 self._round()
                 self._decided_revision = revision
             elif not self._dry_run:
                 self._admitter.admit([])  # retries the withdrawal of stray nominations
+            if not self._dry_run:
+                self._bulletin.beat()
             self._refresh_scarcity()
             self._metrics.last_round.set(time.time())
         except Exception:
@@ -83,13 +99,16 @@ class Daemon:
     def _round(self) -> None:
         began = time.perf_counter()
         view = self._ledger.view()
-        decision = decide(view.snapshot, self._config.policy)
+        snapshot = replace(view.snapshot, memory=self._memory or recalled(view), now=time.time())
+        decision = decide(snapshot, self._config.policy)
+        self._memory = decision.memory
         seconds = time.perf_counter() - began
         if self._dry_run:
             self._rehearse(decision)
         else:
             self._carry_out(view, decision)
         self._publisher.round(view.snapshot, decision, view.held, seconds)
+        self._bulletin.show(snapshot, self._publisher.board)
         self._metrics.unschedulable.set(view.unschedulable)
         self._metrics.pods_cached.set(len(self._ledger))
         log.debug(
@@ -101,8 +120,11 @@ class Daemon:
 
     def _carry_out(self, view: View, decision: Decision) -> None:
         self._admitter.admit(decision.admissions)
-        self._events.waiting(decision.waiting | {job.key: wait for job, wait in view.held})
+        waits = decision.waiting | {job.key: wait for job, wait in view.held}
+        self._scribe.update(waits, decision.memory.reservations, view.notes)
+        self._events.waiting(waits)
         self._events.stuck(view.stuck)
+        self._events.misweighted(view.misweighted)
 
     def _rehearse(self, decision: Decision) -> None:
         for admission in decision.admissions:
@@ -121,20 +143,26 @@ class Daemon:
             self._scarcity_due = now + max(_SCARCITY_SECONDS, 50 * (time.monotonic() - now))
 
     def _make_watches(self) -> list[Watch[Any]]:
+        watch = partial(
+            Watch,
+            self._api,
+            on_fresh=self._pacer.wake,
+            on_failure=lambda kind: self._metrics.watch_failures.labels(kind).inc(),
+        )
         ledger = self._ledger
-        common: dict[str, Any] = {
-            "on_fresh": self._pacer.wake,
-            "on_failure": lambda kind: self._metrics.watch_failures.labels(kind).inc(),
-        }
-        return [
-            Watch(self._api, "nodes", wire.Node, ledger.nodes, **common),
-            Watch(
-                self._api, "pods", wire.Pod, ledger.pods, {"fieldSelector": UNFINISHED}, **common
-            ),
+        watches: list[Watch[Any]] = [
+            watch("nodes", wire.Node, ledger.nodes),
+            watch("namespaces", wire.Object, ledger.namespaces),
+            watch("pods", wire.Pod, ledger.pods, {"fieldSelector": UNFINISHED}),
         ]
+        for label in GANG_KEYS:
+            query = {"fieldSelector": FINISHED, "labelSelector": label}
+            watches.append(watch("pods", wire.Object, ledger.finished_gang_pods(label), query))
+        return watches
 
     def _check_rights(self) -> None:
-        needed = [Right(verb, each.kind) for each in self._watches for verb in ("list", "watch")]
+        kinds = sorted({watch.kind for watch in self._watches})
+        needed = [Right(verb, kind) for kind in kinds for verb in ("list", "watch")]
         if not self._dry_run:
             needed += [Right("get", "pods"), Right("patch", "pods")]
             needed += [Right("patch", "pods/status")] * self._config.nominate
@@ -150,5 +178,5 @@ class Daemon:
         return None
 
     def _why_unready(self) -> str | None:
-        stale = [watch.kind for watch in self._watches if not watch.is_fresh]
+        stale = sorted({watch.kind for watch in self._watches if not watch.is_fresh})
         return f"no current view of {', '.join(stale)}" if stale else None

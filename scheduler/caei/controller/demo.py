@@ -19,7 +19,7 @@ from caei.controller.http import serving
 from caei.controller.metrics import Metrics
 from caei.controller.publisher import Publisher
 from caei.errors import CaeiError
-from caei.quantity import format_duration, format_price
+from caei.quantity import format_duration, format_price, units_per_whole
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.generator import generate
 from caei.simulator.workload import GPU
@@ -55,7 +55,7 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
             decision = decide(snapshot, Policy())
             publisher.round(snapshot, decision, [], time.perf_counter() - started)
             publisher.steady_prices(snapshot, cluster.running)
-            cluster.start(decision.admissions)
+            cluster.carry_out(decision)
 
             for admission in decision.admissions:
                 metrics.admitted(admission, cluster.now)
@@ -78,7 +78,7 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
         f"longest {format_duration(max(waits))}\n"
         f"  GPUs busy while jobs waited: {statistics.mean(busy or [0]):.0%}\n"
         f"  in {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
-        f"Leontief prices would have served {totals['leontief']}"
+        f"Leontief prices, {totals['leontief']}"
     )
 
 
@@ -92,7 +92,7 @@ def _serve(stack: ExitStack, addresses: Sequence[tuple[str, int]], metrics: Metr
 
 
 def _line(cluster: SimulatedCluster, board: Board) -> str:
-    prices = ", ".join(f"{good} {format_price(good, board.prices[good])}" for good in _GOODS)
+    prices = ", ".join(f"{good} {format_price(good, board.prices[good, ''])}" for good in _GOODS)
     return (
         f"{format_duration(cluster.now):>6}  admitted {len(cluster.starts):3}  "
         f"waiting {len(cluster.waiting):3}  prices: {prices}"
@@ -110,7 +110,7 @@ def _screen(
     for good in _GOODS:
         prices.add_row(
             good,
-            format_price(good, board.prices[good]),
+            format_price(good, board.prices[good, ""]),
             f"{publisher.scarcity.get(good, 0):.0%}",
             f"{cluster.busy(good):.0%}",
             ProgressBar(1, cluster.busy(good), width=16),
@@ -120,7 +120,7 @@ def _screen(
         started.add_row(each.job.key, describe(each.job.demand), f"{each.cost:.2f}", each.nodes[0])
     queue = _table(f"Waiting: {len(cluster.waiting)}", "wants", "costs", "reason")
     for job in list(cluster.waiting.values())[:_ROWS]:
-        cost = sum(board.costs(job.demand).values())
+        cost = sum(board.prices[g, ""] * n / units_per_whole(g) for g, n in job.demand.items())
         queue.add_row(
             job.key, describe(job.demand), f"{cost:.2f}", decision.waiting[job.key].reason
         )

@@ -13,22 +13,30 @@ from caei.controller.metrics import Metrics
 from caei.errors import CaeiError
 from caei.kube.ledger import Ledger
 from caei.kube.records import Pod
+from caei.kube.tenants import Namespace
 from caei.kube.writes import Writer
 
 log = structlog.get_logger()
 
 _MAX_BACKLOG = 100_000
+_MAX_TOLD_OF_A_GANG = 8
 _YIELD_SECONDS = 0.25
 # In a busy cluster these two alternate from round to round, so Events do not tell them apart.
 _CONTENDED = (Reason.NO_ROOM, Reason.PRICED_OUT)
 _FOR_ROOM = Wait(
     Reason.NO_ROOM, "the room that it needs is taken, or goes to cheaper or older jobs"
 )
-_ROUTINE = (Reason.NO_ROOM, Reason.OTHER_GATE)
+_ROUTINE = (
+    Reason.NO_ROOM,
+    Reason.OTHER_GATE,
+    Reason.RESERVED,
+    Reason.DRIVER_LIMIT,
+    Reason.GANG_INCOMPLETE,
+)
 
 
 class Notice(NamedTuple):
-    pod: Pod
+    about: Pod | Namespace
     reason: str
     message: str
     is_warning: bool = False
@@ -41,6 +49,7 @@ class Events:
         self._known: dict[str, Wait] = {}
         self._untold: OrderedDict[str, Wait] = OrderedDict()  # only a job's latest reason
         self._stuck: set[str] = set()
+        self._misweighted: set[Namespace] = set()
         self._has_work = threading.Condition()
         self._is_failing = False
 
@@ -68,6 +77,12 @@ class Events:
                 self.tell(Notice(pod, "AdmittedButUnschedulable", message, is_warning=True))
         self._stuck = {pod.uid for pod in pods}
 
+    def misweighted(self, namespaces: list[Namespace]) -> None:
+        for each in set(namespaces) - self._misweighted:
+            log.warning("weight ignored", namespace=each.name, cause=each.complaint)
+            self.tell(Notice(each, "InvalidWeight", each.complaint, is_warning=True))
+        self._misweighted = set(namespaces)
+
     def start(self, wait_for_lull: Callable[[float], object]) -> None:
         def run() -> None:
             while True:
@@ -93,10 +108,11 @@ class Events:
                 return []
             key, wait = self._untold.popitem(last=False)
         reason = "WaitingForRoom" if wait is _FOR_ROOM else wait.reason.title().replace("_", "")
-        return [
-            Notice(pod, reason, f"Waiting: {wait.message}", wait.reason not in _ROUTINE)
-            for pod in self._ledger.pods_of(key)
-        ]
+        pods = self._ledger.pods_of(key)
+        if wait.reason is Reason.GANG_INCOMPLETE:  # the count changes with every pod that arrives
+            pods = pods[:_MAX_TOLD_OF_A_GANG]
+        message, is_warning = f"Waiting: {wait.message}", wait.reason not in _ROUTINE
+        return [Notice(pod, reason, message, is_warning) for pod in pods]
 
     def _write(self, notice: Notice) -> None:
         try:
@@ -105,5 +121,5 @@ class Events:
         except CaeiError as error:
             self._metrics.write_failures.labels("event").inc()
             if not self._is_failing:
-                log.warning("events cannot be written", pod=str(notice.pod), error=str(error))
+                log.warning("events cannot be written", about=notice.about.name, error=str(error))
             self._is_failing = True

@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter as Tally
+from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
 from prometheus_client import (
@@ -65,6 +66,10 @@ class Metrics:
         )
         self._welfare = gauge("welfare", "Jobs that the last market served.", "method")
         self._waiting = Table(gauge("jobs_waiting", "Jobs behind the gate.", "tenant", "reason"))
+        self._share = Table(
+            gauge("tenant_share", "The part of a good that a tenant holds.", "tenant", "resource")
+        )
+        self._weight = Table(gauge("tenant_weight", "A tenant's weight.", "tenant"))
         self._oldest = gauge(
             "oldest_waiting_timestamp_seconds",
             "When the oldest waiting job was created; 0 if none waits.",
@@ -88,7 +93,7 @@ class Metrics:
         self.watch_failures = counter("watch_failures_total", "Watches that broke.", "kind")
         self.unschedulable = gauge("pods_unschedulable", "Admitted pods that cannot be bound.")
         self.pods_cached = gauge("pods_cached", "Unfinished pods held in memory.")
-        for write in ("admission", "event"):
+        for write in ("admission", "event", "note", "status"):
             self.write_failures.labels(write)
 
         self._max_tenants = max_tenants
@@ -111,17 +116,18 @@ class Metrics:
         waits += held
         self._oldest.set(min((job.created for job, _ in waits), default=0))
         with self._lock:
+            self._forget_idle_tenants(now)
             rows: Tally[Labels] = Tally()
             for (tenant, reason), n in Tally((j.tenant, w.reason) for j, w in waits).most_common():
                 rows[self._label(tenant, now), reason] += n
-            self._forget_idle_tenants(now)
+            self._show_tenants(snapshot, now)
             idle: dict[Labels, float] = {
                 (tenant, Reason.NO_ROOM): 0 for tenant in self._tenant_seen or [OTHER_TENANTS]
             }
             self._waiting.show({**idle, **rows})
 
     def show_board(self, board: Board) -> None:
-        self._price.show({(good, ""): price for good, price in board.prices.items()})
+        self._price.show({(*good,): price for good, price in board.prices.items()})
         self._price_time.set(board.time)
         self._welfare.labels("caei").set(board.welfare)
         self._welfare.labels("leontief").set(board.leontief_welfare)
@@ -133,6 +139,16 @@ class Metrics:
         self._wait.observe(max(0.0, now - admission.job.created))
         with self._lock:
             self._admissions.labels(self._label(admission.job.tenant, now), admission.via).inc()
+
+    def _show_tenants(self, snapshot: Snapshot, now: float) -> None:
+        total = snapshot.fleet.total
+        shares: defaultdict[Labels, float] = defaultdict(float)
+        for (tenant, _), held in snapshot.running.items():
+            label = self._label(tenant, now)
+            for good in held.keys() & total.keys():
+                shares[label, good] += held[good] / total[good]
+        self._share.show(shares)
+        self._weight.show({(each,): float(snapshot.weight(each)) for each in self._tenant_seen})
 
     def _label(self, tenant: str, now: float) -> str:
         """A tenant keeps its own series while it is active; the overflow shares one."""

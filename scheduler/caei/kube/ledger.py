@@ -6,27 +6,31 @@ outlive the process: a new ledger rebuilds itself from one list.
 
 import threading
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from operator import attrgetter
+from functools import partial
+from typing import Any
 
 from msgspec import Struct
 
+from caei.admission.constraints import Constraints
 from caei.admission.fleet import Fleet, Node
-from caei.admission.model import Admission, Job, Reason, Shape, Snapshot, Wait
+from caei.admission.model import Admission, Reason, Shape, Snapshot, Wait
 from caei.admission.usage import Usage
-from caei.kube import names, wire
-from caei.kube.records import Pod, node_record, pod_record
+from caei.kube import wire
+from caei.kube.lobby import Held, Lobby
+from caei.kube.notes import Note
+from caei.kube.records import NO_DRIVERS, Drivers, Pod, node_record, pod_record
+from caei.kube.tenants import Namespace, namespace_record, weights_of
 
 _MAX_BACKOFF_SECONDS = 300.0
+_LIVE = "live"
 
 
 class _Entry(Struct, gc=False):
     pod: Pod
-    arrival: int
     promised_to: str = ""  # admitted here, though the watch may not show it yet
     failures: int = 0
-    failure: str = ""  # why the last write failed, for as long as the pod backs off
     is_stuck: bool = False  # admitted, but unschedulable for too long to keep its room
 
     @property
@@ -43,14 +47,24 @@ class _Entry(Struct, gc=False):
     def is_waiting(self) -> bool:
         return self.pod.is_gated and not self.pod.is_ending and not self.promised_to
 
+    @property
+    def outline(self) -> tuple[object, ...]:
+        """All that a round can see of a pod. Most updates, such as a binding on plan, keep it."""
+        pod = self.pod
+        if self.is_waiting:
+            return pod.shape, pod.gates, pod.nominated_to, pod.gang, pod.note
+        return self.node, pod.shape.demand, bool(pod.obstacle)
+
 
 @dataclass(frozen=True)
 class View:
     snapshot: Snapshot
-    held: list[tuple[Job, Wait]]  # waiting, but not for the round to decide
+    held: list[Held]
     running: Counter[Shape]  # admitted and not finished
+    notes: Mapping[str, Note]  # by UID: what waiting pods say of themselves
     unschedulable: int
     stuck: list[Pod]
+    misweighted: list[Namespace]
 
 
 class Ledger:
@@ -59,128 +73,76 @@ class Ledger:
         on_change: Callable[[], None] = lambda: None,
         unschedulable_timeout: float = 120.0,
         max_stuck_pods: int = 20,
+        drivers: Drivers = NO_DRIVERS,
     ) -> None:
         self.revision = 0  # grows whenever a round could come out differently
-        self.nodes = wire.Sink(
-            attrgetter("name"), self._put_node, self._drop_node, self._keep_nodes
-        )
-        self.pods = wire.Sink(attrgetter("uid"), self._put_pod, self._drop_pod, self._keep_pods)
-        self._on_change = on_change
-        self._unschedulable_timeout = unschedulable_timeout
-        self._max_stuck_pods = max_stuck_pods
+        self._on_change, self._drivers = on_change, drivers
+        self._unschedulable_timeout, self._max_stuck_pods = unschedulable_timeout, max_stuck_pods
         self._lock = threading.RLock()
         self._nodes: dict[str, Node] = {}
         self._fleet: Fleet | None = None
+        self._namespaces: dict[str, Namespace] = {}
         self._entries: dict[str, _Entry] = {}
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
         # Derived from the entries by `_post` alone.
-        self._used = Usage()
+        self._lobby = Lobby(self._tenant_of, self._revise)
+        self._used: Usage[str] = Usage()
+        self._lasting: Usage[str] = Usage()
+        self._holdings: Usage[tuple[str, Constraints]] = Usage()
         self._running: Counter[Shape] = Counter()
-        self._jobs: dict[str, Job] = {}
-        self._held: dict[str, tuple[Job, Wait]] = {}
+        self._notes: dict[str, Note] = {}
         self._unschedulable: dict[str, _Entry] = {}
         self._nominated: dict[str, _Entry] = {}
 
-    # What the watches report.
+        self.nodes = self._sink("name", self._put_node, self._drop_node, self._nodes)
+        self.pods = self._sink("uid", self._put_pod, self._drop_pod, self._entries)
+        self.namespaces = self._sink(
+            "name", self._put_namespace, self._drop_namespace, self._namespaces
+        )
 
-    def _put_node(self, node: wire.Node) -> None:
-        self._set_node(node.metadata.name, node_record(node))
-
-    def _drop_node(self, name: str) -> None:
-        self._set_node(name, None)
-
-    def _keep_nodes(self, present: set[str]) -> None:
-        for name in self._nodes.keys() - present:
-            self._drop_node(name)
-
-    def _put_pod(self, decoded: wire.Pod) -> None:
-        pod = pod_record(decoded)
-        if pod is None:
-            self._drop_pod(decoded.metadata.uid)
-            return
-        with self._lock:
-            entry = self._entries.get(pod.uid)
-            if entry is None:
-                # Timestamps have whole seconds; the version at first sight orders within one.
-                arrival = int(pod.version) if pod.version.isdecimal() else 0
-                self._entries[pod.uid] = entry = _Entry(pod, arrival)
-                self._post(entry, +1)
-            else:
-                before = _outline(entry)
-                self._update(entry, pod=pod, is_stuck=entry.is_stuck and not pod.bound_to)
-                if before == _outline(entry):
-                    return
-        self._changed()
-
-    def _drop_pod(self, uid: str) -> None:
-        with self._lock:
-            if (entry := self._entries.pop(uid, None)) is None:
-                return
-            self._post(entry, -1)
-        self._changed()
-
-    def _keep_pods(self, present: set[str]) -> None:
-        for uid in self._entries.keys() - present:
-            self._drop_pod(uid)
-
-    # What the controller decides.
-
-    def promise(self, admission: Admission) -> list[Pod] | None:
-        """Hold a job's room and return its pods, unless it changed while the round ran."""
-        with self._lock:
-            if self._jobs.get(admission.job.key) != admission.job:
-                return None
-            entry = self._entries[admission.job.key]
-            self._update(entry, promised_to=admission.nodes[0])
-            self.revision += 1
-            return [entry.pod]
-
-    def retract(self, pod: Pod, now: float, failure: str = "") -> None:
-        """Give back a promised room. After a failure the pod sits out a growing while."""
-        with self._lock:
-            if (entry := self._entries.get(pod.uid)) is None:
-                return
-            self._update(entry, promised_to="", failure=failure)
-            if failure:
-                self._retry_at[pod.uid] = now + min(_MAX_BACKOFF_SECONDS, 2.0**entry.failures)
-                entry.failures = min(entry.failures + 1, 16)
-        self._changed()
-
-    def expire(self, now: float) -> None:
-        """End the backoffs, and the holds of unschedulable pods, whose time is up."""
-        with self._lock:
-            for uid in [uid for uid, due in self._retry_at.items() if due <= now]:
-                del self._retry_at[uid]
-                if uid in self._entries:
-                    self._update(self._entries[uid], failure="")
-                    self.revision += 1
-            since = {uid: self._unschedulable_since.get(uid, now) for uid in self._unschedulable}
-            self._unschedulable_since = since
-            for uid, entry in list(self._unschedulable.items()):
-                if not entry.is_stuck and now - since[uid] >= self._unschedulable_timeout:
-                    self._update(entry, is_stuck=True)
-                    self.revision += 1
+    def finished_gang_pods(self, source: str) -> wire.Sink[wire.Object]:
+        roll = self._lobby.roll
+        steps = (roll.put_finished, roll.drop, roll.keep)
+        return wire.Sink("uid", *(self._reporting(partial(step, source)) for step in steps))
 
     # What the controller reads.
 
     def view(self) -> View:
         with self._lock:
             self._fleet = self._fleet or Fleet(self._nodes.values())
-            jobs, held = list(self._jobs.values()), list(self._held.values())
+            jobs, held = list(self._lobby.jobs().values()), list(self._lobby.held())
             stuck = [entry.pod for entry in self._unschedulable.values() if entry.is_stuck]
             if barred := self._barred(stuck):
                 waits = [(job, barred.get(self._entries[job.key].pod.namespace)) for job in jobs]
-                jobs = [job for job, wait in waits if wait is None]
-                held += [(job, wait) for job, wait in waits if wait is not None]
-            snapshot = Snapshot(self._fleet, jobs, dict(self._used.totals))
-            return View(snapshot, held, self._running.copy(), len(self._unschedulable), stuck)
+                jobs = [job for job, wait in waits if wait is None or job.resumes]
+                held += [Held(job, wait) for job, wait in waits if wait and not job.resumes]
+            totals = (dict(self._used.totals), dict(self._lasting.totals))
+            return View(
+                Snapshot(
+                    self._fleet,
+                    jobs,
+                    *totals,
+                    dict(self._holdings.totals),
+                    weights_of(self._namespaces),
+                ),
+                held,
+                self._running.copy(),
+                dict(self._notes),
+                len(self._unschedulable),
+                stuck,
+                [each for each in self._namespaces.values() if each.complaint],
+            )
 
-    def pods_of(self, key: str) -> list[Pod]:
+    def pods_of(self, key: str) -> Sequence[Pod]:
         """The pods of a job, if it still waits."""
         with self._lock:
-            entry = self._entries.get(key)
-            return [entry.pod] if entry and entry.is_waiting else []
+            return self._lobby.pods_of(key)
+
+    def waiting_pod(self, uid: str) -> Pod | None:
+        with self._lock:
+            entry = self._entries.get(uid)
+            return entry.pod if entry and entry.is_waiting else None
 
     def stray_nominations(self) -> list[Pod]:
         """Pods that are not about to start, yet keep a node's room from others."""
@@ -190,6 +152,133 @@ class Ledger:
     def __len__(self) -> int:
         return len(self._entries)
 
+    # What the controller decides.
+
+    def promise(self, admission: Admission) -> Sequence[Pod]:
+        """Hold a job's room and return its pods; none if it changed while the round ran."""
+        with self._lock:
+            self.revision += 1
+            if self._lobby.jobs().get(admission.job.key) != admission.job:
+                return []
+            pods = self._lobby.pods_of(admission.job.key)
+            for pod, node in zip(pods, admission.nodes, strict=True):
+                self._update(self._entries[pod.uid], promised_to=node)
+            return pods
+
+    def retract(self, pods: Sequence[Pod], failures: Mapping[str, str], now: float) -> None:
+        """Give back promised room. A pod whose write failed sits out a growing while."""
+        with self._lock:
+            for entry in filter(None, (self._entries.get(pod.uid) for pod in pods)):
+                if (uid := entry.pod.uid) in failures:
+                    self._lobby.failures[uid] = failures[uid]
+                    self._retry_at[uid] = now + min(_MAX_BACKOFF_SECONDS, 2.0**entry.failures)
+                    entry.failures = min(entry.failures + 1, 16)
+                self._update(entry, promised_to="")
+            self.revision += 1
+        self._on_change()
+
+    def expire(self, now: float) -> None:
+        """End the backoffs, and the holds of unschedulable pods, whose time is up."""
+        with self._lock:
+            for uid in [uid for uid, due in self._retry_at.items() if due <= now]:
+                del self._retry_at[uid], self._lobby.failures[uid]
+                if uid in self._entries:
+                    self._update(self._entries[uid])
+                    self.revision += 1
+            since = {uid: self._unschedulable_since.get(uid, now) for uid in self._unschedulable}
+            self._unschedulable_since = since
+            for uid, entry in list(self._unschedulable.items()):
+                if not entry.is_stuck and now - since[uid] >= self._unschedulable_timeout:
+                    self._update(entry, is_stuck=True)
+                    self.revision += 1
+
+    # What the watches report.
+
+    def _sink(
+        self,
+        key: str,
+        put: Callable[[Any], None],
+        drop: Callable[[str], None],
+        held: Mapping[str, Any],
+    ) -> wire.Sink[Any]:
+        def keep(present: set[str]) -> None:
+            for name in held.keys() - present:
+                drop(name)
+
+        return wire.Sink(key, *map(self._reporting, (put, drop, keep)))
+
+    def _reporting(self, step: Callable[[Any], None]) -> Callable[[Any], None]:
+        def run(argument: Any) -> None:
+            with self._lock:
+                before = self.revision
+                step(argument)
+                has_changed = self.revision != before
+            if has_changed:
+                self._on_change()
+
+        return run
+
+    def _put_node(self, decoded: wire.Node) -> None:
+        if (node := node_record(decoded)) is None:
+            self._drop_node(decoded.metadata.name)
+        elif self._nodes.get(node.name) != node:
+            self._nodes[node.name], self._fleet = node, None
+            self.revision += 1
+
+    def _drop_node(self, name: str) -> None:
+        if self._nodes.pop(name, None):
+            self._fleet = None
+            self.revision += 1
+
+    def _put_namespace(self, decoded: wire.Object) -> None:
+        namespace = namespace_record(decoded.metadata)
+        if self._namespaces.get(namespace.name) != namespace:
+            moving = []
+            if namespace.tenant != self._tenant_of(namespace.name):
+                moving = [e for e in self._entries.values() if e.pod.namespace == namespace.name]
+            for entry in moving:
+                self._post(entry, -1)
+            self._namespaces[namespace.name] = namespace
+            for entry in moving:
+                self._post(entry, +1)
+            self.revision += 1
+
+    def _drop_namespace(self, name: str) -> None:
+        self._put_namespace(wire.Object(wire.Metadata(name)))  # its pods may not be seen gone yet
+        del self._namespaces[name]
+
+    def _put_pod(self, decoded: wire.Pod) -> None:
+        entry = self._entries.get(decoded.metadata.uid)
+        if entry and entry.pod.version == decoded.metadata.resource_version:
+            return
+        pod = pod_record(decoded, self._drivers, entry.pod.arrival if entry else None)
+        if pod is None:
+            self._drop_pod(decoded.metadata.uid)
+        elif entry is None:
+            self._entries[pod.uid] = entry = _Entry(pod)
+            self._post(entry, +1)
+            self.revision += 1
+        else:
+            before = entry.outline
+            self._update(entry, pod=pod, is_stuck=entry.is_stuck and not pod.bound_to)
+            self.revision += before != entry.outline
+        if pod and pod.gang and pod.admitted_to:
+            self._lobby.roll.put(_LIVE, pod.uid, pod.namespace, pod.gang)
+
+    def _drop_pod(self, uid: str) -> None:
+        if entry := self._entries.pop(uid, None):
+            self._post(entry, -1)
+            self._lobby.roll.drop(_LIVE, uid)
+            self.revision += 1
+
+    # The books.
+
+    def _revise(self) -> None:
+        self.revision += 1
+
+    def _tenant_of(self, namespace: str) -> str:
+        return self._namespaces[namespace].tenant if namespace in self._namespaces else namespace
+
     def _barred(self, stuck: list[Pod]) -> dict[str, Wait]:
         wait = Wait(
             Reason.NAMESPACE_STUCK,
@@ -197,22 +286,6 @@ class Ledger:
         )
         counts = Counter(pod.namespace for pod in stuck)
         return {name: wait for name, count in counts.items() if count >= self._max_stuck_pods}
-
-    def _set_node(self, name: str, node: Node | None) -> None:
-        with self._lock:
-            if self._nodes.get(name) == node:
-                return
-            if node is None:
-                del self._nodes[name]
-            else:
-                self._nodes[name] = node
-            self._fleet = None
-        self._changed()
-
-    def _changed(self) -> None:
-        with self._lock:
-            self.revision += 1
-        self._on_change()
 
     def _update(self, entry: _Entry, **changes: object) -> None:
         self._post(entry, -1)
@@ -222,24 +295,27 @@ class Ledger:
 
     def _post(self, entry: _Entry, sign: int) -> None:
         """Enter a pod in every total and index, or with a sign of -1 take it out again."""
-        pod = entry.pod
-        if entry.node:
-            self._used.add(entry.node, pod.shape.demand, sign)
+        pod, shape = entry.pod, entry.pod.shape
+        if node := entry.node:
+            self._used.add(node, shape.demand, sign)
+            if pod.is_lasting:
+                self._lasting.add(node, shape.demand, sign)
         if entry.promised_to or pod.admitted_to:
-            self._running[pod.shape] += sign
-            if not self._running[pod.shape]:
-                del self._running[pod.shape]
+            holder = self._tenant_of(pod.namespace), shape.constraints
+            self._holdings.add(holder, shape.demand, sign)
+            self._running[shape] += sign
+            if not self._running[shape]:
+                del self._running[shape]
+        if pod.gang and pod.is_gated and entry.promised_to:
+            self._lobby.set_starting(pod, sign > 0)
+        if entry.is_waiting:
+            (self._lobby.enter if sign > 0 else self._lobby.leave)(pod)
         if sign < 0:
-            for index in (self._jobs, self._held, self._unschedulable, self._nominated):
+            for index in (self._notes, self._unschedulable, self._nominated):
                 index.pop(pod.uid, None)
         elif entry.is_waiting:
-            job = Job(
-                pod.uid, (pod.shape,), pod.namespace, pod.priority, pod.created, entry.arrival
-            )
-            if wait := _hold(entry):
-                self._held[pod.uid] = job, wait
-            else:
-                self._jobs[pod.uid] = job
+            if pod.note:
+                self._notes[pod.uid] = pod.note
             if pod.nominated_to:
                 self._nominated[pod.uid] = entry
         elif pod.admitted_to and pod.obstacle:
@@ -247,21 +323,3 @@ class Ledger:
             # kube-scheduler leaves our nomination in place after some failures, as over a volume.
             if entry.is_stuck and pod.nominated_to == pod.admitted_to:
                 self._nominated[pod.uid] = entry
-
-
-def _outline(entry: _Entry) -> tuple[object, ...]:
-    """All that a round can see of a pod. Most updates, such as a binding on plan, keep it."""
-    pod = entry.pod
-    if entry.is_waiting:
-        return pod.shape, pod.gates, pod.nominated_to
-    return entry.node, pod.shape.demand, bool(pod.obstacle)
-
-
-def _hold(entry: _Entry) -> Wait | None:
-    if others := [gate for gate in entry.pod.gates if gate != names.GATE]:
-        return Wait(Reason.OTHER_GATE, f"it also has the scheduling gate {', '.join(others)}")
-    if entry.failure:
-        return Wait(
-            Reason.WRITE_FAILED, f"its admission failed and will be retried: {entry.failure}"
-        )
-    return None

@@ -1,5 +1,22 @@
 """The names that caei gives to things in a cluster. Released, so they never change."""
 
 GATE = "caei.dev/admission"
+
+# On a namespace.
+MANAGED = "caei.dev/managed"
+TENANT = "caei.dev/tenant"
+WEIGHT = "caei.dev/weight"
+
+# On a pod, by its owner: a label that names its gang, and the annotation that gives the size.
+GANG_KEYS = {
+    "caei.dev/gang": "caei.dev/gang-size",
+    "kueue.x-k8s.io/pod-group-name": "kueue.x-k8s.io/pod-group-total-count",
+}
+
+# On a pod, by the controller.
 NODE = "caei.dev/node"
 COST = "caei.dev/cost"
+GANG_OWNERS = "caei.dev/gang-owners"
+WAITING = "caei.dev/waiting"
+
+STATUS_MAP = "kube-public/caei-status"

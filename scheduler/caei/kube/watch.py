@@ -98,7 +98,7 @@ class Watch(Generic[T]):
         for page in pages(self._api, self._path, self._query):
             for item in page.items:
                 if (decoded := self._decode(item)) is not None:
-                    present.add(self._sink.key(decoded.metadata))
+                    present.add(getattr(decoded.metadata, self._sink.key))
                     self._sink.put(decoded)
         self._sink.keep(present)
         self._version = page.metadata.version
@@ -132,7 +132,7 @@ class Watch(Generic[T]):
         if decoded is not None:
             self._sink.put(decoded)
         elif event.type != "BOOKMARK":
-            self._sink.drop(self._sink.key(metadata))
+            self._sink.drop(getattr(metadata, self._sink.key))
         self._version = metadata.resource_version
 
     def _decode(self, item: msgspec.Raw) -> T | None:

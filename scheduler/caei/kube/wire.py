@@ -17,6 +17,16 @@ class Wire(Struct, frozen=True, rename="camel", gc=False):
     pass
 
 
+class Owner(Wire, frozen=True):
+    kind: str = ""
+    name: str = ""
+    uid: str = ""
+    controller: bool = False
+
+
+_NOBODY = Owner()
+
+
 class Metadata(Wire, frozen=True):
     name: str = ""
     namespace: str = ""
@@ -26,6 +36,11 @@ class Metadata(Wire, frozen=True):
     deletion_timestamp: datetime | None = None
     labels: dict[str, str] = {}
     annotations: dict[str, str] = {}
+    owner_references: tuple[Owner, ...] = ()
+
+    @property
+    def owner(self) -> Owner:
+        return max(self.owner_references, key=lambda each: each.controller, default=_NOBODY)
 
 
 class Object(Wire, frozen=True):
@@ -124,7 +139,7 @@ T = TypeVar("T", bound=Object)
 class Sink(Generic[T]):
     """Where the objects of one kind go."""
 
-    key: Callable[[Metadata], str]
+    key: str  # the field of the metadata that tells them apart
     put: Callable[[T], None]
     drop: Callable[[str], None]
     keep: Callable[[set[str]], None]  # after a list: the keys that still exist

@@ -10,7 +10,9 @@ import tenacity
 from caei.errors import CaeiError
 from caei.kube import names, wire
 from caei.kube.api import JSON_PATCH, MERGE_PATCH, Api, ApiError
+from caei.kube.notes import Note
 from caei.kube.records import Pod
+from caei.kube.tenants import Namespace
 
 _ATTEMPTS = 4
 _MAX_PAUSE_SECONDS = 5.0
@@ -48,7 +50,7 @@ class Writer:
         version = msgspec.json.decode(answer, type=wire.Object).metadata.resource_version
         return msgspec.structs.replace(pod, version=version, nominated_to=node or "")
 
-    def ungate(self, pod: Pod, annotations: dict[str, str]) -> None:
+    def ungate(self, pod: Pod, annotations: dict[str, str], dry_run: bool = False) -> None:
         """Remove our gate and record the decision, in one atomic write."""
         gate = f"/spec/schedulingGates/{pod.gates.index(names.GATE)}"
         patch: list[dict[str, object]] = [
@@ -57,13 +59,14 @@ class Writer:
             {"op": "test", "path": f"{gate}/name", "value": names.GATE},
             {"op": "remove", "path": gate},
         ]
+        if pod.note:
+            patch.append({"op": "remove", "path": _annotation(names.WAITING)})
         if not pod.has_annotations:
             patch.append({"op": "add", "path": "/metadata/annotations", "value": {}})
         for key, value in annotations.items():
-            path = f"/metadata/annotations/{key.replace('/', '~1')}"
-            patch.append({"op": "add", "path": path, "value": value})
+            patch.append({"op": "add", "path": _annotation(key), "value": value})
         try:
-            self._send("PATCH", _path(pod), patch, JSON_PATCH)
+            self._send("PATCH", _path(pod) + "?dryRun=All" * dry_run, patch, JSON_PATCH)
         except ApiError as error:
             # An attempt whose answer was lost may have been applied, so the pod has the last word.
             current = self._read(pod)
@@ -72,16 +75,30 @@ class Writer:
             _raise_if_changed(pod, current, error)
             raise
 
-    def event(self, pod: Pod, reason: str, message: str, is_warning: bool) -> None:
+    def annotate(self, pod: Pod, note: Note | None) -> None:
+        """A pod that has changed meanwhile is left alone: it may have been admitted."""
+        metadata = {
+            "uid": pod.uid,
+            "resourceVersion": pod.version,
+            "annotations": {names.WAITING: str(note) if note else None},
+        }
+        try:
+            self._send("PATCH", _path(pod), {"metadata": metadata}, MERGE_PATCH)
+        except ApiError as error:
+            if error.status not in (404, 409):
+                raise
+
+    def event(self, about: Pod | Namespace, reason: str, message: str, is_warning: bool) -> None:
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        namespace = about.namespace if isinstance(about, Pod) else about.name
         event = {
-            "metadata": {"name": f"{pod.uid}.{time.time_ns():x}"},
+            "metadata": {"name": f"{about.uid}.{time.time_ns():x}"},
             "involvedObject": {
                 "apiVersion": "v1",
-                "kind": "Pod",
-                "namespace": pod.namespace,
-                "name": pod.name,
-                "uid": pod.uid,
+                "kind": "Pod" if isinstance(about, Pod) else "Namespace",
+                "namespace": namespace,
+                "name": about.name,
+                "uid": about.uid,
             },
             "type": "Warning" if is_warning else "Normal",
             "reason": reason,
@@ -91,7 +108,7 @@ class Writer:
             "lastTimestamp": now,
             "count": 1,
         }
-        self._send("POST", f"/api/v1/namespaces/{pod.namespace}/events", event)
+        self._send("POST", f"/api/v1/namespaces/{namespace}/events", event)
 
     def _read(self, pod: Pod) -> wire.Pod | None:
         """The pod as it is now; None if it is gone or another has its name."""
@@ -125,6 +142,10 @@ class Writer:
 
 def _path(pod: Pod) -> str:
     return f"/api/v1/namespaces/{pod.namespace}/pods/{pod.name}"
+
+
+def _annotation(key: str) -> str:
+    return f"/metadata/annotations/{key.replace('/', '~1')}"
 
 
 def _raise_if_changed(pod: Pod, current: wire.Pod | None, error: ApiError) -> None:

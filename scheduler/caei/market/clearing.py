@@ -53,12 +53,10 @@ def clear(market: Market, direction: Floats) -> Clearing:
     `direction` holds the relative price of each good's whole supply. Every winner can pay; a
     buyer left out cannot, or costs exactly the income and comes after the winners who do too.
     """
-    unit_prices = direction / market.supply.astype(float)
-    weights, _ = whole_numbers(Fraction(price) for price in unit_prices.tolist())
+    weights = unit_weights(direction, market.supply)
     costs = market.demands.astype(object) @ np.array(weights, dtype=object)
     order = np.argsort(_dense_ranks(costs.tolist())[market.type_of], kind="stable")
-    used = summable(market.demands, len(order))[market.type_of[order]].cumsum(axis=0)
-    served = int((used <= summable(market.supply, 1)).all(axis=1).sum())
+    served = fitting_prefix(market, order)
 
     # The lowest income at which the winners can pay and all buyers together can buy everything.
     income = Fraction(int(market.supply.astype(object) @ weights), market.money)
@@ -67,6 +65,19 @@ def clear(market: Market, direction: Floats) -> Clearing:
     if served < len(order):
         income = min(income, Fraction(costs[market.type_of[order[served]]]) or income)
     return Clearing(tuple(weight / income for weight in weights), order, served, costs, income)
+
+
+def unit_weights(direction: Floats, amounts: Amounts) -> list[int]:
+    """Whole numbers in the ratios of the prices of one unit, given those of `amounts`."""
+    return whole_numbers(Fraction(price) for price in (direction / amounts.astype(float)).tolist())[
+        0
+    ]
+
+
+def fitting_prefix(market: Market, order: Indices) -> int:
+    """How many buyers, from the front, the supply suffices for."""
+    used = summable(market.demands, len(order))[market.type_of[order]].cumsum(axis=0)
+    return int((used <= summable(market.supply, 1)).all(axis=1).sum())
 
 
 def _dense_ranks(values: Sequence[int]) -> Indices:

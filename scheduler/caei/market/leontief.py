@@ -33,6 +33,10 @@ def leontief_prices(shares: Floats, incomes: Floats, max_types: int | None = Non
     budgets = incomes[wants] / money
     if max_types is not None and len(budgets) > max_types:
         proportions, budgets = _merge(proportions, budgets, max_types)
+    # In a busy cluster one good is usually all that is scarce, and that needs no solver.
+    alone = np.eye(1, shares.shape[1], int((budgets @ proportions).argmax()))[0]
+    if _excess(alone, proportions, budgets) < 1e-12:
+        return np.asarray(alone * money)
     prices = _polish(_solve(proportions, budgets), proportions, budgets)
     if not _excess(prices, proportions, budgets) < _ACCURACY:
         raise SolverError("the Leontief prices do not clear the market")

@@ -1,11 +1,12 @@
 """A cluster in memory, where admitted jobs start at once and end on time."""
 
 import heapq
+import math
 from collections import Counter, deque
-from collections.abc import Iterable
 
+from caei.admission.constraints import Constraints
 from caei.admission.fleet import Fleet
-from caei.admission.model import Admission, Job, Shape, Snapshot
+from caei.admission.model import Admission, Decision, Job, Memory, Shape, Snapshot
 from caei.admission.usage import Usage
 from caei.simulator.workload import Workload
 
@@ -17,15 +18,24 @@ class SimulatedCluster:
         self.waiting: dict[str, Job] = {}
         self.running: Counter[Shape] = Counter()
         self.starts: dict[str, float] = {}
+        self.holdings: Usage[tuple[str, Constraints]] = Usage()
+        self._workload = workload
         self._durations = {each.job.key: each.duration for each in workload.submissions}
         jobs = (each.job for each in workload.submissions)
         self._future = deque(sorted(jobs, key=lambda job: job.created))
         self._ends: list[tuple[float, str, Admission]] = []
-        self._used = Usage()
+        self._used: Usage[str] = Usage()
+        self._memory = Memory()
+        self._used.totals.update(workload.used)
+        self.holdings.totals.update(workload.running)
 
     @property
-    def is_done(self) -> bool:
-        return not (self._future or self._ends or self.waiting)
+    def next_change(self) -> float:
+        """When a decision could next come out differently."""
+        arrival = self._future[0].created if self._future else math.inf
+        end = self._ends[0][0] if self._ends else math.inf
+        soonest, review = min(arrival, end), self._memory.review_at
+        return min(soonest, review) if soonest < math.inf or review <= self.now else soonest
 
     def advance(self, now: float) -> None:
         self.now = now
@@ -36,10 +46,20 @@ class SimulatedCluster:
             self.waiting[job.key] = job
 
     def snapshot(self) -> Snapshot:
-        return Snapshot(self.fleet, list(self.waiting.values()), dict(self._used.totals))
+        return Snapshot(
+            self.fleet,
+            list(self.waiting.values()),
+            dict(self._used.totals),
+            self._workload.used,
+            dict(self.holdings.totals),
+            self._workload.weights,
+            self._memory,
+            self.now,
+        )
 
-    def start(self, admissions: Iterable[Admission]) -> None:
-        for admission in admissions:
+    def carry_out(self, decision: Decision) -> None:
+        self._memory = decision.memory
+        for admission in decision.admissions:
             key = admission.job.key
             del self.waiting[key]
             self.starts[key] = self.now
@@ -48,12 +68,13 @@ class SimulatedCluster:
 
     def busy(self, good: str) -> float:
         """The part of a good that is in use."""
-        used = sum(total.get(good, 0) for total in self._used.totals.values())
+        used = sum(self._used.totals.get(name, {}).get(good, 0) for name in self.fleet.index)
         return used / self.fleet.total.get(good, 1)
 
     def _hold(self, admission: Admission, sign: int) -> None:
         for shape, node in zip(admission.job.pods, admission.nodes, strict=True):
             self._used.add(node, shape.demand, sign)
+            self.holdings.add((admission.job.tenant, shape.constraints), shape.demand, sign)
             self.running[shape] += sign
             if not self.running[shape]:
                 del self.running[shape]

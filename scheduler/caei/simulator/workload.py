@@ -1,15 +1,22 @@
 """A cluster and the jobs that will arrive at it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Self
 
 from msgspec import Struct
+from msgspec.structs import replace
 
-from caei.admission.fleet import Node
-from caei.admission.model import Job
+from caei.admission.constraints import Constraints
+from caei.admission.fleet import Fleet, Node
+from caei.admission.model import Bundle, Job
+from caei.errors import InputError
 
 GPU = "nvidia.com/gpu"
 POD_SLOTS = 110  # the kubelet's default
+_SHORTEST, _LONGEST = 30.0, 6 * 3600.0
 
 
 class Submission(Struct, frozen=True):
@@ -21,3 +28,40 @@ class Submission(Struct, frozen=True):
 class Workload:
     nodes: Sequence[Node]
     submissions: Sequence[Submission]
+    # What is there from the start, and stays.
+    used: Mapping[str, Bundle] = field(default_factory=dict)
+    running: Mapping[tuple[str, Constraints], Bundle] = field(default_factory=dict)
+    weights: Mapping[str, Fraction] = field(default_factory=dict)
+
+    @property
+    def main_good(self) -> str:
+        """What utilisation is measured in: a device that jobs want, or else CPU."""
+        wanted = {good for each in self.submissions for good in each.job.demand}
+        goods = sorted(wanted & Fleet(self.nodes).total.keys())
+        return min(
+            goods, key=lambda g: (g != GPU, "/" not in g, g != "cpu", g == "pods"), default="cpu"
+        )
+
+    def at_load(self, load: float) -> Self:
+        """The jobs in order, evenly spaced to ask for `load` times the main good.
+
+        Run times are clipped to between 30 s and 6 h, since a trace holds services too.
+        """
+        good, ordered = self.main_good, sorted(self.submissions, key=lambda each: each.job.created)
+        seconds = [min(_LONGEST, max(_SHORTEST, each.duration)) for each in ordered]
+        work = sum(
+            each.job.demand.get(good, 0) * s for each, s in zip(ordered, seconds, strict=True)
+        )
+        if not work:
+            raise InputError(f"there is no load to set: no job wants {good} that a node has")
+        gap = work / (load * Fleet(self.nodes).total[good] * len(ordered))
+        spaced = [
+            Submission(replace(each.job, created=n * gap), seconds[n])
+            for n, each in enumerate(ordered)
+        ]
+        return dataclasses.replace(self, submissions=spaced)
+
+    def with_tenants(self, tenants: Sequence[str]) -> Self:
+        pairs = zip(self.submissions, tenants, strict=True)
+        owned = [replace(each, job=replace(each.job, tenant=tenant)) for each, tenant in pairs]
+        return dataclasses.replace(self, submissions=owned)

@@ -1,0 +1,57 @@
+"""Contended sets of nodes that jobs select. Their resources are goods of their own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from caei.admission.room import Room
+from caei.market.arrays import Amounts, Bools, Floats, Indices, summable
+
+MAX_POOLS = 4
+
+
+@dataclass(frozen=True)
+class Pool:
+    name: str
+    nodes: Bools
+    rules: Bools  # which of the queue's constraints confine a pod to these nodes
+    supply: Amounts  # [good]
+
+
+def most_contended(room: Room, jobs: Indices) -> list[Pool]:
+    """The selected sets of nodes of which these jobs want the largest part of what is free."""
+    queue = room.queue
+    if not any(rule.selects for rule in queue.rules):
+        return []
+    wanted = _wanted_by_rule(room, jobs)
+    sets: dict[bytes, list[int]] = {}
+    for rule in np.flatnonzero(wanted.any(axis=1)).tolist():
+        if queue.fleet.selection(queue.rules[rule]):
+            sets.setdefault(queue.eligible[rule].tobytes(), []).append(rule)
+    free = room.free.astype(float)
+    ranked = sorted(
+        (
+            -(wanted[rules].sum(axis=0) / np.maximum(free @ queue.eligible[rules[0]], 1)).max(),
+            min(queue.fleet.selection(queue.rules[rule]) for rule in rules),
+            rules[0],
+        )
+        for rules in sets.values()
+    )
+    pools: dict[str, Pool] = {}
+    for _, name, rule in ranked[:MAX_POOLS]:
+        nodes = queue.eligible[rule]
+        confined = np.array([not (mask & ~nodes).any() for mask in queue.eligible])
+        supply = summable(room.free[:, nodes], len(nodes)).sum(axis=1)
+        pools.setdefault(name, Pool(name, nodes, confined, supply))
+    return list(pools.values())
+
+
+def _wanted_by_rule(room: Room, jobs: Indices) -> Floats:
+    queue = room.queue
+    counts = np.bincount(queue.kind_of[jobs], minlength=len(queue.shape_of))
+    pods = np.bincount(queue.shape_of, counts, minlength=len(queue.shapes))
+    for kind, shapes in queue.gangs.items():
+        np.add.at(pods, shapes[1:], counts[kind])
+    wanted = np.zeros((len(queue.rules), len(queue.goods)))
+    np.add.at(wanted, queue.rule_of, (queue.need * pods).T)
+    return wanted

@@ -1,0 +1,120 @@
+"""Replay a workload through the real round, and through other policies beside it."""
+
+import argparse
+import dataclasses
+import json
+import math
+import random
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from caei.cli.options import seconds
+from caei.cli.output import print_table
+from caei.errors import InputError
+
+if TYPE_CHECKING:
+    from caei.controller.config import Config
+    from caei.simulator.workload import Workload
+
+_POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    source = parser.add_argument_group("the workload (default: a generated one)")
+    file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
+    source.add_argument("--nodes", **file, help="a CSV of nodes, or the Alibaba trace's")
+    source.add_argument("--jobs", **file, help="a CSV of jobs, or the Alibaba trace's pods")
+    source.add_argument("--snapshot", **file, help="from `kubectl get nodes,pods -A -o json`")
+    source.add_argument("--seed", type=int, default=0, help="for all that is made up (default: 0)")
+    source.add_argument(
+        "--load", type=_positive(float), help="space the jobs to ask for this many times the GPUs"
+    )
+    source.add_argument("--every-nth-node", type=_positive(int), default=1, metavar="N")
+    source.add_argument(
+        "--made-up-tenants", action="store_true", help="deal the jobs to 8 tenants of unequal size"
+    )
+    parser.add_argument("--policy", action="append", choices=_POLICIES, help="default: all")
+    parser.add_argument("--config", **file, help="the controller's settings")
+    parser.add_argument(
+        "--interval", type=seconds, default=30.0, metavar="SECONDS", help="default: 30"
+    )
+    parser.add_argument("--json", action="store_true", help="print summaries and start times")
+    parser.add_argument(
+        "--report",
+        **file,
+        nargs="?",
+        const=Path("caei-report.html"),
+        help="write an HTML page with plots",
+    )
+
+
+def execute(options: argparse.Namespace) -> int:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from caei.controller.config import load_config
+    from caei.simulator.replay import policies, replay
+    from caei.simulator.report import html_page, summary_table
+
+    if options.interval < 0.001:
+        raise InputError("--interval must be at least 1ms")
+    if options.report and not options.report.absolute().parent.is_dir():
+        raise InputError(f"{options.report}: its directory does not exist")
+    config = load_config(options.config)
+    workload, console = _workload(options, config), Console(stderr=True)
+    replays = {}
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        for name in dict.fromkeys(options.policy or _POLICIES):
+            bar = progress.add_task(name, total=len(workload.submissions))
+            replays[name] = replay(
+                workload,
+                policies(config.policy)[name],
+                options.interval,
+                lambda started, bar=bar: progress.update(bar, completed=started),  # type: ignore[misc]
+            )
+    if options.json:
+        keys = [each.job.key for each in workload.submissions]
+        results = {
+            name: each.summary() | {"starts": {key: each.starts.get(key) for key in keys}}
+            for name, each in replays.items()
+        }
+        print(json.dumps(results))
+    else:
+        headers, *rows = summary_table(replays)
+        print_table([header.upper() for header in headers], rows)
+    if options.report:
+        try:
+            options.report.write_text(html_page(replays), encoding="utf-8", errors="replace")
+        except OSError as error:
+            raise InputError(f"{options.report}: {error.strerror}") from error
+        console.print(f"Wrote {options.report}", markup=False, highlight=False)
+    return 0
+
+
+def _workload(options: argparse.Namespace, config: "Config") -> "Workload":
+    from caei.simulator.generator import generate, zipf_tenants
+    from caei.simulator.readers import read_dump, read_tables
+
+    if bool(options.nodes) != bool(options.jobs) or (options.snapshot and options.nodes):
+        raise InputError("give --nodes with --jobs, or --snapshot, or none of them")
+    if options.snapshot:
+        workload = read_dump(options.snapshot, config.drivers)
+    else:
+        workload = (
+            read_tables(options.nodes, options.jobs) if options.nodes else generate(options.seed)
+        )
+    workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
+    if options.made_up_tenants:
+        tenants = zipf_tenants(random.Random(options.seed), len(workload.submissions))
+        workload = workload.with_tenants(tenants)
+    return workload.at_load(options.load) if options.load else workload
+
+
+def _positive(kind: type[float]) -> Callable[[str], float]:
+    def positive_number(text: str) -> float:
+        if not 1e-6 < kind(text) < math.inf:
+            raise ValueError(text)
+        return kind(text)
+
+    return positive_number

@@ -1,0 +1,42 @@
+"""The annotation on a waiting job's first pod. A stored format: add fields, never change one.
+
+It holds the job's reservation, and any reason for waiting that only the controller can know.
+"""
+
+import math
+from functools import lru_cache
+
+import msgspec
+
+from caei.admission.model import Reservation, Wait
+
+
+class Note(msgspec.Struct, frozen=True, omit_defaults=True):
+    reason: str
+    message: str
+    nodes: tuple[tuple[str, ...], ...] = ()
+    since: float = 0.0
+
+    @classmethod
+    def of(cls, wait: Wait, reservation: Reservation | None = None) -> "Note":
+        saved = (reservation.sets, reservation.since) if reservation else ((), 0.0)
+        return cls(wait.reason.value, wait.message, *saved)
+
+    @property
+    def reservation(self) -> Reservation | None:
+        return (
+            Reservation(self.nodes, self.since)
+            if self.nodes and math.isfinite(self.since)
+            else None
+        )
+
+    def __str__(self) -> str:
+        return msgspec.json.encode(self).decode()
+
+
+@lru_cache(maxsize=256)
+def read_note(text: str) -> Note:
+    try:
+        return msgspec.json.decode(text, type=Note)
+    except (msgspec.DecodeError, RecursionError):
+        return Note("", "")  # not ours, so it is to be replaced

@@ -1,0 +1,119 @@
+"""Replaying a workload under one policy, and summing up how it went."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from msgspec.structs import replace
+
+from caei.admission.board import Board
+from caei.admission.model import Decision, Job, Policy, Snapshot
+from caei.admission.round import decide
+from caei.simulator.baselines import backfill, drf, fifo
+from caei.simulator.cluster import SimulatedCluster
+from caei.simulator.workload import GPU, Workload
+
+Decider = Callable[[Snapshot], Decision]
+LARGE_GPUS = 8
+
+
+def policies(settings: Policy) -> dict[str, Decider]:
+    return {
+        "caei-job": partial(decide, policy=replace(settings, incomes="job")),
+        "caei-tenant": partial(decide, policy=replace(settings, incomes="tenant")),
+        "fifo": fifo,
+        "backfill": backfill,
+        "drf": drf,
+    }
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The cluster after a round, and so until the next."""
+
+    time: float
+    waiting: int
+    busy: float  # of the workload's main good
+    shares: Mapping[str, float]  # of the same, by tenant
+    board: Board
+
+
+@dataclass(frozen=True)
+class Replay:
+    workload: Workload
+    starts: Mapping[str, float]
+    samples: Sequence[Sample]
+    fallbacks: int
+    seconds: float
+
+    def waits(self, which: Callable[[Job], bool] = lambda _: True) -> list[float]:
+        jobs = (each.job for each in self.workload.submissions)
+        return [self.starts[j.key] - j.created for j in jobs if j.key in self.starts and which(j)]
+
+    def summary(self) -> dict[str, float | None]:
+        """Times are in seconds. A figure about no jobs is None."""
+        waits, light = self.waits(), _light_tenants(self.workload)
+        return {
+            "jobs": len(self.workload.submissions),
+            "started": len(waits),
+            "median_wait": float(np.median(waits)) if waits else None,
+            "mean_wait": _mean(waits),
+            "p99_wait": float(np.percentile(waits, 99)) if waits else None,
+            "large_job_mean_wait": _mean(self.waits(lambda j: j.demand.get(GPU, 0) >= LARGE_GPUS)),
+            "light_tenant_mean_wait": _mean(self.waits(lambda job: job.tenant in light)),
+            "busy": self._busy(),
+            "fallbacks": self.fallbacks,
+            "replay_seconds": round(self.seconds, 2),
+        }
+
+    def _busy(self) -> float:
+        """The mean from when a job first has to wait until the last arrives, or else overall."""
+        times = np.array([sample.time for sample in self.samples])
+        busy = [sample.busy for sample in self.samples]
+        first = next((sample.time for sample in self.samples if sample.waiting), math.inf)
+        last = max(each.job.created for each in self.workload.submissions)
+        spans = np.diff(times.clip(first, last) if first < last else times)
+        return float(np.average(busy[:-1], weights=spans)) if spans.any() else busy[-1]
+
+
+def replay(
+    workload: Workload,
+    policy: Decider,
+    interval: float,
+    on_progress: Callable[[int], None] = lambda started: None,
+) -> Replay:
+    """Decide at every multiple of `interval` at which anything could come of it."""
+    cluster, board, good = SimulatedCluster(workload), Board(), workload.main_good
+    samples: list[Sample] = []
+    began, fallbacks, tick, due = time.perf_counter(), 0, -1, cluster.next_change
+    while due < math.inf:
+        tick = max(tick + 1, math.ceil(due / interval - 1e-9))
+        cluster.advance(max(due, tick * interval))
+        snapshot = cluster.snapshot()
+        decision = policy(snapshot) if snapshot.jobs else Decision()
+        cluster.carry_out(decision)
+        fallbacks += decision.fault is not None
+        board = board.after(decision, cluster.fleet, cluster.now)
+        shares: dict[str, float] = {}
+        for (tenant, _), held in cluster.holdings.totals.items():
+            part = held.get(good, 0) / cluster.fleet.total.get(good, 1)
+            shares[tenant] = shares.get(tenant, 0) + part
+        samples.append(Sample(cluster.now, len(cluster.waiting), cluster.busy(good), shares, board))
+        on_progress(len(cluster.starts))
+        due = cluster.next_change
+    return Replay(workload, cluster.starts, samples, fallbacks, time.perf_counter() - began)
+
+
+def _light_tenants(workload: Workload) -> set[str]:
+    """The smallest tenants, as many as together submit at most a quarter of the jobs."""
+    ranked = Counter(each.job.tenant for each in workload.submissions).most_common()[::-1]
+    totals = np.cumsum([count for _, count in ranked])
+    return {name for (name, _), n in zip(ranked, totals, strict=True) if 4 * n <= totals[-1]}
+
+
+def _mean(values: Sequence[float]) -> float | None:
+    return float(np.mean(values)) if values else None

@@ -1,0 +1,122 @@
+"""Replays side by side: a table, and one HTML page that needs nothing else."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from html import escape
+
+import numpy as np
+
+from caei.admission.fleet import Fleet
+from caei.quantity import format_duration, plural_noun, units_per_whole
+from caei.simulator.plots import MAX_LINES, Line, line_plot
+from caei.simulator.replay import Replay, Sample
+
+_POINTS = 120
+_WAITS = {
+    "median_wait": "Median wait",
+    "mean_wait": "Mean",
+    "p99_wait": "p99",
+    "large_job_mean_wait": "8-GPU jobs",
+    "light_tenant_mean_wait": "Light tenants",
+}
+_PAGE = """<!doctype html>
+<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
+<title>caei simulation</title>
+<style>
+body {{ font: 15px/1.5 sans-serif; max-width: 860px; margin: 2em auto; padding: 0 1em }}
+table {{ border-collapse: collapse; width: 100% }}
+th, td {{ padding: .3em .6em; text-align: right; border-bottom: 1px solid #e4e4e4 }}
+th:first-child, td:first-child {{ text-align: left }}
+svg {{ margin-top: 1.5em }}
+</style>
+<h1>caei simulation</h1>
+<p>{workload}</p>
+<table>{rows}</table>
+<p>8-GPU jobs and light tenants show the mean wait. Light tenants are the smallest, who together
+submit at most a quarter of the jobs. Busy is the mean from when a job first has to wait until the
+last one arrives.</p>
+{plots}
+</html>
+"""
+_percent = "{:.0%}".format
+
+
+def summary_table(replays: Mapping[str, Replay]) -> list[list[str]]:
+    """The first row holds the headings."""
+    good = next(iter(replays.values())).workload.main_good
+    rows = [["Policy", "Started", *_WAITS.values(), f"{plural_noun(good)} busy"]]
+    for name, replay in replays.items():
+        figures = replay.summary()
+        waits = ["-" if (n := figures[key]) is None else format_duration(n) for key in _WAITS]
+        started = f"{figures['started']}/{figures['jobs']}"
+        rows.append([name, started, *waits, f"{figures['busy']:.1%}"])
+    return rows
+
+
+def html_page(replays: Mapping[str, Replay]) -> str:
+    workload = next(iter(replays.values())).workload
+    tenants = len({each.job.tenant for each in workload.submissions})
+    rows = (
+        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
+        for number, row in enumerate(summary_table(replays))
+        for tag in ["td" if number else "th"]
+    )
+    return _PAGE.format(
+        workload=f"Jobs: {len(workload.submissions):,}. Nodes: {len(workload.nodes):,}. "
+        f"Tenants: {tenants:,}.",
+        rows="\n".join(rows),
+        plots="\n".join([wait_plot(replays), *_plots_over_time(replays)]),
+    )
+
+
+def wait_plot(replays: Mapping[str, Replay]) -> str:
+    parts = np.linspace(0, 1, 201)
+    lines = {
+        name: list(zip((np.quantile(waits, parts) / 3600).tolist(), parts.tolist(), strict=True))
+        for name, replay in replays.items()
+        if (waits := replay.waits())
+    }
+    return line_plot("Jobs that had started after a given wait", "hours", lines, _percent)
+
+
+def _plots_over_time(replays: Mapping[str, Replay]) -> Iterator[str]:
+    workload = next(iter(replays.values())).workload
+    noun, total = plural_noun(workload.main_good), Fleet(workload.nodes).total
+    busy = {name: _smoothed(each.samples, lambda s: s.busy) for name, each in replays.items()}
+    yield line_plot(f"Utilisation of {noun}", "hours", busy, _percent)
+
+    def price_part(good: str) -> Callable[[Sample], float]:
+        def part(sample: Sample) -> float:
+            worth = {
+                each: sample.board.prices.get((each, ""), 0) * n / units_per_whole(each)
+                for each, n in total.items()
+            }
+            return worth[good] and worth[good] / sum(worth.values())
+
+        return part
+
+    def share_of(tenant: str) -> Callable[[Sample], float]:
+        return lambda sample: sample.shares.get(tenant, 0)
+
+    largest = Counter(each.job.tenant for each in workload.submissions).most_common(MAX_LINES)
+    for name, replay in replays.items():
+        if name.startswith("caei"):
+            lines = {good: _smoothed(replay.samples, price_part(good)) for good in total}
+            yield line_plot(
+                f"{name}: prices, as parts of the cluster's worth", "hours", lines, _percent
+            )
+    for name, replay in replays.items():
+        lines = {t or "all": _smoothed(replay.samples, share_of(t)) for t, _ in largest}
+        yield line_plot(f"{name}: tenants' shares of {noun}", "hours", lines, _percent)
+
+
+def _smoothed(samples: Sequence[Sample], value: Callable[[Sample], float]) -> Line:
+    """Means over equal stretches of time."""
+    hours = np.array([sample.time - samples[0].time for sample in samples]) / 3600
+    values = np.array([value(sample) for sample in samples], dtype=float)
+    if not hours[-1]:
+        return [(0.0, values[-1]), (1.0, values[-1])]
+    area = np.concatenate([[0], (values[:-1] * np.diff(hours)).cumsum()])
+    edges = np.linspace(0, hours[-1], _POINTS + 1)
+    means = np.diff(np.interp(edges, hours, area)) / np.diff(edges)
+    return list(zip(edges[1:].tolist(), means.tolist(), strict=True))

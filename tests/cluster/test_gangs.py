@@ -1,0 +1,106 @@
+import pytest
+
+from tests.cluster.cluster import eventually
+from tests.manifests import job, named, node, pod
+
+
+def member(name, gang="g", size=2, **fields):
+    marks = {"labels": {"caei.dev/gang": gang}, "annotations": {"caei.dev/gang-size": str(size)}}
+    return pod(name, **marks, **fields)
+
+
+def bound(cluster, count):
+    return eventually(lambda: len(names := cluster.bound()) == count and sorted(names))
+
+
+def test_of_two_gangs_that_each_fit_alone_one_starts_whole(cluster, run):
+    kueue = {
+        "labels": {"kueue.x-k8s.io/pod-group-name": "y"},
+        "annotations": {"kueue.x-k8s.io/pod-group-total-count": "2"},
+    }
+    cluster.create(node("a", cpu=6), member("x1", cpu=1), pod("y1", 2, **kueue))
+    cluster.create(member("x2", cpu=3), pod("y2", 2, **kueue))
+    run()
+    assert bound(cluster, 2) == ["x1", "x2"]
+    cluster.finish("x1", "x2")
+    assert bound(cluster, 2) == ["y1", "y2"]
+
+
+def test_a_gang_half_released_by_a_crash_is_finished_first(cluster, run, proxy):
+    cluster.create(node("a"), member("one", cpu=2), member("two", cpu=2))
+    proxy.rule = lambda request: 500 if request.ungates("two") else None
+    first = run(kubeconfig=proxy.kubeconfig)
+    bound(cluster, 1)
+    first.kill()
+    cluster.create(pod("cheap-1"), pod("cheap-2"))
+    run()
+    assert bound(cluster, 2) == ["one", "two"]
+
+
+def test_no_member_starts_if_one_would_be_refused(cluster, run, proxy):
+    cluster.create(node("a"), member("one"), member("two"))
+    proxy.rule = lambda r: 403 if r.method == "PATCH" and "/two" in r.path else None
+    run(kubeconfig=proxy.kubeconfig)
+    assert "two" in cluster.told("one", "WriteFailed")
+    assert cluster.gated() == {"one", "two"}
+
+
+def test_no_gang_is_inferred_from_parallelism(cluster, run):
+    cluster.create(node("a", cpu=3), job("plain", pod(""), parallelism=4, completions=5))
+    run()
+    cluster.finish(*bound(cluster, 3))
+    assert bound(cluster, 2)
+
+
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize("last", ["Succeeded", "Failed"])
+def test_a_fifth_pod_or_a_replacement_starts_after_the_rest_have_finished(
+    cluster, run, restart, last
+):
+    completions = 5 if last == "Succeeded" else 4
+    cluster.create(node("a"), job("j", member("", size=4), parallelism=4, completions=completions))
+    controller = run()
+    names = bound(cluster, 4)
+    if restart:
+        controller.kill()
+    cluster.finish(*names[1:])
+    cluster.finish(names[0], phase=last)
+    if restart:
+        eventually(cluster.gated, 60)
+        run()
+    assert eventually(cluster.bound, 60).isdisjoint(names)
+
+
+def test_a_cron_jobs_next_gang_starts_whole(cluster, run):
+    """Each run is a Job of its own from one template, as a CronJob makes them."""
+    cluster.create(node("a", cpu=2), job("run-1", member(""), parallelism=2, completions=2))
+    controller = run()
+    cluster.finish(*bound(cluster, 2))
+    cluster.create(pod("other"))
+    bound(cluster, 1)
+    cluster.create(job("run-2", member(""), parallelism=2, completions=2))
+    eventually(lambda: len(cluster.gated()) == 2)
+    controller.settle()
+    assert cluster.bound() == {"other"}
+    cluster.finish("other")
+    assert bound(cluster, 2)
+
+
+def test_a_gang_cut_short_by_a_quota_holds_nothing_and_says_so(cluster, run):
+    cluster.create(node("a", 8), named("v1", "ResourceQuota", "q", spec={"hard": {"pods": "3"}}))
+    eventually(lambda: cluster.call("GET", cluster.path("ResourceQuota", "q"))["status"])
+    cluster.create(job("j", member("", size=8), parallelism=8, completions=8))
+    names = eventually(lambda: len(found := cluster.gated()) == 3 and found)
+    run()
+    assert "3 of 8 gang pods exist" in cluster.told(min(names), "GangIncomplete")
+    other = cluster.add_namespace()
+    cluster.create(pod("whole-node", 8), namespace=other)
+    assert eventually(lambda: cluster.bound(other))
+
+
+@pytest.mark.parametrize("size", ["0", "many", "5001"])
+def test_a_gang_of_impossible_size_waits_and_the_rest_go_on(cluster, run, size):
+    cluster.create(node("a"), member("odd", size=size), pod("fine"))
+    run()
+    assert "from 1 to 5000" in cluster.told("odd", "GangInvalid")
+    assert bound(cluster, 1) == ["fine"]
