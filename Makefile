@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
-BENCHMARKS := bursts strict_optimum library_scale trace_on_cluster
+BENCHMARKS := bursts strict_optimum library_scale replay other_workloads trace_on_cluster
 
 .PHONY: demo test lint bench lock
 

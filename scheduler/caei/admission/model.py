@@ -75,7 +75,9 @@ class Reservation(Struct, frozen=True):
 class Memory(Struct, frozen=True):
     """What one round hands to the next, by job key."""
 
-    passed: frozenset[str] = frozenset()  # overtaken in the last round that admitted any
+    passed: frozenset[str] = (
+        frozenset()
+    )  # overtaken in the last round that admitted any but holders
     no_chance_since: Mapping[str, float] = {}  # overtaken then, and never a buyer since
     reservations: Mapping[str, Reservation] = {}
     review_at: float = math.inf  # when time alone will change the decision
@@ -98,9 +100,9 @@ class Snapshot(Struct, frozen=True):
 class Policy(Struct, frozen=True):
     incomes: Literal["job", "tenant"] = "job"
     price_floor: float = 0.001
-    reserve_after: float = 600.0
-    reserve_fraction: float = 0.05
-    overdue_after: float = 3 * 3600.0
+    reserve_after: float = 900.0
+    reserve_fraction: float = 0.03
+    overdue_after: float = 4 * 3600.0
 
 
 class Via(StrEnum):

@@ -10,6 +10,7 @@ from caei.market.arrays import Amounts, Floats, Indices
 class Packer:
     def __init__(self, goods: Sequence[str], allocatable: Amounts) -> None:
         self.is_device = np.array(["/" in good for good in goods], dtype=bool)
+        self.is_slots = np.array([good == "pods" for good in goods], dtype=bool)
         self.size = np.maximum(allocatable, 1).astype(float)
         self.is_absent = allocatable == 0
 
@@ -44,7 +45,10 @@ class Packer:
         # The part of what runs there that has to end.
         lack = np.maximum(need[:, None] * slots - room, 0) / np.maximum(size - room, 1)
         missing = np.maximum(need[:, None] * slots - room, 0)[self.is_device].sum(axis=0)
-        order = np.lexsort((lack.sum(axis=0), lack.max(axis=0), missing / slots))
+        # Of equals, one with many small pods: a tenant gains nothing from a node that holds its own.
+        pods = (size - room)[self.is_slots].sum(axis=0)
+        lack = lack[~self.is_slots].max(axis=0, initial=0)
+        order = np.lexsort((-pods * (need[:, None] * 2 <= size).all(axis=0), lack, missing / slots))
         return np.repeat(nodes[order[:count]], slots[order[:count]])[:count]
 
     def _slack(self, room: Amounts, nodes: Indices) -> Floats:

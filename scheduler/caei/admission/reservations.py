@@ -87,7 +87,8 @@ def reserve(
     shares = tenancy.shares()[tenancy.of] if tenancy else np.zeros(len(queue.jobs))
     by_rank = np.lexsort((shares, -queue.priority, ~queue.resumes))
     is_holder = queue.has(before.reservations)
-    passed = _overtaken(tally, by_rank, tenancy) if tally.seats else queue.has(before.passed)
+    has_news = not is_holder[list(tally.seats)].all()
+    passed = _overtaken(tally, by_rank, tenancy) if has_news else queue.has(before.passed)
     in_line = (passed | queue.resumes | is_holder | queue.has(before.no_chance_since)) & ~capped
     line = tally.still_waiting(by_rank[in_line[by_rank]])
     # Room that was kept in this round, and is not in the next, is to be offered again.

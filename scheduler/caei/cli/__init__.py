@@ -1,6 +1,7 @@
 """The command line. A command imports what is heavy only once it runs."""
 
 import argparse
+import io
 import os
 import sys
 from collections.abc import Sequence
@@ -29,6 +30,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = parser.parse_args(arguments)
     # The matrices are small: more threads only spin, and in a pod they eat its CPU limit.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks is no failure
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return int(_COMMANDS[options.command].execute(options))
     except CaeiError as error:

@@ -27,9 +27,12 @@ class Roll:
         # The watches of live and of finished pods are not in step, so each has its own say.
         self._sources: dict[str, dict[str, tuple[str, Gang]]] = defaultdict(dict)
         self._counts: Counter[tuple[str, str, str]] = Counter()
+        self._sizes: dict[tuple[str, str, str], int] = {}
 
-    def admitted(self, namespace: str, gang: Gang) -> int:
-        return self._counts[namespace, gang.name, gang.owner]
+    def admitted(self, namespace: str, gang: Gang) -> tuple[int, int]:
+        """How many pods of this gang and owner were admitted, and of how many."""
+        key = namespace, gang.name, gang.owner
+        return self._counts[key], self._sizes.get(key, 0)
 
     def put(self, source: str, uid: str, namespace: str, gang: Gang) -> None:
         if uid not in self._sources[source]:
@@ -51,9 +54,11 @@ class Roll:
     def _count(self, uid: str, namespace: str, gang: Gang, step: int) -> None:
         if not any(uid in members for members in self._sources.values()):
             for owner in {gang.owner, *gang.started_with}:
-                self._counts[namespace, gang.name, owner] += step
-                if not self._counts[namespace, gang.name, owner]:
-                    del self._counts[namespace, gang.name, owner]
+                key = namespace, gang.name, owner
+                self._counts[key] += step
+                self._sizes[key] = min(gang.size, self._sizes.get(key, gang.size))
+                if not self._counts[key]:
+                    del self._counts[key], self._sizes[key]
             self._on_change((namespace, gang.name))
 
 
@@ -64,10 +69,10 @@ def parties(waiting: Sequence[Pod], roll: Roll) -> list[Party]:
     found = []
     for pod in waiting:
         assert pod.gang is not None
-        admitted = roll.admitted(pod.namespace, pod.gang)
+        admitted, size = roll.admitted(pod.namespace, pod.gang)
         if not admitted:
             fresh.append(pod)
-        elif admitted + len(rest) < pod.gang.size:
+        elif admitted + len(rest) < size:
             rest.append(pod)
         else:  # it replaces a member
             found.append(Party([pod]))

@@ -262,7 +262,7 @@ class Ledger:
             before = entry.outline
             self._update(entry, pod=pod, is_stuck=entry.is_stuck and not pod.bound_to)
             self.revision += before != entry.outline
-        if pod and pod.gang and pod.admitted_to:
+        if pod and pod.gang and not pod.gates:
             self._lobby.roll.put(_LIVE, pod.uid, pod.namespace, pod.gang)
 
     def _drop_pod(self, uid: str) -> None:

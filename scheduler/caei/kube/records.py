@@ -16,7 +16,7 @@ from caei.kube.selectors import Selector
 
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
-_LASTING_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")
+SERVICE_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")
 
 
 class Drivers(Struct, frozen=True):
@@ -93,13 +93,13 @@ def pod_record(
         arrival=arrival or (int(version) if version.isdecimal() else 0),
         priority=spec.priority,
         gates=gates,
-        gang=gang_of(meta) if is_ours else None,
+        gang=gang_of(meta),
         note=None if note is None else read_note(note),
         bound_to=intern(spec.node_name),
         nominated_to=intern(pod.status.nominated_node_name),
         admitted_to=admitted_to,
         is_ending=meta.deletion_timestamp is not None,
-        is_lasting=share < 1 or meta.owner.kind in _LASTING_OWNERS,
+        is_lasting=share < 1 or meta.owner.kind in SERVICE_OWNERS,
         has_annotations=bool(meta.annotations),
         obstacle="" if gates or spec.node_name else _obstacle(pod),
     )

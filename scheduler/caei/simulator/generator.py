@@ -22,7 +22,7 @@ _PROGRAMS = (
 )
 
 
-def generate(seed: int = 0, nodes: int = 40, jobs: int = 3000, load: float = 1.3) -> Workload:
+def generate(seed: int = 0, nodes: int = 40, jobs: int = 3000, load: float = 1.6) -> Workload:
     """Jobs arrive at random, asking for `load` times the GPU time that the nodes have."""
     rng = random.Random(seed)
     fleet = [

@@ -1,6 +1,7 @@
 """Workloads from files: our own CSVs, the Alibaba trace, and a dump of a real cluster."""
 
 import math
+import re
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -84,7 +85,9 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
     ledger = Ledger(drivers=drivers)
     kinds = set()
     for number, item in enumerate(_items(path)):
-        kinds.add(kind := item.get("kind"))
+        kinds.add(str(kind := item.get("kind")))
+        if not re.fullmatch("[A-Z][A-Za-z0-9]*", str(kind)) or kind is None:
+            raise InputError(f"{path}: items[{number}]: {kind!r} is not a kind such as Pod or Node")
         try:
             if kind == "Node":
                 ledger.nodes.put(msgspec.convert(item, wire.Node))

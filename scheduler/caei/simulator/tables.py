@@ -66,6 +66,8 @@ class Table:
         for row in self.rows:
             if row.text(column) in seen:
                 raise row.error(column, f"{row.text(column)!r} appears twice")
+            if row is self.rows[-1] and seen and row.text(column).lower() in ("total", "sum"):
+                raise row.error(column, "this looks like a row of totals; remove or rename it")
             seen.add(row.text(column))
 
 
