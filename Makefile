@@ -5,7 +5,7 @@ LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --pytho
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads trace_on_cluster
 
-.PHONY: demo test lint bench lock
+.PHONY: demo test lint bench generate kind lock
 
 demo: .venv/runtime ## Watch the market run a simulated cluster
 	$(BIN)/caei demo
@@ -21,6 +21,12 @@ lint: .venv/dev
 
 bench: .venv/dev ## TRACE=DIR adds those that need the Alibaba trace
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
+
+generate: .venv/dev ## The reference, the values schema and the dashboard
+	$(BIN)/python -m hack.generate
+
+kind: .venv/runtime ## A local cluster with caei and the examples; needs docker, kind, kubectl, helm
+	deploy/kind.sh
 
 lock: ## Re-pin the dependencies; needs uv
 	$(LOCK) pyproject.toml -o requirements/runtime.txt

@@ -1,5 +1,6 @@
 """A test's view of a cluster. It plays the user and the kubelet, and cleans up after itself."""
 
+import copy
 import json
 import secrets
 import threading
@@ -73,6 +74,23 @@ class Cluster:
 
         with ThreadPoolExecutor(threads) as pool:
             return list(pool.map(post, items))
+
+    def try_pod(self, manifest, namespace=None):
+        """The pod as it would be created."""
+        return self.call("POST", self.path("Pod", namespace=namespace), manifest, dryRun="All")
+
+    def refusal(self, action, *arguments):
+        """Why the API server refuses something; empty if it does not."""
+        try:
+            action(*arguments)
+        except ApiError as error:
+            return str(error)
+        return ""
+
+    def seen_by(self, token, namespace):
+        view = copy.copy(self)
+        view.api, view.namespace = Api(self.kubeconfig_for(token)), namespace
+        return view
 
     def add_namespace(self, prefix="test", labels=None, annotations=None):
         name = f"{prefix}-{secrets.token_hex(4)}"

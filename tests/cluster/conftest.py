@@ -7,6 +7,7 @@ import pytest
 from tests.cluster.cluster import Cluster
 from tests.cluster.control_plane import ControlPlane
 from tests.cluster.controller import Controller
+from tests.cluster.helm import Release
 from tests.cluster.proxy import Proxy
 from tests.cluster.toolchain import MissingToolError, tool
 
@@ -51,12 +52,18 @@ def proxy(cluster, tmp_path):
 
 
 @pytest.fixture
+def release(cluster, tools):
+    with closing(Release(cluster, tools("helm"))) as release:
+        yield release
+
+
+@pytest.fixture
 def run(cluster, tmp_path):
     """Starts a controller. At the end, none may have logged an error."""
     started = []
 
     def start(*flags, kubeconfig=None, **config):
-        config = {"interval": 0.2, **config}
+        config = {"interval": 0.2, "statusConfigMap": f"{cluster.namespace}/status", **config}
         started.append(Controller(tmp_path, kubeconfig or cluster.kubeconfig, *flags, **config))
         return started[-1].wait_until_ready()
 

@@ -14,14 +14,16 @@ from tests.cluster.control_plane import write_kubeconfig
 class Request:
     method: str
     path: str
+    query: str
     body: bytes
 
     @property
     def is_watch(self):
-        return "watch=true" in self.path
+        return "watch=true" in self.query
 
     def ungates(self, name=""):
-        return self.method == "PATCH" and self.path.endswith(name) and b'"remove"' in self.body
+        is_real = self.method == "PATCH" and "dryRun" not in self.query
+        return is_real and self.path.endswith(name) and b'"remove"' in self.body
 
 
 class Proxy:
@@ -64,7 +66,7 @@ class _Handler(BaseHTTPRequestHandler):
     def relay(self):
         proxy = self.server.proxy
         body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
-        request = Request(self.command, self.path, body)
+        request = Request(self.command, *self.path.partition("?")[::2], body)
         proxy.requests.append(request)
         fault = proxy.rule(request)
         try:

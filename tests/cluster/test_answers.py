@@ -33,8 +33,7 @@ def test_why_and_queue_explain_each_kind_of_wait(cluster, run, ask):
     cluster.create(node("gpu-7", 64, gpu=8), pod("train", gpu=8), pod("huge", gpu=16))
     cluster.create(pod("mine", gpu=1), job("gang", pod("", **GANG), parallelism=3, completions=3))
     cluster.create(*(pod(f"secret-{n}", gpu=1) for n in range(3)), namespace=other)
-    place = f"{cluster.namespace}/status"
-    controller = run(statusConfigMap=place)
+    controller = run()
     answer = eventually(lambda: "8 free GPUs" in (text := ask("why", "train")) and text)
     assert re.search(r"costs [\d.]+ incomes at current prices, (99|100)% of it for GPUs", answer)
     eventually(lambda: "3 of 8 gang pods exist" in ask("why", "job/gang"))
@@ -58,7 +57,7 @@ def test_why_and_queue_explain_each_kind_of_wait(cluster, run, ask):
 
     controller.stop()
     assert "The controller is not running" in ask("why", "train")
-    run(statusConfigMap=place, reserveAfter=0)
+    run(reserveAfter=0)
     cluster.create(pod("passer", gpu=1))
     assert eventually(
         lambda: "no node has 8 free GPUs; gpu-7 is being kept for it" in ask("why", "train")

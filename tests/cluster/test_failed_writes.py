@@ -2,7 +2,6 @@ import itertools
 
 import pytest
 
-from caei.kube.api import ApiError
 from tests.cluster.cluster import eventually
 from tests.manifests import named, node, pod
 
@@ -39,14 +38,7 @@ def test_a_pod_that_a_policy_refuses_is_reported_and_holds_nothing(cluster, run)
         pod("refused"),
     )
 
-    def is_in_force():
-        try:
-            cluster.patch("refused", {"metadata": {"labels": {"probe": "x"}}})
-        except ApiError:
-            return True
-        return False
-
-    eventually(is_in_force)
+    eventually(lambda: cluster.refusal(cluster.patch, "refused", {"metadata": {"labels": {}}}))
     cluster.create(pod("other"))
     controller = run()
     assert "frozen" in cluster.told("refused", "WriteFailed")

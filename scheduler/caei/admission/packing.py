@@ -45,7 +45,7 @@ class Packer:
         # The part of what runs there that has to end.
         lack = np.maximum(need[:, None] * slots - room, 0) / np.maximum(size - room, 1)
         missing = np.maximum(need[:, None] * slots - room, 0)[self.is_device].sum(axis=0)
-        # Of equals, one with many small pods: a tenant gains nothing from a node that holds its own.
+        # Of equals, one with many small pods: a tenant gains nothing from draining its own.
         pods = (size - room)[self.is_slots].sum(axis=0)
         lack = lack[~self.is_slots].max(axis=0, initial=0)
         order = np.lexsort((-pods * (need[:, None] * 2 <= size).all(axis=0), lack, missing / slots))

@@ -7,13 +7,13 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from caei.cli import demo, queue, run, simulate, solve, why
+from caei.cli import demo, queue, release, run, simulate, solve, webhook, why
 from caei.cli.output import printable
 from caei.errors import CaeiError, InputError
 
 _COMMANDS = {
     module.__name__.rpartition(".")[2]: module
-    for module in (run, queue, why, demo, simulate, solve)
+    for module in (run, queue, why, release, demo, simulate, solve, webhook)
 }
 
 

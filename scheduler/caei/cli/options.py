@@ -1,6 +1,8 @@
 """Flags that several commands share."""
 
 import argparse
+import signal
+import threading
 from pathlib import Path
 
 from caei.errors import InputError
@@ -41,3 +43,12 @@ def seconds(text: str) -> float:
         return parse_duration(text)
     except InputError as error:
         raise argparse.ArgumentTypeError(str(error)) from error
+
+
+def stop_signal() -> threading.Event:
+    """Set by SIGTERM or SIGINT."""
+    stop = threading.Event()
+    for each in (signal.SIGTERM, signal.SIGINT):
+        # A handler may interrupt `stop.wait()` while it holds the lock that `stop.set()` needs.
+        signal.signal(each, lambda *_: threading.Thread(target=stop.set).start())
+    return stop

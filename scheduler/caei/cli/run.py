@@ -1,11 +1,9 @@
 """Admit the gated pods of a cluster, until stopped."""
 
 import argparse
-import signal
-import threading
 from pathlib import Path
 
-from caei.cli.options import add_cluster_flags, add_metrics_flag
+from caei.cli.options import add_cluster_flags, add_metrics_flag, stop_signal
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,10 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    stop = threading.Event()
-    for each in (signal.SIGTERM, signal.SIGINT):
-        # A handler may interrupt `stop.wait()` while it holds the lock that `stop.set()` needs.
-        signal.signal(each, lambda *_: threading.Thread(target=stop.set).start())
+    stop = stop_signal()
 
     from caei.controller.config import load_config
     from caei.controller.logs import configure_logs

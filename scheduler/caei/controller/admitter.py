@@ -16,7 +16,7 @@ from caei.errors import CaeiError
 from caei.kube import names
 from caei.kube.ledger import Ledger
 from caei.kube.records import Pod
-from caei.kube.writes import PodChangedError, Writer
+from caei.kube.writes import NotLeaderError, PodChangedError, Writer
 
 log = structlog.get_logger()
 
@@ -48,10 +48,15 @@ class Admitter:
         with self._lull:
             return self._lull.wait_for(lambda: not self._in_flight, timeout)
 
-    def close(self, timeout: float) -> None:
+    def abandon(self) -> None:
+        """Once writes are refused: wait until all that was queued has given its room back."""
+        with self._lull:
+            self._lull.wait_for(lambda: not self._in_flight)
+
+    def close(self, timeout: float) -> bool:
         """Finish what has begun. The rest is still gated, and the next controller decides anew."""
         self._pool.shutdown(wait=False, cancel_futures=True)
-        self.wait_for_lull(timeout)
+        return self.wait_for_lull(timeout)
 
     def _start(self, admission: Admission, pods: Sequence[Pod]) -> None:
         """No pod of a gang is ungated before all have their room held and would be let through."""
@@ -96,6 +101,8 @@ class Admitter:
                 return write(pod)
             except PodChangedError:
                 log.info("pod changed during admission", pod=str(pod))
+            except NotLeaderError:
+                pass
             except Exception as error:  # whatever went wrong, the room must come back
                 log.warning("admission failed", pod=str(pod), error=str(error))
                 self._metrics.write_failures.labels("admission").inc()

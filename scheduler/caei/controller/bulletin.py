@@ -14,8 +14,8 @@ from caei.admission.model import Snapshot
 from caei.controller.config import Config
 from caei.controller.metrics import Metrics
 from caei.errors import CaeiError
-from caei.kube.api import Api
-from caei.kube.status import HEARTBEAT_SECONDS, Pool, Status, digest, write_status
+from caei.kube.status import HEARTBEAT_SECONDS, Pool, Status, digest
+from caei.kube.writes import NotLeaderError, Writer
 
 log = structlog.get_logger()
 
@@ -27,8 +27,8 @@ _MAX_GOODS = 32
 class Bulletin:
     """Posts only after `beat`, so a controller whose rounds have stalled falls silent."""
 
-    def __init__(self, api: Api, config: Config, metrics: Metrics) -> None:
-        self._api, self._config, self._metrics = api, config, metrics
+    def __init__(self, writer: Writer, config: Config, metrics: Metrics) -> None:
+        self._writer, self._config, self._metrics = writer, config, metrics
         self._news: tuple[Snapshot, Board] | None = None
         self._status = Status()
         self._posted_at = 0.0
@@ -68,10 +68,10 @@ class Bulletin:
     def _post(self, status: Status) -> None:
         self._status, self._posted_at = status, time.monotonic()
         try:
-            write_status(
-                self._api, self._config.status_config_map, replace(status, time=time.time())
-            )
+            self._writer.status(self._config.status_config_map, replace(status, time=time.time()))
             self._is_failing = False
+        except NotLeaderError:
+            self._posted_at = 0.0
         except CaeiError as error:
             self._metrics.write_failures.labels("status").inc()
             if not self._is_failing:

@@ -16,6 +16,7 @@ from caei.kube.selectors import parse_selector
 from caei.quantity import parse_duration
 
 _MAX_BYTES = 2**20
+_PLACE = r"^([a-z0-9-]+/[a-z0-9.-]+)?$"
 
 
 def _seconds(value: object) -> object:
@@ -78,8 +79,20 @@ class Config(BaseModel):
     )
     status_config_map: str = Field(
         default=STATUS_MAP,
-        pattern=r"^([a-z0-9-]+/[a-z0-9.-]+)?$",
+        pattern=_PLACE,
         description="Where prices go for `caei queue`, as NAMESPACE/NAME; empty for nowhere.",
+    )
+    lease: str = Field(
+        default="",
+        pattern=_PLACE,
+        description="The Lease that elects a leader, as NAMESPACE/NAME; empty for no election.",
+    )
+    lease_duration: Seconds = Field(
+        default=15.0,
+        ge=3,
+        le=3600,
+        description="How long a standby waits for a silent leader. A leader that cannot renew "
+        "stops writing after two thirds of it.",
     )
     nominate: bool = Field(
         default=True, description="Whether to suggest the planned node to kube-scheduler."

@@ -14,7 +14,7 @@ from caei.errors import CaeiError
 from caei.kube.ledger import Ledger
 from caei.kube.records import Pod
 from caei.kube.tenants import Namespace
-from caei.kube.writes import Writer
+from caei.kube.writes import NotLeaderError, Writer
 
 log = structlog.get_logger()
 
@@ -118,6 +118,8 @@ class Events:
         try:
             self._writer.event(*notice)
             self._is_failing = False
+        except NotLeaderError:
+            pass
         except CaeiError as error:
             self._metrics.write_failures.labels("event").inc()
             if not self._is_failing:

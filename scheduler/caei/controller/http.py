@@ -4,7 +4,7 @@ import socket
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from http.server import ThreadingHTTPServer
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import Any
 
 from prometheus_client import CollectorRegistry, MetricsHandler
@@ -15,8 +15,12 @@ Probe = Callable[[], str | None]  # what is wrong, if anything
 
 
 class _Server(ThreadingHTTPServer):
+    request_queue_size = 128
+
     def __init__(self, address: tuple[str, int], handler: Any) -> None:
-        self.address_family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
+        # No host means every address, in a cluster of either family.
+        is_dual = not address[0] and socket.has_dualstack_ipv6()
+        self.address_family = socket.AF_INET6 if is_dual or ":" in address[0] else socket.AF_INET
         super().__init__(address, handler)
 
     def handle_error(self, request: Any, client_address: Any) -> None:
@@ -39,27 +43,38 @@ def serving(
                 super().do_GET()
             elif path in probes:
                 problem = probes[path]()
-                self._answer(503 if problem else 200, problem or "ok")
+                answer(self, 503 if problem else 200, problem or "ok")
             else:
-                self._answer(404, f"try /metrics, {', '.join(probes)}")
+                answer(self, 404, f"try /metrics, {', '.join(probes)}")
 
-        def _answer(self, status: int, text: str) -> None:
-            self.send_response(status)
-            self.send_header("Content-Type", "text/plain; charset=utf-8")
-            self.end_headers()
-            self.wfile.write(f"{text}\n".encode())
+    with listening(address, Handler) as place:
+        yield f"http://{place}"
 
+
+def answer(
+    handler: BaseHTTPRequestHandler, status: int, text: str, kind: str = "text/plain; charset=utf-8"
+) -> None:
+    body = f"{text}\n".encode()
+    handler.send_response(status)
+    handler.send_header("Content-Type", kind)
+    handler.send_header("Content-Length", str(len(body)))
+    handler.end_headers()
+    handler.wfile.write(body)
+
+
+@contextmanager
+def listening(address: tuple[str, int], handler: type[BaseHTTPRequestHandler]) -> Iterator[str]:
+    """Serve in the background, and yield HOST:PORT."""
     host = f"[{address[0]}]" if ":" in address[0] else address[0]
     try:
-        server = _Server(address, Handler)
+        server = _Server(address, handler)
     except OSError as error:
         raise CaeiError(
-            f"cannot listen on {host}:{address[1]}: {error.strerror}; "
-            "choose another --metrics-address"
+            f"cannot listen on {host}:{address[1]}: {error.strerror}; choose another address"
         ) from error
     threading.Thread(target=server.serve_forever, args=[0.1], name="http", daemon=True).start()
     try:
-        yield f"http://{host or '0.0.0.0'}:{server.server_address[1]}"
+        yield f"{host or '0.0.0.0'}:{server.server_address[1]}"
     finally:
         server.shutdown()
         server.server_close()

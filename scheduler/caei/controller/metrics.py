@@ -126,6 +126,14 @@ class Metrics:
             }
             self._waiting.show({**idle, **rows})
 
+    def stand_by(self) -> None:
+        """Only the leader describes the cluster, so that sums over replicas are right."""
+        for table in (self._price, self._scarcity, self._waiting, self._share, self._weight):
+            table.show({})
+        self._welfare.clear()
+        self._oldest.set(0)
+        self.unschedulable.set(0)
+
     def show_board(self, board: Board) -> None:
         self._price.show({(*good,): price for good, price in board.prices.items()})
         self._price_time.set(board.time)

@@ -11,7 +11,7 @@ from caei.controller.metrics import Metrics
 from caei.errors import CaeiError
 from caei.kube.ledger import Ledger, View
 from caei.kube.notes import Note
-from caei.kube.writes import Writer
+from caei.kube.writes import NotLeaderError, Writer
 
 log = structlog.get_logger()
 
@@ -70,6 +70,8 @@ class Scribe:
                 continue
             try:
                 self._writer.annotate(pod, note)
+            except NotLeaderError:
+                pass
             except CaeiError as error:
                 log.warning("note not written", pod=str(pod), error=str(error))
                 self._metrics.write_failures.labels("note").inc()

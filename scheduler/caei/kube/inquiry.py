@@ -1,19 +1,18 @@
 """What a user can learn of their jobs from their own namespace and the status ConfigMap."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
 
 from caei.admission.model import Job, Reason, Shape, Wait
-from caei.errors import InputError
 from caei.kube import names, wire
 from caei.kube.api import Api, ApiError
 from caei.kube.ledger import Ledger
 from caei.kube.records import Pod, pod_record
 from caei.kube.status import Status, digest, read_status
-from caei.kube.watch import pages
+from caei.kube.watch import list_pods
 from caei.quantity import format_amount, units_per_whole
 
 
@@ -50,7 +49,7 @@ class Inquiry:
             if error.status != 403:
                 raise
             self.status_error = f"you may not read the ConfigMap {status_map}"
-        self.pods = list(_list_pods(api, namespace))
+        self.pods = list(list_pods(api, namespace, {}))
 
     def standings(self) -> list[Standing]:
         """Waiting jobs and then admitted ones, each oldest first."""
@@ -126,12 +125,3 @@ class Inquiry:
         if len(pods) > 1:
             return f"there is no room for all its {len(pods)} pods at once"
         return "no node that is open to it has room for all that it needs"
-
-
-def _list_pods(api: Api, namespace: str | None) -> Iterator[wire.Pod]:
-    if namespace is not None and not namespace.replace("-", "").isalnum():
-        raise InputError(f"{namespace!r} is not the name of a namespace")
-    path = "/api/v1/pods" if namespace is None else f"/api/v1/namespaces/{namespace}/pods"
-    for page in pages(api, path, {}):
-        for item in page.items:
-            yield msgspec.json.decode(item, type=wire.Pod)

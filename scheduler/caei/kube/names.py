@@ -19,4 +19,7 @@ COST = "caei.dev/cost"
 GANG_OWNERS = "caei.dev/gang-owners"
 WAITING = "caei.dev/waiting"
 
+# Pods of these owners are not batch work: they are never gated, and do not end by themselves.
+SERVICE_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")
+
 STATUS_MAP = "kube-public/caei-status"

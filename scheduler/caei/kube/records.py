@@ -16,7 +16,6 @@ from caei.kube.selectors import Selector
 
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
-SERVICE_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")
 
 
 class Drivers(Struct, frozen=True):
@@ -99,7 +98,7 @@ def pod_record(
         nominated_to=intern(pod.status.nominated_node_name),
         admitted_to=admitted_to,
         is_ending=meta.deletion_timestamp is not None,
-        is_lasting=share < 1 or meta.owner.kind in SERVICE_OWNERS,
+        is_lasting=share < 1 or meta.owner.kind in names.SERVICE_OWNERS,
         has_annotations=bool(meta.annotations),
         obstacle="" if gates or spec.node_name else _obstacle(pod),
     )

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 import msgspec
 
 from caei.admission.constraints import Constraints
-from caei.kube.api import MERGE_PATCH, Api, ApiError
+from caei.kube.api import Api, ApiError
 
 HEARTBEAT_SECONDS = 10.0
 _KEY = "status.json"
@@ -31,6 +31,10 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
     priced_at: float = 0.0
     most_free: Mapping[str, Mapping[str, int]] = {}  # by digest: the most on any eligible node
 
+    @property
+    def data(self) -> dict[str, str]:
+        return {_KEY: msgspec.json.encode(self).decode()}
+
     def is_alive(self, now: float) -> bool:
         return self.running and now - self.time < 3 * HEARTBEAT_SECONDS + self.interval
 
@@ -43,7 +47,7 @@ def digest(constraints: Constraints) -> str:
 def read_status(api: Api, place: str) -> Status | None:
     """None if no controller has written one."""
     try:
-        data = msgspec.json.decode(api.request("GET", "/".join(_path(place)))).get("data", {})
+        data = msgspec.json.decode(api.request("GET", "/".join(status_path(place)))).get("data", {})
         return msgspec.json.decode(data.get(_KEY, ""), type=Status)
     except msgspec.DecodeError:
         return None
@@ -53,17 +57,6 @@ def read_status(api: Api, place: str) -> Status | None:
         raise
 
 
-def write_status(api: Api, place: str, status: Status) -> None:
-    collection, name = _path(place)
-    body = {"metadata": {"name": name}, "data": {_KEY: msgspec.json.encode(status).decode()}}
-    try:
-        api.request("PATCH", f"{collection}/{name}", body, content_type=MERGE_PATCH, timeout=5)
-    except ApiError as error:
-        if error.status != 404:
-            raise
-        api.request("POST", collection, body, timeout=5)
-
-
-def _path(place: str) -> tuple[str, str]:
+def status_path(place: str) -> tuple[str, str]:
     namespace, _, name = place.partition("/")
     return f"/api/v1/namespaces/{namespace}/configmaps", name

@@ -1,6 +1,7 @@
 """List, then watch, for ever, and know at each moment whether the copy can be trusted."""
 
 import random
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -10,6 +11,7 @@ from typing import Generic, TypeVar
 import msgspec
 import structlog
 
+from caei.errors import InputError
 from caei.kube import wire
 from caei.kube.api import Api, ApiError, Query
 
@@ -53,6 +55,15 @@ def pages(api: Api, path: str, query: Query) -> Iterator[_Page]:
         paging = {**paging, "continue": page.metadata.next} if page.metadata.next else {}
 
 
+def list_pods(api: Api, namespace: str | None, query: Query) -> Iterator[wire.Pod]:
+    if namespace is not None and not re.fullmatch("[a-z0-9-]+", namespace):
+        raise InputError(f"{namespace!r} is not the name of a namespace")
+    path = "/api/v1/pods" if namespace is None else f"/api/v1/namespaces/{namespace}/pods"
+    for page in pages(api, path, query):
+        for item in page.items:
+            yield msgspec.json.decode(item, type=wire.Pod)
+
+
 class Watch(Generic[T]):
     def __init__(
         self,
@@ -72,6 +83,11 @@ class Watch(Generic[T]):
         self._sink = sink
         self._on_fresh, self._on_failure = on_fresh, on_failure
         self._version = ""
+
+    @property
+    def version(self) -> int:
+        """How far the copy has come."""
+        return int(version) if (version := self._version).isdecimal() else 0
 
     def start(self, stop: threading.Event) -> None:
         threading.Thread(target=self._run, args=[stop], name=self.kind, daemon=True).start()

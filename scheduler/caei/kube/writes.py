@@ -2,6 +2,7 @@
 
 import threading
 import time
+from collections.abc import Callable
 from datetime import UTC, datetime
 
 import msgspec
@@ -12,15 +13,21 @@ from caei.kube import names, wire
 from caei.kube.api import JSON_PATCH, MERGE_PATCH, Api, ApiError
 from caei.kube.notes import Note
 from caei.kube.records import Pod
+from caei.kube.status import Status, status_path
 from caei.kube.tenants import Namespace
 
 _ATTEMPTS = 4
+_TIMEOUT_SECONDS = 4
 _MAX_PAUSE_SECONDS = 5.0
 _MAX_EVENT_LENGTH = 1024
 
 
 class PodChangedError(CaeiError):
     """The pod was changed, replaced or deleted after the decision about it."""
+
+
+class NotLeaderError(CaeiError):
+    """The write was not sent, because this process may no longer write."""
 
 
 def _pause(attempt: tenacity.RetryCallState) -> float:
@@ -30,8 +37,11 @@ def _pause(attempt: tenacity.RetryCallState) -> float:
 
 
 class Writer:
-    def __init__(self, api: Api, writes_per_second: float) -> None:
-        self._api = api
+    def __init__(
+        self, api: Api, writes_per_second: float, may_write: Callable[[], bool] = lambda: True
+    ) -> None:
+        self.last_version = 0  # of the pods written
+        self._api, self._may_write = api, may_write
         self._gap = 1 / writes_per_second
         self._next_turn = 0.0
         self._lock = threading.Lock()
@@ -47,8 +57,9 @@ class Writer:
         except ApiError as error:
             _raise_if_changed(pod, self._read(pod), error)
             raise
-        version = msgspec.json.decode(answer, type=wire.Object).metadata.resource_version
-        return msgspec.structs.replace(pod, version=version, nominated_to=node or "")
+        return msgspec.structs.replace(
+            pod, version=self._version_of(answer), nominated_to=node or ""
+        )
 
     def ungate(self, pod: Pod, annotations: dict[str, str], dry_run: bool = False) -> None:
         """Remove our gate and record the decision, in one atomic write."""
@@ -66,7 +77,7 @@ class Writer:
         for key, value in annotations.items():
             patch.append({"op": "add", "path": _annotation(key), "value": value})
         try:
-            self._send("PATCH", _path(pod) + "?dryRun=All" * dry_run, patch, JSON_PATCH)
+            self._version_of(self._send("PATCH", _path(pod), patch, JSON_PATCH, dry_run))
         except ApiError as error:
             # An attempt whose answer was lost may have been applied, so the pod has the last word.
             current = self._read(pod)
@@ -110,6 +121,22 @@ class Writer:
         }
         self._send("POST", f"/api/v1/namespaces/{namespace}/events", event)
 
+    def status(self, place: str, status: Status) -> None:
+        collection, name = status_path(place)
+        body = {"metadata": {"name": name}, "data": status.data}
+        try:
+            self._send("PATCH", f"{collection}/{name}", body, MERGE_PATCH)
+        except ApiError as error:
+            if error.status != 404:
+                raise
+            self._send("POST", collection, body)
+
+    def _version_of(self, answer: bytes) -> str:
+        version = msgspec.json.decode(answer, type=wire.Object).metadata.resource_version
+        with self._lock:
+            self.last_version = max(self.last_version, int(version) if version.isdecimal() else 0)
+        return version
+
     def _read(self, pod: Pod) -> wire.Pod | None:
         """The pod as it is now; None if it is gone or another has its name."""
         try:
@@ -127,10 +154,22 @@ class Writer:
         reraise=True,
     )
     def _send(
-        self, method: str, path: str, body: object = None, content_type: str = "application/json"
+        self,
+        method: str,
+        path: str,
+        body: object = None,
+        content_type: str = "application/json",
+        dry_run: bool = False,
     ) -> bytes:
-        self._wait_for_turn()
-        return self._api.request(method, path, body, content_type=content_type)
+        if self._may_write():
+            self._wait_for_turn()
+        if not self._may_write():
+            raise NotLeaderError("no longer the leader")
+        # The server gives up when we do, so that no write lands long after its decision.
+        query = {"timeout": f"{_TIMEOUT_SECONDS}s"} | ({"dryRun": "All"} if dry_run else {})
+        return self._api.request(
+            method, path, body, query=query, content_type=content_type, timeout=_TIMEOUT_SECONDS + 1
+        )
 
     def _wait_for_turn(self) -> None:
         with self._lock:

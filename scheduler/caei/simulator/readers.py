@@ -128,6 +128,6 @@ def _as_if_managed(pod: wire.Pod) -> wire.Pod:
     is_placed = spec.node_name or names.NODE in meta.annotations
     if not is_placed and gate not in spec.scheduling_gates:
         spec = replace(spec, scheduling_gates=(*spec.scheduling_gates, gate))
-    if spec.node_name and not meta.owner.kind.endswith(("Set", "Node")):  # batch: its tenant pays
+    if spec.node_name and meta.owner.kind not in names.SERVICE_OWNERS:  # batch: its tenant pays
         meta = replace(meta, annotations={names.NODE: spec.node_name, **meta.annotations})
     return replace(pod, metadata=meta, spec=spec)

@@ -62,7 +62,7 @@ class Table:
                 raise InputError(f"{self.path}: the first row has no column {column!r}{hint}")
 
     def require_unique(self, column: str) -> None:
-        seen = set()
+        seen: set[str] = set()
         for row in self.rows:
             if row.text(column) in seen:
                 raise row.error(column, f"{row.text(column)!r} appears twice")

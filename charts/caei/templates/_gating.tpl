@@ -1,0 +1,39 @@
+{{/* The API version in which the cluster serves MutatingAdmissionPolicy, if it does. */}}
+{{- define "caei.policyVersion" -}}
+{{- if .Capabilities.APIVersions.Has "admissionregistration.k8s.io/v1/MutatingAdmissionPolicy" }}v1
+{{- else if .Capabilities.APIVersions.Has "admissionregistration.k8s.io/v1beta1/MutatingAdmissionPolicy" }}v1beta1
+{{- end }}
+{{- end }}
+
+{{- define "caei.gatingMode" -}}
+{{- if ne .Values.gating.mode "auto" }}{{ .Values.gating.mode }}
+{{- else if include "caei.policyVersion" . }}policy
+{{- else }}webhook
+{{- end }}
+{{- end }}
+
+{{- define "caei.managedNamespaces" -}}
+matchLabels: {caei.dev/managed: "true"}
+matchExpressions:
+  - key: kubernetes.io/metadata.name
+    operator: NotIn
+    values: {{ append .Values.gating.excludedNamespaces .Release.Namespace | uniq | toJson }}
+{{- end }}
+
+{{- define "caei.isBatch" -}}
+!has(object.metadata.ownerReferences) || !object.metadata.ownerReferences.exists(owner, owner.kind in ['DaemonSet', 'Node', 'ReplicaSet', 'ReplicationController', 'StatefulSet'])
+{{- end }}
+
+{{/* Takes "object" or "oldObject". */}}
+{{- define "caei.isGated" -}}
+(has({{ . }}.spec.schedulingGates) && {{ . }}.spec.schedulingGates.exists(gate, gate.name == 'caei.dev/admission'))
+{{- end }}
+
+{{- define "caei.needsGate" -}}
+- name: is-batch
+  expression: {{ include "caei.isBatch" . | quote }}
+- name: has-no-node
+  expression: "!has(object.spec.nodeName) || object.spec.nodeName == ''"
+- name: is-not-yet-gated
+  expression: {{ printf "!%s" (include "caei.isGated" "object") | quote }}
+{{- end }}

@@ -1,0 +1,92 @@
+{{- if eq (include "caei.gatingMode" .) "webhook" }}
+{{- $name := printf "%s-webhook" (include "caei.name" .) }}
+{{- $component := list . "webhook" }}
+{{- $url := .Values.gating.webhook.url }}
+{{- $host := $url | empty | ternary (printf "%s.%s.svc" $name .Release.Namespace) (urlParse $url).hostname }}
+{{- /* An upgrade keeps the certificate, or pods would be refused until the webhook restarts. */}}
+{{- $tls := (lookup "v1" "Secret" .Release.Namespace $name).data | default dict }}
+{{- if ne (get $tls "host") (b64enc $host) }}
+{{- $ca := genCA $name 3650 }}
+{{- $isAddress := regexMatch "^[0-9.]+$|:" $host }}
+{{- $cert := genSignedCert $name ($isAddress | ternary (list $host) list) ($isAddress | ternary list (list $host)) 3650 $ca }}
+{{- $tls = dict "host" (b64enc $host) "ca.crt" (b64enc $ca.Cert) "tls.crt" (b64enc $cert.Cert) "tls.key" (b64enc $cert.Key) }}
+{{- end }}
+apiVersion: v1
+kind: Secret
+type: kubernetes.io/tls
+metadata:
+  name: {{ $name }}
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "caei.labels" . | nindent 4 }}
+data: {{ toJson $tls }}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: {{ $name }}
+  labels: {{- include "caei.labels" . | nindent 4 }}
+webhooks:
+  - name: gate.caei.dev
+    admissionReviewVersions: [v1]
+    sideEffects: None
+    timeoutSeconds: 5
+    failurePolicy: {{ .Values.gating.webhook.failurePolicy }}
+    namespaceSelector: {{- include "caei.managedNamespaces" . | nindent 6 }}
+    rules:
+      - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods]}
+    matchConditions: {{- include "caei.needsGate" . | nindent 6 }}
+    clientConfig:
+      caBundle: {{ get $tls "ca.crt" }}
+      {{- if $url }}
+      url: {{ quote $url }}
+      {{- else }}
+      service: {name: {{ $name }}, namespace: {{ quote .Release.Namespace }}, path: /gate}
+      {{- end }}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: {{ $name }}
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "caei.labels" . | nindent 4 }}
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {{- include "caei.component" $component | nindent 6 }}
+  template:
+    metadata:
+      labels: {{- include "caei.component" $component | nindent 8 }}
+      annotations: {{ set (deepCopy .Values.podAnnotations) "checksum/certificate" (get $tls "tls.crt" | sha256sum) | toJson }}
+    spec:
+      automountServiceAccountToken: false
+      {{- include "caei.pod" . | nindent 6 }}
+      {{- include "caei.spread" $component | nindent 6 }}
+      containers:
+        - name: webhook
+          {{- include "caei.container" . | nindent 10 }}
+          args: [webhook, --certificates=/etc/caei, "--address=:9443"]
+          ports: [{name: https, containerPort: 9443}]
+          resources: {requests: {cpu: 20m, memory: 64Mi}, limits: {memory: 128Mi}}
+          volumeMounts: [{name: tls, mountPath: /etc/caei, readOnly: true}]
+          # It answers until the Service has stopped sending to it.
+          lifecycle: {preStop: {sleep: {seconds: 5}}}
+          livenessProbe:
+            httpGet: {path: /healthz, port: https, scheme: HTTPS}
+            initialDelaySeconds: 10
+          readinessProbe:
+            httpGet: {path: /healthz, port: https, scheme: HTTPS}
+            periodSeconds: 3
+      volumes: [{name: tls, secret: {secretName: {{ $name }}}}]
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: {{ $name }}
+  namespace: {{ quote .Release.Namespace }}
+  labels: {{- include "caei.component" $component | nindent 4 }}
+spec:
+  selector: {{- include "caei.component" $component | nindent 4 }}
+  ports: [{name: https, port: 443, targetPort: https}]
+---
+{{ include "caei.budget" $component }}
+{{- end }}

@@ -1,0 +1,58 @@
+{{- if .Values.gating.enforce }}
+{{- $name := include "caei.name" . }}
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: {{ $name }}
+  labels: {{- include "caei.labels" . | nindent 4 }}
+spec:
+  failurePolicy: Fail
+  matchConstraints:
+    namespaceSelector: {{- include "caei.managedNamespaces" . | nindent 6 }}
+    resourceRules:
+      - {apiGroups: [""], apiVersions: [v1], operations: [CREATE, UPDATE], resources: [pods]}
+  variables:
+    # Evaluated only when a rule is broken, so that ordinary writes cost no authorization.
+    - name: mayBypass
+      expression: >-
+        authorizer.group('caei.dev').resource('admission').namespace(request.namespace)
+        .check('bypass').allowed()
+    - name: isNew
+      expression: request.operation == 'CREATE'
+  validations:
+    - expression: >-
+        variables.isNew || !{{ include "caei.isGated" "oldObject" }}
+        || {{ include "caei.isGated" "object" }} || variables.mayBypass
+      message: only caei may remove the scheduling gate caei.dev/admission; try `caei why`
+      reason: Forbidden
+    - expression: >-
+        !variables.isNew || object.spec.?nodeName.orValue('') == ''
+        || !({{ include "caei.isBatch" . }}) || variables.mayBypass
+      message: a batch pod in a namespace that caei manages may not set nodeName; use a nodeSelector
+      reason: Forbidden
+    - expression: >-
+        ['caei.dev/node', 'caei.dev/cost', 'caei.dev/waiting', 'caei.dev/gang-owners'].all(key,
+        object.metadata.?annotations[?key] ==
+        (variables.isNew ? optional.none() : oldObject.metadata.?annotations[?key]))
+        || variables.mayBypass
+      message: only caei may write the annotations caei.dev/node, cost, waiting and gang-owners
+      reason: Forbidden
+    - expression: >-
+        variables.isNew || {{ include "caei.isGated" "oldObject" }}
+        || (['caei.dev/gang', 'kueue.x-k8s.io/pod-group-name'].all(key,
+        object.metadata.?labels[?key] == oldObject.metadata.?labels[?key])
+        && ['caei.dev/gang-size', 'kueue.x-k8s.io/pod-group-total-count'].all(key,
+        object.metadata.?annotations[?key] == oldObject.metadata.?annotations[?key]))
+        || variables.mayBypass
+      message: a pod that has been admitted may not change its gang
+      reason: Forbidden
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: {{ $name }}
+  labels: {{- include "caei.labels" . | nindent 4 }}
+spec:
+  policyName: {{ $name }}
+  validationActions: [Deny]
+{{- end }}

@@ -1,0 +1,4 @@
+kind: Cluster
+apiVersion: kind.x-k8s.io/v1alpha4
+name: caei
+nodes: [{role: control-plane}, {role: worker}, {role: worker}]

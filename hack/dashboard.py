@@ -1,0 +1,159 @@
+"""The Grafana dashboard: one row for each question, most urgent first."""
+
+from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
+from grafana_foundation_sdk.cog.encoder import JSONEncoder
+from grafana_foundation_sdk.models.common import DataSourceRef, StackingMode
+from grafana_foundation_sdk.models.dashboard import Threshold, ThresholdsMode
+
+SOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
+BYTES = "memory|ephemeral-storage|hugepages-.*"
+
+
+def panel(builder, title, text, unit, queries):
+    builder.title(title).description(text).datasource(SOURCE).unit(unit)
+    for letter, (legend, expr) in zip("ABCD", queries.items(), strict=False):
+        builder.with_target(prometheus.Dataquery().ref_id(letter).expr(expr).legend_format(legend))
+    return builder
+
+
+def number(title, text, expr, unit="short", limit=1, colours=("green", "red")):
+    steps = [Threshold(value=None, color=colours[0]), Threshold(value=limit, color=colours[1])]
+    thresholds = dashboard.ThresholdsConfig().mode(ThresholdsMode.ABSOLUTE).steps(steps)
+    return (
+        panel(stat.Panel(), title, text, unit, {"": expr}).thresholds(thresholds).span(4).height(4)
+    )
+
+
+def graph(title, text, queries, unit="short", stacked=False):
+    built = panel(timeseries.Panel(), title, text, unit, queries).span(12).height(8).min(0)
+    built.legend(common.VizLegendOptions().show_legend(True))
+    if stacked:
+        built.stacking(common.StackingConfig().mode(StackingMode.NORMAL)).fill_opacity(30)
+    return built
+
+
+def quantile(part, histogram):
+    return f"histogram_quantile({part}, sum by (le) (rate({histogram}_bucket[$__rate_interval])))"
+
+
+ROWS = {
+    "Is it healthy?": [
+        number(
+            "Leaders", "Should be 1.", "sum(caei_leader) or vector(0)", colours=("red", "green")
+        ),
+        number(
+            "Since the last round",
+            "Should stay near the configured interval.",
+            "time() - max(caei_last_round_timestamp_seconds)",
+            "s",
+            limit=60,
+        ),
+        number(
+            "Round, p99",
+            "From cache to decision.",
+            quantile(0.99, "caei_round_duration_seconds"),
+            "s",
+            5,
+        ),
+        number(
+            "Failed writes", "In the last hour.", "sum(increase(caei_write_failures_total[1h]))"
+        ),
+        number(
+            "Fallback rounds",
+            "Rounds of the last hour that admitted cheapest first after a numerical fault.",
+            "sum(increase(caei_fallbacks_total[1h]))",
+        ),
+        number(
+            "Unschedulable", "Admitted pods that cannot be bound.", "max(caei_pods_unschedulable)"
+        ),
+    ],
+    "What is scarce, and at what price?": [
+        graph(
+            "Scarcity",
+            "Each good's share of the cluster's worth to all running and waiting jobs. "
+            "More of the top one would help most.",
+            {"{{resource}}": "max by (resource) (caei_scarcity)"},
+            "percentunit",
+            stacked=True,
+        ),
+        graph(
+            "Prices, in incomes per core, GiB or device",
+            "Of the room that was free in the last contested round, so they jump.",
+            {
+                "{{resource}} {{pool}}": "max by (resource, pool) ("
+                f'caei_price{{resource!~"{BYTES}"}} or caei_price{{resource=~"{BYTES}"}} * 2^30)'
+            },
+        ),
+    ],
+    "How many are served?": [
+        graph(
+            "Jobs served by the last market",
+            "CAEI beside the Leontief equilibrium that its search starts from.",
+            {"{{method}}": "max by (method) (caei_welfare)"},
+        ),
+        graph(
+            "Admissions a minute",
+            "Bought in the market, sold as leftovers, or started ahead of it.",
+            {"{{via}}": "60 * sum by (via) (rate(caei_admissions_total[$__rate_interval]))"},
+            stacked=True,
+        ),
+    ],
+    "Who waits, and why?": [
+        graph(
+            "Waiting, by reason",
+            "`caei why POD` explains one job.",
+            {"{{reason}}": "sum by (reason) (caei_jobs_waiting)"},
+            stacked=True,
+        ),
+        graph(
+            "Waiting, by tenant",
+            "Past 100 tenants, the rest are (other).",
+            {"{{tenant}}": "sum by (tenant) (caei_jobs_waiting)"},
+            stacked=True,
+        ),
+        graph(
+            "Wait of admitted jobs",
+            "From creation to admission.",
+            {
+                "median": quantile(0.5, "caei_wait_seconds"),
+                "p99": quantile(0.99, "caei_wait_seconds"),
+            },
+            "s",
+        ),
+        graph(
+            "Age of the oldest waiting job",
+            "Jobs that can never fit count too.",
+            {"oldest": "time() - min(caei_oldest_waiting_timestamp_seconds > 0) or vector(0)"},
+            "s",
+        ),
+    ],
+    "What does each tenant hold?": [
+        graph(
+            "Largest share of any good",
+            "Of admitted pods that have not finished.",
+            {"{{tenant}}": "max by (tenant) (caei_tenant_share)"},
+            "percentunit",
+        ),
+        graph(
+            "The same, divided by weight",
+            "With tenant incomes, tenants that all have jobs waiting draw level here.",
+            {
+                "{{tenant}}": "max by (tenant) (caei_tenant_share)"
+                " / max by (tenant) (caei_tenant_weight)"
+            },
+            "percentunit",
+        ),
+    ],
+}
+
+
+def dashboard_json():
+    board = (
+        dashboard.Dashboard("caei").uid("caei").tags(["caei"]).refresh("30s").time("now-6h", "now")
+    )
+    board.with_variable(dashboard.DatasourceVariable("datasource").type("prometheus"))
+    for question, panels in ROWS.items():
+        board.with_row(dashboard.Row(question))
+        for each in panels:
+            board.with_panel(each)
+    return JSONEncoder(sort_keys=True, indent=1).encode(board.build()) + "\n"
