@@ -32,7 +32,7 @@ def measure(incomes, case):
     gc.freeze()  # as the daemon does after its first list
     admitted, filling = timed_round(cluster)
     rounds = []
-    for _ in range(7):
+    for _ in range(9):
         cluster.submit(admitted)
         cluster.finish(100)
         admitted, seconds = timed_round(cluster)

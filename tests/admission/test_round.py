@@ -6,7 +6,8 @@ from msgspec.structs import replace
 from caei.admission import pricing
 from caei.admission.audit import audit
 from caei.admission.board import Board
-from caei.admission.model import Job, Policy, Reason, Shape, Via
+from caei.admission.decision import Via, Waits
+from caei.admission.model import Job, Policy, Reason, Shape
 from caei.admission.round import decide
 from caei.admission.scarcity import scarcity
 from caei.errors import SolverError
@@ -108,7 +109,7 @@ def corruptions():
         decision.admissions[0] = replace(decision.admissions[0], nodes=("nowhere",))
 
     def forget(decision):
-        decision.waiting.clear()
+        decision.waiting = Waits.none()
 
     def split(decision):
         decision.admissions[0] = replace(decision.admissions[0], nodes=())
@@ -118,9 +119,7 @@ def corruptions():
 
     def favour_the_young(decision):
         sale = decision.sales[0]
-        decision.sales[0] = replace(
-            sale, winners=[*sale.winners, *sale.losers], losers=sale.winners
-        )
+        decision.sales[0] = replace(sale, winners=sale.losers, losers=sale.winners)
 
     return [overcommit, misplace, forget, split, discount, favour_the_young]
 

@@ -9,7 +9,8 @@ import pytest
 from msgspec.structs import replace
 
 from caei.admission.constraints import Constraints
-from caei.admission.model import Job, Memory, Policy, Reason, Reservation, Shape, Via
+from caei.admission.decision import Via
+from caei.admission.model import Job, Memory, Policy, Reason, Reservation, Shape
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.replay import replay

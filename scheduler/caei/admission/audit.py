@@ -1,13 +1,19 @@
 """Checking a decision in exact arithmetic, with none of the code that made it."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from functools import cache, reduce
 from operator import or_
 
+import numpy as np
+
+from caei.admission.backlog import Jobs
 from caei.admission.constraints import Constraints
-from caei.admission.model import Decision, Job, Policy, Sale, Shape, Snapshot, Via
+from caei.admission.decision import Decision, Sale, Via
+from caei.admission.model import Policy, Shape, Snapshot
+from caei.market.arrays import Amounts, Indices
 
 
 def audit(snapshot: Snapshot, policy: Policy, decision: Decision) -> Iterator[str]:
@@ -19,9 +25,10 @@ def audit(snapshot: Snapshot, policy: Policy, decision: Decision) -> Iterator[st
 
 
 def _unaccounted(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
-    admitted = {admission.job.key for admission in decision.admissions}
-    undecided = [job.key for job in snapshot.jobs if job.key not in decision.waiting]
-    if len(decision.admissions) != len(undecided) or admitted != set(undecided):
+    jobs = Jobs.of(snapshot.jobs)
+    decided = np.bincount(decision.waiting.jobs.ages, minlength=len(jobs))
+    decided += jobs.has({admission.job.key for admission in decision.admissions})
+    if (decided != 1).any() or len(decision.admissions) + len(decision.waiting) != len(jobs):
         yield "not every job is either admitted once or waiting"
     winners = {job.key for sale in decision.sales for job in sale.winners}
     for admission in decision.admissions:
@@ -36,7 +43,7 @@ def _unsafe(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
             yield f"{admission.job.key} starts in part"
         for name, shape in zip(admission.nodes, admission.job.pods, strict=False):
             placed[name].append(shape)
-    nodes = {node.name: node for node in snapshot.fleet.nodes}
+    nodes = {node.name: node for node in snapshot.fleet.nodes if node.name in placed}
     for name, shapes in placed.items():
         if name not in nodes or not all(map(nodes[name].suits, {s.constraints for s in shapes})):
             yield f"{name} is given a pod that may not run there"
@@ -56,63 +63,94 @@ def _mispriced(
 ) -> Iterator[str]:
     if any(price < 0 for price in sale.prices.values()):
         yield "a price is negative"
-    till = _Till(sale, snapshot)
-    buyers = [*sale.winners, *sale.losers]
-    excess = till.baskets(buyers, decision) if by_tenant else till.demands(buyers)
-    winners, losers = excess[: len(sale.winners)], excess[len(sale.winners) :]
-    if max(winners, default=0) > 0:
-        yield f"{buyers[winners.index(max(winners))].key} wins but cannot pay"
-    if min(losers, default=0) < 0:
-        yield f"{sale.losers[losers.index(min(losers))].key} can pay but is left out"
-    won = [_age(job) for job, over in zip(sale.winners, winners, strict=True) if not over]
-    lost = [_age(job) for job, over in zip(sale.losers, losers, strict=True) if not over]
-    if won and lost and min(lost) < max(won):
-        yield f"{min(lost)[-1]} is left out for a younger job of the same cost"
+    if not sale.prices and not sale.losers:
+        return
+    ages = np.concatenate([sale.winners.ages, sale.losers.ages])
+    buyers, won = Jobs.of(snapshot.jobs).take(ages), np.arange(len(ages)) < len(sale.winners)
+    till = _Till(sale, snapshot, buyers)
+    verdicts = till.judge_baskets(decision) if by_tenant else till.judge_demands()
+    for buyer in np.flatnonzero(won & (verdicts > 0))[:1]:
+        yield f"{buyers[buyer].key} wins but cannot pay"
+    for buyer in np.flatnonzero(~won & (verdicts < 0))[:1]:
+        yield f"{buyers[buyer].key} can pay but is left out"
+    at_margin = verdicts == 0
+    for buyer in np.flatnonzero(~won & at_margin & (ages < ages[won & at_margin].max(initial=0)))[
+        :1
+    ]:
+        yield f"{buyers[buyer].key} is left out for a younger job of the same cost"
 
 
 class _Till:
-    """Works out, in whole numbers, by how much each buyer's cost exceeds its income."""
+    """Whether each buyer's cost is below its income (-1), equal (0) or above, in whole numbers."""
 
-    def __init__(self, sale: Sale, snapshot: Snapshot) -> None:
-        self._snapshot, self._pools = snapshot, sale.pools
+    def __init__(self, sale: Sale, snapshot: Snapshot, buyers: Jobs) -> None:
+        self._snapshot, self._buyers = snapshot, buyers
         self._income = math.lcm(*(price.denominator for price in sale.prices.values()))
         self._prices = {good: int(price * self._income) for good, price in sale.prices.items()}
+        eligible = snapshot.fleet.eligible
+        self._outside = {
+            name: ~reduce(or_, map(eligible, rules)) for name, rules in sale.pools.items()
+        }
         self._tariff = cache(self._prices_under)
-        self._cost = cache(lambda pods: sum(self._of(s.demand, s.constraints) for s in pods))
 
-    def demands(self, buyers: list[Job]) -> list[int]:
-        return [self._cost(job.pods) - self._income for job in buyers]
+    def judge_demands(self) -> Indices:
+        return np.asarray(_compared(self._kind_costs(), self._income)[self._buyers.column("kind")])
 
-    def baskets(self, buyers: list[Job], decision: Decision) -> list[int]:
+    def judge_baskets(self, decision: Decision) -> Indices:
         spent: defaultdict[str, int] = defaultdict(int)
         for (tenant, constraints), amounts in self._snapshot.running.items():
-            spent[tenant] += self._of(amounts, constraints)
-        for each in decision.admissions:
-            spent[each.job.tenant] += self._cost(each.job.pods) * (each.via is Via.RESERVATION)
-        weight = cache(lambda tenant: self._snapshot.weight(tenant).as_integer_ratio())
-        last: dict[str, tuple[object, ...]] = {}
-        excess = []
-        for job in buyers:  # cheapest first, and so each tenant's in the order of its line
-            place = (-job.priority, job.created, job.arrival, job.key)
-            if self._prices and place < last.get(job.tenant, place):
-                raise AssertionError(f"{job.key} is charged out of its turn")
-            last[job.tenant] = place
-            spent[job.tenant] = basket = spent[job.tenant] + self._cost(job.pods)
-            numerator, denominator = weight(job.tenant)
-            excess.append(basket * denominator - self._income * numerator)
-        return excess
+            spent[tenant] += self._cost(amounts, constraints)
+        for each in (each for each in decision.admissions if each.via is Via.RESERVATION):
+            spent[each.job.tenant] += sum(
+                self._cost(s.demand, s.constraints) for s in each.job.pods
+            )
+        buyers, tenants = self._buyers, self._buyers.column("tenant")
+        costs = self._kind_costs()[buyers.column("kind")]
+        order = np.lexsort((buyers.ages, -buyers.column("priority"), tenants))
+        verdicts = np.empty(len(order), dtype=np.intp)
+        for line in np.split(order, np.flatnonzero(np.diff(tenants[order])) + 1):
+            name = buyers[line[0]].tenant
+            left = self._income * self._snapshot.weight(name) - spent[name]
+            baskets = costs[line].cumsum().tolist()
+            verdicts[line] = 1
+            verdicts[line[: bisect_right(baskets, left)]] = 0
+            verdicts[line[: bisect_left(baskets, left)]] = -1
+        return verdicts
 
-    def _of(self, amounts: Mapping[str, int], constraints: Constraints) -> int:
-        return sum(price * amounts.get(good, 0) for good, price in self._tariff(constraints))
+    def _kind_costs(self) -> Amounts:
+        catalog = self._buyers.catalog
+        shape, good, amount = catalog.demands
+        priced = [
+            n for n, name in enumerate(catalog.goods.values) if name in self._snapshot.fleet.total
+        ]
+        costs, rule_of = np.zeros(len(catalog.shapes), dtype=object), catalog.rule_of
+        tariffs = [self._tariff(rule) for rule in catalog.rules.values]
+        for number in priced:
+            prices = np.array(
+                [each[catalog.goods.values[number]] for each in tariffs], dtype=object
+            )
+            shapes = shape[good == number]
+            costs[shapes] += prices[rule_of[shapes]] * amount[good == number].astype(object)
+        by_kind = costs[catalog.shape_of]
+        for kind, shapes in catalog.gangs.items():
+            by_kind[kind] = costs[shapes].sum()
+        return by_kind
 
-    def _prices_under(self, constraints: Constraints) -> list[tuple[str, int]]:
-        eligible = self._snapshot.fleet.eligible
-        pools = {""}
-        for name, members in self._pools.items():
-            if not (eligible(constraints) & ~reduce(or_, map(eligible, members))).any():
-                pools.add(name)
-        return [(good, price) for (good, pool), price in self._prices.items() if pool in pools]
+    def _cost(self, amounts: Mapping[str, int], constraints: Constraints) -> int:
+        tariff = self._tariff(constraints)
+        return sum([tariff[good] * amount for good, amount in amounts.items()])
+
+    def _prices_under(self, constraints: Constraints) -> Counter[str]:
+        """The cluster's prices, plus those of each pool that the constraints confine a pod to."""
+        tariff: Counter[str] = Counter()
+        for (good, pool), price in self._prices.items():
+            if (
+                not pool
+                or not (self._snapshot.fleet.eligible(constraints) & self._outside[pool]).any()
+            ):
+                tariff[good] += price
+        return tariff
 
 
-def _age(job: Job) -> tuple[float, int, str]:
-    return job.created, job.arrival, job.key
+def _compared(costs: Amounts, income: int) -> Indices:
+    return (costs > income).astype(np.intp) - (costs < income)

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from caei.admission.decision import Decision
 from caei.admission.fleet import Fleet
-from caei.admission.model import Decision, Good, Pools, Reason
+from caei.admission.model import Good, Pools, Reason
 from caei.quantity import units_per_whole
-
-_CROWDED_OUT = (Reason.NO_ROOM, Reason.RESERVED)
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Board:
         if sale is not None:
             prices = {good: float(p * units_per_whole(good[0])) for good, p in sale.prices.items()}
             return Board(free | prices, sale.pools, now, len(sale.winners), sale.leontief_welfare)
-        is_full = any(wait.reason in _CROWDED_OUT for wait in decision.waiting.values())
+        is_full = bool(decision.waiting.because(Reason.NO_ROOM, Reason.RESERVED))
         if is_full and any(self.prices.values()):
             kept = {good: price for good, price in self.prices.items() if good[0] in fleet.total}
             return replace(self, prices=free | kept)

@@ -1,4 +1,4 @@
-"""What a round is given and what it answers. Amounts are in kube-scheduler's units."""
+"""What a round is given. Amounts are in kube-scheduler's units."""
 
 import math
 from collections import Counter
@@ -7,7 +7,7 @@ from enum import StrEnum
 from fractions import Fraction
 from typing import Literal
 
-from msgspec import Struct, field
+from msgspec import Struct
 
 from caei.admission.constraints import Constraints
 from caei.admission.fleet import Fleet
@@ -32,7 +32,7 @@ class Shape:
         return self._hash
 
     def __eq__(self, other: object) -> bool:
-        return (
+        return other is self or (
             isinstance(other, Shape)
             and self.demand == other.demand
             and self.constraints == other.constraints
@@ -103,12 +103,7 @@ class Policy(Struct, frozen=True):
     reserve_after: float = 900.0
     reserve_fraction: float = 0.03
     overdue_after: float = 4 * 3600.0
-
-
-class Via(StrEnum):
-    MARKET = "market"
-    LEFTOVER = "leftover"
-    RESERVATION = "reservation"
+    max_queue: int = 150_000
 
 
 class Reason(StrEnum):
@@ -116,6 +111,7 @@ class Reason(StrEnum):
     PRICED_OUT = "priced_out"
     RESERVED = "reserved"
     DRIVER_LIMIT = "driver_limit"
+    OVER_LIMIT = "over_limit"
     GANG_INCOMPLETE = "gang_incomplete"
     GANG_INVALID = "gang_invalid"
     TOO_LARGE = "too_large"
@@ -128,28 +124,3 @@ class Reason(StrEnum):
 class Wait(Struct, frozen=True, gc=False):
     reason: Reason
     message: str
-
-
-class Admission(Struct, frozen=True, gc=False):
-    job: Job
-    nodes: tuple[str, ...]  # one for each of the job's pods
-    cost: float  # in incomes
-    via: Via
-
-
-class Sale(Struct, frozen=True):
-    """One market: all that is needed to check it."""
-
-    winners: Sequence[Job]
-    losers: Sequence[Job] = ()
-    prices: Mapping[Good, Fraction] = {}  # incomes per unit; none where all buyers fit
-    pools: Pools = {}
-    leontief_welfare: int = 0
-
-
-class Decision(Struct):
-    admissions: list[Admission] = field(default_factory=list)
-    waiting: dict[str, Wait] = field(default_factory=dict)  # by job key
-    sales: list[Sale] = field(default_factory=list)
-    memory: Memory = Memory()
-    fault: str | None = None  # why the market was set aside for cheapest first

@@ -1,7 +1,6 @@
 """Giving jobs their nodes: a tight plan first, then seats in order of cost."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -51,34 +50,38 @@ def seat(room: Room, order: Indices, plan: Plan, lines: Indices | None = None) -
     those after it. So nobody envies a later job, and nothing that fits is left waiting. Jobs in
     line behind one that is left waiting come last of all, by age: a flood gains nothing.
     """
-    usher = _Usher(room, order, plan)
-    blocked: set[int] = set()
-    behind = []
-    for turn, job in usher.turns(order):
-        if lines is not None and lines[turn] in blocked:
-            behind.append(job)
-        elif not usher.seat(job) and lines is not None:
-            blocked.add(lines[turn])
-    for _, job in usher.turns(np.array(sorted(behind), dtype=np.intp)):
-        usher.seat(job)
+    usher = _Usher(room, plan)
+    behind = usher.walk(order, np.arange(len(order)) if lines is None else lines)
+    usher.walk(np.sort(behind), np.arange(len(behind)))
     return usher.seats
 
 
 class _Usher:
-    def __init__(self, room: Room, jobs: Indices, plan: Plan) -> None:
+    def __init__(self, room: Room, plan: Plan) -> None:
         self.seats: Seats = {}
         self._room, self._plan = room, plan
-        self._hopeful, self._misses = jobs, 0
         self._hopeless: set[int] = set()
 
-    def turns(self, jobs: Indices) -> Iterator[tuple[int, int]]:
-        """Each job with its position, until none that is left could fit."""
-        for turn, job in enumerate(jobs.tolist()):
-            if not len(self._hopeful):
-                return
-            yield turn, job
+    def walk(self, order: Indices, lines: Indices) -> Indices:
+        """Seat whoever fits. Gives the jobs that stand behind one that does not."""
+        turns = np.arange(len(order))
+        blocked_at = np.full(lines.max(initial=0) + 1, len(order))
+        patience = 1
+        while len(turns):
+            done = misses = 0
+            while done < len(turns) and misses < patience:
+                turn, done = turns[done], done + 1
+                if turn > blocked_at[lines[turn]] or not self._seat(int(order[turn])):
+                    blocked_at[lines[turn]] = min(turn, blocked_at[lines[turn]])
+                    misses += 1
+            # Room only shrinks, so one sweep rules out most of a long queue.
+            turns, patience = turns[done:], _MISSES_BETWEEN_SWEEPS
+            fits = self._room.fitting(order[turns])
+            np.minimum.at(blocked_at, lines[turns[~fits]], turns[~fits])
+            turns = turns[fits & (turns < blocked_at[lines[turns]])]
+        return order[np.arange(len(order)) > blocked_at[lines]]
 
-    def seat(self, job: int) -> bool:
+    def _seat(self, job: int) -> bool:
         room, spare = self._room, self._plan.spare
         kind = int(room.queue.kind_of[job])
         nodes = self._plan.seats.get(job)
@@ -92,17 +95,9 @@ class _Usher:
             nodes = spare.find(kind)
             nodes = room.find(kind) if nodes is None else nodes
             if nodes is None:
-                self._give_up(kind)
+                self._hopeless.add(kind)
                 return False
             spare.take(pods, nodes)
         room.take(pods, nodes)
         self.seats[job] = nodes
         return True
-
-    def _give_up(self, kind: int) -> None:
-        self._hopeless.add(kind)
-        if self._misses % _MISSES_BETWEEN_SWEEPS == 0:
-            fits = self._room.fitting(self._hopeful)
-            self._hopeless.update(self._room.queue.kind_of[self._hopeful[~fits]].tolist())
-            self._hopeful = self._hopeful[fits]
-        self._misses += 1

@@ -31,7 +31,10 @@ def most_contended(room: Room, jobs: Indices) -> list[Pool]:
     free = room.free.astype(float)
     ranked = sorted(
         (
-            -(wanted[rules].sum(axis=0) / np.maximum(free @ queue.eligible[rules[0]], 1)).max(),
+            -(
+                wanted[rules].sum(axis=0)
+                / np.maximum(free.compress(queue.eligible[rules[0]], axis=1).sum(axis=1), 1)
+            ).max(),
             min(queue.fleet.selection(queue.rules[rule]) for rule in rules),
             rules[0],
         )
@@ -49,9 +52,7 @@ def most_contended(room: Room, jobs: Indices) -> list[Pool]:
 def _wanted_by_rule(room: Room, jobs: Indices) -> Floats:
     queue = room.queue
     counts = np.bincount(queue.kind_of[jobs], minlength=len(queue.shape_of))
-    pods = np.bincount(queue.shape_of, counts, minlength=len(queue.shapes))
+    pods = np.bincount(queue.shape_of, counts, minlength=len(queue.rule_of))
     for kind, shapes in queue.gangs.items():
         np.add.at(pods, shapes[1:], counts[kind])
-    wanted = np.zeros((len(queue.rules), len(queue.goods)))
-    np.add.at(wanted, queue.rule_of, (queue.need * pods).T)
-    return wanted
+    return np.transpose([np.bincount(queue.rule_of, row * pods) for row in queue.need])

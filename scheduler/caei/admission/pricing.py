@@ -12,7 +12,7 @@ from caei.admission.room import Room
 from caei.admission.stalls import Stall, for_jobs, for_tenants
 from caei.admission.tenancy import Tenancy
 from caei.market.arrays import Floats, Indices, summable
-from caei.market.baskets import clear_baskets
+from caei.market.baskets import clear_baskets, heads_of
 from caei.market.clearing import Clearing, Market
 from caei.market.directions import with_floor
 from caei.market.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
@@ -46,7 +46,7 @@ def by_market(room: Room, buyers: Indices, tenancy: Tenancy | None, policy: Poli
             everyone = len(buyers)
             return Offer(buyers, everyone, plan, np.zeros(everyone), leontief_welfare=everyone)
     if tenancy:
-        return _to_tenants(room, buyers, stall, tenancy.heads(buyers), policy.price_floor)
+        return _to_tenants(room, buyers, stall, policy.price_floor)
     return _to_jobs(room, buyers, stall, policy.price_floor)
 
 
@@ -70,7 +70,7 @@ def _to_jobs(room: Room, buyers: Indices, stall: Stall, floor: float) -> Offer:
     clearing, plan = _best_placed(room, buyers, candidates)
     clearing = with_widest_margin(market, clearing, floor)
 
-    costs = (clearing.costs / clearing.income.numerator * clearing.income.denominator).astype(float)
+    costs = clearing.costs.astype(float) / float(clearing.income)
     return Offer(
         order=buyers[clearing.order],
         winners=clearing.served,
@@ -82,13 +82,14 @@ def _to_jobs(room: Room, buyers: Indices, stall: Stall, floor: float) -> Offer:
     )
 
 
-def _to_tenants(room: Room, buyers: Indices, stall: Stall, heads: Indices, floor: float) -> Offer:
+def _to_tenants(room: Room, buyers: Indices, stall: Stall, floor: float) -> Offer:
     """The Leontief market of the tenants sets the direction, from what each holds and wants next.
 
     There is no search for the most jobs served: it would favour whoever queues the most.
     """
     market, baskets = stall.market, stall.baskets
     assert baskets is not None
+    heads = heads_of(baskets.lines, baskets.owner_of)
     tenants = baskets.owner_of[heads]
     whole = market.supply.astype(object) + baskets.holdings[tenants].sum(axis=0)
     wants = ((baskets.holdings[tenants] + market.demands[market.type_of[heads]]) / whole).astype(

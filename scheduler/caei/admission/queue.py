@@ -1,68 +1,76 @@
-"""The waiting jobs as arrays. From here on a job is its index in the queue."""
+"""The waiting jobs as one round's arrays. From here on a job is its index in the queue."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
-from functools import cached_property
-from operator import attrgetter
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from caei.admission.constraints import Constraints
-from caei.admission.fleet import Fleet, by_good
-from caei.admission.model import Job, Shape
-from caei.market.arrays import Amounts, Bools, Indices, summable
+from caei.admission.backlog import Jobs
+from caei.admission.fleet import Fleet
+from caei.admission.model import Job
+from caei.market.arrays import Amounts, Bools, Indices, renumbered, summable
 
-# Stands for all the goods that no node has, so that made-up names cannot widen the arrays.
+MAX_GOODS = 32
+# Stands for all the goods that are not on sale, so that made-up names cannot widen the arrays.
 _UNKNOWN = ""
 
 
 class Queue:
-    """Jobs oldest first. Jobs with the same pods are of one *kind*, and are treated in bulk."""
+    """Jobs oldest first. Kinds, shapes and rules are numbered as they first appear among them, so
+    that nothing depends on the catalog's history."""
 
     def __init__(self, jobs: Sequence[Job], fleet: Fleet) -> None:
-        self.fleet = fleet
-        self.jobs = sorted(jobs, key=attrgetter("created", "arrival", "key"))
-        self.priority = np.array([job.priority for job in self.jobs], dtype=np.int64)
-        self.resumes = np.array([job.resumes for job in self.jobs], dtype=bool)
+        self.fleet, self.jobs = fleet, Jobs.of(jobs)
+        self.priority = self.jobs.column("priority")
+        self.resumes = self.jobs.column("resumes") > 0
+        catalog = self.jobs.catalog
 
-        kinds: dict[tuple[Shape, ...], int] = {}
-        self.kind_of = _indices([kinds.setdefault(job.pods, len(kinds)) for job in self.jobs])
-        shapes: dict[Shape, int] = {}
-        self.shape_of = _indices([shapes.setdefault(pods[0], len(shapes)) for pods in kinds])
-        self.gangs = {
-            kind: _indices([shapes.setdefault(shape, len(shapes)) for shape in pods])
-            for kind, pods in enumerate(kinds)
-            if len(pods) > 1
+        kinds, kind_number = renumbered(self.jobs.column("kind"))
+        self.kind_of = kind_number[self.jobs.column("kind")]
+        gangs = {
+            n: catalog.gangs[kinds[n]]
+            for n in np.flatnonzero(np.isin(kinds, [*catalog.gangs])).tolist()
         }
-        self.shapes = list(shapes)
+        first_shapes = catalog.shape_of[kinds]
+        shapes, shape_number = renumbered(
+            np.concatenate([first_shapes, *gangs.values()]), len(catalog.shapes)
+        )
+        self.shape_of = shape_number[first_shapes]
+        self.gangs = {kind: shape_number[pods] for kind, pods in gangs.items()}
 
-        rules: dict[Constraints, int] = {}
-        self.rule_of = _indices([rules.setdefault(s.constraints, len(rules)) for s in shapes])
-        self.rules = list(rules)
-        self.eligible = [fleet.eligible(constraints) for constraints in rules]
+        rules, rule_number = renumbered(catalog.rule_of[shapes])
+        self.rule_of = rule_number[catalog.rule_of[shapes]]
+        self.rules = [catalog.rules.values[rule] for rule in rules.tolist()]
+        self.eligible = [fleet.eligible(constraints) for constraints in self.rules]
 
-        demands = [shape.demand for shape in shapes]
-        wanted = set().union(*demands)
-        self.goods = tuple(sorted({good if good in fleet.total else _UNKNOWN for good in wanted}))
-        self.need = by_good(demands, self.goods)  # [good, shape]
-        if _UNKNOWN in self.goods:
-            self.need[0] = [not fleet.total.keys() >= demand.keys() for demand in demands]
+        shape, good, amount = catalog.demands
+        wanted = np.flatnonzero(shape_number[shape] >= 0)
+        self._lay_out(len(shapes), shape_number[shape[wanted]], good[wanted], amount[wanted])
+
+    def _lay_out(self, shapes: int, shape: Indices, good: Indices, amount: Amounts) -> None:
+        """Past the limit on goods, those of the oldest jobs are sold."""
+        names = self.jobs.catalog.goods.values
+        wanted = {names[n]: n for n in np.flatnonzero(np.bincount(good)).tolist()}
+        on_sale = offered = wanted.keys() & self.fleet.total.keys()
+        if len(offered) > MAX_GOODS:
+            oldest = np.full(len(names), shapes)
+            is_modest = np.bincount(shape)[shape] <= MAX_GOODS
+            np.minimum.at(oldest, good[is_modest], shape[is_modest])
+            on_sale = set(
+                sorted(offered, key=lambda name: (oldest[wanted[name]], name))[:MAX_GOODS]
+            )
+        self.goods = (_UNKNOWN,) * (len(on_sale) < len(wanted)) + tuple(sorted(on_sale))
+        row = np.zeros(len(names), dtype=np.intp)
+        row[[wanted[name] for name in on_sale]] = [self.goods.index(name) for name in on_sale]
+        self.need = np.zeros((len(self.goods), shapes), dtype=np.int64)  # [good, shape]
+        self.need[row[good], shape] = amount
+        self.unsold_goods = offered - on_sale
 
     def tiers(self, by_priority: bool) -> Iterator[Indices]:
         """The jobs of each priority, highest first; or else all at once."""
         priorities = self.priority * by_priority
         for priority in np.unique(priorities)[::-1].tolist():
             yield np.flatnonzero(priorities == priority)
-
-    def has(self, keys: Collection[str]) -> Bools:
-        """Which jobs have one of these keys."""
-        found = np.zeros(len(self.jobs), dtype=bool)
-        found[[self._position[key] for key in keys if key in self._position]] = True
-        return found
-
-    @cached_property
-    def _position(self) -> dict[str, int]:
-        return {job.key: position for position, job in enumerate(self.jobs)}
 
     def pods(self, kind: int) -> Indices:
         """The shape of each pod."""
@@ -76,10 +84,3 @@ class Queue:
             members = Counter(self.gangs[kinds[row]].tolist())
             table[row] = need[:, list(members)].astype(object) @ list(members.values())
         return summable(table, 1) if self.gangs else table
-
-    def pick(self, jobs: Indices) -> list[Job]:
-        return [self.jobs[index] for index in jobs.tolist()]
-
-
-def _indices(values: list[int]) -> Indices:
-    return np.array(values, dtype=np.intp)

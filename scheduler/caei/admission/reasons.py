@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from caei.admission.fleet import Fleet
+from caei.admission.catalog import Numbering
+from caei.admission.decision import Waits
 from caei.admission.model import Memory, Reason, Reservation, Shape, Wait
+from caei.admission.queue import MAX_GOODS, Queue
 from caei.admission.room import Room
 from caei.admission.tally import Tally
 from caei.market.arrays import Bools
@@ -20,23 +22,27 @@ NO_ELIGIBLE_NODE = Wait(
 DRIVER_LIMIT = Wait(
     Reason.DRIVER_LIMIT, "pods that start other pods already hold their part of the cluster"
 )
+QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant's line is long")
+TOO_MANY_GOODS = Wait(
+    Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
+)
 _MAX_NAMED_NODES = 3
 
 
-def explain(tally: Tally, capped: Bools, memory: Memory) -> dict[str, Wait]:
+def explain(tally: Tally, drivers: Bools, excess: Bools, memory: Memory) -> Waits:
     queue, jobs = tally.queue, np.flatnonzero(tally.waiting)
-    waits = np.where(tally.priced_out[jobs], np.array(PRICED_OUT), np.array(NO_ROOM))
-    waits[capped[jobs]] = DRIVER_LIMIT
-    doubtful = np.flatnonzero(~tally.priced_out[jobs])
-    never = doubtful[~Room(queue, {}).fitting(jobs[doubtful])] if len(doubtful) else doubtful
-    by_kind: dict[int, Wait] = {}
-    for position, kind in zip(never.tolist(), queue.kind_of[jobs[never]].tolist(), strict=True):
-        if kind not in by_kind:
-            by_kind[kind] = _never_fits(queue.jobs[jobs[position]].pods, queue.fleet)
-        waits[position] = by_kind[kind]
-    waiting = dict(zip([job.key for job in queue.pick(jobs)], waits.tolist(), strict=True))
-    waiting.update({key: kept_for(each) for key, each in memory.reservations.items()})
-    return waiting
+    causes: Numbering[Wait] = Numbering()
+    cause_of = np.where(tally.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
+    cause_of[drivers], cause_of[excess] = causes.of(DRIVER_LIMIT), causes.of(QUEUE_FULL)
+
+    doubtful = jobs[~tally.priced_out[jobs]]
+    never = doubtful[~Room(queue, {}).fitting(doubtful)]
+    _, samples, sample_of = np.unique(queue.kind_of[never], return_index=True, return_inverse=True)
+    found = [causes.of(_never_fits(job.pods, queue)) for job in queue.jobs.take(never[samples])]
+    cause_of[never] = np.array(found, dtype=np.intp)[sample_of]
+    for job in np.flatnonzero(queue.jobs.has(memory.reservations)).tolist():
+        cause_of[job] = causes.of(kept_for(memory.reservations[queue.jobs[job].key]))
+    return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
 
 
 def kept_for(reservation: Reservation) -> Wait:
@@ -46,9 +52,11 @@ def kept_for(reservation: Reservation) -> Wait:
     return Wait(Reason.RESERVED, f"{named} being kept for it")
 
 
-def _never_fits(pods: Sequence[Shape], fleet: Fleet) -> Wait:
+def _never_fits(pods: Sequence[Shape], queue: Queue) -> Wait:
     for shape in dict.fromkeys(pods):
-        largest = fleet.largest(shape.constraints)
+        if not queue.unsold_goods.isdisjoint(shape.demand):
+            return TOO_MANY_GOODS
+        largest = queue.fleet.largest(shape.constraints)
         if largest is None:
             return NO_ELIGIBLE_NODE
         short = [

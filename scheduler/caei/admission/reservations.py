@@ -12,7 +12,7 @@ from caei.admission.placement import Seats, pack_front, seat
 from caei.admission.room import Room
 from caei.admission.tally import Tally
 from caei.admission.tenancy import Tenancy
-from caei.market.arrays import Bools, Indices
+from caei.market.arrays import Bools, Floats, Indices, occurrence
 
 # Further down the ranks, a job is noticed again when it is next overtaken.
 _MAX_REMEMBERED = 2000
@@ -34,7 +34,7 @@ def finish_gangs(room: Room) -> Seats:
 def claim(room: Room, jobs: Indices, snapshot: Snapshot, policy: Policy) -> Seats:
     """Start the jobs whose saved room is free. What is still being saved leaves the supply."""
     queue, reservations = room.queue, snapshot.memory.reservations
-    holders = jobs[queue.has(reservations)[jobs]].tolist()
+    holders = jobs[queue.jobs.has(reservations)[jobs]].tolist()
     saved = {job: _sets(room, job, reservations[queue.jobs[job].key]) for job in holders}
     taken = np.zeros(len(queue.fleet.nodes), dtype=bool)
     taken[[node for sets in saved.values() for nodes in sets for node in nodes]] = True
@@ -72,7 +72,7 @@ def overdue(room: Room, jobs: Indices, snapshot: Snapshot, policy: Policy) -> Se
     shut_out = {
         key for key in memory.passed if memory.no_chance_since.get(key, math.inf) <= long_ago
     }
-    late = jobs[is_late | room.queue.has(shut_out)[jobs]]
+    late = jobs[is_late | room.queue.jobs.has(shut_out)[jobs]]
     if not len(late):
         return {}
     late = late[room.fitting(late)]
@@ -86,10 +86,14 @@ def reserve(
     queue, before, now = tally.queue, snapshot.memory, snapshot.now
     shares = tenancy.shares()[tenancy.of] if tenancy else np.zeros(len(queue.jobs))
     by_rank = np.lexsort((shares, -queue.priority, ~queue.resumes))
-    is_holder = queue.has(before.reservations)
+    is_holder = queue.jobs.has(before.reservations)
     has_news = not is_holder[list(tally.seats)].all()
-    passed = _overtaken(tally, by_rank, tenancy) if has_news else queue.has(before.passed)
-    in_line = (passed | queue.resumes | is_holder | queue.has(before.no_chance_since)) & ~capped
+    passed = (
+        _overtaken(tally, by_rank, tenancy, shares) if has_news else queue.jobs.has(before.passed)
+    )
+    in_line = (
+        passed | queue.resumes | is_holder | queue.jobs.has(before.no_chance_since)
+    ) & ~capped
     line = tally.still_waiting(by_rank[in_line[by_rank]])
     # Room that was kept in this round, and is not in the next, is to be offered again.
     soon = now if before.reservations else math.inf
@@ -99,11 +103,11 @@ def reserve(
     planner = _Planner(tally, snapshot, policy)
     line = line[planner.empty.fitting(line)]
     # Each kind of job is remembered, or a flood of one would hide the others.
-    line = line[is_holder[line] | (_occurrence(queue.kind_of[line]) < _REMEMBERED_OF_A_KIND)]
+    line = line[is_holder[line] | (occurrence(queue.kind_of[line]) < _REMEMBERED_OF_A_KIND)]
     line = line[is_holder[line] | (np.arange(len(line)) < _MAX_REMEMBERED)]
-    unbidden = queue.pick(line[~tally.priced_out[line]])
+    unbidden = queue.jobs.take(line[~tally.priced_out[line]])
     since = {job.key: before.no_chance_since.get(job.key, now) for job in unbidden}
-    has_chances = ~queue.has({k for k, t in since.items() if t + policy.reserve_after <= now})
+    has_chances = ~queue.jobs.has({k for k, t in since.items() if t + policy.reserve_after <= now})
 
     # Only a higher priority takes nodes away: a reservation that moves starves its job.
     # Among equals, a job that never gets the chance to buy goes before one that is outbid.
@@ -115,22 +119,14 @@ def reserve(
             passed[job] or not has_chances[job] or queue.resumes[job]
         ):
             planner.grant(job)
-    for job in np.flatnonzero(queue.has(planner.reservations)).tolist():
+    for job in np.flatnonzero(queue.jobs.has(planner.reservations)).tolist():
         planner.widen(job)
     is_settled = before.reservations.items() <= planner.reservations.items()
-    recent = frozenset(job.key for job in queue.pick(line[passed[line]]))
+    recent = frozenset(job.key for job in queue.jobs.take(line[passed[line]]))
     return Memory(recent, since, planner.reservations, planner.review_at if is_settled else soon)
 
 
-def _occurrence(values: Indices) -> Indices:
-    """How many equal values come before each."""
-    order = np.argsort(values, kind="stable")
-    counts = np.empty_like(order)
-    counts[order] = np.arange(len(order)) - np.searchsorted(values[order], values[order])
-    return counts
-
-
-def _overtaken(tally: Tally, by_rank: Indices, tenancy: Tenancy | None) -> Bools:
+def _overtaken(tally: Tally, by_rank: Indices, tenancy: Tenancy | None, shares: Floats) -> Bools:
     """The jobs on whose eligible nodes one of lower rank has just been admitted."""
     queue = tally.queue
     rank = np.empty(len(by_rank), dtype=np.intp)
@@ -144,8 +140,8 @@ def _overtaken(tally: Tally, by_rank: Indices, tenancy: Tenancy | None) -> Bools
         by_kind[kind] = by_rule[queue.rule_of[shapes]].max()
     overtaken = np.asarray(rank < by_kind[queue.kind_of])
     if tenancy:  # to be outbid by a tenant that held less is fair
-        had = tenancy.shares(fresh=False)[tenancy.of[admitted]].max()
-        is_fair = tally.priced_out & (tenancy.shares()[tenancy.of] > had)
+        had = tenancy.shares_before[tenancy.of[admitted]].max()
+        is_fair = tally.priced_out & (shares > had)
         overtaken &= ~is_fair | (queue.priority > queue.priority[admitted].min())
     return overtaken
 
@@ -223,8 +219,4 @@ class _Planner:
 
     @cached_property
     def _free_now(self) -> Room:
-        queue = self._tally.queue
-        room = Room(queue, self._snapshot.used)
-        for job, nodes in self._tally.seats.items():
-            room.take(queue.pods(queue.kind_of[job]), nodes)
-        return room
+        return self._tally.room_left()

@@ -9,7 +9,7 @@ import numpy as np
 from caei.admission.fleet import by_good
 from caei.admission.packing import Packer
 from caei.admission.queue import Queue
-from caei.market.arrays import Amounts, Bools, Indices, summable
+from caei.market.arrays import Amounts, Bools, Indices, distinct, summable
 
 
 class Room:
@@ -30,7 +30,9 @@ class Room:
     def fitting(self, jobs: Indices) -> Bools:
         """Which of these jobs could start now, each taken alone."""
         queue = self.queue
-        kinds, position = np.unique(queue.kind_of[jobs], return_inverse=True)
+        if not len(jobs):
+            return np.zeros(0, dtype=bool)
+        kinds, position = distinct(queue.kind_of[jobs])
         shapes = queue.shape_of[kinds]
         fits = np.zeros(len(kinds), dtype=bool)
         for members, nodes in self._by_rule(shapes):
@@ -44,8 +46,8 @@ class Room:
     def supply(self, kinds: Indices) -> Amounts:
         """The room on the nodes where at least one of these pods fits, summed."""
         queue = self.queue
-        gangs = [pods for kind, pods in queue.gangs.items() if kind in kinds]
-        shapes = np.unique(np.concatenate([queue.shape_of[kinds], *gangs]))
+        gangs = [queue.gangs[kind] for kind in np.intersect1d(kinds, [*queue.gangs]).tolist()]
+        shapes = distinct(np.concatenate([queue.shape_of[kinds], *gangs]))[0]
         useful = np.zeros(self.free.shape[1], dtype=bool)
         for members, nodes in self._by_rule(shapes):
             useful[nodes] |= _covered(-self.free[:, nodes], -queue.need[:, shapes[members]])
@@ -101,15 +103,16 @@ class Room:
         return bool((trial.free[:, nodes] >= 0).all())
 
     def take(self, shapes: Indices, nodes: Indices) -> None:
-        np.subtract.at(self.free.T, nodes, self.queue.need.T[shapes])
+        if len(nodes) == 1:
+            self.free[:, nodes[0]] -= self.queue.need[:, shapes[0]]
+        else:
+            np.subtract.at(self.free.T, nodes, self.queue.need.T[shapes])
 
     def give_back(self, shapes: Indices, nodes: Indices) -> None:
         np.add.at(self.free.T, nodes, self.queue.need.T[shapes])
 
     def _by_rule(self, shapes: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Positions in `shapes` that share constraints, and the eligible nodes worth a look."""
-        if not len(shapes):
-            return
         least = self.queue.need[:, shapes].min(axis=1, keepdims=True)
         roomy = (self.free >= least).all(axis=0)
         rules = self.queue.rule_of[shapes]

@@ -2,9 +2,13 @@
 
 from collections.abc import Callable
 
+from msgspec.structs import replace
+
 from caei.admission.audit import audit
-from caei.admission.drivers import over_the_limit
-from caei.admission.model import Decision, Policy, Snapshot
+from caei.admission.backlog import Jobs
+from caei.admission.decision import Decision
+from caei.admission.limits import surplus_drivers, surplus_jobs
+from caei.admission.model import Policy, Snapshot
 from caei.admission.placement import seat
 from caei.admission.pricing import Offer, by_market, cheapest_first
 from caei.admission.queue import Queue
@@ -20,6 +24,7 @@ Pricing = Callable[[Room, Indices, Tenancy | None, Policy], Offer]
 
 def decide(snapshot: Snapshot, policy: Policy) -> Decision:
     """Who starts where, and why the rest wait. A numerical fault never stops a cluster."""
+    snapshot = replace(snapshot, jobs=Jobs.of(snapshot.jobs))
     try:
         decision = _round(snapshot, policy, by_market)
         fault = next(audit(snapshot, policy, decision), None)
@@ -36,9 +41,10 @@ def decide(snapshot: Snapshot, policy: Policy) -> Decision:
 def _round(snapshot: Snapshot, policy: Policy, price: Pricing) -> Decision:
     queue = Queue(snapshot.jobs, snapshot.fleet)
     room = Room(queue, snapshot.used)
-    tally = Tally(queue)
+    tally = Tally(room)
     tenancy = Tenancy(queue, snapshot, tally.admissions) if policy.incomes == "tenant" else None
-    capped = over_the_limit(room, snapshot)
+    drivers, excess = surplus_drivers(room, snapshot), surplus_jobs(queue, policy.max_queue)
+    capped = drivers | excess
 
     tally.honour(finish_gangs(room))
     for tier in queue.tiers(by_priority=tenancy is None):
@@ -51,4 +57,4 @@ def _round(snapshot: Snapshot, policy: Policy, price: Pricing) -> Decision:
             tally.sell(offer, seat(room, offer.order, offer.plan, offer.lines))
 
     memory = reserve(tally, capped, snapshot, tenancy, policy)
-    return Decision(tally.admissions, explain(tally, capped, memory), tally.sales, memory)
+    return Decision(tally.admissions, explain(tally, drivers, excess, memory), tally.sales, memory)

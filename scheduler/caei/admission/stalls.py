@@ -9,8 +9,8 @@ from caei.admission.model import Good, Pools
 from caei.admission.pools import Pool, most_contended
 from caei.admission.room import Room
 from caei.admission.tenancy import Tenancy
-from caei.market.arrays import Amounts, Indices, summable
-from caei.market.baskets import Baskets
+from caei.market.arrays import Amounts, Indices, distinct, summable
+from caei.market.baskets import Baskets, heads_of
 from caei.market.clearing import Market
 
 
@@ -23,7 +23,7 @@ class Stall:
 
 
 def for_jobs(room: Room, buyers: Indices) -> Stall:
-    kinds, type_of = np.unique(room.queue.kind_of[buyers], return_inverse=True)
+    kinds, type_of = distinct(room.queue.kind_of[buyers])
     pools = most_contended(room, buyers)
     supply, demands = _columns(room, kinds, room.supply(kinds), pools)
     wanted = np.bincount(type_of) @ summable(demands, len(buyers))
@@ -39,16 +39,15 @@ def for_jobs(room: Room, buyers: Indices) -> Stall:
 
 def for_tenants(room: Room, buyers: Indices, tenancy: Tenancy) -> Stall:
     """Only the head of each tenant's line has a say in pools, so that a flood changes nothing."""
-    kinds, type_of = np.unique(room.queue.kind_of[buyers], return_inverse=True)
-    pools = most_contended(room, buyers[tenancy.heads(buyers)])
+    kinds, type_of = distinct(room.queue.kind_of[buyers])
+    owners, lines = tenancy.of[buyers], tenancy.lines(buyers)
+    pools = most_contended(room, buyers[heads_of(lines, owners)])
     free = summable(room.free, room.free.shape[1]).sum(axis=1)
     supply, demands = _columns(room, kinds, free, pools)
     scopes = [None, *(pool.nodes for pool in pools)]
     holdings = np.hstack([tenancy.holdings(room.queue.goods, nodes) for nodes in scopes])
     on_sale = np.flatnonzero(demands.any(axis=0))
-    baskets = Baskets(
-        tenancy.of[buyers], tenancy.lines(buyers), holdings[:, on_sale], tenancy.weights
-    )
+    baskets = Baskets(owners, lines, holdings[:, on_sale], tenancy.weights)
     return _stall(room, Market(supply, demands, type_of), on_sale, pools, baskets)
 
 

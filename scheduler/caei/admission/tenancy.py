@@ -1,13 +1,16 @@
 """Tenants as a round sees them: whose each job is, what each holds, and its weight."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from caei.admission.catalog import Numbering
+from caei.admission.constraints import Constraints
+from caei.admission.decision import Admission
 from caei.admission.fleet import by_good
-from caei.admission.model import Admission, Snapshot
+from caei.admission.model import Bundle, Snapshot
 from caei.admission.queue import Queue
-from caei.market.arrays import Amounts, Bools, Floats, Indices, summable
+from caei.market.arrays import Amounts, Bools, Floats, Indices, renumbered, summable
 
 
 class Tenancy:
@@ -15,43 +18,48 @@ class Tenancy:
 
     def __init__(self, queue: Queue, snapshot: Snapshot, admitted: Sequence[Admission]) -> None:
         self._queue, self._admitted = queue, admitted  # the list grows as the round goes on
-        self._number: dict[str, int] = {}
-        numbers = [self._number.setdefault(job.tenant, len(self._number)) for job in queue.jobs]
-        self.of = np.array(numbers, dtype=np.intp)
-        self.weights = [snapshot.weight(tenant) for tenant in self._number]
-        self._running = [(k, v) for k, v in snapshot.running.items() if k[0] in self._number]
+        tenants, number = renumbered(queue.jobs.column("tenant"))
+        names = [queue.jobs.catalog.tenants.values[each] for each in tenants.tolist()]
+        self.of = number[queue.jobs.column("tenant")]
+        self.weights = [snapshot.weight(name) for name in names]
+        self._number = {name: number for number, name in enumerate(names)}
+        self._goods = ["", *queue.fleet.total]  # the first stands for any that no node has
+        self._rules: Numbering[Constraints] = Numbering()
+        self._running = self._tabulate(snapshot.running.items())
+        self.shares_before = self.shares()
 
-    def holdings(
-        self, goods: Sequence[str], within: Bools | None = None, fresh: bool = True
-    ) -> Amounts:
-        """[tenant, good]: with or without `fresh` admissions; all, or those `within` some nodes."""
-        held = self._running + [
+    def holdings(self, goods: Sequence[str], within: Bools | None = None) -> Amounts:
+        """[tenant, good]: running and just admitted; if asked, only pods confined to some nodes."""
+        fresh = self._tabulate(
             ((each.job.tenant, shape.constraints), shape.demand)
-            for each in (self._admitted if fresh else ())
+            for each in self._admitted
             for shape in each.job.pods
-        ]
+        )
+        held = np.hstack([self._running, fresh])
         if within is not None:
-            eligible = self._queue.fleet.eligible
-            rules = {r for r in {r for (_, r), _ in held} if not (eligible(r) & ~within).any()}
-            held = [each for each in held if each[0][1] in rules]
-        amounts = summable(by_good([amounts for _, amounts in held], goods).T, len(held))
-        table = np.zeros((len(self._number), len(goods)), dtype=amounts.dtype)
-        np.add.at(table, [self._number[tenant] for (tenant, _), _ in held], amounts)
-        return table
+            masks = map(self._queue.fleet.eligible, self._rules.values)
+            is_confined = np.array([not (mask & ~within).any() for mask in masks], dtype=bool)
+            held = held.compress(is_confined[held[1]], axis=1)
+        amounts = summable(held[[2 + self._goods.index(good) for good in goods]], held.shape[1])
+        table = np.zeros((len(goods), len(self._number)), dtype=amounts.dtype)
+        for totals, row in zip(table, amounts, strict=True):
+            np.add.at(totals, held[0], row)
+        return table.T
 
-    def shares(self, fresh: bool = True) -> Floats:
+    def shares(self) -> Floats:
         """The largest part of any good that each tenant holds, for its weight."""
         total = self._queue.fleet.total
-        parts = self.holdings(list(total), fresh=fresh).astype(float) / np.array(
-            list(total.values()), float
-        )
+        parts = self.holdings([*total]).astype(float) / np.array([*total.values()], dtype=float)
         return np.asarray(parts.max(axis=1, initial=0) / np.array(self.weights, dtype=float))
 
     def lines(self, jobs: Indices) -> Indices:
         """Positions in `jobs`, tenant by tenant, each by priority and then age."""
         return np.lexsort((-self._queue.priority[jobs], self.of[jobs]))
 
-    def heads(self, jobs: Indices) -> Indices:
-        """The position of each tenant's first job."""
-        lines = self.lines(jobs)
-        return lines[np.unique(self.of[jobs[lines]], return_index=True)[1]]
+    def _tabulate(self, holdings: Iterable[tuple[tuple[str, Constraints], Bundle]]) -> Amounts:
+        """A column for each holding: its tenant, its rule, and then its amounts."""
+        held = [each for each in holdings if each[0][0] in self._number]
+        tenants = [self._number[tenant] for (tenant, _), _ in held]
+        rules = [self._rules.of(rule) for (_, rule), _ in held]
+        amounts = by_good([bundle for _, bundle in held], self._goods)
+        return np.vstack([np.array([tenants, rules], dtype=np.int64), amounts])

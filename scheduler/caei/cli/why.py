@@ -23,6 +23,7 @@ _REMEDIES = {
     "priced_out": "It can start when prices fall. A smaller request would cost less.",
     "reserved": "It starts when enough of the pods there have ended.",
     "driver_limit": "It can start when one of them ends.",
+    "over_limit": "It is considered once jobs ahead of it have started.",
     "gang_incomplete": "A gang starts whole. If pods are missing, look at its Job's parallelism "
     "and the namespace's ResourceQuota.",
     "gang_invalid": "Correct the annotation.",

@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import structlog
 
-from caei.admission.model import Admission
+from caei.admission.decision import Admission
 from caei.controller.config import Config
 from caei.controller.events import Events, Notice
 from caei.controller.metrics import Metrics

@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import structlog
 from msgspec.structs import replace
 
+from caei.admission.backlog import Jobs
 from caei.admission.board import Board
 from caei.admission.fleet import by_good
 from caei.admission.model import Snapshot
@@ -100,7 +101,7 @@ class Bulletin:
 def _most_free(snapshot: Snapshot) -> Mapping[str, Mapping[str, int]]:
     """For the commonest constraints of waiting pods, the most of each good on an eligible node."""
     fleet = snapshot.fleet
-    shapes = Counter(job.pods[0] for job in snapshot.jobs)
+    shapes = Jobs.of(snapshot.jobs).shape_counts()
     rules = Counter(shape.constraints for shape in shapes)
     goods = tuple(sorted({g for s in shapes for g in s.demand if g in fleet.total}))[:_MAX_GOODS]
     used = by_good([snapshot.used.get(name, {}) for name in fleet.index], goods)

@@ -70,6 +70,11 @@ class Config(BaseModel):
         ge=0,
         description="With job incomes, a job that has waited this long goes ahead of the market.",
     )
+    max_queue: int = Field(
+        default=Policy().max_queue,
+        ge=1,
+        description="The most jobs in one round. The rest, from the longest tenants' lines, wait.",
+    )
     driver_selectors: list[Annotated[str, AfterValidator(_selector)]] = Field(
         default=["spark-role=driver"],
         description="Label selectors for pods that start other pods and wait for them.",

@@ -12,7 +12,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from caei.admission.board import Board
-from caei.admission.model import Admission, Decision, Policy
+from caei.admission.decision import Admission, Decision
+from caei.admission.model import Policy
 from caei.admission.reasons import describe
 from caei.admission.round import decide
 from caei.controller.http import serving

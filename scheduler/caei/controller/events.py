@@ -6,8 +6,10 @@ from collections import OrderedDict, deque
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
 import structlog
 
+from caei.admission.decision import Waits
 from caei.admission.model import Reason, Wait
 from caei.controller.metrics import Metrics
 from caei.errors import CaeiError
@@ -22,7 +24,7 @@ _MAX_BACKLOG = 100_000
 _MAX_TOLD_OF_A_GANG = 8
 _YIELD_SECONDS = 0.25
 # In a busy cluster these two alternate from round to round, so Events do not tell them apart.
-_CONTENDED = (Reason.NO_ROOM, Reason.PRICED_OUT)
+CONTENDED = (Reason.NO_ROOM, Reason.PRICED_OUT)
 _FOR_ROOM = Wait(
     Reason.NO_ROOM, "the room that it needs is taken, or goes to cheaper or older jobs"
 )
@@ -48,6 +50,8 @@ class Events:
         self._notices: deque[Notice] = deque(maxlen=_MAX_BACKLOG)
         self._known: dict[str, Wait] = {}
         self._untold: OrderedDict[str, Wait] = OrderedDict()  # only a job's latest reason
+        self._last_serial = -1
+        self._unusual: set[str] = set()
         self._stuck: set[str] = set()
         self._misweighted: set[Namespace] = set()
         self._has_work = threading.Condition()
@@ -58,16 +62,23 @@ class Events:
             self._notices.append(notice)
             self._has_work.notify()
 
-    def waiting(self, waits: Mapping[str, Wait]) -> None:
-        """Given why every job waits, tell those whose reason is new."""
-        current = {k: _FOR_ROOM if wait.reason in _CONTENDED else wait for k, wait in waits.items()}
-        changed = [(key, wait) for key, wait in current.items() if self._known.get(key) != wait]
+    def waiting(self, waits: Waits, unusual: Mapping[str, Wait]) -> None:
+        """Tell the jobs whose reason is new. Of those that merely contend, few need a look."""
+        contending = waits.because(*CONTENDED)
+        serials = contending.jobs.column("serial")
+        is_news = (serials > self._last_serial) | contending.jobs.has(
+            self._unusual - unusual.keys()
+        )
+        current = dict.fromkeys(contending.take(np.flatnonzero(is_news)), _FOR_ROOM) | dict(unusual)
+        changed = {key: wait for key, wait in current.items() if self._known.get(key) != wait}
+        self._last_serial, self._unusual = serials.max(initial=self._last_serial), set(unusual)
+        self._known |= changed
         with self._has_work:
-            for key in self._known.keys() - current.keys():
-                self._untold.pop(key, None)
-            self._untold.update(changed)
+            self._untold |= changed
+            if len(self._known) > 2 * (len(waits) + len(unusual)) + 100:  # most have gone
+                self._known = dict.fromkeys(contending, _FOR_ROOM) | dict(unusual)
+                self._untold = OrderedDict(e for e in self._untold.items() if e[0] in self._known)
             self._has_work.notify()
-        self._known = current
 
     def stuck(self, pods: list[Pod]) -> None:
         for pod in pods:

@@ -3,7 +3,7 @@
 import threading
 from collections import Counter as Tally
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from prometheus_client import (
     CollectorRegistry,
@@ -15,7 +15,8 @@ from prometheus_client import (
 )
 
 from caei.admission.board import Board
-from caei.admission.model import Admission, Decision, Job, Reason, Snapshot, Via, Wait
+from caei.admission.decision import Admission, Decision, Via
+from caei.admission.model import Job, Reason, Snapshot, Wait
 
 OTHER_TENANTS = "(other)"
 _TENANT_IDLE_SECONDS = 900.0
@@ -104,21 +105,20 @@ class Metrics:
         self,
         snapshot: Snapshot,
         decision: Decision,
-        held: Iterable[tuple[Job, Wait]],
+        held: Sequence[tuple[Job, Wait]],
         seconds: float,
         now: float,
     ) -> None:
         self._round.observe(seconds)
         self._fallbacks.inc(decision.fault is not None)
-        waits = [
-            (job, decision.waiting[job.key]) for job in snapshot.jobs if job.key in decision.waiting
-        ]
-        waits += held
-        self._oldest.set(min((job.created for job, _ in waits), default=0))
+        counts = Tally(decision.waiting.counts())
+        counts.update((job.tenant, wait.reason) for job, wait in held)
+        oldest = [*decision.waiting.jobs[:1], *(job for job, _ in held)]
+        self._oldest.set(min((job.created for job in oldest), default=0))
         with self._lock:
             self._forget_idle_tenants(now)
             rows: Tally[Labels] = Tally()
-            for (tenant, reason), n in Tally((j.tenant, w.reason) for j, w in waits).most_common():
+            for (tenant, reason), n in counts.most_common():
                 rows[self._label(tenant, now), reason] += n
             self._show_tenants(snapshot, now)
             idle: dict[Labels, float] = {

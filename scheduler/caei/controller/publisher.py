@@ -2,12 +2,14 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 
 import structlog
 
+from caei.admission.backlog import Jobs
 from caei.admission.board import Board
-from caei.admission.model import Decision, Job, Shape, Snapshot, Wait
+from caei.admission.decision import Decision
+from caei.admission.model import Job, Shape, Snapshot, Wait
 from caei.admission.scarcity import scarcity
 from caei.controller.metrics import Metrics
 from caei.errors import SolverError
@@ -25,7 +27,7 @@ class Publisher:
         self,
         snapshot: Snapshot,
         decision: Decision,
-        held: Iterable[tuple[Job, Wait]],
+        held: Sequence[tuple[Job, Wait]],
         seconds: float,
     ) -> None:
         now = time.time()
@@ -37,7 +39,7 @@ class Publisher:
         self._metrics.last_round.set(now)
 
     def steady_prices(self, snapshot: Snapshot, running: Mapping[Shape, int]) -> None:
-        pods = Counter(shape for job in snapshot.jobs for shape in job.pods)
+        pods = Counter(Jobs.of(snapshot.jobs).shape_counts())
         pods.update(running)
         try:
             self.scarcity = scarcity(snapshot.fleet, pods)

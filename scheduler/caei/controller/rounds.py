@@ -5,12 +5,13 @@ import time
 import structlog
 from msgspec.structs import replace
 
-from caei.admission.model import Decision, Memory
+from caei.admission.decision import Decision
+from caei.admission.model import Memory, Reason
 from caei.admission.round import decide
 from caei.controller.admitter import Admitter
 from caei.controller.bulletin import Bulletin
 from caei.controller.config import Config
-from caei.controller.events import Events
+from caei.controller.events import CONTENDED, Events
 from caei.controller.metrics import Metrics
 from caei.controller.publisher import Publisher
 from caei.controller.scribe import Scribe, recalled
@@ -88,9 +89,10 @@ class Rounds:
 
     def _carry_out(self, view: View, decision: Decision) -> None:
         self._admitter.admit(decision.admissions)
-        waits = decision.waiting | {job.key: wait for job, wait in view.held}
-        self._scribe.update(waits, decision.memory.reservations, view.notes)
-        self._events.waiting(waits)
+        unusual = dict(decision.waiting.because(*set(Reason).difference(CONTENDED)))
+        unusual |= {job.key: wait for job, wait in view.held}
+        self._scribe.update(unusual, decision.memory.reservations, view.notes)
+        self._events.waiting(decision.waiting, unusual)
         self._events.stuck(view.stuck)
         self._events.misweighted(view.misweighted)
 

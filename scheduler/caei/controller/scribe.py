@@ -21,6 +21,7 @@ _NOTED = frozenset(
         Reason.TOO_LARGE,
         Reason.NO_ELIGIBLE_NODE,
         Reason.DRIVER_LIMIT,
+        Reason.OVER_LIMIT,
         Reason.NAMESPACE_STUCK,
         Reason.WRITE_FAILED,
     }

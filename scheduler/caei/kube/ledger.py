@@ -14,8 +14,9 @@ from typing import Any
 from msgspec import Struct
 
 from caei.admission.constraints import Constraints
+from caei.admission.decision import Admission
 from caei.admission.fleet import Fleet, Node
-from caei.admission.model import Admission, Reason, Shape, Snapshot, Wait
+from caei.admission.model import Reason, Shape, Snapshot, Wait
 from caei.admission.usage import Usage
 from caei.kube import wire
 from caei.kube.lobby import Held, Lobby
@@ -111,12 +112,9 @@ class Ledger:
     def view(self) -> View:
         with self._lock:
             self._fleet = self._fleet or Fleet(self._nodes.values())
-            jobs, held = list(self._lobby.jobs().values()), list(self._lobby.held())
             stuck = [entry.pod for entry in self._unschedulable.values() if entry.is_stuck]
-            if barred := self._barred(stuck):
-                waits = [(job, barred.get(self._entries[job.key].pod.namespace)) for job in jobs]
-                jobs = [job for job, wait in waits if wait is None or job.resumes]
-                held += [Held(job, wait) for job, wait in waits if wait and not job.resumes]
+            self._lobby.bar(self._barred(stuck))
+            jobs, held = self._lobby.jobs(), list(self._lobby.held())
             totals = (dict(self._used.totals), dict(self._lasting.totals))
             return View(
                 Snapshot(
@@ -158,7 +156,7 @@ class Ledger:
         """Hold a job's room and return its pods; none if it changed while the round ran."""
         with self._lock:
             self.revision += 1
-            if self._lobby.jobs().get(admission.job.key) != admission.job:
+            if self._lobby.job(admission.job.key) != admission.job:
                 return []
             pods = self._lobby.pods_of(admission.job.key)
             for pod, node in zip(pods, admission.nodes, strict=True):

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
+from caei.admission.backlog import Backlog, Jobs
 from caei.admission.model import Job, Reason, Wait
 from caei.kube import names
 from caei.kube.gangs import Party, Roll, parties
@@ -28,11 +29,12 @@ class Lobby:
         self.failures: dict[str, str] = {}  # by UID: why the last write failed, while it backs off
         self._tenant_of, self._on_change = tenant_of, on_change
         self._pods: dict[str, Pod] = {}
-        self._jobs: dict[str, Job] = {}
+        self._backlog = Backlog()
         self._held: dict[str, Held] = {}
         self._gangs: dict[GangKey, set[str]] = defaultdict(set)
         self._starting: dict[GangKey, set[str]] = defaultdict(set)
         self._parties: dict[GangKey, dict[str, Sequence[Pod]]] = {}
+        self._barred: Mapping[str, Wait] = {}
         self._unformed: set[GangKey] = set()
 
     def enter(self, pod: Pod) -> None:
@@ -52,9 +54,21 @@ class Lobby:
         """While a gang's admission is being written, nobody knows what its other pods are."""
         self._mark(self._starting, pod, is_starting)
 
-    def jobs(self) -> Mapping[str, Job]:
+    def bar(self, namespaces: Mapping[str, Wait]) -> None:
+        """Hold all the jobs of these namespaces, and no others."""
+        if changed := namespaces.keys() ^ self._barred.keys():
+            self._barred = namespaces
+            for pod in [pod for pod in self._pods.values() if pod.namespace in changed]:
+                self.leave(pod)
+                self.enter(pod)
+
+    def jobs(self) -> Jobs:
         self._form_gangs()
-        return self._jobs
+        return self._backlog.jobs()
+
+    def job(self, key: str) -> Job | None:
+        self._form_gangs()
+        return self._backlog.get(key)
 
     def held(self) -> Iterable[Held]:
         self._form_gangs()
@@ -106,13 +120,14 @@ class Lobby:
             first.arrival,
             party.resumes,
         )
-        if wait := party.wait or next(filter(None, map(self._obstacle, party.pods)), None):
+        barred = None if party.resumes else self._barred.get(first.namespace)
+        if wait := party.wait or next(filter(None, map(self._obstacle, party.pods)), barred):
             self._held[job.key] = Held(job, wait)
         else:
-            self._jobs[job.key] = job
+            self._backlog.put(job)
 
     def _unfile(self, key: str) -> None:
-        self._jobs.pop(key, None)
+        self._backlog.drop(key)
         self._held.pop(key, None)
 
     def _obstacle(self, pod: Pod) -> Wait | None:

@@ -26,3 +26,45 @@ def whole_numbers(values: Iterable[Fraction]) -> tuple[list[int], int]:
     fractions = list(values)
     denominator = math.lcm(*{value.denominator for value in fractions})
     return [v.numerator * (denominator // v.denominator) for v in fractions], denominator
+
+
+def renumbered(values: Indices, size: int = 0) -> tuple[Indices, Indices]:
+    """The distinct values in order of appearance, and each value's place among them, or -1.
+
+    >>> renumbered(np.array([3, 0, 3]))
+    (array([3, 0]), array([ 1, -1, -1,  0]))
+    """
+    first = np.full(max(size, values.max(initial=-1) + 1), len(values))
+    np.minimum.at(first, values, np.arange(len(values)))
+    distinct = values[first[values] == np.arange(len(values))]
+    place = np.full(len(first), -1)
+    place[distinct] = np.arange(len(distinct))
+    return distinct, place
+
+
+def distinct(values: Indices) -> tuple[Indices, Indices]:
+    """Like `np.unique` with its inverse, for small numbers and without sorting."""
+    is_present = np.bincount(values) > 0
+    return np.flatnonzero(is_present), (is_present.cumsum() - 1)[values]
+
+
+def occurrence(values: Indices) -> Indices:
+    """How many equal values come before each."""
+    order = np.argsort(values, kind="stable")
+    counts = np.empty_like(order)
+    counts[order] = np.arange(len(order)) - np.searchsorted(values[order], values[order])
+    return counts
+
+
+def exact_ranks(values: Amounts) -> Indices:
+    """Dense ranks of large whole numbers. Floats order all but those that they cannot tell apart."""
+    rounded = values.astype(float)
+    order = np.argsort(rounded)
+    steps = np.diff(rounded[order]) > 0
+    tied = np.flatnonzero(~steps)
+    if (values[order[tied]] != values[order[tied + 1]]).any():
+        order = np.array(sorted(order.tolist(), key=values.tolist().__getitem__), dtype=np.intp)
+        steps = values[order[1:]] != values[order[:-1]]
+    ranks = np.zeros(len(values), dtype=np.intp)
+    ranks[order[1:]] = steps.cumsum()
+    return ranks

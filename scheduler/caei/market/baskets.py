@@ -6,7 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
-from caei.market.arrays import Amounts, Floats, Indices, whole_numbers
+from caei.market.arrays import Amounts, Floats, Indices, exact_ranks, whole_numbers
 from caei.market.clearing import Market, fitting_prefix, unit_weights
 
 
@@ -20,6 +20,11 @@ class Baskets:
     incomes: Sequence[Fraction]  # [owner]
 
 
+def heads_of(lines: Indices, owner_of: Indices) -> Indices:
+    """Each owner's first buyer."""
+    return lines[np.flatnonzero(np.diff(owner_of[lines], prepend=-1))]
+
+
 def clear_baskets(
     market: Market, baskets: Baskets, direction: Floats, whole: Amounts
 ) -> tuple[list[Fraction], Indices, int, Floats]:
@@ -31,26 +36,29 @@ def clear_baskets(
     weights = np.array(unit_weights(direction, whole), dtype=object)
     owners = baskets.owner_of[baskets.lines]
     own = (market.demands.astype(object) @ weights)[market.type_of[baskets.lines]]
-    summed = own.cumsum()
-    first = np.searchsorted(owners, owners)
+    # One running sum serves all the lines, if each starts by undoing the one before.
+    starts = np.flatnonzero(np.diff(owners, prepend=-1))
+    held = baskets.holdings[owners[starts]].astype(object) @ weights
+    totals = np.add.reduceat(own, starts) + held
+    own[starts] += held - np.concatenate([[0], totals[:-1]])
     costs = np.empty(len(owners), dtype=object)
-    held = baskets.holdings.astype(object) @ weights
-    costs[baskets.lines] = summed - (summed - own)[first] + held[owners]
+    costs[baskets.lines] = own.cumsum()
 
     # Scaled like this, unequal ratios of cost to income have unequal whole parts.
     incomes, _ = whole_numbers(baskets.incomes)
-    divisors = np.array(incomes, dtype=object)[baskets.owner_of]
-    keys = (costs * max(incomes) ** 2 // divisors if len(set(incomes)) > 1 else costs).tolist()
-    order = np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=np.intp)
+    keys = costs
+    if len(set(incomes)) > 1:
+        keys = costs * max(incomes) ** 2 // np.array(incomes, dtype=object)[baskets.owner_of]
+    order = np.argsort(exact_ranks(keys), kind="stable")
     served = fitting_prefix(market, order)
 
     def relative(turn: int) -> Fraction:
         return Fraction(costs[order[turn]] / baskets.incomes[baskets.owner_of[order[turn]]])
 
     income = Fraction(relative(served - 1) if served else relative(0))
-    money = sum(baskets.incomes[owner] for owner in np.unique(owners).tolist())
+    money = sum(baskets.incomes[owner] for owner in owners[starts].tolist())
     income = max(income, int(whole.astype(object) @ weights) / Fraction(money))
     if served < len(order):
         income = min(income, relative(served))
     budgets = np.array(baskets.incomes, dtype=float)[baskets.owner_of[order]] * float(income)
-    return [w / income for w in weights], order, served, costs[order].astype(float) / budgets
+    return [w / income for w in weights], order, served, costs.astype(float)[order] / budgets

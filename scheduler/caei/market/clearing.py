@@ -1,13 +1,12 @@
 """Clearing a market along one price direction, in exact arithmetic."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from caei.market.arrays import Amounts, Floats, Indices, summable, whole_numbers
+from caei.market.arrays import Amounts, Floats, Indices, exact_ranks, summable, whole_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,9 +42,6 @@ class Clearing:
     def winners(self) -> Indices:
         return self.order[: self.served]
 
-    def cost(self, type_index: int) -> Fraction:
-        return Fraction(self.costs[type_index]) / self.income
-
 
 def clear(market: Market, direction: Floats) -> Clearing:
     """Serve the cheapest buyers until a good runs out, and scale the prices to fit.
@@ -55,7 +51,7 @@ def clear(market: Market, direction: Floats) -> Clearing:
     """
     weights = unit_weights(direction, market.supply)
     costs = market.demands.astype(object) @ np.array(weights, dtype=object)
-    order = np.argsort(_dense_ranks(costs.tolist())[market.type_of], kind="stable")
+    order = np.argsort(exact_ranks(costs)[market.type_of], kind="stable")
     served = fitting_prefix(market, order)
 
     # The lowest income at which the winners can pay and all buyers together can buy everything.
@@ -76,10 +72,7 @@ def unit_weights(direction: Floats, amounts: Amounts) -> list[int]:
 
 def fitting_prefix(market: Market, order: Indices) -> int:
     """How many buyers, from the front, the supply suffices for."""
-    used = summable(market.demands, len(order))[market.type_of[order]].cumsum(axis=0)
-    return int((used <= summable(market.supply, 1)).all(axis=1).sum())
-
-
-def _dense_ranks(values: Sequence[int]) -> Indices:
-    rank = {value: index for index, value in enumerate(sorted(set(values)))}
-    return np.array([rank[value] for value in values], dtype=np.intp)
+    served = len(order)
+    for column, supply in zip(summable(market.demands, served).T, market.supply, strict=True):
+        served = int(column[market.type_of[order[:served]]].cumsum().searchsorted(supply, "right"))
+    return served

@@ -5,8 +5,9 @@ from collections import deque
 
 import numpy as np
 
+from caei.admission.decision import Decision
 from caei.admission.fleet import by_good
-from caei.admission.model import Decision, Snapshot
+from caei.admission.model import Snapshot
 from caei.admission.placement import Seats, pack_front, seat
 from caei.admission.queue import Queue
 from caei.admission.room import Room
@@ -71,6 +72,6 @@ def _first_fit(room: Room, order: Indices) -> Seats:
 
 
 def _decision(room: Room, seats: Seats) -> Decision:
-    tally = Tally(room.queue)
+    tally = Tally(room)
     tally.honour(seats)
     return Decision(tally.admissions)

@@ -4,9 +4,11 @@ import heapq
 import math
 from collections import Counter, deque
 
+from caei.admission.backlog import Backlog
 from caei.admission.constraints import Constraints
+from caei.admission.decision import Admission, Decision
 from caei.admission.fleet import Fleet
-from caei.admission.model import Admission, Decision, Job, Memory, Shape, Snapshot
+from caei.admission.model import Job, Memory, Shape, Snapshot
 from caei.admission.usage import Usage
 from caei.simulator.workload import Workload
 
@@ -25,7 +27,7 @@ class SimulatedCluster:
         self._future = deque(sorted(jobs, key=lambda job: job.created))
         self._ends: list[tuple[float, str, Admission]] = []
         self._used: Usage[str] = Usage()
-        self._memory = Memory()
+        self._memory, self._backlog = Memory(), Backlog()
         self._used.totals.update(workload.used)
         self.holdings.totals.update(workload.running)
 
@@ -44,11 +46,12 @@ class SimulatedCluster:
         while self._future and self._future[0].created <= now:
             job = self._future.popleft()
             self.waiting[job.key] = job
+            self._backlog.put(job)
 
     def snapshot(self) -> Snapshot:
         return Snapshot(
             self.fleet,
-            list(self.waiting.values()),
+            self._backlog.jobs(),
             dict(self._used.totals),
             self._workload.used,
             dict(self.holdings.totals),
@@ -62,6 +65,7 @@ class SimulatedCluster:
         for admission in decision.admissions:
             key = admission.job.key
             del self.waiting[key]
+            self._backlog.drop(key)
             self.starts[key] = self.now
             heapq.heappush(self._ends, (self.now + self._durations[key], key, admission))
             self._hold(admission, +1)

@@ -11,7 +11,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.board import Board
-from caei.admission.model import Decision, Job, Policy, Snapshot
+from caei.admission.decision import Decision
+from caei.admission.model import Job, Policy, Snapshot
 from caei.admission.round import decide
 from caei.simulator.baselines import backfill, drf, fifo
 from caei.simulator.cluster import SimulatedCluster

@@ -1,16 +1,30 @@
-"""Pods that start other pods. If they filled the cluster, each would wait for ever for its own."""
+"""Jobs that sit a round out because there are too many like them."""
 
 from collections import Counter
 
 import numpy as np
 
 from caei.admission.model import Snapshot
+from caei.admission.queue import Queue
 from caei.admission.room import Room
-from caei.market.arrays import Bools
+from caei.market.arrays import Bools, occurrence
 
 
-def over_the_limit(room: Room, snapshot: Snapshot) -> Bools:
-    """The waiting drivers that would take drivers past their share. One may always run."""
+def surplus_jobs(queue: Queue, limit: int) -> Bools:
+    """Those past the limit on the queue: the last of the longest lines, so a flood is its own."""
+    surplus = np.zeros(len(queue.jobs), dtype=bool)
+    if len(surplus) > limit:
+        order = np.argsort(-queue.priority, kind="stable")
+        places = occurrence(queue.jobs.column("tenant")[order])
+        surplus[order[np.argsort(places, kind="stable")[limit:]]] = True
+    return surplus
+
+
+def surplus_drivers(room: Room, snapshot: Snapshot) -> Bools:
+    """Pods that start other pods, past their share of the cluster. One may always run.
+
+    If they filled it, each would wait for ever for its own.
+    """
     queue = room.queue
     capped = np.zeros(len(queue.jobs), dtype=bool)
     shares = np.array([rule.driver_share for rule in queue.rules])[queue.rule_of[queue.shape_of]]
