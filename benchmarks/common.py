@@ -3,7 +3,7 @@ import statistics
 import sys
 import tempfile
 import time
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +61,4 @@ def report(title, headers, rows):
 @contextmanager
 def real_cluster():
     with tempfile.TemporaryDirectory() as directory, ControlPlane(Path(directory)) as plane:
-        cluster = Cluster(plane.kubeconfig, Path(directory))
-        with closing(cluster):
-            yield cluster
+        yield plane, Cluster(plane.kubeconfig, Path(directory))

@@ -31,7 +31,7 @@ def wave(cluster, controller):
 if __name__ == "__main__":
     whole = trace()
     nodes, pods = from_workload(Workload(whole.nodes[::20], whole.submissions[:1000]))
-    with real_cluster() as cluster:
+    with real_cluster() as (_, cluster):
         cluster.create(*nodes, *pods)
         with closing(Controller(cluster.directory, cluster.kubeconfig, interval=1)) as controller:
             eventually(cluster.bound, 60)

@@ -7,6 +7,7 @@ from fractions import Fraction
 from caei.admission.constraints import Constraints, Taint, Toleration
 from caei.admission.fleet import Fleet, Node
 from caei.admission.model import Job, Shape, Snapshot
+from caei.admission.usage import Holdings
 from caei.simulator.workload import GPU
 
 _ages = itertools.count()
@@ -72,6 +73,8 @@ def random_snapshot(seed):
         )
         for n in range(rng.randint(1, 60))
     ]
-    running = {(tenant, shapes[0].constraints): amounts(rng.randint(0, 9)) for tenant in "xy"}
+    running = Holdings()
+    for tenant in "xy":
+        running.post(tenant, shapes[0].constraints, amounts(rng.randint(0, 9)))
     weights = {"x": Fraction(rng.choice([1, 2, 5]), 2)}
     return snapshot(nodes, jobs, used=used, running=running, weights=weights, now=9)

@@ -72,8 +72,8 @@ def costs(sale, snapshot, policy):
     if policy.incomes == "job":
         return own
     spent = Counter()
-    for (tenant, constraints), held in snapshot.running.items():
-        spent[tenant] += price_of(held, constraints, sale, fleet)
+    for constraints, tenants in snapshot.running.by_rule.items():
+        spent.update({t: price_of(held, constraints, sale, fleet) for t, held in tenants.items()})
     for job in sorted(buyers, key=lambda job: (-job.priority, job.created, job.key)):
         spent[job.tenant] += own[job.key]
         own[job.key] = spent[job.tenant] / snapshot.weight(job.tenant)

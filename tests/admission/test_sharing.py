@@ -31,7 +31,8 @@ def play(nodes, jobs, policy, until, **fields):
         decision = decide(cluster.snapshot(), policy)
         assert decision.fault is None
         cluster.carry_out(decision)
-        history.append(dict(cluster.holdings.totals))
+        by_rule = cluster.holdings.by_rule.items()
+        history.append({(t, rule): n for rule, tenants in by_rule for t, n in tenants.items()})
     return cluster, history
 
 

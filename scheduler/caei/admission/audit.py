@@ -98,8 +98,12 @@ class _Till:
 
     def judge_baskets(self, decision: Decision) -> Indices:
         spent: defaultdict[str, int] = defaultdict(int)
-        for (tenant, constraints), amounts in self._snapshot.running.items():
-            spent[tenant] += self._cost(amounts, constraints)
+        running, anywhere = self._snapshot.running, self._tariff(None)
+        for tenant, amounts in running.by_tenant.items():
+            spent[tenant] = self._cost(amounts, None)
+        for rule, held in running.by_rule.items():
+            for tenant, amounts in held.items() if self._tariff(rule) != anywhere else ():
+                spent[tenant] += self._cost(amounts, rule) - self._cost(amounts, None)
         for each in (each for each in decision.admissions if each.via is Via.RESERVATION):
             spent[each.job.tenant] += sum(
                 self._cost(s.demand, s.constraints) for s in each.job.pods
@@ -129,26 +133,27 @@ class _Till:
             prices = np.array(
                 [each[catalog.goods.values[number]] for each in tariffs], dtype=object
             )
-            shapes = shape[good == number]
-            costs[shapes] += prices[rule_of[shapes]] * amount[good == number].astype(object)
+            rows = np.flatnonzero((good == number) & prices.any())
+            shapes = shape[rows]
+            costs[shapes] += prices[rule_of[shapes]] * amount[rows].astype(object)
         by_kind = costs[catalog.shape_of]
         for kind, shapes in catalog.gangs.items():
             by_kind[kind] = costs[shapes].sum()
         return by_kind
 
-    def _cost(self, amounts: Mapping[str, int], constraints: Constraints) -> int:
+    def _cost(self, amounts: Mapping[str, int], constraints: Constraints | None) -> int:
         tariff = self._tariff(constraints)
         return sum([tariff[good] * amount for good, amount in amounts.items()])
 
-    def _prices_under(self, constraints: Constraints) -> Counter[str]:
+    def _prices_under(self, constraints: Constraints | None) -> Counter[str]:
         """The cluster's prices, plus those of each pool that the constraints confine a pod to."""
+        pools = {""}
+        if constraints is not None:
+            eligible = self._snapshot.fleet.eligible(constraints)
+            pools |= {name for name, nodes in self._outside.items() if not (eligible & nodes).any()}
         tariff: Counter[str] = Counter()
         for (good, pool), price in self._prices.items():
-            if (
-                not pool
-                or not (self._snapshot.fleet.eligible(constraints) & self._outside[pool]).any()
-            ):
-                tariff[good] += price
+            tariff[good] += price * (pool in pools)
         return tariff
 
 

@@ -32,8 +32,9 @@ def surplus_drivers(room: Room, snapshot: Snapshot) -> Bools:
     if not len(drivers):
         return capped
     held: Counter[str] = Counter()
-    for (_, constraints), amounts in snapshot.running.items():
-        held.update(amounts if constraints.driver_share < 1 else {})
+    for rule, tenants in snapshot.running.by_rule.items():
+        for amounts in tenants.values() if rule.driver_share < 1 else ():
+            held.update(amounts)
     goods, total = queue.goods, queue.fleet.total
     left = np.array([shares.min() * total.get(good, 0) - held[good] for good in goods])
 

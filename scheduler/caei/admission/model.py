@@ -7,12 +7,12 @@ from enum import StrEnum
 from fractions import Fraction
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from caei.admission.constraints import Constraints
 from caei.admission.fleet import Fleet
+from caei.admission.usage import Bundle, Holdings
 
-Bundle = Mapping[str, int]
 Good = tuple[str, str]  # a resource, and its pool or "" for the whole cluster
 Pools = Mapping[str, frozenset[Constraints]]  # by name: what confines a waiting pod to it
 _ONE = Fraction(1)
@@ -88,7 +88,7 @@ class Snapshot(Struct, frozen=True):
     jobs: Sequence[Job]  # those waiting, in any order
     used: Mapping[str, Bundle] = {}  # by node: live pods, and pods admitted to it
     lasting: Mapping[str, Bundle] = {}  # by node: the part of that which will not end by itself
-    running: Mapping[tuple[str, Constraints], Bundle] = {}  # admitted pods, by tenant
+    running: Holdings = field(default_factory=Holdings)
     weights: Mapping[str, Fraction] = {}  # by tenant
     memory: Memory = Memory()
     now: float = 0.0

@@ -8,8 +8,6 @@ import numpy as np
 from caei.admission.room import Room
 from caei.market.arrays import Indices
 
-_MISSES_BETWEEN_SWEEPS = 32
-
 Seats = dict[int, Indices]  # a node for each pod, by job
 
 
@@ -75,7 +73,7 @@ class _Usher:
                     blocked_at[lines[turn]] = min(turn, blocked_at[lines[turn]])
                     misses += 1
             # Room only shrinks, so one sweep rules out most of a long queue.
-            turns, patience = turns[done:], _MISSES_BETWEEN_SWEEPS
+            turns, patience = turns[done:], min(8 * patience, max(32, len(turns) // 32))
             fits = self._room.fitting(order[turns])
             np.minimum.at(blocked_at, lines[turns[~fits]], turns[~fits])
             turns = turns[fits & (turns < blocked_at[lines[turns]])]

@@ -11,6 +11,8 @@ from caei.admission.packing import Packer
 from caei.admission.queue import Queue
 from caei.market.arrays import Amounts, Bools, Indices, distinct, summable
 
+_FEW_PAIRS = 30_000
+
 
 class Room:
     def __init__(self, queue: Queue, used: Mapping[str, Mapping[str, int]]) -> None:
@@ -36,7 +38,7 @@ class Room:
         shapes = queue.shape_of[kinds]
         fits = np.zeros(len(kinds), dtype=bool)
         for members, nodes in self._by_rule(shapes):
-            fits[members] = _covered(queue.need[:, shapes[members]], self.free[:, nodes])
+            fits[members] = _covered(queue.need.take(shapes[members], 1), self.free.take(nodes, 1))
         for index in (
             np.flatnonzero(fits & np.isin(kinds, list(queue.gangs))) if queue.gangs else ()
         ):
@@ -50,7 +52,9 @@ class Room:
         shapes = distinct(np.concatenate([queue.shape_of[kinds], *gangs]))[0]
         useful = np.zeros(self.free.shape[1], dtype=bool)
         for members, nodes in self._by_rule(shapes):
-            useful[nodes] |= _covered(-self.free[:, nodes], -queue.need[:, shapes[members]])
+            useful[nodes] |= _covered(
+                -self.free.take(nodes, 1), -queue.need.take(shapes[members], 1)
+            )
         return np.asarray(summable(self.free[:, useful], len(useful)).sum(axis=1))
 
     def find(self, kind: int) -> Indices | None:
@@ -113,7 +117,7 @@ class Room:
 
     def _by_rule(self, shapes: Indices) -> Iterator[tuple[Indices, Indices]]:
         """Positions in `shapes` that share constraints, and the eligible nodes worth a look."""
-        least = self.queue.need[:, shapes].min(axis=1, keepdims=True)
+        least = self.queue.need.take(shapes, 1).min(axis=1, keepdims=True)
         roomy = (self.free >= least).all(axis=0)
         rules = self.queue.rule_of[shapes]
         order = np.argsort(rules, kind="stable")
@@ -126,6 +130,8 @@ def _covered(points: Amounts, covers: Amounts) -> Bools:
 
     Only the covers that no other exceeds are tried, which is a few dozen of thousands.
     """
+    if points.shape[1] * covers.shape[1] <= _FEW_PAIRS:
+        return np.asarray((points[:, None, :] <= covers[:, :, None]).all(axis=0).any(axis=0))
     is_covered = np.zeros(points.shape[1], dtype=bool)
     undecided = np.arange(points.shape[1])
     sizes = (covers / np.abs(covers).max(axis=1, keepdims=True, initial=1)).sum(axis=0)

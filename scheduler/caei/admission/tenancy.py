@@ -1,14 +1,13 @@
 """Tenants as a round sees them: whose each job is, what each holds, and its weight."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
-from caei.admission.catalog import Numbering
-from caei.admission.constraints import Constraints
 from caei.admission.decision import Admission
 from caei.admission.fleet import by_good
-from caei.admission.model import Bundle, Snapshot
+from caei.admission.model import Snapshot
 from caei.admission.queue import Queue
 from caei.market.arrays import Amounts, Bools, Floats, Indices, renumbered, summable
 
@@ -23,28 +22,28 @@ class Tenancy:
         self.of = number[queue.jobs.column("tenant")]
         self.weights = [snapshot.weight(name) for name in names]
         self._number = {name: number for number, name in enumerate(names)}
-        self._goods = ["", *queue.fleet.total]  # the first stands for any that no node has
-        self._rules: Numbering[Constraints] = Numbering()
-        self._running = self._tabulate(snapshot.running.items())
+        self._running = snapshot.running
         self.shares_before = self.shares()
 
     def holdings(self, goods: Sequence[str], within: Bools | None = None) -> Amounts:
         """[tenant, good]: running and just admitted; if asked, only pods confined to some nodes."""
-        fresh = self._tabulate(
-            ((each.job.tenant, shape.constraints), shape.demand)
+        eligible = self._queue.fleet.eligible
+        counts = cache(lambda rule: within is None or not (eligible(rule) & ~within).any())
+        held = [*self._running.by_tenant.items()]
+        if within is not None:
+            held = [
+                e for rule, t in self._running.by_rule.items() if counts(rule) for e in t.items()
+            ]
+        held = [each for each in held if each[0] in self._number] + [
+            (each.job.tenant, shape.demand)
             for each in self._admitted
             for shape in each.job.pods
-        )
-        held = np.hstack([self._running, fresh])
-        if within is not None:
-            masks = map(self._queue.fleet.eligible, self._rules.values)
-            is_confined = np.array([not (mask & ~within).any() for mask in masks], dtype=bool)
-            held = held.compress(is_confined[held[1]], axis=1)
-        amounts = summable(held[[2 + self._goods.index(good) for good in goods]], held.shape[1])
-        table = np.zeros((len(goods), len(self._number)), dtype=amounts.dtype)
-        for totals, row in zip(table, amounts, strict=True):
-            np.add.at(totals, held[0], row)
-        return table.T
+            if counts(shape.constraints)
+        ]
+        amounts = summable(by_good([bundle for _, bundle in held], goods).T, len(held))
+        table = np.zeros((len(self._number), len(goods)), dtype=amounts.dtype)
+        np.add.at(table, [self._number[tenant] for tenant, _ in held], amounts)
+        return table
 
     def shares(self) -> Floats:
         """The largest part of any good that each tenant holds, for its weight."""
@@ -55,11 +54,3 @@ class Tenancy:
     def lines(self, jobs: Indices) -> Indices:
         """Positions in `jobs`, tenant by tenant, each by priority and then age."""
         return np.lexsort((-self._queue.priority[jobs], self.of[jobs]))
-
-    def _tabulate(self, holdings: Iterable[tuple[tuple[str, Constraints], Bundle]]) -> Amounts:
-        """A column for each holding: its tenant, its rule, and then its amounts."""
-        held = [each for each in holdings if each[0][0] in self._number]
-        tenants = [self._number[tenant] for (tenant, _), _ in held]
-        rules = [self._rules.of(rule) for (_, rule), _ in held]
-        amounts = by_good([bundle for _, bundle in held], self._goods)
-        return np.vstack([np.array([tenants, rules], dtype=np.int64), amounts])

@@ -1,5 +1,6 @@
 """`caei run`: watches feed the ledger, rounds read it, and writers carry them out."""
 
+import gc
 import threading
 import time
 from collections.abc import Callable
@@ -60,6 +61,7 @@ class Daemon:
                 watch.start(stop)
             while self._why_unready() and not stop.wait(0.1):
                 pass  # a standby with a warm cache makes a better leader
+            gc.freeze()  # or every full collection would walk the libraries and the first list
             self._leadership.start()
             stop.wait()
             self._pacer.stop()

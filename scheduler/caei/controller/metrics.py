@@ -151,7 +151,7 @@ class Metrics:
     def _show_tenants(self, snapshot: Snapshot, now: float) -> None:
         total = snapshot.fleet.total
         shares: defaultdict[Labels, float] = defaultdict(float)
-        for (tenant, _), held in snapshot.running.items():
+        for tenant, held in snapshot.running.by_tenant.items():
             label = self._label(tenant, now)
             for good in held.keys() & total.keys():
                 shares[label, good] += held[good] / total[good]

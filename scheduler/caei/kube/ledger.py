@@ -13,11 +13,10 @@ from typing import Any
 
 from msgspec import Struct
 
-from caei.admission.constraints import Constraints
 from caei.admission.decision import Admission
 from caei.admission.fleet import Fleet, Node
 from caei.admission.model import Reason, Shape, Snapshot, Wait
-from caei.admission.usage import Usage
+from caei.admission.usage import Holdings, Totals, post
 from caei.kube import wire
 from caei.kube.lobby import Held, Lobby
 from caei.kube.notes import Note
@@ -88,9 +87,9 @@ class Ledger:
         self._unschedulable_since: dict[str, float] = {}
         # Derived from the entries by `_post` alone.
         self._lobby = Lobby(self._tenant_of, self._revise)
-        self._used: Usage[str] = Usage()
-        self._lasting: Usage[str] = Usage()
-        self._holdings: Usage[tuple[str, Constraints]] = Usage()
+        self._used: Totals = {}
+        self._lasting: Totals = {}
+        self._holdings = Holdings()
         self._running: Counter[Shape] = Counter()
         self._notes: dict[str, Note] = {}
         self._unschedulable: dict[str, _Entry] = {}
@@ -115,13 +114,12 @@ class Ledger:
             stuck = [entry.pod for entry in self._unschedulable.values() if entry.is_stuck]
             self._lobby.bar(self._barred(stuck))
             jobs, held = self._lobby.jobs(), list(self._lobby.held())
-            totals = (dict(self._used.totals), dict(self._lasting.totals))
+            totals = dict(self._used), dict(self._lasting), self._holdings.copy()
             return View(
                 Snapshot(
                     self._fleet,
                     jobs,
                     *totals,
-                    dict(self._holdings.totals),
                     weights_of(self._namespaces),
                 ),
                 held,
@@ -295,12 +293,12 @@ class Ledger:
         """Enter a pod in every total and index, or with a sign of -1 take it out again."""
         pod, shape = entry.pod, entry.pod.shape
         if node := entry.node:
-            self._used.add(node, shape.demand, sign)
+            post(self._used, node, shape.demand, sign)
             if pod.is_lasting:
-                self._lasting.add(node, shape.demand, sign)
+                post(self._lasting, node, shape.demand, sign)
         if entry.promised_to or pod.admitted_to:
-            holder = self._tenant_of(pod.namespace), shape.constraints
-            self._holdings.add(holder, shape.demand, sign)
+            tenant = self._tenant_of(pod.namespace)
+            self._holdings.post(tenant, shape.constraints, shape.demand, sign)
             self._running[shape] += sign
             if not self._running[shape]:
                 del self._running[shape]

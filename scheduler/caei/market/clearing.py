@@ -19,7 +19,7 @@ class Market:
 
     @cached_property
     def shares(self) -> Floats:
-        return np.asarray(self.demands / self.supply, dtype=float)
+        return np.asarray(self.demands.astype(float) / self.supply.astype(float))
 
     @cached_property
     def counts(self) -> Floats:

@@ -5,11 +5,10 @@ import math
 from collections import Counter, deque
 
 from caei.admission.backlog import Backlog
-from caei.admission.constraints import Constraints
 from caei.admission.decision import Admission, Decision
 from caei.admission.fleet import Fleet
 from caei.admission.model import Job, Memory, Shape, Snapshot
-from caei.admission.usage import Usage
+from caei.admission.usage import post
 from caei.simulator.workload import Workload
 
 
@@ -20,16 +19,14 @@ class SimulatedCluster:
         self.waiting: dict[str, Job] = {}
         self.running: Counter[Shape] = Counter()
         self.starts: dict[str, float] = {}
-        self.holdings: Usage[tuple[str, Constraints]] = Usage()
+        self.holdings = workload.running.copy()
         self._workload = workload
         self._durations = {each.job.key: each.duration for each in workload.submissions}
         jobs = (each.job for each in workload.submissions)
         self._future = deque(sorted(jobs, key=lambda job: job.created))
         self._ends: list[tuple[float, str, Admission]] = []
-        self._used: Usage[str] = Usage()
+        self._used = dict(workload.used)
         self._memory, self._backlog = Memory(), Backlog()
-        self._used.totals.update(workload.used)
-        self.holdings.totals.update(workload.running)
 
     @property
     def next_change(self) -> float:
@@ -52,9 +49,9 @@ class SimulatedCluster:
         return Snapshot(
             self.fleet,
             self._backlog.jobs(),
-            dict(self._used.totals),
+            dict(self._used),
             self._workload.used,
-            dict(self.holdings.totals),
+            self.holdings.copy(),
             self._workload.weights,
             self._memory,
             self.now,
@@ -72,13 +69,13 @@ class SimulatedCluster:
 
     def busy(self, good: str) -> float:
         """The part of a good that is in use."""
-        used = sum(self._used.totals.get(name, {}).get(good, 0) for name in self.fleet.index)
+        used = sum(self._used.get(name, {}).get(good, 0) for name in self.fleet.index)
         return used / self.fleet.total.get(good, 1)
 
     def _hold(self, admission: Admission, sign: int) -> None:
         for shape, node in zip(admission.job.pods, admission.nodes, strict=True):
-            self._used.add(node, shape.demand, sign)
-            self.holdings.add((admission.job.tenant, shape.constraints), shape.demand, sign)
+            post(self._used, node, shape.demand, sign)
+            self.holdings.post(admission.job.tenant, shape.constraints, shape.demand, sign)
             self.running[shape] += sign
             if not self.running[shape]:
                 del self.running[shape]

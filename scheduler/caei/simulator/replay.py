@@ -99,10 +99,8 @@ def replay(
         cluster.carry_out(decision)
         fallbacks += decision.fault is not None
         board = board.after(decision, cluster.fleet, cluster.now)
-        shares: dict[str, float] = {}
-        for (tenant, _), held in cluster.holdings.totals.items():
-            part = held.get(good, 0) / cluster.fleet.total.get(good, 1)
-            shares[tenant] = shares.get(tenant, 0) + part
+        whole, held = cluster.fleet.total.get(good, 1), cluster.holdings.by_tenant
+        shares = {tenant: amounts.get(good, 0) / whole for tenant, amounts in held.items()}
         samples.append(Sample(cluster.now, len(cluster.waiting), cluster.busy(good), shares, board))
         on_progress(len(cluster.starts))
         due = cluster.next_change

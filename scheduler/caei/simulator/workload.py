@@ -9,9 +9,9 @@ from typing import Self
 from msgspec import Struct
 from msgspec.structs import replace
 
-from caei.admission.constraints import Constraints
 from caei.admission.fleet import Fleet, Node
-from caei.admission.model import Bundle, Job
+from caei.admission.model import Job
+from caei.admission.usage import Bundle, Holdings
 from caei.errors import InputError
 
 GPU = "nvidia.com/gpu"
@@ -30,7 +30,7 @@ class Workload:
     submissions: Sequence[Submission]
     # What is there from the start, and stays.
     used: Mapping[str, Bundle] = field(default_factory=dict)
-    running: Mapping[tuple[str, Constraints], Bundle] = field(default_factory=dict)
+    running: Holdings = field(default_factory=Holdings)
     weights: Mapping[str, Fraction] = field(default_factory=dict)
 
     @property

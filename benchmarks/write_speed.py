@@ -1,0 +1,77 @@
+"""On a real control plane: a burst beside a bare loop, and the delay when idle."""
+
+import json
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from datetime import datetime
+
+import numpy as np
+
+from benchmarks.common import real_cluster, report
+from caei.kube import names
+from caei.kube.release import gated_pods
+from caei.kube.writes import Writer
+from tests.cluster.cluster import eventually, is_gated
+from tests.cluster.controller import Controller
+from tests.manifests import node, pod
+
+PODS, NODES = 5000, 50
+
+
+def bare_loop(cluster):
+    """The same two patches from as many threads, with no watch and no decision."""
+    writer = Writer(cluster.api, writes_per_second=1e9)
+    pods = list(enumerate(gated_pods(cluster.api, None)))
+
+    def admit(each):
+        target = f"n{each[0] % NODES}"
+        writer.ungate(writer.nominate(each[1], target), {names.NODE: target, names.COST: "0"})
+
+    began = time.time()
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(admit, pods))
+    return time.time() - began
+
+
+def controller_loop(cluster):
+    """From the moment that it leads, with its cache warm, to the last admission."""
+    with closing(
+        Controller(cluster.directory, cluster.kubeconfig, lease="default/caei")
+    ) as running:
+        while running.output.count('"admitted"') < PODS:
+            time.sleep(2)
+        lines = running.logged("leading")[0], running.logged("admitted")[-1]
+    began, ended = (datetime.fromisoformat(line["timestamp"]) for line in lines)
+    return (ended - began).total_seconds()
+
+
+def burst(release):
+    with real_cluster() as (_, cluster):
+        cluster.create(*(node(f"n{n}", cpu=PODS // NODES) for n in range(NODES)))
+        cluster.create(*(pod(f"p{n}") for n in range(PODS)), threads=8)
+        return PODS / release(cluster)
+
+
+def idle_delays():
+    """From sending the pod until a watch shows it ungated."""
+    with real_cluster() as (_, cluster):
+        cluster.create(*(node(f"n{n}", cpu=100) for n in range(NODES)))
+        with closing(Controller(cluster.directory, cluster.kubeconfig)) as controller:
+            eventually(lambda: controller.metric("caei_last_round_timestamp_seconds"), 60)
+            lines = filter(None, cluster.api.lines(cluster.path("Pod"), {"watch": "true"}, 60))
+            for n in range(200):
+                time.sleep(0.1)
+                began = time.perf_counter()
+                cluster.call("POST", cluster.path("Pod"), pod(f"p{n}"))
+                seen = (json.loads(line)["object"] for line in lines)
+                next(p for p in seen if p["metadata"]["name"] == f"p{n}" and not is_gated(p))
+                yield time.perf_counter() - began
+
+
+if __name__ == "__main__":
+    delays = np.percentile(list(idle_delays()), [50, 99]) * 1e3
+    report("Idle, created to ungated", ["Median (ms)", "p99 (ms)"], [delays.round(1)])
+    pairs = [(burst(bare_loop), burst(controller_loop)) for _ in range(3)]
+    rows = [(f"{bare:.0f}", f"{ours:.0f}", f"{ours / bare:.0%}") for bare, ours in pairs]
+    report("Pods a second", ["Bare loop", "caei", "Ratio"], rows)
