@@ -51,7 +51,7 @@ class Job(Struct, frozen=True, gc=False):
     priority: int = 0
     created: float = 0.0
     arrival: int = 0  # orders jobs created within the same second
-    resumes: bool = False  # the rest of a gang that has started in part
+    resumes: bool = False  # the rest of a gang that has started, or a pod that lost its node
 
     @property
     def demand(self) -> Mapping[str, int]:

@@ -21,8 +21,8 @@ _MAX_MISSES = 16
 _SLOW = 4  # times reserveAfter, and then twice as long for each further set of nodes
 
 
-def finish_gangs(room: Room) -> Seats:
-    """The rest of a gang that has started in part goes before all else: its members wait idle."""
+def resume(room: Room) -> Seats:
+    """What was admitted before goes before all else: half a gang only holds its room idle."""
     seats: Seats = {}
     for job in np.flatnonzero(room.queue.resumes).tolist():
         if (nodes := room.find(room.queue.kind_of[job])) is not None:

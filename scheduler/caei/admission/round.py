@@ -13,7 +13,7 @@ from caei.admission.placement import seat
 from caei.admission.pricing import Offer, by_market, cheapest_first
 from caei.admission.queue import Queue
 from caei.admission.reasons import explain
-from caei.admission.reservations import claim, finish_gangs, overdue, reserve
+from caei.admission.reservations import claim, overdue, reserve, resume
 from caei.admission.room import Room
 from caei.admission.tally import Tally
 from caei.admission.tenancy import Tenancy
@@ -46,7 +46,7 @@ def _round(snapshot: Snapshot, policy: Policy, price: Pricing) -> Decision:
     drivers, excess = surplus_drivers(room, snapshot), surplus_jobs(queue, policy.max_queue)
     capped = drivers | excess
 
-    tally.honour(finish_gangs(room))
+    tally.honour(resume(room))
     for tier in queue.tiers(by_priority=tenancy is None):
         tier = tier[~capped[tier]]
         tally.honour(claim(room, tally.still_waiting(tier), snapshot, policy))

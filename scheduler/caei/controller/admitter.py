@@ -73,6 +73,10 @@ class Admitter:
 
         def release(pod: Pod) -> Pod:
             node, cost, via = seats[pod.uid], admission.cost, admission.via.value
+            if not pod.gates:
+                self._writer.annotate(pod, {names.NODE: node, names.WAITING: None})
+                log.info("planned anew", pod=str(pod), node=node)
+                return pod
             self._writer.ungate(pod, {names.NODE: node, **common})
             log.info("admitted", pod=str(pod), node=node, cost=round(cost, 6), via=via)
             message = f"Admitted to {node} at a cost of {cost:.3g} incomes ({via})"

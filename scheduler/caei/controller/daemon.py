@@ -71,7 +71,6 @@ class Daemon:
 
     def _tick(self) -> None:
         try:
-            self._ledger.expire(time.monotonic())
             self._metrics.pods_cached.set(len(self._ledger))
             term = self._leadership.term
             if term != self._term:
@@ -79,6 +78,7 @@ class Daemon:
                 self._rounds.forget()
                 self._term = term if term and self._has_caught_up(term) else None
             if self._term and not self._why_unready():
+                self._ledger.expire(time.monotonic())
                 self._rounds.tick()
         except Exception:
             self._metrics.round_errors.inc()

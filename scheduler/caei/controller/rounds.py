@@ -49,6 +49,8 @@ class Rounds:
         is_due = self._memory is None or time.time() >= self._memory.review_at
         if (revision := self._ledger.revision) != self._decided_revision or is_due:
             self._round()
+            if self._memory and time.time() >= self._memory.review_at:
+                self._round()  # a reservation has ended, and its room is free again
             self._decided_revision = revision
         elif not self._dry_run:
             self._admitter.admit([])  # retries the withdrawal of stray nominations

@@ -10,8 +10,9 @@ from caei.admission.model import Memory, Reason, Reservation, Wait
 from caei.controller.metrics import Metrics
 from caei.errors import CaeiError
 from caei.kube.ledger import Ledger, View
+from caei.kube.names import WAITING
 from caei.kube.notes import Note
-from caei.kube.writes import NotLeaderError, Writer
+from caei.kube.writes import NotLeaderError, PodChangedError, Writer
 
 log = structlog.get_logger()
 
@@ -70,8 +71,8 @@ class Scribe:
             if pod is None or pod.note == note or (uid, pod.version) in self._refused:
                 continue
             try:
-                self._writer.annotate(pod, note)
-            except NotLeaderError:
+                self._writer.annotate(pod, {WAITING: str(note) if note else None})
+            except (NotLeaderError, PodChangedError):
                 pass
             except CaeiError as error:
                 log.warning("note not written", pod=str(pod), error=str(error))

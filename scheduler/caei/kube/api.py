@@ -11,6 +11,7 @@ import msgspec
 import urllib3
 from kubernetes import client, config
 from kubernetes.config.incluster_config import InClusterConfigLoader
+from kubernetes.config.kube_config import KubeConfigMerger
 
 from caei.errors import CaeiError
 
@@ -121,12 +122,9 @@ def _refusal(response: Any) -> ApiError:
     )
 
 
-def _load_service_account(settings: Any) -> None:
-    token = _SERVICE_ACCOUNT / "token"
-    loader = InClusterConfigLoader(str(token), str(_SERVICE_ACCOUNT / "ca.crt"))
-    loader.load_and_set(settings)
+def _follow_token(settings: Any, token: Path) -> None:
+    """The library would go on sending a rotated token: a pod's for a minute, others for ever."""
 
-    # The library would go on sending a rotated token for up to a minute.
     def reread(current: Any) -> None:
         current.api_key["BearerToken"] = f"Bearer {token.read_text().strip()}"
 
@@ -145,12 +143,18 @@ def _load_credentials(settings: Any, kubeconfig: Path | None, context: str | Non
         )
     try:
         if not exists:
-            _load_service_account(settings)
+            token, authority = _SERVICE_ACCOUNT / "token", _SERVICE_ACCOUNT / "ca.crt"
+            InClusterConfigLoader(str(token), str(authority)).load_and_set(settings)
+            _follow_token(settings, token)
             return (_SERVICE_ACCOUNT / "namespace").read_text().strip()
         config.load_kube_config(paths, context, settings, persist_config=False)
-        contexts, current = config.list_kube_config_contexts(paths)
+        merged = KubeConfigMerger(paths).config
+        chosen = merged["contexts"].get_with_name(context or merged["current-context"])["context"]
+        has_user = merged.safe_get("users") and chosen.safe_get("user")
+        user = has_user and merged["users"].get_with_name(chosen["user"], safe=True)
+        if user and (token_file := user["user"].safe_get("tokenFile")):
+            _follow_token(settings, Path(user.path).parent / token_file)
     except Exception as error:  # the loader lets through whatever a malformed file provokes
         source = f"the kubeconfig {paths}" if exists else "this pod's service account"
         raise CaeiError(f"cannot use {source}: {' '.join(str(error).split())}") from error
-    chosen = next((each for each in contexts if each["name"] == context), current)
-    return str(chosen["context"].get("namespace", "default"))
+    return str(chosen.safe_get("namespace") or "default")

@@ -11,13 +11,12 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from msgspec import Struct
-
 from caei.admission.decision import Admission
 from caei.admission.fleet import Fleet, Node
 from caei.admission.model import Reason, Shape, Snapshot, Wait
 from caei.admission.usage import Holdings, Totals, post
 from caei.kube import wire
+from caei.kube.entry import Entry
 from caei.kube.lobby import Held, Lobby
 from caei.kube.notes import Note
 from caei.kube.records import NO_DRIVERS, Drivers, Pod, node_record, pod_record
@@ -25,35 +24,6 @@ from caei.kube.tenants import Namespace, namespace_record, weights_of
 
 _MAX_BACKOFF_SECONDS = 300.0
 _LIVE = "live"
-
-
-class _Entry(Struct, gc=False):
-    pod: Pod
-    promised_to: str = ""  # admitted here, though the watch may not show it yet
-    failures: int = 0
-    is_stuck: bool = False  # admitted, but unschedulable for too long to keep its room
-
-    @property
-    def node(self) -> str:
-        """Where the pod holds room."""
-        pod = self.pod
-        if pod.bound_to or pod.is_ending:
-            return pod.bound_to
-        if self.is_stuck:
-            return pod.nominated_to
-        return self.promised_to if pod.gates else pod.nominated_to or pod.admitted_to
-
-    @property
-    def is_waiting(self) -> bool:
-        return self.pod.is_gated and not self.pod.is_ending and not self.promised_to
-
-    @property
-    def outline(self) -> tuple[object, ...]:
-        """All that a round can see of a pod. Most updates, such as a binding on plan, keep it."""
-        pod = self.pod
-        if self.is_waiting:
-            return pod.shape, pod.gates, pod.nominated_to, pod.gang, pod.note
-        return self.node, pod.shape.demand, bool(pod.obstacle)
 
 
 @dataclass(frozen=True)
@@ -82,7 +52,7 @@ class Ledger:
         self._nodes: dict[str, Node] = {}
         self._fleet: Fleet | None = None
         self._namespaces: dict[str, Namespace] = {}
-        self._entries: dict[str, _Entry] = {}
+        self._entries: dict[str, Entry] = {}
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
         # Derived from the entries by `_post` alone.
@@ -92,8 +62,8 @@ class Ledger:
         self._holdings = Holdings()
         self._running: Counter[Shape] = Counter()
         self._notes: dict[str, Note] = {}
-        self._unschedulable: dict[str, _Entry] = {}
-        self._nominated: dict[str, _Entry] = {}
+        self._unschedulable: dict[str, Entry] = {}
+        self._nominated: dict[str, Entry] = {}
 
         self.nodes = self._sink("name", self._put_node, self._drop_node, self._nodes)
         self.pods = self._sink("uid", self._put_pod, self._drop_pod, self._entries)
@@ -158,7 +128,8 @@ class Ledger:
                 return []
             pods = self._lobby.pods_of(admission.job.key)
             for pod, node in zip(pods, admission.nodes, strict=True):
-                self._update(self._entries[pod.uid], promised_to=node)
+                self._update(self._entries[pod.uid], promised_to=node, is_stuck=False)
+                self._unschedulable_since.pop(pod.uid, None)
             return pods
 
     def retract(self, pods: Sequence[Pod], failures: Mapping[str, str], now: float) -> None:
@@ -174,7 +145,7 @@ class Ledger:
         self._on_change()
 
     def expire(self, now: float) -> None:
-        """End the backoffs, and the holds of unschedulable pods, whose time is up."""
+        """End the backoffs whose time is up, and the holds of pods that cannot use them."""
         with self._lock:
             for uid in [uid for uid, due in self._retry_at.items() if due <= now]:
                 del self._retry_at[uid], self._lobby.failures[uid]
@@ -184,6 +155,9 @@ class Ledger:
             since = {uid: self._unschedulable_since.get(uid, now) for uid in self._unschedulable}
             self._unschedulable_since = since
             for uid, entry in list(self._unschedulable.items()):
+                if self._has_lost_its_room(entry):
+                    self._update(entry, is_displaced=True, promised_to="")
+                    self.revision += 1
                 if not entry.is_stuck and now - since[uid] >= self._unschedulable_timeout:
                     self._update(entry, is_stuck=True)
                     self.revision += 1
@@ -251,12 +225,13 @@ class Ledger:
         if pod is None:
             self._drop_pod(decoded.metadata.uid)
         elif entry is None:
-            self._entries[pod.uid] = entry = _Entry(pod)
+            self._entries[pod.uid] = entry = Entry(pod)
             self._post(entry, +1)
             self.revision += 1
         else:
             before = entry.outline
-            self._update(entry, pod=pod, is_stuck=entry.is_stuck and not pod.bound_to)
+            is_stuck, is_displaced = entry.is_stuck and not pod.bound_to, entry.stays_displaced(pod)
+            self._update(entry, pod=pod, is_stuck=is_stuck, is_displaced=is_displaced)
             self.revision += before != entry.outline
         if pod and pod.gang and not pod.gates:
             self._lobby.roll.put(_LIVE, pod.uid, pod.namespace, pod.gang)
@@ -275,6 +250,15 @@ class Ledger:
     def _tenant_of(self, namespace: str) -> str:
         return self._namespaces[namespace].tenant if namespace in self._namespaces else namespace
 
+    def _has_lost_its_room(self, entry: Entry) -> bool:
+        name = entry.node
+        if not name or entry.pod.nominated_to not in ("", entry.pod.admitted_to):
+            return False
+        node, used = self._nodes.get(name), self._used[name]
+        return node is None or any(
+            used[g] > node.allocatable.get(g, 0) for g in entry.pod.shape.demand
+        )
+
     def _barred(self, stuck: list[Pod]) -> dict[str, Wait]:
         wait = Wait(
             Reason.NAMESPACE_STUCK,
@@ -283,13 +267,13 @@ class Ledger:
         counts = Counter(pod.namespace for pod in stuck)
         return {name: wait for name, count in counts.items() if count >= self._max_stuck_pods}
 
-    def _update(self, entry: _Entry, **changes: object) -> None:
+    def _update(self, entry: Entry, **changes: object) -> None:
         self._post(entry, -1)
         for name, value in changes.items():
             setattr(entry, name, value)
         self._post(entry, +1)
 
-    def _post(self, entry: _Entry, sign: int) -> None:
+    def _post(self, entry: Entry, sign: int) -> None:
         """Enter a pod in every total and index, or with a sign of -1 take it out again."""
         pod, shape = entry.pod, entry.pod.shape
         if node := entry.node:
@@ -309,12 +293,13 @@ class Ledger:
         if sign < 0:
             for index in (self._notes, self._unschedulable, self._nominated):
                 index.pop(pod.uid, None)
-        elif entry.is_waiting:
+            return
+        if entry.is_waiting:
             if pod.note:
                 self._notes[pod.uid] = pod.note
             if pod.nominated_to:
                 self._nominated[pod.uid] = entry
-        elif pod.admitted_to and pod.obstacle:
+        if pod.admitted_to and pod.obstacle:
             self._unschedulable[pod.uid] = entry
             # kube-scheduler leaves our nomination in place after some failures, as over a volume.
             if entry.is_stuck and pod.nominated_to == pod.admitted_to:

@@ -39,15 +39,15 @@ class Lobby:
 
     def enter(self, pod: Pod) -> None:
         self._pods[pod.uid] = pod
-        if pod.gang:
+        if pod.gang and pod.gates:
             self._mark(self._gangs, pod, True)
-        else:
-            self._file(Party([pod]))
+        else:  # one without a gate was admitted before, and has lost its node
+            self._file(Party([pod], resumes=not pod.gates))
 
     def leave(self, pod: Pod) -> None:
         del self._pods[pod.uid]
         self._unfile(pod.uid)
-        if pod.gang:
+        if pod.gang and pod.gates:
             self._mark(self._gangs, pod, False)
 
     def set_starting(self, pod: Pod, is_starting: bool) -> None:
@@ -75,7 +75,7 @@ class Lobby:
         return self._held.values()
 
     def pods_of(self, key: str) -> Sequence[Pod]:
-        if (pod := self._pods.get(key)) is None or pod.gang is None:
+        if (pod := self._pods.get(key)) is None or pod.gang is None or not pod.gates:
             return [pod] if pod else []
         self._form_gangs()
         return self._parties[pod.namespace, pod.gang.name].get(key, [])
@@ -97,7 +97,7 @@ class Lobby:
         while self._unformed:
             gang = self._unformed.pop()
             for key in self._parties.pop(gang, ()):
-                if key not in self._pods or self._pods[key].gang:
+                if key not in self._pods or (self._pods[key].gang and self._pods[key].gates):
                     self._unfile(key)
             pods = [self._pods[uid] for uid in self._gangs.get(gang, ())]
             pods.sort(key=lambda pod: (pod.created, pod.name))

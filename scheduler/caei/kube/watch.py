@@ -132,12 +132,13 @@ class Watch(Generic[T]):
             if stop.is_set():
                 return
             if line:
-                self._apply(msgspec.json.decode(line, type=_Event))
+                self.apply(line)
             elif not self.is_fresh:
                 self.is_fresh = True
                 self._on_fresh()
 
-    def _apply(self, event: _Event) -> None:
+    def apply(self, line: bytes) -> None:
+        event = msgspec.json.decode(line, type=_Event)
         if event.type == "ERROR":
             status = msgspec.json.decode(event.object, type=_Status)
             # A version from the future means that etcd was restored: only a list helps.

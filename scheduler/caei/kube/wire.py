@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Generic, TypeVar
+from typing import Annotated, Generic, TypeVar
 
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
 from caei.admission.constraints import Taint, Term, Toleration
 
@@ -95,7 +95,7 @@ class PodSpec(Wire, frozen=True):
     overhead: Quantities | None = None
     node_name: str = ""
     scheduler_name: str = "default-scheduler"
-    priority: int = 0
+    priority: Annotated[int, Meta(ge=-(2**31), lt=2**31)] = 0
     scheduling_gates: tuple[Named, ...] = ()
     node_selector: dict[str, str] = {}
     affinity: Affinity = Affinity()

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
 
 import msgspec
@@ -11,7 +11,6 @@ import tenacity
 from caei.errors import CaeiError
 from caei.kube import names, wire
 from caei.kube.api import JSON_PATCH, MERGE_PATCH, Api, ApiError
-from caei.kube.notes import Note
 from caei.kube.records import Pod
 from caei.kube.status import Status, status_path
 from caei.kube.tenants import Namespace
@@ -20,6 +19,7 @@ _ATTEMPTS = 4
 _TIMEOUT_SECONDS = 4
 _MAX_PAUSE_SECONDS = 5.0
 _MAX_EVENT_LENGTH = 1024
+_IF_TRANSIENT = tenacity.retry_if_exception(lambda e: isinstance(e, ApiError) and e.is_transient)
 
 
 class PodChangedError(CaeiError):
@@ -86,18 +86,15 @@ class Writer:
             _raise_if_changed(pod, current, error)
             raise
 
-    def annotate(self, pod: Pod, note: Note | None) -> None:
-        """A pod that has changed meanwhile is left alone: it may have been admitted."""
-        metadata = {
-            "uid": pod.uid,
-            "resourceVersion": pod.version,
-            "annotations": {names.WAITING: str(note) if note else None},
-        }
+    def annotate(self, pod: Pod, annotations: Mapping[str, str | None]) -> None:
+        """None removes one."""
+        metadata = {"uid": pod.uid, "resourceVersion": pod.version, "annotations": annotations}
         try:
-            self._send("PATCH", _path(pod), {"metadata": metadata}, MERGE_PATCH)
+            self._version_of(self._send("PATCH", _path(pod), {"metadata": metadata}, MERGE_PATCH))
         except ApiError as error:
-            if error.status not in (404, 409):
-                raise
+            if error.status in (404, 409):
+                raise PodChangedError(str(pod)) from error
+            raise
 
     def event(self, about: Pod | Namespace, reason: str, message: str, is_warning: bool) -> None:
         now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
@@ -137,6 +134,10 @@ class Writer:
             self.last_version = max(self.last_version, int(version) if version.isdecimal() else 0)
         return version
 
+    # Until the answer comes the pod's room stays held: it may have been admitted.
+    @tenacity.retry(
+        retry=_IF_TRANSIENT, stop=tenacity.stop_after_delay(60), wait=_pause, reraise=True
+    )
     def _read(self, pod: Pod) -> wire.Pod | None:
         """The pod as it is now; None if it is gone or another has its name."""
         try:
@@ -148,7 +149,7 @@ class Writer:
         return current if current.metadata.uid == pod.uid else None
 
     @tenacity.retry(
-        retry=tenacity.retry_if_exception(lambda e: isinstance(e, ApiError) and e.is_transient),
+        retry=_IF_TRANSIENT,
         stop=tenacity.stop_after_attempt(_ATTEMPTS),
         wait=_pause,
         reraise=True,

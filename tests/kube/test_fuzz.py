@@ -1,0 +1,93 @@
+"""Seeded garbage for the parsers that we wrote: an answer or a clear refusal, and nothing else."""
+
+import json
+import random
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from caei.admission.model import Policy
+from caei.admission.round import decide
+from caei.documents import parse_documents
+from caei.errors import InputError
+from caei.kube import wire
+from caei.kube.api import ApiError
+from caei.kube.ledger import Ledger
+from caei.kube.selectors import parse_selector
+from caei.kube.watch import Watch
+from caei.quantity import parse_duration, parse_quantity
+from tests import manifests
+
+
+def garbage(pieces, count=5000):
+    rng = random.Random(0)
+    pieces = [*pieces, " ", "\n", "\0", "\u0661", "9" * 400]
+    return ("".join(rng.choices(pieces, k=rng.randint(0, 7))) for _ in range(count))
+
+
+def accepted(parse, texts):
+    results = {}
+    for text in texts:
+        with suppress(InputError):
+            results[text] = parse(text)
+    assert len(results) > 50
+    return results
+
+
+def test_quantities():
+    for text, value in accepted(parse_quantity, garbage([*"0123.+-eEkm", "Gi"])).items():
+        assert (value * 10**9).denominator == 1, text
+        with suppress(ValueError):
+            assert abs(float(text) - value) <= 1e-9 + abs(value) * 1e-15, text
+
+
+def test_durations():
+    assert min(accepted(parse_duration, garbage([*"019.smh", "ms"])).values()) >= 0
+
+
+def test_selectors():
+    pieces = [*"ab=,()!", "!=", " in ", " notin ", "(a,b)", "x.io/y"]
+    for text, selector in accepted(parse_selector, garbage(pieces)).items():
+        assert all(each.key in text for each in selector)
+        assert not text.strip().endswith(","), text
+
+
+def test_documents():
+    pieces = [*"[]{}:,-'\"a1", ": ", "&x ", "*x", "<<: ", "---\n", "? ", "!!set ", "\n  "]
+    accepted(lambda text: parse_documents(text, Path("f")), garbage(pieces))
+
+
+def mutated(rng, value):
+    """One value, somewhere inside, becomes something odd."""
+    if isinstance(value, dict | list) and value and rng.random() < 0.85:
+        key = rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
+        value[key] = mutated(rng, value[key])
+        return value
+    return rng.choice([None, "", "1e999", "-1", "\u00b2", 2**70, -1, 0.5, [], {}, [{}], True, "{"])
+
+
+def test_no_watch_line_poisons_the_ledger_or_stops_a_round():
+    rng, ledger = random.Random(0), Ledger()
+    ledger.nodes.put(msgspec.convert(manifests.node("a"), wire.Node))
+    watch = Watch(None, "pods", wire.Pod, ledger.pods, on_fresh=None, on_failure=None)
+    marks = {"caei.dev/gang-size": "2", "caei.dev/waiting": '{"reason":"","message":""}'}
+    for n in range(3000):
+        labels = {"caei.dev/gang": f"g{n % 5}"} if n % 3 else {}
+        pod = manifests.pod(
+            "p", labels=labels, annotations=dict(marks), priority=1, tolerations=[{"key": "k"}]
+        )
+        pod["metadata"] |= {"uid": str(n % 40), "resourceVersion": str(n)}
+        event = {
+            "type": rng.choice(["ADDED", "MODIFIED", "DELETED", "BOOKMARK", "ERROR"]),
+            "object": pod,
+        }
+        line = json.dumps(mutated(rng, event)).encode()
+        with suppress(ApiError, msgspec.DecodeError):  # the watch starts over
+            watch.apply(line[: rng.choice([None] * 9 + [rng.randrange(len(line))])])
+        if n % 100 == 99:
+            assert decide(ledger.view().snapshot, Policy()).fault is None
+    assert len(ledger)
+    ledger.pods.keep(set())
+    view = ledger.view()
+    assert not (view.snapshot.jobs or view.held or view.snapshot.used or view.notes)
