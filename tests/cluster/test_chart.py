@@ -52,6 +52,18 @@ def test_install_admit_upgrade_and_uninstall(cluster, release, capsys):
         assert not cluster.call("GET", path, labelSelector="app.kubernetes.io/name=caei")["items"]
 
 
+def test_it_installs_over_the_status_of_a_trial_run(cluster, release, run):
+    place = f"{cluster.namespace}/status"
+    trial = run(statusConfigMap=place)
+    eventually(lambda: cluster.call("GET", cluster.path("ConfigMap"))["items"])
+    trial.stop()
+    release.install(config={"statusConfigMap": place})
+    release.start_controller()
+    assert eventually(
+        lambda: '"running":true' in str(cluster.call("GET", cluster.path("ConfigMap")))
+    )
+
+
 def test_the_controller_has_no_more_rights_than_it_needs(release):
     release.install()
     api = Api(release.account(release.pod_template()["spec"]))

@@ -33,16 +33,16 @@ def tool(name, module="kubernetes"):
         if not built.exists():
             print(f"\nBuilding the {module} programs into {built}. Once, for up to 15 minutes.")
             partial = built.with_suffix(".partial")
-            command = [_go(cache), "build", "-buildvcs=false", "-o", f"{partial}/"]
+            command = [_go(cache, module), "build", "-buildvcs=false", "-o", f"{partial}/"]
             _run([*command, *_FLAGS[module], "tool"], f"build {module}", cwd=_MODULES / module)
             partial.rename(built)
     return built / name
 
 
-def _go(cache):
-    """The system's Go if it can build the modules, or else a packaged one."""
+def _go(cache, module):
+    """The system's Go if it can build the module, or else a packaged one."""
     if go := shutil.which("go"):
-        probe = subprocess.run([go, "list", "-m"], cwd=_MODULES / "kubernetes", capture_output=True)
+        probe = subprocess.run([go, "list", "-m"], cwd=_MODULES / module, capture_output=True)
         if probe.returncode == 0:
             return go
     home = cache / _GO_PACKAGE.replace("==", "-")

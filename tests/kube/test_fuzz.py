@@ -90,4 +90,4 @@ def test_no_watch_line_poisons_the_ledger_or_stops_a_round():
     assert len(ledger)
     ledger.pods.keep(set())
     view = ledger.view()
-    assert not (view.snapshot.jobs or view.held or view.snapshot.used or view.notes)
+    assert not any([view.snapshot.jobs, view.held, view.snapshot.used, view.notes])

@@ -15,6 +15,7 @@ _COMMANDS = {
     module.__name__.rpartition(".")[2]: module
     for module in (run, queue, why, release, demo, simulate, solve, webhook)
 }
+_FLAGS_WITH_VALUES = ("-n", "--namespace", "--context", "--kubeconfig")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -27,7 +28,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command.configure(
             commands.add_parser(name, help=command.__doc__, description=command.__doc__)
         )
-    options = parser.parse_args(arguments)
+    options = parser.parse_args(_command_first(sys.argv[1:] if arguments is None else arguments))
     # The matrices are small: more threads only spin, and in a pod they eat its CPU limit.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the locale lacks is no failure
@@ -42,3 +43,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as with `| head`; without this, Python complains again at exit
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+
+
+def _command_first(words: Sequence[str]) -> list[str]:
+    """kubectl takes its flags on either side of the command.
+
+    >>> _command_first(["-n", "run", "-A", "queue", "-o", "json"])
+    ['queue', '-n', 'run', '-A', '-o', 'json']
+    """
+    for position, word in enumerate(words):
+        if word in _COMMANDS and (not position or words[position - 1] not in _FLAGS_WITH_VALUES):
+            return [word, *words[:position], *words[position + 1 :]]
+    return list(words)
