@@ -72,6 +72,6 @@ def idle_delays():
 if __name__ == "__main__":
     delays = np.percentile(list(idle_delays()), [50, 99]) * 1e3
     report("Idle, created to ungated", ["Median (ms)", "p99 (ms)"], [delays.round(1)])
-    pairs = [(burst(bare_loop), burst(controller_loop)) for _ in range(3)]
+    pairs = [(burst(bare_loop), burst(controller_loop)) for _ in range(2)]
     rows = [(f"{bare:.0f}", f"{ours:.0f}", f"{ours / bare:.0%}") for bare, ours in pairs]
     report("Pods a second", ["Bare loop", "caei", "Ratio"], rows)
