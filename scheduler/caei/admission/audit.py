@@ -130,12 +130,14 @@ class _Till:
         costs, rule_of = np.zeros(len(catalog.shapes), dtype=object), catalog.rule_of
         tariffs = [self._tariff(rule) for rule in catalog.rules.values]
         for number in priced:
+            rows = np.flatnonzero(good == number)
             prices = np.array(
                 [each[catalog.goods.values[number]] for each in tariffs], dtype=object
             )
-            rows = np.flatnonzero((good == number) & prices.any())
-            shapes = shape[rows]
-            costs[shapes] += prices[rule_of[shapes]] * amount[rows].astype(object)
+            charges = prices[rule_of[shape[rows]]]
+            several = np.flatnonzero(amount[rows] > 1)
+            charges[several] *= amount[rows[several]]
+            costs[shape[rows]] += charges
         by_kind = costs[catalog.shape_of]
         for kind, shapes in catalog.gangs.items():
             by_kind[kind] = costs[shapes].sum()

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
@@ -28,10 +29,15 @@ def pack(room: Room, jobs: Indices) -> Plan:
         elif (nodes := spare.find(kind)) is not None:
             spare.take(queue.pods(kind), nodes)
             seats[job] = nodes
-    for shape in room.hardest_first(np.array(list(by_shape), dtype=np.intp)):
-        nodes = spare.choose(shape, len(by_shape[shape]))
+    shapes, misses = room.hardest_first(np.array(list(by_shape), dtype=np.intp))[::-1].tolist(), 0
+    while shapes:
+        nodes = spare.choose(shape := shapes.pop(), len(by_shape[shape]))
         spare.take(np.full(len(nodes), shape), nodes)
         seats.update(zip(by_shape[shape], nodes[:, None], strict=False))
+        misses += not len(nodes)
+        if misses > 32 + len(shapes) // 16:  # one sweep is cheaper than missing with each
+            fits = spare.fitting(np.array([by_shape[each][0] for each in shapes], dtype=np.intp))
+            shapes, misses = list(compress(shapes, fits)), 0
     return Plan(seats, spare)
 
 
