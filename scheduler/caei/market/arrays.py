@@ -57,7 +57,7 @@ def occurrence(values: Indices) -> Indices:
 
 
 def exact_ranks(values: Amounts) -> Indices:
-    """Dense ranks of large whole numbers. Floats order all but those that they cannot tell apart."""
+    """Dense ranks of large whole numbers. Floats order those that they can tell apart."""
     rounded = values.astype(float)
     order = np.argsort(rounded)
     steps = np.diff(rounded[order]) > 0
