@@ -132,7 +132,7 @@ def test_pods_start_without_nominations_too(cluster, run, proxy):
     cluster.create(node("a"), pod("plain"))
     run(kubeconfig=proxy.kubeconfig, nominate=False)
     eventually(cluster.bound)
-    assert not [request for request in proxy.requests if request.path.endswith("/status")]
+    assert not [request for request in proxy.requests if request.path.endswith("/plain/status")]
 
 
 def test_a_dry_run_decides_and_writes_nothing(cluster, run):

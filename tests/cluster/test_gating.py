@@ -68,6 +68,8 @@ def test_a_user_cannot_jump_the_queue_and_an_admin_can(installed):
     token = admin.account([{"apiGroups": [""], "resources": ["pods"], "verbs": ["*"]}], here)
     user = admin.seen_by(token, here)
     eventually(lambda: not user.refusal(user.create, pod("mine", gates=())))
+    # A new policy takes a moment to come into force.
+    eventually(lambda: user.refusal(user.try_pod, pod("probe", annotations={NODE: "a"})))
     tricks = {
         "may remove the scheduling gate": (user.patch, "mine", {"spec": {"schedulingGates": []}}),
         "may not set nodeName": (user.create, pod("direct", gates=(), nodeName="a")),

@@ -60,5 +60,6 @@ def test_a_pods_service_account_is_used_and_its_token_reread(
     client = api.Api()
     rules = [{"apiGroups": [""], "resources": ["nodes"], "verbs": ["list"]}]
     (tmp_path / "token").write_text(cluster.account(rules))
+    eventually(lambda: not cluster.refusal(client.request, "GET", "/api/v1/nodes"))
     assert b"NodeList" in client.request("GET", "/api/v1/nodes")
     assert client.namespace == "home"
