@@ -47,8 +47,9 @@ def test_the_demo_serves_metrics_and_ends_with_a_summary():
     command = [*CAEI, "demo", "--fast", "--metrics-address=127.0.0.1:0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as demo:
         url = next(line.split()[1] for line in demo.stdout if line.startswith("Metrics:"))
-        next(line for line in demo.stdout if "prices:" in line)
-        assert total(fetch(url)[1], "caei_admissions_total") > 0
+        progress = next(line for line in demo.stdout if "prices:" in line)
+        admitted = int(re.search(r"admitted +(\d+)", progress)[1])
+        assert total(fetch(url)[1], "caei_admissions_total") >= admitted > 0
         summary = demo.stdout.read()
     assert demo.returncode == 0
     caei, leontief = re.search(

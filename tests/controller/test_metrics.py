@@ -17,7 +17,7 @@ def test_thousands_of_tenants_come_and_go_within_a_bounded_number_of_series():
         decision = decide(before, Policy())
         metrics.round_ended(before, decision, [], 0.1, now=3600 * hour)
         for admission in decision.admissions:
-            metrics.admitted(admission, 3600 * hour)
+            metrics.admitted(admission, 0, 3600 * hour)
         page = generate_latest(metrics.registry).decode()
         assert total(page, "caei_jobs_waiting") == len(decision.waiting)
         sizes.append(page.count("tenant="))

@@ -86,7 +86,8 @@ class Admitter:
         prepared = self._each(prepare, pods, failures)
         released = self._each(release, prepared, failures) if len(prepared) == len(pods) else []
         if released and not admission.job.resumes:
-            self._metrics.admitted(admission, time.time())
+            now = time.time()
+            self._metrics.admitted(admission, now - admission.job.created, now)
         if len(released) < len(pods):
             started = {pod.uid for pod in released}
             for pod in prepared:

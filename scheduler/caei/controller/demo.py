@@ -59,8 +59,8 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
             cluster.carry_out(decision)
 
             for admission in decision.admissions:
-                metrics.admitted(admission, cluster.now)
                 waits.append(cluster.now - admission.job.created)
+                metrics.admitted(admission, waits[-1], time.time())
             admitted.extend(decision.admissions)
             for sale in (sale for sale in decision.sales if sale.prices):
                 totals.update(rounds=1, caei=len(sale.winners), leontief=sale.leontief_welfare)

@@ -143,8 +143,8 @@ class Metrics:
     def show_scarcity(self, shares: Mapping[str, float]) -> None:
         self._scarcity.show({(good,): share for good, share in shares.items()})
 
-    def admitted(self, admission: Admission, now: float) -> None:
-        self._wait.observe(max(0.0, now - admission.job.created))
+    def admitted(self, admission: Admission, waited: float, now: float) -> None:
+        self._wait.observe(max(0.0, waited))
         with self._lock:
             self._admissions.labels(self._label(admission.job.tenant, now), admission.via).inc()
 
