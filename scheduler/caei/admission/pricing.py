@@ -9,7 +9,7 @@ import numpy as np
 from caei.admission.model import Good, Policy, Pools
 from caei.admission.placement import Plan, pack
 from caei.admission.room import Room
-from caei.admission.stalls import Stall, for_jobs, for_tenants
+from caei.admission.stalls import Stall, stall_for
 from caei.admission.tenancy import Tenancy
 from caei.market.arrays import Floats, Indices, summable
 from caei.market.baskets import clear_baskets, heads_of
@@ -39,7 +39,7 @@ class Offer:
 
 
 def by_market(room: Room, buyers: Indices, tenancy: Tenancy | None, policy: Policy) -> Offer:
-    stall = for_tenants(room, buyers, tenancy) if tenancy else for_jobs(room, buyers)
+    stall = stall_for(room, buyers, tenancy)
     if _fits_in_total(stall.market):
         plan = pack(room, buyers)
         if len(plan.seats) == len(buyers):
@@ -52,7 +52,7 @@ def by_market(room: Room, buyers: Indices, tenancy: Tenancy | None, policy: Poli
 
 def cheapest_first(room: Room, buyers: Indices, tenancy: Tenancy | None, policy: Policy) -> Offer:
     """The fallback, which needs no solver: every good is worth the same, and nobody pays."""
-    stall = for_tenants(room, buyers, tenancy) if tenancy else for_jobs(room, buyers)
+    stall = stall_for(room, buyers, tenancy)
     market, baskets = stall.market, stall.baskets
     if baskets:
         whole = market.supply + baskets.holdings.sum(axis=0)

@@ -22,7 +22,11 @@ class Stall:
     baskets: Baskets | None = None
 
 
-def for_jobs(room: Room, buyers: Indices) -> Stall:
+def stall_for(room: Room, buyers: Indices, tenancy: Tenancy | None) -> Stall:
+    return _for_tenants(room, buyers, tenancy) if tenancy else _for_jobs(room, buyers)
+
+
+def _for_jobs(room: Room, buyers: Indices) -> Stall:
     kinds, type_of = distinct(room.queue.kind_of[buyers])
     pools = most_contended(room, buyers)
     supply, demands = _columns(room, kinds, room.supply(kinds), pools)
@@ -37,7 +41,7 @@ def for_jobs(room: Room, buyers: Indices) -> Stall:
     return _stall(room, Market(supply, demands, type_of), np.flatnonzero(on_sale), pools)
 
 
-def for_tenants(room: Room, buyers: Indices, tenancy: Tenancy) -> Stall:
+def _for_tenants(room: Room, buyers: Indices, tenancy: Tenancy) -> Stall:
     """Only the head of each tenant's line has a say in pools, so that a flood changes nothing."""
     kinds, type_of = distinct(room.queue.kind_of[buyers])
     owners, lines = tenancy.of[buyers], tenancy.lines(buyers)

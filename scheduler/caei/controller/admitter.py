@@ -44,14 +44,9 @@ class Admitter:
             if pods:
                 self._submit(self._start, admission, pods)
 
-    def wait_for_lull(self, timeout: float) -> bool:
+    def wait_for_lull(self, timeout: float | None) -> bool:
         with self._lull:
             return self._lull.wait_for(lambda: not self._in_flight, timeout)
-
-    def abandon(self) -> None:
-        """Once writes are refused: wait until all that was queued has given its room back."""
-        with self._lull:
-            self._lull.wait_for(lambda: not self._in_flight)
 
     def close(self, timeout: float) -> bool:
         """Finish what has begun. The rest is still gated, and the next controller decides anew."""

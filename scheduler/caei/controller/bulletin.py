@@ -12,6 +12,7 @@ from caei.admission.backlog import Jobs
 from caei.admission.board import Board
 from caei.admission.fleet import by_good
 from caei.admission.model import Snapshot
+from caei.admission.queue import MAX_GOODS
 from caei.controller.config import Config
 from caei.controller.metrics import Metrics
 from caei.errors import CaeiError
@@ -22,7 +23,6 @@ log = structlog.get_logger()
 
 _GAP_SECONDS = 1.0
 _MAX_RULES = 100
-_MAX_GOODS = 32
 
 
 class Bulletin:
@@ -103,7 +103,7 @@ def _most_free(snapshot: Snapshot) -> Mapping[str, Mapping[str, int]]:
     fleet = snapshot.fleet
     shapes = Jobs.of(snapshot.jobs).shape_counts()
     rules = Counter(shape.constraints for shape in shapes)
-    goods = tuple(sorted({g for s in shapes for g in s.demand if g in fleet.total}))[:_MAX_GOODS]
+    goods = tuple(sorted({g for s in shapes for g in s.demand if g in fleet.total}))[:MAX_GOODS]
     used = by_good([snapshot.used.get(name, {}) for name in fleet.index], goods)
     free = fleet.allocatable(goods) - used
     return {

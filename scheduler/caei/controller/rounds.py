@@ -46,10 +46,9 @@ class Rounds:
         self._bulletin.start()
 
     def tick(self) -> None:
-        is_due = self._memory is None or time.time() >= self._memory.review_at
-        if (revision := self._ledger.revision) != self._decided_revision or is_due:
+        if (revision := self._ledger.revision) != self._decided_revision or self._is_due():
             self._round()
-            if self._memory and time.time() >= self._memory.review_at:
+            if self._is_due():
                 self._round()  # a reservation has ended, and its room is free again
             self._decided_revision = revision
         elif not self._dry_run:
@@ -61,7 +60,7 @@ class Rounds:
 
     def forget(self) -> None:
         """Another leader may have come between: nothing decided before holds."""
-        self._admitter.abandon()
+        self._admitter.wait_for_lull(None)  # writes are refused, so all queued room comes back
         self._memory, self._scarcity_revision = None, -1
         self._metrics.stand_by()
 
@@ -71,6 +70,9 @@ class Rounds:
         self._events.flush(0.5)
         self._bulletin.close()
         return is_idle
+
+    def _is_due(self) -> bool:
+        return self._memory is None or time.time() >= self._memory.review_at
 
     def _round(self) -> None:
         began = time.perf_counter()

@@ -27,7 +27,7 @@ def examine(
 ) -> tuple[list[str], tuple[str, ...]]:
     """The broken conditions, and the agents whose bundle holds their demand."""
     judge = _judge(problem, prices, allocation)
-    broken = [f"{name} is not an agent" for name in allocation if name not in problem.demands]
+    broken = _strangers(problem, allocation)
     broken += judge.bad_prices()
     broken += judge.misallocation(leftovers)
     has_costs, happy = not broken, set()
@@ -94,8 +94,8 @@ def misallocation(
     problem: Divisible | Cake, allocation: Mapping[str, Any], leftovers: bool
 ) -> list[str]:
     """What is wrong with an allocation, whatever the prices."""
-    strangers = [f"{name} is not an agent" for name in allocation if name not in problem.demands]
-    return strangers + list(_judge(problem, (), allocation).misallocation(leftovers))
+    judge = _judge(problem, (), allocation)
+    return [*_strangers(problem, allocation), *judge.misallocation(leftovers)]
 
 
 def bad_prices(problem: Divisible | Cake, prices: Any) -> list[str]:
@@ -223,6 +223,10 @@ def _judge(problem: Divisible | Cake, prices: Any, allocation: Mapping[str, Any]
     if isinstance(problem, Cake):
         return _Line(problem, prices, allocation)
     return _Goods(problem, prices, allocation)
+
+
+def _strangers(problem: Divisible | Cake, allocation: Mapping[str, Any]) -> list[str]:
+    return [f"{name} is not an agent" for name in allocation if name not in problem.demands]
 
 
 def _scaled(prices: Mapping[Any, Fraction]) -> tuple[int, dict[Any, int]]:
