@@ -6,25 +6,26 @@ import random
 import msgspec
 from msgspec.structs import replace
 
-from caei.admission.model import Memory
+from caei.admission.model.snapshot import ReservationState
 from caei.admission.round import decide
-from caei.kube import names, wire
-from caei.kube.ledger import Ledger
-from tests import manifests
+from caei.kube import names
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.objects import schema
+from tests.support import manifests
 
 NOW = 1_800_000_000
 
 
 class BigCluster:
     def __init__(self, policy, scale=1.0, shapes=1000, tenants=20, selectors=0):
-        self.policy, self.ledger, self.memory = policy, Ledger(), Memory()
+        self.policy, self.cache, self.state = policy, ClusterCache(), ReservationState()
         self._rng, self._tenants, self._selectors = random.Random(0), tenants, selectors
         self._shapes, self._count = shapes, 0
         self.running, self._pods = [], {}
         self.nodes, self.waiting = round(5000 * scale), round(100_000 * scale)
         for n in range(self.nodes):
             node = manifests.node(f"node-{n}", 96, "384Gi", 8, labels={"rack": str(n % 200)})
-            self.ledger.nodes.put(msgspec.convert(node, wire.Node))
+            self.cache.nodes.put(msgspec.convert(node, schema.Node))
 
     def manifest(self):
         """Four in five want a GPU, so ten fill a node."""
@@ -43,16 +44,16 @@ class BigCluster:
 
     def submit(self, count):
         for _ in range(count):
-            pod = msgspec.json.decode(json.dumps(self.manifest()), type=wire.Pod)
+            pod = msgspec.json.decode(json.dumps(self.manifest()), type=schema.Pod)
             self._pods[pod.metadata.uid] = pod
-            self.ledger.pods.put(pod)
+            self.cache.pods.put(pod)
 
     def round(self):
         """Everything from the cache to the decision."""
-        snapshot = replace(self.ledger.view().snapshot, memory=self.memory, now=NOW)
+        snapshot = replace(self.cache.view().snapshot, reservation_state=self.state, now=NOW)
         decision = decide(snapshot, self.policy)
         assert decision.fault is None, decision.fault
-        self.memory = decision.memory
+        self.state = decision.reservation_state
         return decision
 
     def bind(self, decision):
@@ -60,9 +61,9 @@ class BigCluster:
             pod, (node,) = self._pods.pop(admission.job.key), admission.nodes
             metadata = replace(pod.metadata, resource_version="0", annotations={names.NODE: node})
             spec = replace(pod.spec, node_name=node, scheduling_gates=())
-            self.ledger.pods.put(replace(pod, metadata=metadata, spec=spec))
+            self.cache.pods.put(replace(pod, metadata=metadata, spec=spec))
             self.running.append(admission.job.key)
 
     def finish(self, count):
         for _ in range(count):
-            self.ledger.pods.drop(self.running.pop(self._rng.randrange(len(self.running))))
+            self.cache.pods.drop(self.running.pop(self._rng.randrange(len(self.running))))

@@ -1,8 +1,8 @@
 """How many of the trace's pods one market serves, and how fast."""
 
 from benchmarks.common import FRACTIONS, burst, report, timed, trace
-from caei.admission.model import Policy
-from caei.market.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
+from caei.admission.model.snapshot import Policy
+from caei.market.clearing.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
 
 
 def solve(market):

@@ -10,13 +10,13 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table, box
 
-from caei.admission.fleet import by_good
-from caei.market.clearing import Market
-from caei.simulator.alibaba import trace_jobs, trace_nodes
-from caei.simulator.tables import read_table
+from caei.admission.model.nodes import by_good
+from caei.market.clearing.market import Market
+from caei.simulator.formats.alibaba import trace_jobs, trace_nodes
+from caei.simulator.formats.tables import read_table
 from caei.simulator.workload import GPU, Workload
-from tests.cluster.cluster import Cluster
-from tests.cluster.control_plane import ControlPlane
+from tests.support.cluster import Cluster
+from tests.support.control_plane import ControlPlane
 
 GOODS = ("cpu", "memory", GPU)
 FRACTIONS = (1, 2, 4, 10, 50)

@@ -7,8 +7,8 @@ from datetime import datetime
 import numpy as np
 
 from benchmarks.common import real_cluster, report
-from tests.cluster.controller import Controller, fetch, total
-from tests.manifests import node, pod
+from tests.support.controller import Controller, fetch, total
+from tests.support.manifests import node, pod
 
 NODES, PODS = 2000, 25_000
 

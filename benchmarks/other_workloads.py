@@ -2,7 +2,7 @@
 
 from benchmarks.common import report
 from benchmarks.replay import HEADERS, cells, the_replay
-from caei.admission.model import Policy
+from caei.admission.model.snapshot import Policy
 from caei.simulator.generator import generate
 from caei.simulator.replay import policies, replay
 

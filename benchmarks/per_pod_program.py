@@ -5,8 +5,8 @@ import numpy as np
 
 from benchmarks.bursts import solve
 from benchmarks.common import report, timed
-from caei.market.clearing import Market
-from caei.market.equilibria import leontief_equilibrium
+from caei.market.clearing.equilibria import leontief_equilibrium
+from caei.market.clearing.market import Market
 
 PODS, SHAPES = 10_000, 100
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from benchmarks.common import report, trace
-from caei.admission.model import Policy
+from caei.admission.model.snapshot import Policy
 from caei.simulator.generator import zipf_tenants
 from caei.simulator.replay import policies, replay
 from caei.simulator.report import wait_plot

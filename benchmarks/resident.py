@@ -11,9 +11,9 @@ from contextlib import closing
 from pathlib import Path
 
 from benchmarks.common import real_cluster, report
-from tests import manifests
-from tests.cluster.cluster import eventually
-from tests.cluster.controller import Controller, total
+from tests.support import manifests
+from tests.support.cluster import eventually
+from tests.support.controller import Controller, total
 
 IDLE_SECONDS = 60
 

@@ -6,7 +6,7 @@ import time
 
 from benchmarks.big_cluster import BigCluster
 from benchmarks.common import report
-from caei.admission.model import Policy
+from caei.admission.model.snapshot import Policy
 
 CASES = {
     "1,000 shapes": {},

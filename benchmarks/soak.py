@@ -3,9 +3,9 @@
 from contextlib import ExitStack, closing
 
 from benchmarks.common import real_cluster, report
-from tests.cluster.controller import Controller
-from tests.cluster.proxy import Proxy
-from tests.cluster.soak import Soak
+from tests.support.controller import Controller
+from tests.support.proxy import Proxy
+from tests.support.soak import Soak
 
 
 def soak(seed, kills):

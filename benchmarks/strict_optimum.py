@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from benchmarks.common import FRACTIONS, burst, report, timed, trace
-from caei.market.census import Census
-from caei.market.milp import big_m_program
-from caei.market.programs import run_integer
-from caei.market.welfare import best_prices
+from caei.market.numeric.programs import run_integer
+from caei.market.search.demand_types import DemandTypes
+from caei.market.search.milp import big_m_program
+from caei.market.search.welfare import best_prices
 
 
 def row(workload, fraction):
     market = burst(workload, fraction)
     demands = [tuple(each) for each in market.demands.tolist()]
     counts = np.bincount(market.type_of).tolist()
-    census = Census(tuple(market.supply.tolist()), demands, counts, market.money)
-    (prices, bound), ours = timed(lambda: best_prices(census, math.inf))
-    (_, least), theirs = timed(lambda: run_integer(big_m_program(census, 1e-4, []), 60))
-    served = census.welfare(census.affordable(prices))
+    types = DemandTypes(tuple(market.supply.tolist()), demands, counts, market.money)
+    (prices, bound), ours = timed(lambda: best_prices(types, math.inf))
+    (_, least), theirs = timed(lambda: run_integer(big_m_program(types, 1e-4, []), 60))
+    served = types.welfare(types.affordable(prices))
     times = f"{ours * 1e3:.0f}", f"{theirs * 1e3:.0f}", f"{theirs / ours:.1f}"
     return f"1/{fraction}", served, bound, round(-least), *times
 

@@ -6,9 +6,9 @@ from contextlib import closing
 from benchmarks.common import real_cluster, report, trace
 from caei.kube.names import NODE
 from caei.simulator.workload import Workload
-from tests.cluster.cluster import eventually, is_gated
-from tests.cluster.controller import Controller
-from tests.manifests import from_workload
+from tests.support.cluster import eventually, is_gated
+from tests.support.controller import Controller
+from tests.support.manifests import from_workload
 
 
 def wave(cluster, controller):

@@ -7,14 +7,15 @@ from contextlib import closing
 from datetime import datetime
 
 import numpy as np
+from msgspec.structs import replace
 
 from benchmarks.common import real_cluster, report
+from caei.cli.release.ungate import gated_pods
 from caei.kube import names
-from caei.kube.release import gated_pods
-from caei.kube.writes import Writer
-from tests.cluster.cluster import eventually, is_gated
-from tests.cluster.controller import Controller
-from tests.manifests import node, pod
+from caei.kube.client.writes import Writer
+from tests.support.cluster import eventually, is_gated
+from tests.support.controller import Controller
+from tests.support.manifests import node, pod
 
 PODS, NODES = 5000, 50
 
@@ -26,7 +27,8 @@ def bare_loop(cluster):
 
     def admit(each):
         target = f"n{each[0] % NODES}"
-        writer.ungate(writer.nominate(each[1], target), {names.NODE: target, names.COST: "0"})
+        nominated = replace(each[1], version=writer.nominate(each[1], target))
+        writer.ungate(nominated, {names.NODE: target, names.COST: "0"})
 
     began = time.time()
     with ThreadPoolExecutor(8) as pool:

@@ -148,12 +148,12 @@ ROWS = {
 
 
 def dashboard_json():
-    board = (
+    published = (
         dashboard.Dashboard("caei").uid("caei").tags(["caei"]).refresh("30s").time("now-6h", "now")
     )
-    board.with_variable(dashboard.DatasourceVariable("datasource").type("prometheus"))
+    published.with_variable(dashboard.DatasourceVariable("datasource").type("prometheus"))
     for question, panels in ROWS.items():
-        board.with_row(dashboard.Row(question))
+        published.with_row(dashboard.Row(question))
         for each in panels:
-            board.with_panel(each)
-    return JSONEncoder(sort_keys=True, indent=1).encode(board.build()) + "\n"
+            published.with_panel(each)
+    return JSONEncoder(sort_keys=True, indent=1).encode(published.build()) + "\n"

@@ -9,7 +9,7 @@ import yaml
 
 from caei import cli
 from caei.controller.config import Config
-from caei.controller.metrics import Metrics
+from caei.controller.reporting.metrics import Metrics
 from caei.quantity import format_duration
 from hack.dashboard import dashboard_json
 

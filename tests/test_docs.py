@@ -3,7 +3,7 @@ import re
 import pytest
 import yaml
 
-from caei.admission.model import Reason
+from caei.admission.model.waits import Reason
 from caei.kube import names
 from hack.generate import FILES, ROOT
 

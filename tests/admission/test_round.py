@@ -1,17 +1,24 @@
+import random
 from fractions import Fraction
 
+import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from caei.admission import pricing
-from caei.admission.audit import audit
-from caei.admission.board import Board
-from caei.admission.decision import Via, Waits
-from caei.admission.model import Job, Policy, Reason, Shape
+from caei.admission.audit import AuditError, audit
+from caei.admission.audit.prices import mispriced
+from caei.admission.decision import Waits
+from caei.admission.model.jobs import Job, Shape, Via
+from caei.admission.model.snapshot import Policy
+from caei.admission.model.waits import Reason
+from caei.admission.pricing import ranking
+from caei.admission.pricing.scarcity import scarcity
+from caei.admission.published import PublishedPrices
+from caei.admission.queue.catalog import Catalog
+from caei.admission.queue.table import JobTableBuilder
 from caei.admission.round import decide
-from caei.admission.scarcity import scarcity
 from caei.errors import SolverError
-from tests.builders import GPU, amounts, job, node, shape, snapshot, started
+from tests.support.builders import GPU, amounts, job, node, shape, snapshot, started
 
 
 def run(nodes, jobs, policy=None, **fields):
@@ -25,7 +32,7 @@ def failing(*_):
 
 
 def test_when_all_fit_nobody_pays_and_no_solver_runs(monkeypatch):
-    monkeypatch.setattr(pricing, "leontief_equilibrium", failing)
+    monkeypatch.setattr(ranking, "leontief_equilibrium", failing)
     decision = run([node("a", 10, 10)], [job("one", 5, 4), job("two", 0, 6)])
     assert [(each.job.key, each.cost) for each in decision.admissions] == [("one", 0), ("two", 0)]
 
@@ -85,19 +92,19 @@ def test_a_cluster_without_nodes_or_jobs_is_no_fault():
 
 
 def test_a_failed_solver_falls_back_to_cheapest_first(monkeypatch):
-    monkeypatch.setattr(pricing, "leontief_equilibrium", failing)
+    monkeypatch.setattr(ranking, "leontief_equilibrium", failing)
     decision = decide(snapshot([node("a", 4)], [job("large", 4), job("small", 1)]), Policy())
     assert started(decision) == {"small"}
-    assert "no answer" in decision.fault
+    assert "no answer" in str(decision.fault)
 
 
 def test_wrong_prices_fall_back_too(monkeypatch):
     def doubled(market, clearing, floor):
         return type(clearing)(**vars(clearing) | {"prices": [100 * p for p in clearing.prices]})
 
-    monkeypatch.setattr(pricing, "with_widest_margin", doubled)
+    monkeypatch.setattr(ranking, "with_widest_margin", doubled)
     decision = decide(snapshot([node("a", 4)], [job("large", 4), job("small", 1)]), Policy())
-    assert "cannot pay" in decision.fault
+    assert "cannot pay" in str(decision.fault)
     assert [each.via for each in decision.admissions] == [Via.LEFTOVER]
 
 
@@ -115,11 +122,11 @@ def corruptions():
         decision.admissions[0] = replace(decision.admissions[0], nodes=())
 
     def discount(decision):
-        decision.sales[0] = replace(decision.sales[0], prices={("cpu", ""): Fraction(1, 100)})
+        decision.markets[0] = replace(decision.markets[0], prices={("cpu", ""): Fraction(1, 100)})
 
     def favour_the_young(decision):
-        sale = decision.sales[0]
-        decision.sales[0] = replace(sale, winners=sale.losers, losers=sale.winners)
+        market = decision.markets[0]
+        decision.markets[0] = replace(market, winners=market.losers, losers=market.winners)
 
     return [overcommit, misplace, forget, split, discount, favour_the_young]
 
@@ -128,23 +135,66 @@ def corruptions():
 def test_the_audit_catches(corrupt):
     before = snapshot([node("a", 2), node("b", 2)], [job(key, 2) for key in "xyz"])
     decision = decide(before, Policy())
-    assert not list(audit(before, Policy(), decision))
+    audit(before, Policy(), decision)
     corrupt(decision)
-    assert list(audit(before, Policy(), decision))
+    with pytest.raises(AuditError):
+        audit(before, Policy(), decision)
 
 
-def test_contested_prices_stay_on_the_board_while_the_cluster_is_full():
+@pytest.mark.parametrize("incomes", ["job", "tenant"])
+def test_the_audit_finds_one_wronged_buyer_in_a_long_queue_round_after_round(incomes):
+    rng, table, policy = random.Random(0), JobTableBuilder(), Policy(incomes)
+    for n in range(3060):
+        table.put(job(f"j{n}", rng.randint(1, 999), tenant=rng.choice("xyz"), priority=n % 2))
+        if n > 3000 and n % 10 == 0:
+            before = snapshot([node("a", 9000)], table.jobs())
+            decision = decide(before, policy)
+            assert decision.fault is None
+            market = decision.markets[0]
+            table.drop(market.winners[0].key)
+            losers = before.jobs.take(np.append(market.losers.ages, market.winners.ages[0]))
+            decision.markets[0] = replace(market, winners=market.winners[1:], losers=losers)
+            assert "left out" in next(mispriced(decision.markets[0], before, policy, decision))
+
+
+def test_the_audit_does_not_trust_the_catalog(monkeypatch):
+    real = Catalog.demands.fget
+    monkeypatch.setattr(Catalog, "demands", property(lambda c: real(c) * [[1], [1], [2]]))
+    decision = decide(snapshot([node("a", 4)], [job(key, 2) for key in "xyz"]), Policy())
+    assert "can pay but is left out" in str(decision.fault)
+
+
+def test_the_audit_does_not_trust_the_cached_eligibility():
+    nodes = [node("a", 2, zone="a"), node("b", 0)]
+    before = snapshot(nodes, [job("pooled", 2, on={"zone": "a"}), job("roaming", 2)])
+    decision = decide(before, Policy())
+    winner, loser = (before.jobs[n].pods[0].constraints for n in (0, 1))
+    prices = {("cpu", "zone=a"): Fraction(1, 2)}
+    decision.markets[0] = replace(decision.markets[0], prices=prices, pools={"zone=a": {winner}})
+    before.node_set.eligible(loser)[1] = False  # as if it were confined to the pool, and paid
+    with pytest.raises(AuditError, match="roaming can pay"):
+        audit(before, Policy(), decision)
+
+
+def test_leontiefs_welfare_is_reported_as_it_is(monkeypatch):
+    real = ranking.leontief_equilibrium
+    monkeypatch.setattr(ranking, "leontief_equilibrium", lambda market: (real(market)[0], 99))
+    (market,) = run([node("a", 4)], [job(key, 2) for key in "xyz"]).markets
+    assert market.leontief_welfare == 99
+
+
+def test_contested_prices_stay_published_while_the_cluster_is_full():
     nodes, jobs = [node("a", 2)], [job("x", 2), job("y", 2)]
-    fleet = snapshot(nodes, []).fleet
-    contested = Board().after(run(nodes, jobs), fleet, now=1)
-    full = contested.after(run(nodes, jobs[1:], used={"a": amounts(2)}), fleet, now=2)
-    idle = full.after(run(nodes, []), fleet, now=3)
+    node_set = snapshot(nodes, []).node_set
+    contested = PublishedPrices().after(run(nodes, jobs), node_set, now=1)
+    full = contested.after(run(nodes, jobs[1:], used={"a": amounts(2)}), node_set, now=2)
+    idle = full.after(run(nodes, []), node_set, now=3)
     assert full == contested
     assert full.prices["cpu", ""] > 0
     assert idle.prices["cpu", ""] == 0
 
 
 def test_scarcity_points_at_the_good_that_runs_out():
-    fleet = snapshot([node("a", 64, 64, gpu=2)], []).fleet
-    shares = scarcity(fleet, {shape(1, 1, gpu=1): 5, shape(10**6): 100})
+    node_set = snapshot([node("a", 64, 64, gpu=2)], []).node_set
+    shares = scarcity(node_set, {shape(1, 1, gpu=1): 5, shape(10**6): 100})
     assert shares == pytest.approx({"cpu": 0, "memory": 0, GPU: 1, "pods": 0})

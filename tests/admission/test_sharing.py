@@ -6,16 +6,14 @@ from functools import partial
 
 import numpy as np
 import pytest
-from msgspec.structs import replace
 
-from caei.admission.constraints import Constraints
-from caei.admission.decision import Via
-from caei.admission.model import Job, Memory, Policy, Reason, Reservation, Shape
+from caei.admission.model.jobs import Job, Via
+from caei.admission.model.snapshot import Policy, Reservation, ReservationState
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.replay import replay
 from caei.simulator.workload import Submission, Workload
-from tests.builders import GPU, amounts, job, node, shape, snapshot, started
+from tests.support.builders import GPU, amounts, job, node, shape, snapshot, started
 
 BY_TENANT = Policy(incomes="tenant")
 HOUR = 3600
@@ -31,7 +29,7 @@ def play(nodes, jobs, policy, until, **fields):
         decision = decide(cluster.snapshot(), policy)
         assert decision.fault is None
         cluster.carry_out(decision)
-        by_rule = cluster.holdings.by_rule.items()
+        by_rule = cluster.usage.by_rule.items()
         history.append({(t, rule): n for rule, tenants in by_rule for t, n in tenants.items()})
     return cluster, history
 
@@ -78,8 +76,8 @@ def test_a_contended_pool_has_its_own_price(incomes):
     nodes = [node("a", 64, gpu=8, model="a100", os="x"), node("t", 64, gpu=200, os="x")]
     jobs = [job(f"a{n}", 1, gpu=1, on={"model": "a100", "os": "x"}) for n in range(9)]
     decision = decide(snapshot(nodes, [*jobs, job("any", 1, gpu=1)]), Policy(incomes))
-    (sale,) = decision.sales
-    assert sale.prices[GPU, "model=a100"] > 100 * sale.prices.get((GPU, ""), 0)
+    (market,) = decision.markets
+    assert market.prices[GPU, "model=a100"] > 100 * market.prices.get((GPU, ""), 0)
     assert len(decision.admissions) == 9
 
 
@@ -115,32 +113,37 @@ def test_a_gang_gets_nodes_kept_while_the_others_go_on_admitting():
     assert sum(start - 300 < moment < start for moment in cluster.starts.values()) > 5
 
 
-def overtaken(nodes, memory, now, **fields):
+def overtaken(nodes, reservation_state, now, jobs=None, permanent=None):
     used = {each.name: amounts(n + 1) for n, each in enumerate(nodes)}
-    before = snapshot(nodes, [job("big", 8), job("small", 1)], used=used, memory=memory, now=now)
-    return decide(replace(before, **fields), Policy(reserve_after=60))
+    jobs = jobs or [job("big", 8), job("small", 1)]
+    before = snapshot(nodes, jobs, used, permanent, reservation_state=reservation_state, now=now)
+    return decide(before, Policy(reserve_after=60))
 
 
 def test_a_reservation_waits_its_time_takes_the_closest_node_and_gains_a_second():
     nodes = [node(name, 8) for name in "abcd"]
-    early = overtaken(nodes, Memory(), now=10)
-    assert (early.memory.reservations, early.memory.review_at) == ({}, 60)
-    due = overtaken(nodes, early.memory, now=60, jobs=[job("big", 8)])
+    early = overtaken(nodes, ReservationState(), now=10)
+    assert (early.reservation_state.reservations, early.reservation_state.review_at) == ({}, 60)
+    due = overtaken(nodes, early.reservation_state, now=60, jobs=[job("big", 8)])
     assert due.waiting["big"].message == "a is being kept for it"
-    slow = overtaken(nodes, due.memory, now=due.memory.review_at, jobs=[job("big", 8)])
-    assert slow.memory.reservations["big"].sets == (("a",), ("b",))
+    slow = overtaken(
+        nodes, due.reservation_state, now=due.reservation_state.review_at, jobs=[job("big", 8)]
+    )
+    assert slow.reservation_state.reservations["big"].sets == (("a",), ("b",))
 
 
 def test_no_node_is_kept_that_a_service_will_never_leave():
-    decision = overtaken([node("a", 8), node("b", 8)], Memory(), 60, lasting={"a": amounts(1)})
-    assert decision.memory.reservations["big"].nodes == ["b"]
+    decision = overtaken(
+        [node("a", 8), node("b", 8)], ReservationState(), 60, permanent={"a": amounts(1)}
+    )
+    assert decision.reservation_state.reservations["big"].nodes == ["b"]
 
 
 def test_a_reservation_on_a_vanished_node_is_replaced():
-    memory = Memory(reservations={"big": Reservation((("gone",),), 0)})
+    reservation_state = ReservationState(reservations={"big": Reservation((("gone",),), 0)})
     nodes = [node("a", 8)]
-    later = overtaken(nodes, overtaken(nodes, memory, 60).memory, 61)
-    assert later.memory.reservations["big"].nodes == ["a"]
+    later = overtaken(nodes, overtaken(nodes, reservation_state, 60).reservation_state, 61)
+    assert later.reservation_state.reservations["big"].nodes == ["a"]
 
 
 def test_an_overdue_job_goes_ahead_of_the_market():
@@ -149,14 +152,6 @@ def test_an_overdue_job_goes_ahead_of_the_market():
         snapshot([node("n", 4)], jobs, now=100), Policy(overdue_after=50)
     ).admissions
     assert (admission.job.key, admission.via) == ("old", Via.RESERVATION)
-
-
-def test_drivers_keep_to_their_part_of_the_cluster():
-    driver = Shape(amounts(1), Constraints(driver_share=0.25))
-    jobs = [Job(f"d{n:02}", (driver,)) for n in range(16)]
-    decision = decide(snapshot([node(name, 4) for name in "abcd"], jobs), Policy())
-    assert [each.nodes for each in decision.admissions] == [("a",)] * 4
-    assert {wait.reason for wait in decision.waiting.values()} == {Reason.DRIVER_LIMIT}
 
 
 def test_a_replay_ends_when_a_job_can_never_fit():

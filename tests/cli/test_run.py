@@ -4,8 +4,8 @@ import sys
 
 import pytest
 
-from tests.cluster.control_plane import free_port, write_kubeconfig
-from tests.cluster.controller import CAEI, fetch, total
+from tests.support.control_plane import free_port, write_kubeconfig
+from tests.support.controller import CAEI, fetch, total
 
 
 def refusal(*flags):

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from caei.cli import main
-from tests import manifests
+from tests.support import manifests
 
 NODES = "name,cpu,memory\nn1,4,16Gi\n"
 JOBS = """\
@@ -98,3 +98,12 @@ def test_the_report_needs_nothing_else_and_keeps_names_as_text(simulate, tmp_pat
     assert page.count("<svg") == 9
     assert "&lt;b&gt;" in page
     assert not any(each in page for each in ("<b>", "<script", "src=", "href="))
+
+
+def test_a_dump_counts_aloud_what_no_round_could_admit(simulate):
+    pods = [manifests.pod("held", gates=("example.com/data",)), manifests.member("half", "h")]
+    gang = [manifests.member("one"), manifests.member("two")]
+    dump = json.dumps({"items": [manifests.node("a"), *pods, *gang]})
+    _, out, err = simulate("--json", "--policy=caei-job", snapshot=dump)
+    assert starts(out) == {"caei-job": {"default/one": 0}}
+    assert "1 other_gate, 1 gang_incomplete" in err

@@ -7,17 +7,18 @@ from pathlib import Path
 
 import msgspec
 
-from caei.admission.model import Policy
+from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.documents import parse_documents
 from caei.errors import InputError
-from caei.kube import wire
-from caei.kube.api import ApiError
-from caei.kube.ledger import Ledger
-from caei.kube.selectors import parse_selector
-from caei.kube.watch import Watch
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.client.api import ApiError
+from caei.kube.client.resources import PODS
+from caei.kube.client.watch import Watch
+from caei.kube.objects import schema
+from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration, parse_quantity
-from tests import manifests
+from tests.support import manifests
 
 
 def garbage(pieces, count=5000):
@@ -67,11 +68,12 @@ def mutated(rng, value):
     return rng.choice([None, "", "1e999", "-1", "\u00b2", 2**70, -1, 0.5, [], {}, [{}], True, "{"])
 
 
-def test_no_watch_line_poisons_the_ledger_or_stops_a_round():
-    rng, ledger = random.Random(0), Ledger()
-    ledger.nodes.put(msgspec.convert(manifests.node("a"), wire.Node))
-    watch = Watch(None, "pods", wire.Pod, ledger.pods, on_fresh=None, on_failure=None)
+def test_no_watch_line_poisons_the_cache_or_stops_a_round():
+    rng, cache = random.Random(0), ClusterCache()
+    cache.nodes.put(msgspec.convert(manifests.node("a"), schema.Node))
+    watch = Watch(None, PODS, schema.Pod, cache.pods)
     marks = {"caei.dev/gang-size": "2", "caei.dev/waiting": '{"reason":"","message":""}'}
+    marks["caei.dev/gang-requests"] = '[{"pods":2,"requests":{"cpu":1}}]'
     for n in range(3000):
         labels = {"caei.dev/gang": f"g{n % 5}"} if n % 3 else {}
         pod = manifests.pod(
@@ -86,8 +88,8 @@ def test_no_watch_line_poisons_the_ledger_or_stops_a_round():
         with suppress(ApiError, msgspec.DecodeError):  # the watch starts over
             watch.apply(line[: rng.choice([None] * 9 + [rng.randrange(len(line))])])
         if n % 100 == 99:
-            assert decide(ledger.view().snapshot, Policy()).fault is None
-    assert len(ledger)
-    ledger.pods.keep(set())
-    view = ledger.view()
-    assert not any([view.snapshot.jobs, view.held, view.snapshot.used, view.notes])
+            assert decide(cache.view().snapshot, Policy()).fault is None
+    assert len(cache)
+    cache.pods.keep(set())
+    view = cache.view()
+    assert not any([view.snapshot.jobs, view.blocked, view.snapshot.usage.used, view.annotations])

@@ -18,8 +18,8 @@ from caei.market import (
     prices_for,
     solve,
     verify,
-    welfare,
 )
+from caei.market.search import welfare
 
 SEEDS = range(60)
 

@@ -15,6 +15,18 @@ groups:
         annotations:
           summary: The caei leader has stopped finishing rounds.
           runbook: docs/runbook.md#caeiroundsstalled
+      - alert: CaeiRoundsFallingBack
+        expr: sum(increase(caei_fallbacks_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: caei has set the market aside, and admitted the cheapest jobs first.
+          runbook: docs/runbook.md#caeiroundsfallingback
+      - alert: CaeiInternalErrors
+        expr: sum(increase(caei_round_errors_total[15m])) > 0 or sum(increase(caei_worker_errors_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: caei has logged an exception that it did not expect.
+          runbook: docs/runbook.md#caeiinternalerrors
       - alert: CaeiWritesFailing
         expr: sum by (write) (rate(caei_write_failures_total[10m])) > 0
         for: 15m

@@ -31,11 +31,14 @@ spec:
       message: a batch pod in a namespace that caei manages may not set nodeName; use a nodeSelector
       reason: Forbidden
     - expression: >-
-        ['caei.dev/node', 'caei.dev/cost', 'caei.dev/waiting', 'caei.dev/gang-owners'].all(key,
+        ['caei.dev/node', 'caei.dev/cost', 'caei.dev/waiting', 'caei.dev/gang-owners',
+        'caei.dev/gang-requests'].all(key,
         object.metadata.?annotations[?key] ==
         (variables.isNew ? optional.none() : oldObject.metadata.?annotations[?key]))
         || variables.mayBypass
-      message: only caei may write the annotations caei.dev/node, cost, waiting and gang-owners
+      message: >-
+        only caei may write the annotations caei.dev/node, cost, waiting, gang-owners and
+        gang-requests
       reason: Forbidden
     - expression: >-
         variables.isNew || {{ include "caei.isGated" "oldObject" }}

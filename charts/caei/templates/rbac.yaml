@@ -17,6 +17,7 @@ rules:
   - {apiGroups: [""], resources: [pods], verbs: [get, list, watch, patch]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
   - {apiGroups: [""], resources: [events], verbs: [create]}
+  - {apiGroups: [batch], resources: [jobs], verbs: [list, watch]}
   # Not an API: the guard policy asks for this right.
   - {apiGroups: [caei.dev], resources: [admission], verbs: [bypass]}
 ---

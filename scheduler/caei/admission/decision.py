@@ -2,53 +2,41 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from enum import StrEnum
 from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 from msgspec import Struct, field
 
-from caei.admission.backlog import Jobs
-from caei.admission.model import Good, Job, Memory, Pools, Reason, Wait
-from caei.market.arrays import Indices
+from caei.admission.model.jobs import Admission
+from caei.admission.model.snapshot import Good, Pools, ReservationState
+from caei.admission.model.waits import Reason, Wait
+from caei.admission.queue.table import JobTable
+from caei.market.numeric.arrays import Indices
 
 
-class Via(StrEnum):
-    MARKET = "market"
-    LEFTOVER = "leftover"
-    RESERVATION = "reservation"
+class MarketResult(Struct, frozen=True):
+    """The winners, losers and prices of one market: all that the audit needs to check it."""
 
-
-class Admission(Struct, frozen=True, gc=False):
-    job: Job
-    nodes: tuple[str, ...]  # one for each of the job's pods
-    cost: float  # in incomes
-    via: Via
-
-
-class Sale(Struct, frozen=True):
-    """One market: all that is needed to check it."""
-
-    winners: Jobs
-    losers: Jobs
+    winners: JobTable
+    losers: JobTable
     prices: Mapping[Good, Fraction] = {}  # incomes per unit; none where all buyers fit
     pools: Pools = {}
-    leontief_welfare: int = 0
+    leontief_welfare: int | None = None  # with job incomes only
 
 
 class Waits(Mapping[str, Wait]):
     """Why each job waits, by key. The named methods cost nothing for each job left out."""
 
-    def __init__(self, jobs: Jobs, causes: Sequence[Wait], cause_of: Indices) -> None:
+    def __init__(self, jobs: JobTable, causes: Sequence[Wait], cause_of: Indices) -> None:
         self.jobs, self._causes, self._cause_of = jobs, causes, cause_of
 
     @classmethod
     def none(cls) -> "Waits":
-        return cls(Jobs.of([]), [], np.empty(0, dtype=np.intp))
+        return cls(JobTable.of([]), [], np.empty(0, dtype=np.intp))
 
     def counts(self) -> dict[tuple[str, Reason], int]:
-        """By tenant and reason."""
+        """How many jobs wait, by tenant and reason."""
         cells = self.jobs.column("tenant") * len(self._causes) + self._cause_of
         counts: Counter[tuple[str, Reason]] = Counter()
         for cell, count in np.transpose(np.unique(cells, return_counts=True)).tolist():
@@ -57,6 +45,7 @@ class Waits(Mapping[str, Wait]):
         return counts
 
     def because(self, *reasons: Reason) -> "Waits":
+        """Those that wait for one of these reasons."""
         is_chosen = np.array([cause.reason in reasons for cause in self._causes], dtype=bool)
         return self.take(np.flatnonzero(is_chosen[self._cause_of]))
 
@@ -79,8 +68,10 @@ class Waits(Mapping[str, Wait]):
 
 
 class Decision(Struct):
+    """Who starts where, and why the rest wait."""
+
     admissions: list[Admission] = field(default_factory=list)
     waiting: Waits = field(default_factory=Waits.none)
-    sales: list[Sale] = field(default_factory=list)
-    memory: Memory = Memory()
-    fault: str | None = None  # why the market was set aside for cheapest first
+    markets: list[MarketResult] = field(default_factory=list)
+    reservation_state: ReservationState = ReservationState()
+    fault: Exception | None = None  # why the market was set aside for cheapest first

@@ -1,17 +1,15 @@
 """Jobs that sit a round out because there are too many like them."""
 
-from collections import Counter
-
 import numpy as np
 
-from caei.admission.model import Snapshot
-from caei.admission.queue import Queue
-from caei.admission.room import Room
-from caei.market.arrays import Bools, occurrence
+from caei.admission.model.usage import Usage
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.queue.queue import Queue
+from caei.market.numeric.arrays import Bools, Floats, Indices, occurrence
 
 
 def surplus_jobs(queue: Queue, limit: int) -> Bools:
-    """Those past the limit on the queue: the last of the longest lines, so a flood is its own."""
+    """Mark the jobs past `maxQueue`: the last of the longest lines, so a flood is its own."""
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if len(surplus) > limit:
         order = np.argsort(-queue.priority, kind="stable")
@@ -20,28 +18,49 @@ def surplus_jobs(queue: Queue, limit: int) -> Bools:
     return surplus
 
 
-def surplus_drivers(room: Room, snapshot: Snapshot) -> Bools:
-    """Pods that start other pods, past their share of the cluster. One may always run.
+def surplus_drivers(capacity: FreeCapacity, usage: Usage) -> Bools:
+    """Mark the waiting drivers past `driverFraction` of the nodes that they can use.
 
-    If they filled it, each would wait for ever for its own.
+    A cluster full of drivers would deadlock: each waits for executors that cannot start. One may
+    always run. They are tried in order, so that one which does not fit uses up nothing.
     """
-    queue = room.queue
-    capped = np.zeros(len(queue.jobs), dtype=bool)
-    shares = np.array([rule.driver_share for rule in queue.rules])[queue.rule_of[queue.shape_of]]
-    drivers = np.flatnonzero((shares < 1)[queue.kind_of])
-    if not len(drivers):
-        return capped
-    held: Counter[str] = Counter()
-    for rule, tenants in snapshot.running.by_rule.items():
-        for amounts in tenants.values() if rule.driver_share < 1 else ():
-            held.update(amounts)
-    goods, total = queue.goods, queue.fleet.total
-    left = np.array([shares.min() * total.get(good, 0) - held[good] for good in goods])
+    queue = capacity.queue
+    surplus = np.zeros(len(queue.jobs), dtype=bool)
+    if not queue.is_driver.any():
+        return surplus
+    has_driver = queue.is_driver[queue.shape_of]
+    for kind, shapes in queue.gangs.items():
+        has_driver[kind] = queue.is_driver[shapes].any()
+    jobs = np.flatnonzero(has_driver[queue.kind_of])
+    trial, held = capacity.copy(), queue.node_set.table(usage.drivers, queue.goods).astype(float)
+    refused: dict[int, bool] = {}  # by kind: whether the limit was the cause
+    for job in jobs[np.argsort(-queue.priority[jobs], kind="stable")].tolist():
+        pods = queue.pods(kind := int(queue.kind_of[job]))
+        if kind not in refused:
+            drivers = pods[queue.is_driver[pods]]
+            if _exceeds_share(queue, drivers, held):
+                refused[kind] = True
+            elif (nodes := trial.find(kind)) is None:
+                refused[kind] = _has_room_on_closed_nodes_only(trial, drivers[0])
+            else:
+                trial.take(pods, nodes)
+                np.add.at(held.T, nodes[queue.is_driver[pods]], queue.need.T[drivers])
+        surplus[job] = refused.get(kind, False)
+    return surplus
 
-    # Only those that could start use up the share, or one too large would block the rest.
-    drivers = drivers[np.argsort(-queue.priority[drivers], kind="stable")]
-    needs = queue.demands(queue.kind_of[drivers]).astype(float)
-    ahead = (needs * room.fitting(drivers)[:, None]).cumsum(axis=0)
-    is_first = (ahead <= needs).all(axis=1) & (not held)
-    capped[drivers] = ((ahead > left) & (needs > 0)).any(axis=1) & ~is_first
-    return capped
+
+def _exceeds_share(queue: Queue, drivers: Indices, held: Floats) -> bool:
+    rule = queue.rule_of[drivers[0]]
+    nodes, need = queue.eligible[rule], queue.need[:, drivers].sum(axis=1, dtype=float)
+    limit = queue.rules[rule].driver_share * (
+        queue.node_set.allocatable(queue.goods) @ (1.0 * nodes)
+    )
+    taken = held @ nodes
+    return bool(taken.any() and ((taken + need > limit) & (need > 0)).any())
+
+
+def _has_room_on_closed_nodes_only(capacity: FreeCapacity, shape: int) -> bool:
+    queue = capacity.queue
+    roomy = (capacity.free >= queue.need[:, [shape]]).all(axis=0)
+    roomy &= queue.eligible[queue.rule_of[shape]]
+    return bool(roomy.any() and not (roomy & capacity.allowed(shape)).any())

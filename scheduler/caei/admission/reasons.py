@@ -4,13 +4,16 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from caei.admission.catalog import Numbering
+from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Waits
-from caei.admission.model import Memory, Reason, Reservation, Shape, Wait
-from caei.admission.queue import MAX_GOODS, Queue
-from caei.admission.room import Room
-from caei.admission.tally import Tally
-from caei.market.arrays import Bools
+from caei.admission.model.jobs import Shape
+from caei.admission.model.snapshot import Reservation, ReservationState
+from caei.admission.model.usage import Usage
+from caei.admission.model.waits import Reason, Wait
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.queue.catalog import Numbering
+from caei.admission.queue.queue import MAX_GOODS, Queue
+from caei.market.numeric.arrays import Bools
 from caei.quantity import format_units
 
 NO_ROOM = Wait(Reason.NO_ROOM, "no eligible node has enough free room")
@@ -29,23 +32,27 @@ TOO_MANY_GOODS = Wait(
 _MAX_NAMED_NODES = 3
 
 
-def explain(tally: Tally, drivers: Bools, excess: Bools, memory: Memory) -> Waits:
-    queue, jobs = tally.queue, np.flatnonzero(tally.waiting)
+def explain(
+    builder: DecisionBuilder, drivers: Bools, excess: Bools, reservation_state: ReservationState
+) -> Waits:
+    """The reason of each job that the round leaves waiting."""
+    queue, jobs = builder.queue, np.flatnonzero(builder.waiting)
     causes: Numbering[Wait] = Numbering()
-    cause_of = np.where(tally.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
+    cause_of = np.where(builder.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
     cause_of[drivers], cause_of[excess] = causes.of(DRIVER_LIMIT), causes.of(QUEUE_FULL)
 
-    doubtful = jobs[~tally.priced_out[jobs]]
-    never = doubtful[~Room(queue, {}).fitting(doubtful)]
+    doubtful = jobs[~builder.priced_out[jobs]]
+    never = doubtful[~FreeCapacity(queue, Usage()).fitting(doubtful)]
     _, samples, sample_of = np.unique(queue.kind_of[never], return_index=True, return_inverse=True)
     found = [causes.of(_never_fits(job.pods, queue)) for job in queue.jobs.take(never[samples])]
     cause_of[never] = np.array(found, dtype=np.intp)[sample_of]
-    for job in np.flatnonzero(queue.jobs.has(memory.reservations)).tolist():
-        cause_of[job] = causes.of(kept_for(memory.reservations[queue.jobs[job].key]))
+    for job in np.flatnonzero(queue.jobs.has(reservation_state.reservations)).tolist():
+        cause_of[job] = causes.of(kept_for(reservation_state.reservations[queue.jobs[job].key]))
     return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
 
 
 def kept_for(reservation: Reservation) -> Wait:
+    """The wait of a job that has a reservation."""
     nodes = reservation.nodes
     named, more = ", ".join(nodes[:_MAX_NAMED_NODES]), len(nodes) - _MAX_NAMED_NODES
     named += f" and {more} more are" if more > 0 else " is" if len(nodes) == 1 else " are"
@@ -53,10 +60,11 @@ def kept_for(reservation: Reservation) -> Wait:
 
 
 def _never_fits(pods: Sequence[Shape], queue: Queue) -> Wait:
+    """The reason why a job would not fit even in an empty cluster."""
     for shape in dict.fromkeys(pods):
         if not queue.unsold_goods.isdisjoint(shape.demand):
             return TOO_MANY_GOODS
-        largest = queue.fleet.largest(shape.constraints)
+        largest = queue.node_set.largest(shape.constraints)
         if largest is None:
             return NO_ELIGIBLE_NODE
         short = [
@@ -73,7 +81,8 @@ def _never_fits(pods: Sequence[Shape], queue: Queue) -> Wait:
 
 
 def describe(demand: Mapping[str, int]) -> str:
-    """
+    """A demand in words.
+
     >>> describe({"cpu": 500, "memory": 2**30, "pods": 1})
     '0.5 cpu, 1Gi memory'
     """

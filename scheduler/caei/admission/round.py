@@ -4,57 +4,71 @@ from collections.abc import Callable
 
 from msgspec.structs import replace
 
+from caei.admission.ahead import place_overdue, place_reserved, place_resumed
 from caei.admission.audit import audit
-from caei.admission.backlog import Jobs
+from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Decision
 from caei.admission.limits import surplus_drivers, surplus_jobs
-from caei.admission.model import Policy, Snapshot
-from caei.admission.placement import seat
-from caei.admission.pricing import Offer, by_market, cheapest_first
-from caei.admission.queue import Queue
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.placement.assign import assign
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.pricing.ranking import Ranking, by_market, cheapest_first
+from caei.admission.queue.queue import Queue
+from caei.admission.queue.table import JobTable
+from caei.admission.queue.tenants import Tenants
 from caei.admission.reasons import explain
-from caei.admission.reservations import claim, overdue, reserve, resume
-from caei.admission.room import Room
-from caei.admission.tally import Tally
-from caei.admission.tenancy import Tenancy
-from caei.market.arrays import Indices
+from caei.admission.reservations import update_reservations
+from caei.market.numeric.arrays import Indices
 
-Pricing = Callable[[Room, Indices, Tenancy | None, Policy], Offer]
+Ranker = Callable[[FreeCapacity, Indices, Tenants | None, Policy], Ranking]
 
 
 def decide(snapshot: Snapshot, policy: Policy) -> Decision:
-    """Who starts where, and why the rest wait. A numerical fault never stops a cluster."""
-    snapshot = replace(snapshot, jobs=Jobs.of(snapshot.jobs))
+    """Who starts where, and why the rest wait.
+
+    If a solver or the audit fails, the round runs again with the cheapest jobs first, so that a
+    numerical fault never stops a cluster.
+    """
+    snapshot = replace(snapshot, jobs=JobTable.of(snapshot.jobs))
     try:
         decision = _round(snapshot, policy, by_market)
-        fault = next(audit(snapshot, policy, decision), None)
-    except Exception as error:
-        fault = f"{type(error).__name__}: {error}"
-    if fault is not None:
+        audit(snapshot, policy, decision)
+    except Exception as fault:
         decision = _round(snapshot, policy, cheapest_first)
-        decision.sales, decision.fault = [], fault
-        if broken := next(audit(snapshot, policy, decision), None):
-            raise AssertionError(f"the fallback is unsound too: {broken}")
+        decision.markets, decision.fault = [], fault
+        audit(snapshot, policy, decision)
     return decision
 
 
-def _round(snapshot: Snapshot, policy: Policy, price: Pricing) -> Decision:
-    queue = Queue(snapshot.jobs, snapshot.fleet)
-    room = Room(queue, snapshot.used)
-    tally = Tally(room)
-    tenancy = Tenancy(queue, snapshot, tally.admissions) if policy.incomes == "tenant" else None
-    drivers, excess = surplus_drivers(room, snapshot), surplus_jobs(queue, policy.max_queue)
-    capped = drivers | excess
+def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
+    # 1. Lay out the waiting jobs and the free capacity, and set aside the jobs past a limit.
+    queue = Queue(snapshot.jobs, snapshot.node_set)
+    capacity = FreeCapacity(queue, snapshot.usage)
+    builder = DecisionBuilder(capacity)
+    tenants = Tenants(queue, snapshot, builder.admissions) if policy.incomes == "tenant" else None
+    drivers = surplus_drivers(capacity, snapshot.usage)
+    excess = surplus_jobs(queue, policy.max_queue)
+    set_aside = drivers | excess
 
-    tally.honour(resume(room))
-    for tier in queue.tiers(by_priority=tenancy is None):
-        tier = tier[~capped[tier]]
-        tally.honour(claim(room, tally.still_waiting(tier), snapshot, policy))
-        tally.honour(overdue(room, tally.still_waiting(tier), snapshot, policy))
-        jobs = tally.still_waiting(tier)
-        if len(buyers := jobs[room.fitting(jobs)]):
-            offer = price(room, buyers, tenancy, policy)
-            tally.sell(offer, seat(room, offer.order, offer.plan, offer.lines))
+    # 2. Finish the gangs that have started in part.
+    builder.admit_ahead(place_resumed(capacity))
 
-    memory = reserve(tally, capped, snapshot, tenancy, policy)
-    return Decision(tally.admissions, explain(tally, drivers, excess, memory), tally.sales, memory)
+    for tier in queue.tiers(by_priority=tenants is None):
+        # 3. For each priority, highest first: admit jobs with reservations, then overdue ones.
+        jobs = tier[~set_aside[tier]]
+        builder.admit_ahead(place_reserved(capacity, builder.still_waiting(jobs), snapshot, policy))
+        builder.admit_ahead(place_overdue(capacity, builder.still_waiting(jobs), snapshot, policy))
+
+        # 4. Price what is left, and admit the jobs that fit in order of cost.
+        jobs = builder.still_waiting(jobs)
+        if len(buyers := jobs[capacity.fitting(jobs)]):
+            ranking = rank(capacity, buyers, tenants, policy)
+            assignments = assign(capacity, ranking.order, ranking.plan, ranking.lines)
+            builder.admit_from_market(ranking, assignments)
+
+    # 5. Reserve nodes for the jobs that were overtaken.
+    reservations = update_reservations(builder, set_aside, snapshot, tenants, policy)
+
+    # 6. Say why each of the others waits.
+    waiting = explain(builder, drivers, excess, reservations)
+    return Decision(builder.admissions, waiting, builder.markets, reservations)

@@ -7,13 +7,22 @@ import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 
-from caei.cli import demo, queue, release, run, simulate, solve, webhook, why
+from caei.cli import run, simulate, solve, webhook
+from caei.cli.demo import command as demo
+from caei.cli.jobs import queue, why
 from caei.cli.output import printable
+from caei.cli.release import command as release
 from caei.errors import CaeiError, InputError
 
 _COMMANDS = {
-    module.__name__.rpartition(".")[2]: module
-    for module in (run, queue, why, release, demo, simulate, solve, webhook)
+    "run": run,
+    "queue": queue,
+    "why": why,
+    "release": release,
+    "demo": demo,
+    "simulate": simulate,
+    "solve": solve,
+    "webhook": webhook,
 }
 _FLAGS_WITH_VALUES = ("-n", "--namespace", "--context", "--kubeconfig")
 

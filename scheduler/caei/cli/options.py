@@ -46,7 +46,7 @@ def seconds(text: str) -> float:
 
 
 def stop_signal() -> threading.Event:
-    """Set by SIGTERM or SIGINT."""
+    """An event that SIGTERM or SIGINT sets."""
     stop = threading.Event()
     for each in (signal.SIGTERM, signal.SIGINT):
         # A handler may interrupt `stop.wait()` while it holds the lock that `stop.set()` needs.

@@ -20,7 +20,7 @@ def execute(options: argparse.Namespace) -> int:
 
     from caei.controller.config import load_config
     from caei.controller.logs import configure_logs
-    from caei.kube.api import Api
+    from caei.kube.client.api import Api
 
     config = load_config(options.config)
     configure_logs(config.log_format, config.log_level)

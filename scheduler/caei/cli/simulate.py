@@ -5,6 +5,7 @@ import dataclasses
 import json
 import math
 import random
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -63,6 +64,8 @@ def execute(options: argparse.Namespace) -> int:
         raise InputError(f"{options.report}: its directory does not exist")
     config = load_config(options.config)
     workload, console = _workload(options, config), Console(stderr=True)
+    if workload.warning:
+        print(workload.warning, file=sys.stderr)
     replays = {}
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         for name in dict.fromkeys(options.policy or _POLICIES):
@@ -93,8 +96,9 @@ def execute(options: argparse.Namespace) -> int:
 
 
 def _workload(options: argparse.Namespace, config: "Config") -> "Workload":
+    from caei.simulator.formats.csv_files import read_tables
+    from caei.simulator.formats.dump import read_dump
     from caei.simulator.generator import generate, zipf_tenants
-    from caei.simulator.readers import read_dump, read_tables
 
     if bool(options.nodes) != bool(options.jobs) or (options.snapshot and options.nodes):
         raise InputError("give --nodes with --jobs, or --snapshot, or none of them")

@@ -10,7 +10,7 @@ from typing import Any
 from caei import market
 from caei.cli.options import seconds
 from caei.cli.output import print_table
-from caei.market.problems import DEFAULT_TIME_LIMIT, Cake, Divisible, Outcome
+from caei.market.models.problems import DEFAULT_TIME_LIMIT, Cake, Divisible, Outcome
 from caei.market.reader import read_problems
 from caei.market.verifier import demand_costs
 

@@ -22,7 +22,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(options: argparse.Namespace) -> int:
     stop = stop_signal()
 
-    from caei.controller.webhook import serving_webhook
+    from caei.controller.servers.webhook import serving_webhook
 
     with serving_webhook(options.address, options.certificates) as url:
         print(f"Serving on {url}", flush=True)

@@ -1,1 +1,1 @@
-"""The daemon: it keeps the ledger, runs the rounds, and carries them out."""
+"""The daemon: it keeps the cache, runs the rounds, and carries them out."""

@@ -6,13 +6,13 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
-from caei.admission.model import Policy
+from caei.admission.model.snapshot import Policy
 from caei.documents import parse_documents
 from caei.errors import InputError
 from caei.files import place_of, read_text, suggestion
 from caei.kube.names import STATUS_MAP
-from caei.kube.records import Drivers
-from caei.kube.selectors import parse_selector
+from caei.kube.objects.pods import Drivers
+from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration
 
 _MAX_BYTES = 2**20
@@ -32,6 +32,8 @@ Seconds = Annotated[float, BeforeValidator(_seconds)]
 
 
 class Config(BaseModel):
+    """The controller's settings."""
+
     model_config = ConfigDict(
         alias_generator=to_camel, extra="forbid", frozen=True, strict=True, allow_inf_nan=False
     )
@@ -80,12 +82,21 @@ class Config(BaseModel):
         description="Label selectors for pods that start other pods and wait for them.",
     )
     driver_fraction: float = Field(
-        default=0.25, gt=0, le=1, description="The part of the cluster that such pods may hold."
+        default=0.25,
+        gt=0,
+        le=1,
+        description="The part of the nodes that they can use, and of those nodes' resources, "
+        "that such pods may hold.",
     )
     status_config_map: str = Field(
         default=STATUS_MAP,
         pattern=_PLACE,
         description="Where prices go for `caei queue`, as NAMESPACE/NAME; empty for nowhere.",
+    )
+    status_pool_names: bool = Field(
+        default=True,
+        description="Whether that ConfigMap names a pool by its selector, which all users can "
+        "then read. Otherwise pools are numbered.",
     )
     lease: str = Field(
         default="",
@@ -105,7 +116,8 @@ class Config(BaseModel):
     unschedulable_timeout: Seconds = Field(
         default=120.0,
         ge=0,
-        description="How long an admitted pod that cannot be bound keeps its room.",
+        description="How long an admitted pod that cannot be bound keeps its room, and counts "
+        "against its tenant.",
     )
     max_stuck_pods: int = Field(
         default=20,
@@ -138,6 +150,7 @@ class Config(BaseModel):
 
 
 def load_config(path: Path | None) -> Config:
+    """The settings in a file, or the defaults if there is none."""
     if path is None:
         return Config()
     documents = parse_documents(read_text(path, _MAX_BYTES), path) or [{}]

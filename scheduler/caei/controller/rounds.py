@@ -1,117 +1,141 @@
 """The leader's work: decide when something has changed, carry it out, and say so."""
 
 import time
+from collections.abc import Mapping
 
 import structlog
-from msgspec.structs import replace
 
 from caei.admission.decision import Decision
-from caei.admission.model import Memory, Reason
+from caei.admission.model.snapshot import Reservation
+from caei.admission.model.waits import Reason
 from caei.admission.round import decide
 from caei.controller.admitter import Admitter
-from caei.controller.bulletin import Bulletin
 from caei.controller.config import Config
-from caei.controller.events import CONTENDED, Events
-from caei.controller.metrics import Metrics
-from caei.controller.publisher import Publisher
-from caei.controller.scribe import Scribe, recalled
-from caei.kube.ledger import Ledger, View
-from caei.kube.writes import Writer
+from caei.controller.reporting.annotations import AnnotationWriter
+from caei.controller.reporting.events import CONTENDED, EventRecorder
+from caei.controller.reporting.metrics import Metrics
+from caei.controller.reporting.publisher import RoundPublisher
+from caei.controller.reporting.status import StatusWriter
+from caei.controller.reservations import ReservationKeeper
+from caei.kube.cache.cluster import CacheView, ClusterCache
+from caei.kube.client.writes import Writer
+from caei.supervisor import Supervisor
 
 log = structlog.get_logger()
 
 _SCARCITY_SECONDS = 2.0
 _SHUTDOWN_SECONDS = 10.0
+_EVENT_YIELD_SECONDS = 0.25
 
 
 class Rounds:
+    """Runs a round whenever the cache has changed or a reservation is due for review."""
+
     def __init__(
-        self, config: Config, ledger: Ledger, writer: Writer, metrics: Metrics, dry_run: bool
+        self,
+        config: Config,
+        cache: ClusterCache,
+        writer: Writer,
+        metrics: Metrics,
+        supervisor: Supervisor,
+        dry_run: bool,
     ) -> None:
-        self._policy, self._ledger, self._metrics = config.policy, ledger, metrics
-        self._dry_run = dry_run
-        self._publisher = Publisher(metrics)
-        self._events = Events(writer, ledger, metrics)
-        self._admitter = Admitter(config, writer, ledger, self._events, metrics)
-        self._scribe = Scribe(writer, ledger, metrics)
-        self._bulletin = Bulletin(writer, config, metrics)
-        self._memory: Memory | None = None
-        self._decided_revision = self._scarcity_revision = -1
+        self._policy, self._cache, self._metrics = config.policy, cache, metrics
+        self._supervisor, self._dry_run = supervisor, dry_run
+        self._publisher = RoundPublisher(metrics)
+        self._events = EventRecorder(
+            writer, cache, metrics, lambda: self._admitter.wait_until_idle(_EVENT_YIELD_SECONDS)
+        )
+        self._admitter: Admitter = Admitter(
+            config, writer, cache, self._events, metrics, supervisor
+        )
+        self._annotations = AnnotationWriter(writer, cache, metrics)
+        self._status = StatusWriter(writer, config, metrics)
+        self._reservations: ReservationKeeper | None = None
+        self._decided_revision = -1
+        self._unpriced: CacheView | None = None  # the last round's, until scarcity has read it
         self._scarcity_due = 0.0
-        self._rehearsed: set[str] = set()
+        self._logged: set[str] = set()  # in a dry run
 
     def start(self) -> None:
-        self._events.start(self._admitter.wait_for_lull)
-        self._scribe.start()
-        self._bulletin.start()
+        """Start the background writers."""
+        self._supervisor.start("events", self._events.queue.step)
+        self._supervisor.start("annotations", self._annotations.queue.step)
+        self._supervisor.start("status", self._status.step)
 
     def tick(self) -> None:
-        if (revision := self._ledger.revision) != self._decided_revision or self._is_due():
+        """Do whatever is due."""
+        if (revision := self._cache.revision) != self._decided_revision or self._is_due():
             self._round()
             if self._is_due():
                 self._round()  # a reservation has ended, and its room is free again
             self._decided_revision = revision
-        elif not self._dry_run:
-            self._admitter.admit([])  # retries the withdrawal of stray nominations
         if not self._dry_run:
-            self._bulletin.beat()
+            self._admitter.withdraw_stray_nominations()
+            self._status.beat()
         self._refresh_scarcity()
         self._metrics.last_round.set(time.time())
 
-    def forget(self) -> None:
-        """Another leader may have come between: nothing decided before holds."""
-        self._admitter.wait_for_lull(None)  # writes are refused, so all queued room comes back
-        self._memory, self._scarcity_revision = None, -1
+    def reset(self) -> None:
+        """Drop all that was decided, since another leader may have come between."""
+        self._admitter.wait_until_idle(None)  # writes are refused, so all queued room comes back
+        self._reservations = self._unpriced = None
+        self._events.reset()
         self._metrics.stand_by()
 
     def close(self) -> bool:
-        """Whether every write that was begun has ended."""
+        """Stop, and return whether every write that was begun has ended."""
         is_idle = self._admitter.close(_SHUTDOWN_SECONDS)
         self._events.flush(0.5)
-        self._bulletin.close()
+        self._status.close()
         return is_idle
 
     def _is_due(self) -> bool:
-        return self._memory is None or time.time() >= self._memory.review_at
+        return self._reservations is None or time.time() >= self._reservations.state.review_at
 
     def _round(self) -> None:
         began = time.perf_counter()
-        view = self._ledger.view()
-        snapshot = replace(view.snapshot, memory=self._memory or recalled(view), now=time.time())
+        view = self._cache.view()
+        keeper = self._reservations = self._reservations or ReservationKeeper(view)
+        snapshot = keeper.snapshot(view, time.time())
         decision = decide(snapshot, self._policy)
         seconds = time.perf_counter() - began
-        self._memory = decision.memory
         if self._dry_run:
-            self._rehearse(decision)
+            keeper.record(decision.reservation_state, set())
+            self._log_admissions(decision)
         else:
-            self._carry_out(view, decision)
-        self._publisher.round(snapshot, decision, view.held, seconds)
-        self._bulletin.show(snapshot, self._publisher.board)
+            keeper.record(decision.reservation_state, {a.job.key for a in decision.admissions})
+            self._admitter.admit(decision.admissions)
+            self._explain(view, decision, keeper.state.reservations)
+        tenants = {namespace.tenant for namespace in view.namespaces}
+        self._publisher.round(snapshot, decision, view.blocked, seconds, tenants)
+        self._status.show(snapshot, self._publisher.prices)
         self._metrics.unschedulable.set(view.unschedulable)
+        self._unpriced = view
         admitted, waiting = len(decision.admissions), len(decision.waiting)
         log.debug("round", admitted=admitted, waiting=waiting, seconds=seconds)
 
-    def _carry_out(self, view: View, decision: Decision) -> None:
-        self._admitter.admit(decision.admissions)
+    def _explain(
+        self, view: CacheView, decision: Decision, reservations: Mapping[str, Reservation]
+    ) -> None:
         unusual = dict(decision.waiting.because(*set(Reason).difference(CONTENDED)))
-        unusual |= {job.key: wait for job, wait in view.held}
-        self._scribe.update(unusual, decision.memory.reservations, view.notes)
-        self._events.waiting(decision.waiting, unusual)
+        unusual |= {job.key: wait for job, wait in view.blocked}
+        self._annotations.update(unusual, reservations, view)
+        self._events.waiting(decision, unusual, view)
         self._events.stuck(view.stuck)
-        self._events.misweighted(view.misweighted)
+        self._events.weights(view.namespaces)
 
-    def _rehearse(self, decision: Decision) -> None:
+    def _log_admissions(self, decision: Decision) -> None:
         for admission in decision.admissions:
-            if admission.job.key not in self._rehearsed:
-                pods = self._ledger.pods_of(admission.job.key)
+            if admission.job.key not in self._logged:
+                pods = self._cache.pods_of(admission.job.key)
                 for pod, node in zip(pods, admission.nodes, strict=False):
                     log.info("would admit", pod=str(pod), node=node, cost=admission.cost)
-        self._rehearsed = {admission.job.key for admission in decision.admissions}
+        self._logged = {admission.job.key for admission in decision.admissions}
 
     def _refresh_scarcity(self) -> None:
-        revision, now = self._ledger.revision, time.monotonic()
-        if revision != self._scarcity_revision and now >= self._scarcity_due:
-            view = self._ledger.view()
-            self._publisher.steady_prices(view.snapshot, view.running)
-            self._scarcity_revision = revision
+        now = time.monotonic()
+        if self._unpriced and now >= self._scarcity_due:
+            view, self._unpriced = self._unpriced, None
+            self._publisher.update_scarcity(view.snapshot, view.running)
             self._scarcity_due = now + max(_SCARCITY_SECONDS, 50 * (time.monotonic() - now))

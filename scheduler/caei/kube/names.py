@@ -17,6 +17,7 @@ GANG_KEYS = {
 NODE = "caei.dev/node"
 COST = "caei.dev/cost"
 GANG_OWNERS = "caei.dev/gang-owners"
+GANG_REQUESTS = "caei.dev/gang-requests"
 WAITING = "caei.dev/waiting"
 
 # Pods of these owners are not batch work: they are never gated, and do not end by themselves.

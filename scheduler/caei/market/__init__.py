@@ -13,7 +13,7 @@ good and an allocation of everything, in which each agent who can pay for that b
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from caei.market.problems import Cake, Discrete, Divisible, NoCaeiError, Outcome, Stretch
+from caei.market.models.problems import Cake, Discrete, Divisible, NoCaeiError, Outcome, Stretch
 from caei.market.verifier import envy, verify, verify_epsilon
 
 if TYPE_CHECKING:

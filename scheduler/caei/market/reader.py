@@ -8,7 +8,7 @@ from typing import Any
 from caei.documents import parse_documents
 from caei.errors import InputError
 from caei.files import read_text, suggestion
-from caei.market.problems import Cake, Discrete, Divisible
+from caei.market.models.problems import Cake, Discrete, Divisible
 
 MAX_AGENTS = 1_000_000
 _MAX_BYTES = 2**26

@@ -7,8 +7,9 @@ from contextlib import suppress
 from typing import Any, Literal, get_args, overload
 
 from caei.errors import InputError, SolverError
-from caei.market import cake, discrete, divisible, verifier, welfare
-from caei.market.problems import (
+from caei.market import verifier
+from caei.market.models import cake, discrete, divisible
+from caei.market.models.problems import (
     DEFAULT_TIME_LIMIT,
     Bundle,
     Cake,
@@ -21,6 +22,7 @@ from caei.market.problems import (
     Stretch,
     exact,
 )
+from caei.market.search import welfare
 
 Method = Literal["max-welfare", "any", "subsets"]
 Amounts = Mapping[str, Number]
@@ -52,7 +54,7 @@ def solve(
     deadline = time.monotonic() + time_limit
     choosers: dict[Method, divisible.Chooser] = {
         "any": welfare.any_prices,
-        "max-welfare": lambda census: welfare.best_prices(census, deadline),
+        "max-welfare": lambda types: welfare.best_prices(types, deadline),
         "subsets": welfare.prices_by_subsets,
     }
     if isinstance(problem, Cake):
@@ -76,9 +78,10 @@ def prices_for(
     problem: Divisible | Cake, allocation: Mapping[str, Any], *, leftovers: bool = False
 ) -> Any:
     """Prices that make this allocation a CAEI. Raises `NoCaeiError` if there are none."""
-    if broken := verifier.misallocation(problem, allocation, leftovers):
-        raise NoCaeiError(broken[0])
-    served = set(verifier.examine(problem, (), allocation, leftovers)[1])
+    found = verifier.examine(problem, None, allocation, leftovers)
+    if found.broken:
+        raise NoCaeiError(found.broken[0])
+    served = set(found.served)
     prices: Any
     if isinstance(problem, Cake):
         pieces = {a: [(exact(s), exact(e)) for s, e in piece] for a, piece in allocation.items()}
@@ -146,7 +149,7 @@ def _solve_discrete(
 
 
 def _best(outcome: Outcome[Any, Any], problem: Any, existence: Any) -> Outcome[Any, Any]:
-    """A search that was cut short may have done worse than the existence algorithm."""
+    """The better of an outcome and the existence algorithm's, which may beat a search cut short."""
     if not outcome.optimal:
         with suppress(NoCaeiError):
             prices, allocation = existence(problem)
@@ -162,10 +165,10 @@ def _verified(
     bound: int,
     leftovers: bool = False,
 ) -> Outcome[Any, Any]:
-    broken, served = verifier.examine(problem, prices, allocation, leftovers)
-    if broken:
-        raise SolverError(f"the result is no CAEI, which is a bug: {broken[0]}")
-    return Outcome(prices, allocation, served, max(bound, len(served)), leftovers)
+    found = verifier.examine(problem, prices, allocation, leftovers)
+    if found.broken:
+        raise SolverError(f"the result is no CAEI, which is a bug: {found.broken[0]}")
+    return Outcome(prices, allocation, found.served, max(bound, len(found.served)), leftovers)
 
 
 def _table_cells(problem: Divisible) -> int:

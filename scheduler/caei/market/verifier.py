@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from fractions import Fraction
 from itertools import accumulate, chain
-from typing import Any
+from typing import Any, NamedTuple
 
-from caei.market.problems import Cake, Discrete, Divisible, Number, exact
+from caei.market.models.problems import Cake, Discrete, Divisible, Number, exact
 
 
 def verify(
@@ -19,27 +19,39 @@ def verify(
     leftovers: bool = False,
 ) -> list[str]:
     """The conditions of a CAEI that are broken, in words; none if it is one."""
-    return examine(problem, prices, allocation, leftovers)[0]
+    return examine(problem, prices, allocation, leftovers).broken
+
+
+class Findings(NamedTuple):
+    """What `examine` found. Conditions that are broken are in words."""
+
+    infeasible: list[str]  # the prices or the allocation are no such thing, or a budget is broken
+    denied: list[str]  # an agent can pay for its demand, and does not get it
+    served: tuple[str, ...]  # the agents whose bundle holds their demand
+
+    @property
+    def broken(self) -> list[str]:
+        return self.infeasible + self.denied
 
 
 def examine(
     problem: Divisible | Cake, prices: Any, allocation: Mapping[str, Any], leftovers: bool
-) -> tuple[list[str], tuple[str, ...]]:
-    """The broken conditions, and the agents whose bundle holds their demand."""
-    judge = _judge(problem, prices, allocation)
-    broken = _strangers(problem, allocation)
-    broken += judge.bad_prices()
-    broken += judge.misallocation(leftovers)
-    has_costs, happy = not broken, set()
-    for agents in judge.alike():
-        demand, bundle = judge.demands[agents[0]], judge.bundles[agents[0]]
-        if has_costs and judge.cost(bundle) > judge.income:
-            broken += [f"{agent} cannot pay for its bundle" for agent in agents]
-        if judge.covers(bundle, demand):
-            happy.update(agents)
-        elif has_costs and judge.cost(demand) <= judge.income:
-            broken += [f"{agent} can pay for its demand but does not get it" for agent in agents]
-    return broken, tuple(agent for agent in problem.demands if agent in happy)
+) -> Findings:
+    """Check prices and an allocation. With None for the prices, the allocation alone."""
+    checker = _checker(problem, () if prices is None else prices, allocation)
+    infeasible = _strangers(problem, allocation)
+    infeasible += checker.bad_prices()
+    infeasible += checker.misallocation(leftovers)
+    has_costs, denied, served = prices is not None and not infeasible, [], set()
+    for agents in checker.alike():
+        demand, bundle = checker.demands[agents[0]], checker.bundles[agents[0]]
+        if has_costs and checker.cost(bundle) > checker.income:
+            infeasible += [f"{agent} cannot pay for its bundle" for agent in agents]
+        if checker.covers(bundle, demand):
+            served.update(agents)
+        elif has_costs and checker.cost(demand) <= checker.income:
+            denied += [f"{agent} can pay for its demand but does not get it" for agent in agents]
+    return Findings(infeasible, denied, tuple(a for a in problem.demands if a in served))
 
 
 def verify_epsilon(
@@ -56,10 +68,9 @@ def verify_epsilon(
     A demand is worth 1, and any other bundle between 0 and the agent's entry in `other_values`.
     The check holds for every valuation within those limits.
     """
-    broken, served = examine(problem, prices, allocation, leftovers)
-    tolerated, satisfied = exact(epsilon), set(served)
-    if tolerated >= 1:
-        broken = [each for each in broken if not each.endswith("does not get it")]
+    found = examine(problem, prices, allocation, leftovers)
+    tolerated, satisfied = exact(epsilon), set(found.served)
+    broken = found.infeasible if tolerated >= 1 else found.broken
     return broken + [
         f"{agent} may gain more than epsilon from another bundle"
         for agent in problem.demands
@@ -69,41 +80,37 @@ def verify_epsilon(
 
 def envy(problem: Divisible | Cake, allocation: Mapping[str, Any]) -> dict[str, str]:
     """Each agent who would rather have another's bundle, with one such other."""
-    judge = _judge(problem, (), allocation)
-    groups = list(judge.alike())
-    holders = [agents[0] for agents in groups if judge.bundles[agents[0]]]
+    checker = _checker(problem, (), allocation)
+    groups = list(checker.alike())
+    holders = [agents[0] for agents in groups if checker.bundles[agents[0]]]
     envied: dict[str, str] = {}
     for agents in groups:
-        demand = judge.demands[agents[0]]
-        if not judge.covers(judge.bundles[agents[0]], demand):
-            other = next((h for h in holders if judge.covers(judge.bundles[h], demand)), None)
+        demand = checker.demands[agents[0]]
+        if not checker.covers(checker.bundles[agents[0]], demand):
+            other = next((h for h in holders if checker.covers(checker.bundles[h], demand)), None)
             envied |= {} if other is None else dict.fromkeys(agents, other)
     return envied
 
 
 def demand_costs(problem: Divisible | Cake, prices: Any) -> dict[str, Fraction]:
     """What each agent's demand costs, in incomes."""
-    judge = _judge(problem, prices, {})
+    checker = _checker(problem, prices, {})
     costs: dict[str, Fraction] = {}
-    for agents in judge.alike():
-        costs |= dict.fromkeys(agents, Fraction(judge.cost(judge.demands[agents[0]]), judge.income))
+    for agents in checker.alike():
+        costs |= dict.fromkeys(
+            agents, Fraction(checker.cost(checker.demands[agents[0]]), checker.income)
+        )
     return costs
-
-
-def misallocation(
-    problem: Divisible | Cake, allocation: Mapping[str, Any], leftovers: bool
-) -> list[str]:
-    """What is wrong with an allocation, whatever the prices."""
-    judge = _judge(problem, (), allocation)
-    return [*_strangers(problem, allocation), *judge.misallocation(leftovers)]
 
 
 def bad_prices(problem: Divisible | Cake, prices: Any) -> list[str]:
     """What is wrong with prices, whatever the allocation."""
-    return list(_judge(problem, prices, {}).bad_prices())
+    return list(_checker(problem, prices, {}).bad_prices())
 
 
-class _Goods:
+class _GoodsChecker:
+    """Costs and bundles of divisible or discrete goods, in whole numbers."""
+
     def __init__(self, problem: Divisible, prices: Any, allocation: Mapping[str, Any]) -> None:
         self.problem, self.demands = problem, problem.demands
         self.income, self.prices = _scaled({g: exact(p) for g, p in dict(prices).items()})
@@ -148,8 +155,8 @@ class _Goods:
                 yield f"not all of {good} is given out"
 
 
-class _Line:
-    """A cake, measured in steps so fine that every point named is a whole number of them."""
+class _CakeChecker:
+    """Costs and pieces of a cake, in steps so fine that every point named is a whole number."""
 
     def __init__(self, problem: Cake, prices: Any, allocation: Mapping[str, Any]) -> None:
         stretches = [[exact(number) for number in stretch] for stretch in prices]
@@ -219,10 +226,10 @@ class _Line:
             yield f"not all of the cake is {verb}"
 
 
-def _judge(problem: Divisible | Cake, prices: Any, allocation: Mapping[str, Any]) -> Any:
+def _checker(problem: Divisible | Cake, prices: Any, allocation: Mapping[str, Any]) -> Any:
     if isinstance(problem, Cake):
-        return _Line(problem, prices, allocation)
-    return _Goods(problem, prices, allocation)
+        return _CakeChecker(problem, prices, allocation)
+    return _GoodsChecker(problem, prices, allocation)
 
 
 def _strangers(problem: Divisible | Cake, allocation: Mapping[str, Any]) -> list[str]:

@@ -3,8 +3,8 @@
 import math
 import random
 
-from caei.admission.fleet import Node
-from caei.admission.model import Job, Shape
+from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.nodes import Node
 from caei.simulator.workload import GPU, POD_SLOTS, Submission, Workload
 
 _GIB = 2**30
@@ -23,7 +23,7 @@ _PROGRAMS = (
 
 
 def generate(seed: int = 0, nodes: int = 40, jobs: int = 3000, load: float = 1.6) -> Workload:
-    """Jobs arrive at random, asking for `load` times the GPU time that the nodes have."""
+    """A workload whose jobs arrive at random, and ask for `load` times the nodes' GPU time."""
     rng = random.Random(seed)
     fleet = [
         Node(
@@ -54,5 +54,5 @@ def generate(seed: int = 0, nodes: int = 40, jobs: int = 3000, load: float = 1.6
 
 
 def zipf_tenants(rng: random.Random, jobs: int) -> list[str]:
-    """A few tenants submit most of the jobs, as in real clusters."""
+    """A tenant for each job. A few submit most of them, as in real clusters."""
     return rng.choices(TENANTS, [rank**-1.5 for rank in range(1, len(TENANTS) + 1)], k=jobs)

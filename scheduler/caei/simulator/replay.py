@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 from msgspec.structs import replace
 
-from caei.admission.board import Board
 from caei.admission.decision import Decision
-from caei.admission.model import Job, Policy, Snapshot
+from caei.admission.model.jobs import Job
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.published import PublishedPrices
 from caei.admission.round import decide
 from caei.simulator.baselines import backfill, drf, fifo
 from caei.simulator.cluster import SimulatedCluster
@@ -23,6 +24,7 @@ LARGE_GPUS = 8
 
 
 def policies(settings: Policy) -> dict[str, Decider]:
+    """Each policy by name."""
     return {
         "caei-job": partial(decide, policy=replace(settings, incomes="job")),
         "caei-tenant": partial(decide, policy=replace(settings, incomes="tenant")),
@@ -40,11 +42,13 @@ class Sample:
     waiting: int
     busy: float  # of the workload's main good
     shares: Mapping[str, float]  # of the same, by tenant
-    board: Board
+    published: PublishedPrices
 
 
 @dataclass(frozen=True)
 class Replay:
+    """The outcome of one workload under one policy."""
+
     workload: Workload
     starts: Mapping[str, float]
     samples: Sequence[Sample]
@@ -56,7 +60,7 @@ class Replay:
         return [self.starts[j.key] - j.created for j in jobs if j.key in self.starts and which(j)]
 
     def summary(self) -> dict[str, float | None]:
-        """Times are in seconds. A figure about no jobs is None."""
+        """The headline figures, with times in seconds. A figure about no jobs is None."""
         waits, light = self.waits(), _light_tenants(self.workload)
         return {
             "jobs": len(self.workload.submissions),
@@ -87,8 +91,8 @@ def replay(
     interval: float,
     on_progress: Callable[[int], None] = lambda started: None,
 ) -> Replay:
-    """Decide at every multiple of `interval` at which anything could come of it."""
-    cluster, board, good = SimulatedCluster(workload), Board(), workload.main_good
+    """Run a workload, deciding at each multiple of `interval` at which anything could change."""
+    cluster, published, good = SimulatedCluster(workload), PublishedPrices(), workload.main_good
     samples: list[Sample] = []
     began, fallbacks, tick, due = time.perf_counter(), 0, -1, cluster.next_change
     while due < math.inf:
@@ -98,10 +102,12 @@ def replay(
         decision = policy(snapshot) if snapshot.jobs else Decision()
         cluster.carry_out(decision)
         fallbacks += decision.fault is not None
-        board = board.after(decision, cluster.fleet, cluster.now)
-        whole, held = cluster.fleet.total.get(good, 1), cluster.holdings.by_tenant
+        published = published.after(decision, cluster.node_set, cluster.now)
+        whole, held = cluster.node_set.total.get(good, 1), cluster.usage.by_tenant
         shares = {tenant: amounts.get(good, 0) / whole for tenant, amounts in held.items()}
-        samples.append(Sample(cluster.now, len(cluster.waiting), cluster.busy(good), shares, board))
+        samples.append(
+            Sample(cluster.now, len(cluster.waiting), cluster.busy(good), shares, published)
+        )
         on_progress(len(cluster.starts))
         due = cluster.next_change
     return Replay(workload, cluster.starts, samples, fallbacks, time.perf_counter() - began)

@@ -6,7 +6,7 @@ from html import escape
 
 import numpy as np
 
-from caei.admission.fleet import Fleet
+from caei.admission.model.nodes import NodeSet
 from caei.quantity import format_duration, plural_noun, units_per_whole
 from caei.simulator.plots import MAX_LINES, Line, line_plot
 from caei.simulator.replay import Replay, Sample
@@ -42,7 +42,7 @@ _percent = "{:.0%}".format
 
 
 def summary_table(replays: Mapping[str, Replay]) -> list[list[str]]:
-    """The first row holds the headings."""
+    """A row for each policy, below a row of headings."""
     good = next(iter(replays.values())).workload.main_good
     rows = [["Policy", "Started", *_WAITS.values(), f"{plural_noun(good)} busy"]]
     for name, replay in replays.items():
@@ -81,14 +81,14 @@ def wait_plot(replays: Mapping[str, Replay]) -> str:
 
 def _plots_over_time(replays: Mapping[str, Replay]) -> Iterator[str]:
     workload = next(iter(replays.values())).workload
-    noun, total = plural_noun(workload.main_good), Fleet(workload.nodes).total
+    noun, total = plural_noun(workload.main_good), NodeSet(workload.nodes).total
     busy = {name: _smoothed(each.samples, lambda s: s.busy) for name, each in replays.items()}
     yield line_plot(f"Utilisation of {noun}", "hours", busy, _percent)
 
     def price_part(good: str) -> Callable[[Sample], float]:
         def part(sample: Sample) -> float:
             worth = {
-                each: sample.board.prices.get((each, ""), 0) * n / units_per_whole(each)
+                each: sample.published.prices.get((each, ""), 0) * n / units_per_whole(each)
                 for each, n in total.items()
             }
             return worth[good] and worth[good] / sum(worth.values())

@@ -9,9 +9,9 @@ from typing import Self
 from msgspec import Struct
 from msgspec.structs import replace
 
-from caei.admission.fleet import Fleet, Node
-from caei.admission.model import Job
-from caei.admission.usage import Bundle, Holdings
+from caei.admission.model.jobs import Job
+from caei.admission.model.nodes import Node, NodeSet
+from caei.admission.model.usage import Usage
 from caei.errors import InputError
 
 GPU = "nvidia.com/gpu"
@@ -20,24 +20,27 @@ _SHORTEST, _LONGEST = 30.0, 6 * 3600.0
 
 
 class Submission(Struct, frozen=True):
+    """A job, and how long it runs once started."""
+
     job: Job  # it arrives at `job.created`
     duration: float
 
 
 @dataclass(frozen=True)
 class Workload:
+    """The nodes, and the jobs that will be submitted to them."""
+
     nodes: Sequence[Node]
     submissions: Sequence[Submission]
-    # What is there from the start, and stays.
-    used: Mapping[str, Bundle] = field(default_factory=dict)
-    running: Holdings = field(default_factory=Holdings)
+    usage: Usage = field(default_factory=Usage)  # what is there from the start, and stays
     weights: Mapping[str, Fraction] = field(default_factory=dict)
+    warning: str = ""  # about what its file held and it does not
 
     @property
     def main_good(self) -> str:
         """What utilisation is measured in: a device that jobs want, or else CPU."""
         wanted = {good for each in self.submissions for good in each.job.demand}
-        goods = sorted(wanted & Fleet(self.nodes).total.keys())
+        goods = sorted(wanted & NodeSet(self.nodes).total.keys())
         return min(
             goods, key=lambda g: (g != GPU, "/" not in g, g != "cpu", g == "pods"), default="cpu"
         )
@@ -54,7 +57,7 @@ class Workload:
         )
         if not work:
             raise InputError(f"there is no load to set: no job wants {good} that a node has")
-        gap = work / (load * Fleet(self.nodes).total[good] * len(ordered))
+        gap = work / (load * NodeSet(self.nodes).total[good] * len(ordered))
         spaced = [
             Submission(replace(each.job, created=n * gap), seconds[n])
             for n, each in enumerate(ordered)

@@ -1,0 +1,75 @@
+"""The jobs that start ahead of the market."""
+
+import math
+from bisect import bisect_right
+from operator import attrgetter
+
+import numpy as np
+
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.placement.assign import Assignments, assign, pack_front
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.reservations import usable_sets
+from caei.market.numeric.arrays import Indices
+
+
+def place_resumed(capacity: FreeCapacity) -> Assignments:
+    """Assign the rest of started gangs, and pods that lost their node: their fellows sit idle."""
+    assignments: Assignments = {}
+    for job in np.flatnonzero(capacity.queue.resumes).tolist():
+        if (nodes := capacity.find(capacity.queue.kind_of[job])) is not None:
+            capacity.take(capacity.queue.pods(capacity.queue.kind_of[job]), nodes)
+            assignments[job] = nodes
+    return assignments
+
+
+def place_reserved(
+    capacity: FreeCapacity, jobs: Indices, snapshot: Snapshot, policy: Policy
+) -> Assignments:
+    """Assign the jobs whose reserved nodes have drained. Room still reserved leaves the supply."""
+    queue, reservations = capacity.queue, snapshot.reservation_state.reservations
+    holders = jobs[queue.jobs.has(reservations)[jobs]].tolist()
+    saved = {job: usable_sets(capacity, job, reservations[queue.jobs[job].key]) for job in holders}
+    taken = np.zeros(len(queue.node_set.nodes), dtype=bool)
+    taken[[node for sets in saved.values() for nodes in sets for node in nodes]] = True
+    assignments: Assignments = {}
+    for job, sets in saved.items():
+        waiting, kind = queue.jobs[job], queue.kind_of[job]
+        pods = queue.pods(kind)
+        nodes = next((nodes for nodes in sets if capacity.holds(pods, nodes)), None)
+        # Letting every holder roam at once would turn the market into a queue by age.
+        is_slow = snapshot.now >= reservations[waiting.key].since + policy.reserve_after
+        if nodes is None and (is_slow or len(pods) > 1):
+            others, trial = taken.copy(), capacity.copy()
+            others[[node for nodes in sets for node in nodes]] = False
+            trial.free[:, others] = 0
+            nodes = trial.find(kind)
+        if nodes is not None:
+            assignments[job] = nodes
+            capacity.take(pods, nodes)
+        # Even if it has started, its nodes stay drained this round for the next in line.
+        for kept in sets:
+            capacity.take(pods, kept)
+            capacity.free[:, kept] = capacity.free[:, kept].clip(min=0)
+    return assignments
+
+
+def place_overdue(
+    capacity: FreeCapacity, jobs: Indices, snapshot: Snapshot, policy: Policy
+) -> Assignments:
+    """Assign the jobs that go ahead of the market as soon as they fit, which keeps no room idle.
+
+    They are those that room seldom suits, and with job incomes those that have waited too long.
+    With tenant incomes the jobs that wait longest are the flood's.
+    """
+    limit = snapshot.now - policy.overdue_after if policy.incomes == "job" else -math.inf
+    is_late = jobs < bisect_right(capacity.queue.jobs, limit, key=attrgetter("created"))
+    state, long_ago = snapshot.reservation_state, snapshot.now - policy.reserve_after
+    shut_out = {
+        key for key in state.overtaken if state.no_chance_since.get(key, math.inf) <= long_ago
+    }
+    late = jobs[is_late | capacity.queue.jobs.has(shut_out)[jobs]]
+    if not len(late):
+        return {}
+    late = late[capacity.fitting(late)]
+    return assign(capacity, late, pack_front(capacity, late))

@@ -1,0 +1,59 @@
+"""Collecting the admissions of a round's phases."""
+
+import numpy as np
+
+from caei.admission.decision import MarketResult
+from caei.admission.model.jobs import Admission, Via
+from caei.admission.placement.assign import Assignments
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.pricing.ranking import Ranking
+from caei.market.numeric.arrays import Indices
+
+
+class DecisionBuilder:
+    """The admissions so far, and which jobs still wait or were priced out."""
+
+    def __init__(self, capacity: FreeCapacity) -> None:
+        self.queue = queue = capacity.queue
+        self._initial = capacity.copy()
+        self.assignments: Assignments = {}
+        self.admissions: list[Admission] = []
+        self.markets: list[MarketResult] = []
+        self.waiting = np.ones(len(queue.jobs), dtype=bool)
+        self.priced_out = ~self.waiting
+
+    def capacity_left(self) -> FreeCapacity:
+        """What is free after the admissions so far, reserved or not."""
+        capacity = self._initial.copy()
+        if self.assignments:
+            pods = [self.queue.pods(self.queue.kind_of[job]) for job in self.assignments]
+            capacity.take(np.concatenate(pods), np.concatenate([*self.assignments.values()]))
+        return capacity
+
+    def still_waiting(self, jobs: Indices) -> Indices:
+        return jobs[self.waiting[jobs]]
+
+    def admit_ahead(self, assignments: Assignments) -> None:
+        """Admit jobs ahead of the market, at no cost."""
+        for job in assignments:
+            self._admit(job, assignments, 0.0, Via.RESERVATION)
+
+    def admit_from_market(self, ranking: Ranking, assignments: Assignments) -> None:
+        """Record a market, and admit those of its buyers that were assigned nodes."""
+        winners, losers = np.split(ranking.order, [ranking.winners])
+        self.priced_out[losers] = True
+        pick = self.queue.jobs.take
+        self.markets.append(
+            MarketResult(
+                pick(winners), pick(losers), ranking.prices, ranking.pools, ranking.leontief_welfare
+            )
+        )
+        self.waiting[list(assignments)] = False
+        for turn in np.flatnonzero(~self.waiting[ranking.order]).tolist():
+            via = Via.MARKET if turn < ranking.winners else Via.LEFTOVER
+            self._admit(int(ranking.order[turn]), assignments, float(ranking.costs[turn]), via)
+
+    def _admit(self, job: int, assignments: Assignments, cost: float, via: Via) -> None:
+        self.assignments[job], self.waiting[job] = assignments[job], False
+        nodes = self.queue.node_set.names(assignments[job])
+        self.admissions.append(Admission(self.queue.jobs[job], nodes, cost, via))

@@ -1,0 +1,123 @@
+"""The nodes that take pods."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from functools import cached_property, lru_cache
+
+import numpy as np
+from msgspec import Struct
+
+from caei.admission.model.constraints import Constraints, Taint, Term, Toleration
+from caei.market.numeric.arrays import Amounts, Bools, Indices
+from caei.quantity import is_bytes
+
+Terms = tuple[Term, ...] | None
+_ANY_TAINT = (Toleration(operator="Exists"),)
+_MAX_NAME_LENGTH = 120
+# More of one good than any node is believed to have; it keeps the arithmetic inside int64.
+MAX_AMOUNT = 2**61
+
+
+class Node(Struct, frozen=True):
+    """A ready, uncordoned node."""
+
+    name: str
+    allocatable: Mapping[str, int]
+    labels: Mapping[str, str] = {}
+    taints: tuple[Taint, ...] = ()
+
+    def suits(self, constraints: Constraints) -> bool:
+        return constraints.allow(self.name, self.labels, self.taints)
+
+
+class NodeSet:
+    """Nodes in order of name. It never changes, so it caches what it has worked out."""
+
+    def __init__(self, nodes: Iterable[Node]) -> None:
+        self.nodes = sorted(nodes, key=lambda node: node.name)
+        self.index = {node.name: index for index, node in enumerate(self.nodes)}
+        self.eligible = lru_cache(maxsize=4096)(self._eligible)
+        self.allocatable = lru_cache(maxsize=8)(self._allocatable)
+        self.largest = lru_cache(maxsize=4096)(self._largest)
+        self.selection = lru_cache(maxsize=4096)(self._selection)
+        self._groups = lru_cache(maxsize=64)(self._group)
+
+    @cached_property
+    def total(self) -> Mapping[str, int]:
+        """Every good on offer, summed over the nodes."""
+        total: dict[str, int] = {}
+        for node in self.nodes:
+            for good, amount in node.allocatable.items():
+                if amount > 0:
+                    total[good] = total.get(good, 0) + amount
+        return total
+
+    @cached_property
+    def size_of(self) -> Indices:
+        """A number for each node's size. Bytes are left out: they differ between like machines."""
+        sizes: dict[Hashable, int] = {}
+        counted = (
+            frozenset(each for each in node.allocatable.items() if not is_bytes(each[0]))
+            for node in self.nodes
+        )
+        return np.array([sizes.setdefault(size, len(sizes)) for size in counted], dtype=np.intp)
+
+    def confines(self, constraints: Constraints, nodes: Bools) -> bool:
+        """Whether these constraints allow no node but the marked ones."""
+        return not (self.eligible(constraints) & ~nodes).any()
+
+    def table(self, totals: Mapping[str, Mapping[str, int]], goods: Sequence[str]) -> Amounts:
+        """Totals by node name, as a [good, node] table."""
+        return by_good([totals.get(name, {}) for name in self.index], goods)
+
+    def names(self, positions: Indices) -> tuple[str, ...]:
+        return tuple(self.nodes[position].name for position in positions.tolist())
+
+    def positions(self, names: Iterable[str]) -> Indices:
+        """The positions of those of the named nodes that exist."""
+        return np.array([self.index[name] for name in names if name in self.index], dtype=np.intp)
+
+    def _allocatable(self, goods: tuple[str, ...]) -> Amounts:
+        return by_good([node.allocatable for node in self.nodes], goods).clip(max=MAX_AMOUNT)
+
+    def _eligible(self, constraints: Constraints) -> Bools:
+        """Mark the nodes that these constraints allow."""
+        samples, group_of = self._groups(constraints.label_keys(), constraints.names_nodes())
+        return np.array([node.suits(constraints) for node in samples], dtype=bool)[group_of]
+
+    def _selection(self, constraints: Constraints) -> str:
+        """What a pod selects, in words; nothing if that rules out no node."""
+
+        def narrows(selector: tuple[tuple[str, str], ...], terms: Terms) -> bool:
+            return not self.eligible(Constraints(selector, terms, _ANY_TAINT)).all()
+
+        words = [f"{k}={v}" for k, v in constraints.selector if narrows(((k, v),), None)]
+        if constraints.terms and narrows((), constraints.terms):
+            terms = [(*term.match_expressions, *term.match_fields) for term in constraints.terms]
+            words.append(" or ".join(",".join(map(str, term)) for term in terms))
+        return ",".join(words)[:_MAX_NAME_LENGTH]
+
+    def _largest(self, constraints: Constraints) -> Mapping[str, int] | None:
+        """The most of each good on any one eligible node; None if there is no such node."""
+        goods = tuple(self.total)
+        sizes = self.allocatable(goods)[:, self.eligible(constraints)]
+        return dict(zip(goods, sizes.max(axis=1).tolist(), strict=True)) if sizes.size else None
+
+    def _group(self, keys: tuple[str, ...], by_name: bool) -> tuple[list[Node], Indices]:
+        """A sample of each group of nodes that agree on these labels, and each node's group."""
+        groups: dict[Hashable, tuple[int, Node]] = {}
+        group_of = []
+        for node in self.nodes:
+            look = node.name if by_name else (node.taints, *map(node.labels.get, keys))
+            group_of.append(groups.setdefault(look, (len(groups), node))[0])
+        return [node for _, node in groups.values()], np.array(group_of, dtype=np.intp)
+
+
+def by_good(bundles: Sequence[Mapping[str, int]], goods: Sequence[str]) -> Amounts:
+    """Bundles as a [good, bundle] table. An absurd amount becomes one that no node has."""
+    table = np.zeros((len(goods), len(bundles)), dtype=np.int64)
+    for row, good in zip(table, goods, strict=True):
+        amounts = [bundle.get(good, 0) for bundle in bundles]
+        if max(amounts, default=0) > MAX_AMOUNT:
+            amounts = [min(amount, MAX_AMOUNT + 1) for amount in amounts]
+        row[:] = amounts
+    return table

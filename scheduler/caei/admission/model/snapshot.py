@@ -1,0 +1,83 @@
+"""The two arguments of a round: a snapshot and a policy."""
+
+import math
+from collections.abc import Mapping, Sequence
+from fractions import Fraction
+from typing import Literal
+
+from msgspec import Struct, field
+
+from caei.admission.model.constraints import Constraints
+from caei.admission.model.jobs import Job
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.usage import Usage
+
+Good = tuple[str, str]  # a resource, and its pool or "" for the whole cluster
+Pools = Mapping[str, frozenset[Constraints]]  # by name: what confines a waiting pod to it
+_ONE = Fraction(1)
+
+
+class Reservation(Struct, frozen=True):
+    """Nodes that are being drained for one job."""
+
+    sets: tuple[tuple[str, ...], ...]  # a node for each pod; whichever set drains first is used
+    since: float
+
+    @property
+    def nodes(self) -> list[str]:
+        return sorted({node for nodes in self.sets for node in nodes})
+
+
+class ReservationState(Struct, frozen=True):
+    """What one round hands to the next, by job key."""
+
+    # Overtaken in the last round that admitted any job without a reservation.
+    overtaken: frozenset[str] = frozenset()
+    no_chance_since: Mapping[str, float] = {}  # overtaken then, and never a buyer since
+    reservations: Mapping[str, Reservation] = {}
+    review_at: float = math.inf  # when time alone will change the decision
+
+    def keys(self) -> set[str]:
+        """The jobs that it knows."""
+        return {*self.overtaken, *self.no_chance_since, *self.reservations}
+
+    def only(self, keys: set[str]) -> "ReservationState":
+        """The part that is about these jobs."""
+        return ReservationState(
+            self.overtaken & keys,
+            {key: since for key, since in self.no_chance_since.items() if key in keys},
+            {key: each for key, each in self.reservations.items() if key in keys},
+        )
+
+    def __or__(self, other: "ReservationState") -> "ReservationState":
+        return ReservationState(
+            self.overtaken | other.overtaken,
+            {**self.no_chance_since, **other.no_chance_since},
+            {**self.reservations, **other.reservations},
+            min(self.review_at, other.review_at),
+        )
+
+
+class Snapshot(Struct, frozen=True):
+    """The cluster at one moment."""
+
+    node_set: NodeSet
+    jobs: Sequence[Job]  # those waiting, in any order
+    usage: Usage = field(default_factory=Usage)
+    weights: Mapping[str, Fraction] = {}  # by tenant
+    reservation_state: ReservationState = ReservationState()
+    now: float = 0.0
+
+    def weight(self, tenant: str) -> Fraction:
+        return self.weights.get(tenant, _ONE)
+
+
+class Policy(Struct, frozen=True):
+    """The settings that a round reads. The controller's config describes each."""
+
+    incomes: Literal["job", "tenant"] = "job"
+    price_floor: float = 0.001
+    reserve_after: float = 900.0
+    reserve_fraction: float = 0.03
+    overdue_after: float = 4 * 3600.0
+    max_queue: int = 150_000

@@ -1,0 +1,29 @@
+"""Why a job waits."""
+
+from enum import StrEnum
+
+from msgspec import Struct
+
+
+class Reason(StrEnum):
+    """The cause of a wait, as metrics and JSON name it. Released, so values never change."""
+
+    NO_ROOM = "no_room"
+    PRICED_OUT = "priced_out"
+    RESERVED = "reserved"
+    DRIVER_LIMIT = "driver_limit"
+    OVER_LIMIT = "over_limit"
+    GANG_INCOMPLETE = "gang_incomplete"
+    GANG_INVALID = "gang_invalid"
+    TOO_LARGE = "too_large"
+    NO_ELIGIBLE_NODE = "no_eligible_node"
+    OTHER_GATE = "other_gate"
+    WRITE_FAILED = "write_failed"
+    NAMESPACE_STUCK = "namespace_stuck"
+
+
+class Wait(Struct, frozen=True, gc=False):
+    """A reason, and a message about it for the job's owner."""
+
+    reason: Reason
+    message: str

@@ -1,0 +1,1 @@
+"""Choosing nodes for pods: free capacity, filters, scores and packing."""

@@ -1,0 +1,119 @@
+"""Assigning nodes to jobs: a tight plan first, then each job in order of cost."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+
+from caei.admission.placement.capacity import FreeCapacity
+from caei.market.numeric.arrays import Indices
+
+Assignments = dict[int, Indices]  # a node for each pod, by job
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Tentative assignments, packed without regard to the jobs' order."""
+
+    assignments: Assignments
+    spare: FreeCapacity  # what is left if every job keeps its nodes
+
+
+def pack(capacity: FreeCapacity, jobs: Indices) -> Plan:
+    """A plan that fits as many jobs as possible, hardest first. Equals keep their order."""
+    queue, spare = capacity.queue, capacity.copy()
+    assignments: Assignments = {}
+    by_shape: defaultdict[int, list[int]] = defaultdict(list)
+    for job, kind in zip(jobs.tolist(), queue.kind_of[jobs].tolist(), strict=True):
+        if kind not in queue.gangs:
+            by_shape[queue.shape_of[kind]].append(job)
+        elif (nodes := spare.find(kind)) is not None:
+            spare.take(queue.pods(kind), nodes)
+            assignments[job] = nodes
+    shapes, misses = (
+        capacity.hardest_first(np.array(list(by_shape), dtype=np.intp))[::-1].tolist(),
+        0,
+    )
+    while shapes:
+        nodes = spare.choose(shape := shapes.pop(), len(by_shape[shape]))
+        spare.take(np.full(len(nodes), shape), nodes)
+        assignments.update(zip(by_shape[shape], nodes[:, None], strict=False))
+        misses += not len(nodes)
+        if misses > 32 + len(shapes) // 16:  # one sweep is cheaper than missing with each
+            fits = spare.fitting(np.array([by_shape[each][0] for each in shapes], dtype=np.intp))
+            shapes, misses = list(compress(shapes, fits)), 0
+    return Plan(assignments, spare)
+
+
+def pack_front(capacity: FreeCapacity, order: Indices) -> Plan:
+    """A plan for as many from the front as the room suffices for in total."""
+    wanted = capacity.queue.demands(capacity.queue.kind_of[order]).astype(float).cumsum(axis=0)
+    return pack(capacity, order[(wanted <= capacity.free.astype(float).sum(axis=1)).all(axis=1)])
+
+
+def assign(
+    capacity: FreeCapacity, order: Indices, plan: Plan, lines: Indices | None = None
+) -> Assignments:
+    """Take room for each job in turn, following the plan as far as the order allows.
+
+    A job waits only if it does not fit beside the jobs *before* it, whatever was planned for
+    those after it. So nobody envies a later job, and nothing that fits is left waiting. Jobs in
+    line behind one that is left waiting come last of all, by age: a flood gains nothing.
+    """
+    assigner = _Assigner(capacity, plan)
+    behind = assigner.walk(order, np.arange(len(order)) if lines is None else lines)
+    assigner.walk(np.sort(behind), np.arange(len(behind)))
+    return assigner.assignments
+
+
+class _Assigner:
+    """Takes room for jobs in order, on their planned nodes where those are still free."""
+
+    def __init__(self, capacity: FreeCapacity, plan: Plan) -> None:
+        self.assignments: Assignments = {}
+        self._capacity, self._plan = capacity, plan
+        self._unplaceable: set[int] = set()
+
+    def walk(self, order: Indices, lines: Indices) -> Indices:
+        """Assign every job that fits. Returns those in line behind one that does not."""
+        turns = np.arange(len(order))
+        blocked_at = np.full(lines.max(initial=0) + 1, len(order))
+        misses_per_sweep = 1
+        while len(turns):
+            done = misses = 0
+            while done < len(turns) and misses < misses_per_sweep:
+                turn, done = turns[done], done + 1
+                if turn > blocked_at[lines[turn]] or not self._assign(int(order[turn])):
+                    blocked_at[lines[turn]] = min(turn, blocked_at[lines[turn]])
+                    misses += 1
+            # Room only shrinks, so one sweep rules out most of a long queue.
+            turns, misses_per_sweep = (
+                turns[done:],
+                min(8 * misses_per_sweep, max(32, len(turns) // 32)),
+            )
+            fits = self._capacity.fitting(order[turns])
+            np.minimum.at(blocked_at, lines[turns[~fits]], turns[~fits])
+            turns = turns[fits & (turns < blocked_at[lines[turns]])]
+        return order[np.arange(len(order)) > blocked_at[lines]]
+
+    def _assign(self, job: int) -> bool:
+        capacity, spare = self._capacity, self._plan.spare
+        kind = int(capacity.queue.kind_of[job])
+        nodes = self._plan.assignments.get(job)
+        if nodes is None and kind in self._unplaceable:
+            return False
+        pods = capacity.queue.pods(kind)
+        if nodes is not None and not capacity.holds(pods, nodes):
+            spare.give_back(pods, nodes)
+            nodes = None
+        if nodes is None:
+            nodes = spare.find(kind)
+            nodes = capacity.find(kind) if nodes is None else nodes
+            if nodes is None:
+                self._unplaceable.add(kind)
+                return False
+            spare.take(pods, nodes)
+        capacity.take(pods, nodes)
+        self.assignments[job] = nodes
+        return True

@@ -1,0 +1,90 @@
+"""Choosing nodes so that devices are not stranded and whole nodes stay whole."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from caei.admission.placement.scores import SCORES, TIE_BREAKER, Score
+from caei.admission.placement.sizes import NodeSizes
+from caei.market.numeric.arrays import Amounts, Bools, Indices
+
+# Where very many nodes have room, a shortlist of about twice this size is as good as all.
+_SHORTLIST = 96
+
+
+class Packer:
+    """Chooses among the nodes that the filters leave."""
+
+    def __init__(self, sizes: NodeSizes) -> None:
+        self._sizes = sizes
+
+    def hardest_first(self, needs: Amounts, eligible_nodes: Indices) -> Indices:
+        """An order for shapes: fewest eligible nodes, then most devices, then the largest."""
+        parts = needs / self._sizes.allocatable.max(axis=1, keepdims=True, initial=1)
+        return np.lexsort(
+            (-parts.sum(axis=0), -parts[self._sizes.devices].sum(axis=0), eligible_nodes)
+        )
+
+    def choose(self, free: Amounts, eligible: Bools, need: Amounts, count: int) -> Indices:
+        """The best node by the scores for each of up to `count` equal pods."""
+        nodes = self._shortlist(free, _fitting(free, eligible, need), count)
+        if len(nodes) > 1:
+            order = self._ranked((*SCORES, TIE_BREAKER), free.take(nodes, axis=1), need, nodes)
+            nodes = nodes[order[:count]]
+        if count == 1 or not len(nodes):
+            return nodes
+        # One slot for each pod that a node could take, scored as if those before it were taken.
+        slots = _slots(free.take(nodes, axis=1), need, count)
+        slot_nodes = np.repeat(nodes, slots)
+        ahead = np.arange(len(slot_nodes)) - np.repeat(slots.cumsum() - slots, slots)
+        room = free.take(slot_nodes, axis=1) - need[:, None] * ahead
+        return slot_nodes[self._ranked(SCORES, room, need, slot_nodes)[:count]]
+
+    def closest(
+        self, empty: Amounts, free: Amounts, eligible: Bools, need: Amounts, count: int
+    ) -> Indices:
+        """Nodes that could take the pods when `empty`, and lack the least of that now."""
+        nodes = _fitting(empty, eligible, need)
+        slots = _slots(empty.take(nodes, axis=1), need, count)
+        size, room = self._sizes.allocatable.take(nodes, axis=1), free.take(nodes, axis=1)
+        lack = np.maximum(need[:, None] * slots - room, 0)
+        devices = lack[self._sizes.devices].sum(axis=0) / slots
+        must_end = (lack / np.maximum(size - room, 1))[~self._sizes.is_slots].max(axis=0, initial=0)
+        # Of equals, one with many small pods: a tenant gains nothing from draining its own.
+        pods = (size - room)[self._sizes.is_slots].sum(axis=0) * (need[:, None] * 2 <= size).all(
+            axis=0
+        )
+        best = (
+            np.flatnonzero(devices == devices.min(initial=np.inf))
+            if count == 1
+            else np.arange(len(nodes))
+        )
+        order = best[np.lexsort((-pods[best], must_end[best], devices[best]))[:count]]
+        return np.repeat(nodes[order], slots[order])[:count]
+
+    def _ranked(
+        self, scores: Sequence[Score], room: Amounts, need: Amounts, nodes: Indices
+    ) -> Indices:
+        return np.lexsort([score(self._sizes, room, need, nodes) for score in scores[::-1]])
+
+    def _shortlist(self, free: Amounts, nodes: Indices, count: int) -> Indices:
+        """The fullest, by devices or else by the first good, and a sample of the rest."""
+        size = max(_SHORTLIST, 2 * count)
+        if len(nodes) <= 2 * size:
+            return nodes
+        spare = free[self._sizes.devices[0] if len(self._sizes.devices) else 0].take(nodes)
+        is_listed = np.zeros(len(nodes), dtype=bool)
+        is_listed[np.flatnonzero(spare <= np.partition(spare, size)[size])[: 2 * size]] = True
+        is_listed[np.flatnonzero(spare == spare.min())[:size]] = True
+        is_listed[:: len(nodes) // size] = True
+        return nodes[is_listed]
+
+
+def _fitting(room: Amounts, eligible: Bools, need: Amounts) -> Indices:
+    return np.flatnonzero(eligible & (room >= need[:, None]).all(axis=0))
+
+
+def _slots(room: Amounts, need: Amounts, most: int) -> Indices:
+    """How many such pods each node could take."""
+    wanted = need > 0
+    return np.asarray((room[wanted] // need[wanted, None]).min(axis=0, initial=most))

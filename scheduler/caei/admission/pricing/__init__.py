@@ -1,0 +1,1 @@
+"""Ranking the jobs that fit by what they cost in the market."""

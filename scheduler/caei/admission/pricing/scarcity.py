@@ -1,0 +1,25 @@
+"""The steady price of each good: all running and waiting jobs against the whole cluster."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from caei.admission.model.jobs import Shape
+from caei.admission.model.nodes import NodeSet, by_good
+from caei.market.clearing.leontief import leontief_prices
+
+_MAX_TYPES = 256
+
+
+def scarcity(node_set: NodeSet, pods: Mapping[Shape, int]) -> dict[str, float]:
+    """Each good's share of the cluster's worth. They sum to 1, or are all 0 with no jobs."""
+    goods = tuple(node_set.total)
+    shapes = [shape for shape in pods if shape.demand.keys() <= node_set.total.keys()]
+    demands = by_good([shape.demand for shape in shapes], goods)
+    possible = (demands <= node_set.allocatable(goods).max(axis=1, keepdims=True, initial=0)).all(0)
+    if not possible.any():
+        return dict.fromkeys(goods, 0.0)
+    shares = demands.T[possible] / np.array(list(node_set.total.values()), dtype=float)
+    counts = np.array([pods[shape] for shape in shapes], dtype=float)[possible]
+    prices = leontief_prices(shares, counts, _MAX_TYPES)
+    return dict(zip(goods, (prices / prices.sum()).tolist(), strict=True))

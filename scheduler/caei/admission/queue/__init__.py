@@ -1,0 +1,1 @@
+"""The waiting jobs, as arrays."""

@@ -1,0 +1,90 @@
+"""The waiting jobs as one round's arrays. From here on a job is its index in the queue."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from caei.admission.model.jobs import Job
+from caei.admission.model.nodes import NodeSet
+from caei.admission.queue.table import JobTable
+from caei.market.numeric.arrays import Amounts, Bools, Indices, renumbered, summable
+
+MAX_GOODS = 32
+# Stands for all the goods that are not on sale, so that made-up names cannot widen the arrays.
+_UNKNOWN = ""
+
+
+class Queue:
+    """The waiting jobs, oldest first, with their demands and eligible nodes.
+
+    Kinds, shapes and rules are numbered as they first appear among the jobs, so that nothing
+    depends on the catalog's history.
+    """
+
+    def __init__(self, jobs: Sequence[Job], node_set: NodeSet) -> None:
+        self.node_set, self.jobs = node_set, JobTable.of(jobs)
+        self.priority = self.jobs.column("priority")
+        self.resumes = self.jobs.column("resumes") > 0
+        catalog = self.jobs.catalog
+
+        kinds, kind_number = renumbered(self.jobs.column("kind"))
+        self.kind_of = kind_number[self.jobs.column("kind")]
+        gangs = {
+            n: catalog.gangs[kinds[n]]
+            for n in np.flatnonzero(np.isin(kinds, [*catalog.gangs])).tolist()
+        }
+        first_shapes = catalog.shape_of[kinds]
+        shapes, shape_number = renumbered(
+            np.concatenate([first_shapes, *gangs.values()]), len(catalog.shapes)
+        )
+        self.shape_of = shape_number[first_shapes]
+        self.gangs = {kind: shape_number[pods] for kind, pods in gangs.items()}
+
+        rules, rule_number = renumbered(catalog.rule_of[shapes])
+        self.rule_of = rule_number[catalog.rule_of[shapes]]
+        self.rules = [catalog.rules.values[rule] for rule in rules.tolist()]
+        self.eligible = [node_set.eligible(constraints) for constraints in self.rules]
+        self.is_driver = np.array([rule.is_driver for rule in self.rules], bool)[self.rule_of]
+
+        shape, good, amount = catalog.demands
+        wanted = np.flatnonzero(shape_number[shape] >= 0)
+        self._lay_out(len(shapes), shape_number[shape[wanted]], good[wanted], amount[wanted])
+
+    def _lay_out(self, shapes: int, shape: Indices, good: Indices, amount: Amounts) -> None:
+        """Fill in `goods` and `need`. Past the limit on goods, the oldest jobs' are sold."""
+        names = self.jobs.catalog.goods.values
+        wanted = {names[n]: n for n in np.flatnonzero(np.bincount(good)).tolist()}
+        on_sale = offered = wanted.keys() & self.node_set.total.keys()
+        if len(offered) > MAX_GOODS:
+            oldest = np.full(len(names), shapes)
+            is_modest = np.bincount(shape)[shape] <= MAX_GOODS
+            np.minimum.at(oldest, good[is_modest], shape[is_modest])
+            on_sale = set(
+                sorted(offered, key=lambda name: (oldest[wanted[name]], name))[:MAX_GOODS]
+            )
+        self.goods = (_UNKNOWN,) * (len(on_sale) < len(wanted)) + tuple(sorted(on_sale))
+        row = np.zeros(len(names), dtype=np.intp)
+        row[[wanted[name] for name in on_sale]] = [self.goods.index(name) for name in on_sale]
+        self.need = np.zeros((len(self.goods), shapes), dtype=np.int64)  # [good, shape]
+        self.need[row[good], shape] = amount
+        self.unsold_goods = offered - on_sale
+
+    def tiers(self, by_priority: bool) -> Iterator[Indices]:
+        """The jobs of each priority, highest first; or else all at once."""
+        priorities = self.priority * by_priority
+        for priority in np.unique(priorities)[::-1].tolist():
+            yield np.flatnonzero(priorities == priority)
+
+    def pods(self, kind: int) -> Indices:
+        """The shape of each pod."""
+        return self.gangs[kind] if kind in self.gangs else self.shape_of[kind : kind + 1]
+
+    def demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
+        """[kind, good]: what the pods of each kind need together, or those under some rules."""
+        need = self.need if rules is None else self.need * rules[self.rule_of]
+        table = need[:, self.shape_of[kinds]].T.astype(object if self.gangs else np.int64)
+        for row in np.flatnonzero(np.isin(kinds, list(self.gangs))) if self.gangs else ():
+            members = Counter(self.gangs[kinds[row]].tolist())
+            table[row] = need[:, list(members)].astype(object) @ list(members.values())
+        return summable(table, 1) if self.gangs else table

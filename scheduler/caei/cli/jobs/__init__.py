@@ -1,0 +1,1 @@
+"""`caei queue` and `caei why`."""

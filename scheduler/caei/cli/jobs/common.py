@@ -1,0 +1,65 @@
+"""What `queue` and `why` share: kubectl's flags, and the words for a job and the controller."""
+
+import argparse
+import time
+from typing import TYPE_CHECKING, Any
+
+from caei.cli.options import add_cluster_flags
+from caei.kube.names import STATUS_MAP
+from caei.quantity import format_duration
+
+if TYPE_CHECKING:
+    from caei.cli.jobs.reader import JobReader, JobStatus
+
+
+def add_flags(parser: argparse.ArgumentParser) -> None:
+    add_cluster_flags(parser)
+    parser.add_argument("-n", "--namespace", help="default: that of the context")
+    parser.add_argument("-A", "--all-namespaces", action="store_true")
+    parser.add_argument("-o", "--output", choices=["json"])
+    parser.add_argument(
+        "--status-config-map",
+        default=STATUS_MAP,
+        metavar="NAMESPACE/NAME",
+        help="where the controller posts its prices (default: %(default)s)",
+    )
+
+
+def read_jobs(options: argparse.Namespace) -> tuple["JobReader", str]:
+    """A reader for the namespace that the flags name, and that namespace in words."""
+    from caei.cli.jobs.reader import JobReader
+    from caei.kube.client.api import Api
+
+    api = Api(options.kubeconfig, options.context)
+    namespace = None if options.all_namespaces else options.namespace or api.namespace
+    place = f"namespace {namespace}" if namespace else "any namespace"
+    return JobReader(api, namespace, options.status_config_map), place
+
+
+def controller_state(reader: "JobReader") -> dict[str, Any]:
+    """Whether the controller runs (None if there is no telling), and a warning if not."""
+    status = reader.status
+    if reader.status_error:
+        return {"running": None, "warning": f"No prices: {reader.status_error}."}
+    if status is None:
+        warning = "The controller is not running, or cannot post its status. No prices are known."
+        return {"running": False, "warning": warning}
+    if status.is_alive(time.time()):
+        return {"running": True, "warning": None}
+    ago = format_duration(time.time() - status.time)
+    warning = f"The controller is not running: last seen {ago} ago. Nothing is being admitted."
+    return {"running": False, "warning": warning}
+
+
+def as_json(job: "JobStatus") -> dict[str, Any]:
+    return {
+        "namespace": job.pods[0].namespace,
+        "name": job.name,
+        "pods": [pod.name for pod in job.pods],
+        "state": "admitted" if job.is_admitted else "waiting",
+        "reason": job.reason,
+        "message": job.message,
+        "cost": job.cost,
+        "costByResource": job.costs,
+        "created": job.pods[0].created,
+    }

@@ -1,0 +1,1 @@
+"""`caei release`."""

@@ -1,0 +1,37 @@
+"""Remove the gate from every waiting pod, and leave them to kube-scheduler."""
+
+import argparse
+
+from caei.cli.options import add_cluster_flags, seconds
+from caei.errors import CaeiError
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_cluster_flags(parser)
+    scope = parser.add_mutually_exclusive_group()
+    scope.add_argument("-n", "--namespace", help="only the pods of this namespace")
+    scope.add_argument("-A", "--all-namespaces", action="store_true", help="the default")
+    parser.add_argument(
+        "--until-quiet",
+        type=seconds,
+        default=0.0,
+        metavar="SECONDS",
+        help="go on until no gated pod has appeared for this long",
+    )
+    parser.add_argument("--dry-run", action="store_true", help="list the pods and change nothing")
+
+
+def execute(options: argparse.Namespace) -> int:
+    from caei.cli.release.ungate import gated_pods, release
+    from caei.kube.client.api import Api
+
+    api = Api(options.kubeconfig, options.context)
+    if options.dry_run:
+        for pod in gated_pods(api, options.namespace):
+            print(f"would release {pod}")
+        return 0
+    released, failures = release(api, options.namespace, options.until_quiet)
+    print(f"Released {released} pod{'s' * (released != 1)}.")
+    if failures:
+        raise CaeiError(f"{len(failures)} still gated, such as {next(iter(failures.values()))}")
+    return 0

@@ -1,0 +1,1 @@
+"""What the controller tells people: Events, metrics, annotations and the status ConfigMap."""

@@ -1,0 +1,160 @@
+"""Telling each pod's owner what happened. Events wait for admissions, and never hold them up."""
+
+import time
+import zlib
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import structlog
+
+from caei.admission.decision import Decision
+from caei.admission.model.waits import Reason, Wait
+from caei.controller.reporting.metrics import Metrics
+from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
+from caei.kube.cache.cluster import CacheView, ClusterCache
+from caei.kube.client.writes import Event, Writer
+from caei.kube.objects.namespaces import Namespace
+from caei.kube.objects.pods import Pod
+
+log = structlog.get_logger()
+
+_MAX_QUEUED = 400_000
+_MAX_ATTEMPTS = 8
+_MAX_TOLD_OF_A_GANG = 8
+# Events expire after an hour, and the longest gap between two is the sum of these.
+_REMINDER_SECONDS, _QUIET_SECONDS = 45 * 60, 10 * 60
+# For the pods that already wait when a leader begins. Most were told by the one before.
+_BACKLOG_PODS_PER_SECOND = 2
+# In a busy cluster these two alternate from round to round, so Events do not tell them apart.
+CONTENDED = (Reason.NO_ROOM, Reason.PRICED_OUT)
+_FOR_ROOM = Wait(
+    Reason.NO_ROOM, "the room that it needs is taken, or goes to cheaper or older jobs"
+)
+_ROUTINE = (
+    Reason.NO_ROOM,
+    Reason.OTHER_GATE,
+    Reason.RESERVED,
+    Reason.DRIVER_LIMIT,
+    Reason.GANG_INCOMPLETE,
+)
+
+
+def seconds_to_reminder(key: str, now: float) -> float:
+    """The time until a job's next reminder.
+
+    Each job has its own moment in the period, taken from its key and the wall clock. So reminders
+    are spread evenly, and a restart moves none.
+    """
+    return _QUIET_SECONDS + (zlib.crc32(key.encode()) - now - _QUIET_SECONDS) % _REMINDER_SECONDS
+
+
+class EventRecorder:
+    """Writes Events: of an admission at once, and of a wait when its reason is new or stale."""
+
+    def __init__(
+        self,
+        writer: Writer,
+        cache: ClusterCache,
+        metrics: Metrics,
+        yield_turn: Callable[[], object],
+    ) -> None:
+        self._writer, self._cache, self._yield_turn = writer, cache, yield_turn
+        self._failures = FailureLog("event", metrics)
+        # A job's wait becomes an Event for each pod when it is due. An Event's key has a space.
+        self.queue = WorkQueue[str, Event | Wait](self._work, _MAX_ATTEMPTS)
+        self._known: dict[str, Wait | None] | None = None
+        self._last_serial = -1
+        self._unusual: set[str] = set()
+        self._stuck: set[str] = set()
+        self._misweighted: set[Namespace] = set()
+
+    def record(
+        self, about: Pod | Namespace, reason: str, message: str, is_warning: bool = False
+    ) -> None:
+        """Queue one Event."""
+        kind, namespace = (
+            ("Pod", about.namespace) if isinstance(about, Pod) else ("Namespace", about.name)
+        )
+        event = Event(
+            kind, namespace, about.name, about.uid, reason, message, is_warning, time.time_ns()
+        )
+        if len(self.queue) < _MAX_QUEUED:
+            self.queue.put(f"{about.uid} {reason}", event, URGENT)
+
+    def waiting(self, decision: Decision, unusual: Mapping[str, Wait], view: CacheView) -> None:
+        """Tell the jobs whose reason is new. Of those that merely contend, few need a look."""
+        waits = decision.waiting
+        contending = waits.because(*CONTENDED)
+        serials = contending.jobs.column("serial")
+        is_news = serials > self._last_serial
+        is_news |= contending.jobs.has(self._unusual - unusual.keys())
+        current = dict.fromkeys(contending.take(np.flatnonzero(is_news)), _FOR_ROOM) | dict(unusual)
+        self._last_serial, self._unusual = serials.max(initial=self._last_serial), set(unusual)
+        if self._known is None:
+            self._known = dict(current)
+            self._tell_backlog(current, view)
+            return
+        for admission in decision.admissions:  # a gang may come back under the same key
+            if admission.job.key in self._known:
+                self._known[admission.job.key] = None
+        for key, wait in current.items():
+            if self._known.get(key) != wait:
+                self._known[key] = wait
+                self.queue.put(key, wait)
+        if len(self._known) > 2 * (len(waits) + len(unusual)) + 100:  # most have gone
+            known = self._known = {**dict.fromkeys(contending, _FOR_ROOM), **unusual}
+            self.queue.keep(lambda key: key in known or " " in key)
+
+    def stuck(self, pods: list[Pod]) -> None:
+        """Tell the pods that have newly given up their room."""
+        for pod in pods:
+            if pod.uid not in self._stuck:
+                message = f"Admitted but not bound, so it no longer holds room: {pod.obstacle}"
+                log.warning("admitted pod is unschedulable", pod=str(pod), cause=pod.obstacle)
+                self.record(pod, "AdmittedButUnschedulable", message, is_warning=True)
+        self._stuck = {pod.uid for pod in pods}
+
+    def weights(self, namespaces: list[Namespace]) -> None:
+        """Tell the namespaces whose weight is newly invalid."""
+        invalid = {each for each in namespaces if each.complaint}
+        for each in invalid - self._misweighted:
+            log.warning("weight ignored", namespace=each.name, cause=each.complaint)
+            self.record(each, "InvalidWeight", each.complaint, is_warning=True)
+        self._misweighted = invalid
+
+    def reset(self) -> None:
+        """Forget who was told what, since another leader may tell them otherwise."""
+        self._known, self._last_serial = None, -1
+        self.queue.keep(lambda key: False)
+
+    def flush(self, seconds: float) -> None:
+        """Wait for the Events that a successor would not write, such as those of admissions."""
+        deadline = time.monotonic() + seconds
+        while self.queue.has_urgent and time.monotonic() < deadline:
+            time.sleep(0.02)
+
+    def _tell_backlog(self, waits: Mapping[str, Wait], view: CacheView) -> None:
+        """Slowly, and the youngest first: they may have come while no controller ran."""
+        jobs = [*view.snapshot.jobs, *(each.job for each in view.blocked)]
+        told, now = 0, time.time()
+        for job in sorted(jobs, key=lambda job: -job.created):
+            if job.key in waits:
+                turn = seconds_to_reminder(job.key, now - _QUIET_SECONDS) - _QUIET_SECONDS
+                self.queue.put(job.key, waits[job.key], min(told / _BACKLOG_PODS_PER_SECOND, turn))
+                told += len(job.pods)
+
+    def _work(self, key: str, item: Event | Wait) -> bool:
+        if isinstance(item, Event):
+            self._yield_turn()
+            return self._failures.attempt(lambda: self._writer.event(item))
+        pods = self._cache.pods_of(key)
+        if item.reason is Reason.GANG_INCOMPLETE:  # the count changes with every pod that arrives
+            pods = pods[:_MAX_TOLD_OF_A_GANG]
+        reason = "WaitingForRoom" if item is _FOR_ROOM else item.reason.title().replace("_", "")
+        for pod in pods:
+            self.record(pod, reason, f"Waiting: {item.message}", item.reason not in _ROUTINE)
+        if pods:
+            self.queue.put_if_absent(key, item, seconds_to_reminder(key, time.time()))
+        elif known := self._known:
+            known.pop(key, None)  # so that it is told if it comes back
+        return True

@@ -1,0 +1,59 @@
+"""Publishing a round: the part that the daemon and the demo share."""
+
+import time
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
+
+import structlog
+
+from caei.admission.decision import Decision
+from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.snapshot import Snapshot
+from caei.admission.model.waits import Wait
+from caei.admission.pricing.scarcity import scarcity
+from caei.admission.published import PublishedPrices
+from caei.admission.queue.table import JobTable
+from caei.controller.reporting.metrics import Metrics
+from caei.errors import SolverError
+
+log = structlog.get_logger()
+
+
+class RoundPublisher:
+    """Keeps the published prices, and shows each round in the metrics."""
+
+    def __init__(self, metrics: Metrics) -> None:
+        self.prices = PublishedPrices()
+        self.scarcity: Mapping[str, float] = {}
+        self._metrics = metrics
+
+    def round(
+        self,
+        snapshot: Snapshot,
+        decision: Decision,
+        blocked: Sequence[tuple[Job, Wait]],
+        seconds: float,
+        tenants: Container[str] = (),
+    ) -> None:
+        """Publish a decision."""
+        now = time.time()
+        if decision.fault:
+            log.error(
+                "market set aside for cheapest first",
+                fault=repr(decision.fault),
+                exc_info=decision.fault,
+            )
+        self.prices = self.prices.after(decision, snapshot.node_set, now)
+        self._metrics.show_prices(self.prices)
+        self._metrics.round_ended(snapshot, decision, blocked, seconds, now, tenants)
+        self._metrics.last_round.set(now)
+
+    def update_scarcity(self, snapshot: Snapshot, running: Mapping[Shape, int]) -> None:
+        """Work out the scarcity of each good, from all waiting and running pods."""
+        pods = Counter(JobTable.of(snapshot.jobs).shape_counts())
+        pods.update(running)
+        try:
+            self.scarcity = scarcity(snapshot.node_set, pods)
+        except SolverError as error:
+            log.warning("scarcity not updated", error=str(error))
+        self._metrics.show_scarcity(self.scarcity)

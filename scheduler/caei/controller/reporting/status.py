@@ -1,0 +1,108 @@
+"""Posting the prices, and a heartbeat, to the status ConfigMap."""
+
+import threading
+import time
+from collections import Counter
+from collections.abc import Mapping
+
+from msgspec.structs import replace
+
+from caei.admission.model.snapshot import Snapshot
+from caei.admission.published import PublishedPrices
+from caei.admission.queue.queue import MAX_GOODS
+from caei.admission.queue.table import JobTable
+from caei.controller.config import Config
+from caei.controller.reporting.metrics import Metrics
+from caei.controller.reporting.retries import FailureLog
+from caei.kube.client.writes import Writer
+from caei.kube.objects.status import HEARTBEAT_SECONDS, Pool, Status, digest
+
+_GAP_SECONDS = 1.0
+_MAX_RULES = 100
+
+
+class StatusWriter:
+    """Writes the status. It does so only after `beat`, so stalled rounds make it fall silent."""
+
+    def __init__(self, writer: Writer, config: Config, metrics: Metrics) -> None:
+        self._writer, self._config, self._failures = writer, config, FailureLog("status", metrics)
+        self._news: tuple[Snapshot, PublishedPrices] | None = None
+        self._status = Status()
+        self._posted_at = 0.0
+        self._beat = threading.Event()
+        self._lock = threading.Lock()
+
+    def show(self, snapshot: Snapshot, published: PublishedPrices) -> None:
+        """Note what the next post is to say."""
+        self._news = snapshot, published
+
+    def beat(self) -> None:
+        """Note that the rounds are alive."""
+        if self._config.status_config_map:
+            self._beat.set()
+
+    def close(self) -> None:
+        """Say that no controller is running. A successor says otherwise."""
+        with self._lock:
+            if self._status.interval and self._status.running:
+                self._post(replace(self._status, running=False))
+            self._status = replace(self._status, running=False)
+
+    def step(self) -> float:
+        """Wait for a beat, and post if there is news or a heartbeat is due. Returns a pause."""
+        self._beat.wait()
+        self._beat.clear()
+        began, news, self._news = time.monotonic(), self._news, None
+        status = self._status_of(*news) if news else self._status
+        pause = max(_GAP_SECONDS, 20 * (time.monotonic() - began))
+        with self._lock:
+            is_due = time.monotonic() - self._posted_at >= HEARTBEAT_SECONDS
+            if self._status.running and (is_due or status != self._status):
+                self._post(status)
+        return pause
+
+    def _post(self, status: Status) -> None:
+        def write() -> None:
+            data = replace(status, time=time.time()).data
+            self._writer.config_map(self._config.status_config_map, data)
+            self._posted_at = time.monotonic()
+
+        self._status, self._posted_at = status, 0.0  # due again at the next beat, if this fails
+        self._failures.attempt(write)
+
+    def _status_of(self, snapshot: Snapshot, published: PublishedPrices) -> Status:
+        def prices(pool: str) -> dict[str, float]:
+            return {good: price for (good, its), price in published.prices.items() if its == pool}
+
+        return Status(
+            interval=self._config.interval,
+            incomes=self._config.incomes,
+            reserve_after=self._config.reserve_after,
+            prices=prices(""),
+            pools={
+                name if self._config.status_pool_names else f"pool-{number}": Pool(
+                    prices(name), tuple(sorted(map(digest, members))[:_MAX_RULES])
+                )
+                for number, (name, members) in enumerate(published.pools.items(), 1)
+                if any(prices(name).values())
+            },
+            priced_at=published.time if any(published.prices.values()) else 0.0,
+            most_free=_most_free(snapshot),
+        )
+
+
+def _most_free(snapshot: Snapshot) -> Mapping[str, Mapping[str, int]]:
+    """For the commonest constraints of waiting pods, the most of each good on an eligible node."""
+    node_set = snapshot.node_set
+    shapes = JobTable.of(snapshot.jobs).shape_counts()
+    rules = Counter(shape.constraints for shape in shapes)
+    goods = tuple(sorted({g for s in shapes for g in s.demand if g in node_set.total}))[:MAX_GOODS]
+    free = node_set.allocatable(goods) - node_set.table(snapshot.usage.used, goods)
+    return {
+        digest(rule): dict(
+            zip(
+                goods, free[:, node_set.eligible(rule)].max(axis=1, initial=0).tolist(), strict=True
+            )
+        )
+        for rule, _ in rules.most_common(_MAX_RULES)
+    }

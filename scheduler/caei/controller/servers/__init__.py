@@ -1,0 +1,1 @@
+"""HTTP servers: the probes and metrics, and the gating webhook."""

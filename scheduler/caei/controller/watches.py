@@ -1,0 +1,36 @@
+"""The resources that the controller watches, and the store of the cache that each one fills."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from caei.controller.reporting.metrics import Metrics
+from caei.kube import names
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.client.api import Api
+from caei.kube.client.resources import JOBS, NAMESPACES, NODES, PODS, Object
+from caei.kube.client.watch import Watch
+from caei.kube.objects import schema
+from caei.kube.objects.pods import FINISHED, UNFINISHED
+
+
+def watches(
+    api: Api, cache: ClusterCache, metrics: Metrics, on_current: Callable[[], None]
+) -> list[Watch[Any]]:
+    """Every watch. That of the live pods comes first."""
+    watch: Callable[..., Watch[Any]] = partial(
+        Watch,
+        api,
+        on_current=on_current,
+        on_failure=lambda kind: metrics.watch_failures.labels(kind).inc(),
+    )
+    finished = {
+        label: {"fieldSelector": FINISHED, "labelSelector": label} for label in names.GANG_KEYS
+    }
+    return [
+        watch(PODS, schema.Pod, cache.pods, {"fieldSelector": UNFINISHED}),
+        watch(NODES, schema.Node, cache.nodes),
+        watch(NAMESPACES, Object, cache.namespaces),
+        *(watch(PODS, schema.Pod, cache.finished_gang_pods(k), q) for k, q in finished.items()),
+        watch(JOBS, schema.Job, cache.jobs, needed_for="retrying a part of a gang"),
+    ]

@@ -1,0 +1,1 @@
+"""The cluster as last seen, plus the admissions that have been assumed."""

@@ -1,0 +1,325 @@
+"""The cluster as last seen, plus the admissions that are not yet visible in it.
+
+Usage is derived from live pods, one entry for each UID, so it cannot leak. Nothing here has to
+outlive the process: a new cache rebuilds itself from one list.
+"""
+
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+from caei.admission.model.jobs import Admission, Shape
+from caei.admission.model.nodes import Node, NodeSet
+from caei.admission.model.snapshot import Snapshot
+from caei.admission.model.waits import Reason, Wait
+from caei.kube.cache.gangs import PodGroup
+from caei.kube.cache.pending import BlockedJob, PendingJobs
+from caei.kube.cache.pod_state import PodState, State
+from caei.kube.cache.running import RunningJobs
+from caei.kube.client.resources import Metadata, Object, Store
+from caei.kube.objects import schema
+from caei.kube.objects.annotations import WaitingAnnotation
+from caei.kube.objects.jobs import job_record
+from caei.kube.objects.namespaces import Namespace, namespace_record, weights_of
+from caei.kube.objects.nodes import node_record
+from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, pod_record
+
+T = TypeVar("T")
+
+_LIVE = "live"
+
+
+@dataclass(frozen=True)
+class CacheView:
+    """The cache at one moment: a round's snapshot, and what is reported beside it."""
+
+    snapshot: Snapshot
+    blocked: list[BlockedJob]
+    groups: Mapping[str, PodGroup]  # by key: the waiting jobs of gangs
+    assumed: frozenset[str]  # the keys of the jobs that are being admitted
+    running: Counter[Shape]  # the admitted pods that hold room
+    annotations: Mapping[str, WaitingAnnotation]  # by UID, of pending pods
+    unschedulable: int
+    stuck: list[Pod]
+    namespaces: list[Namespace]
+
+
+class ClusterCache:
+    """What the watches write and the rounds read, under one lock."""
+
+    def __init__(
+        self,
+        on_change: Callable[[], None] = lambda: None,
+        unschedulable_timeout: float = 120.0,
+        max_stuck_pods: int = 20,
+        drivers: Drivers = NO_DRIVERS,
+    ) -> None:
+        self.revision = 0  # grows whenever a round could come out differently
+        self._on_change, self._drivers = on_change, drivers
+        self._unschedulable_timeout, self._max_stuck_pods = unschedulable_timeout, max_stuck_pods
+        self._lock = threading.RLock()
+        self._nodes: dict[str, Node] = {}
+        self._node_set: NodeSet | None = None
+        self._namespaces: dict[str, Namespace] = {}
+        self._entries: dict[str, PodState] = {}
+        self._retry_at: dict[str, float] = {}
+        self._unschedulable_since: dict[str, float] = {}
+        # Derived from the entries by `_index` and `_unindex` alone.
+        self._pending = PendingJobs(self._tenant_of, self._revise)
+        self._running = RunningJobs(self._tenant_of)
+        self._assumed: dict[str, str] = {}
+        self._annotations: dict[str, WaitingAnnotation] = {}
+        self._unschedulable: dict[str, PodState] = {}
+        self._nominated: dict[str, Pod] = {}
+
+        self.nodes = self._store("name", self._put_node, self._drop_node, self._nodes)
+        self.pods = self._store("uid", self._put_pod, self._drop_pod, self._entries)
+        self.namespaces = self._store(
+            "name", self._put_namespace, self._drop_namespace, self._namespaces
+        )
+        gangs = self._pending.admitted
+        self.jobs = self._store(
+            "uid",
+            lambda job: gangs.set_owner(job.metadata.uid, job_record(job)),
+            lambda uid: gangs.set_owner(uid, None),
+            gangs.owners,
+        )
+
+    def finished_gang_pods(self, source: str) -> Store[schema.Pod]:
+        """The store for one watch of finished pods."""
+        gangs = self._pending.admitted
+        return self._store(
+            "uid",
+            lambda pod: gangs.put(source, pod_record(pod)),
+            partial(gangs.drop, source),
+            gangs.sources[source],
+        )
+
+    def load_pods(self, pods: Iterable[schema.Pod]) -> None:
+        """Take in a list of pods, finished or not, where there is no watch."""
+        finished = self.finished_gang_pods("list")
+        for pod in pods:
+            (finished if pod.status.phase in ("Succeeded", "Failed") else self.pods).put(pod)
+
+    # What the controller reads.
+
+    def view(self) -> CacheView:
+        with self._lock:
+            self._node_set = self._node_set or NodeSet(self._nodes.values())
+            stuck = [e.pod for e in self._unschedulable.values() if e.state is State.STUCK]
+            self._pending.block_namespaces(self._with_too_many(stuck))
+            self._pending.regroup()
+            jobs, usage = self._pending.table.jobs(), self._running.snapshot()
+            return CacheView(
+                Snapshot(self._node_set, jobs, usage, weights_of(self._namespaces)),
+                list(self._pending.blocked.values()),
+                dict(self._pending.groups),
+                frozenset(self._assumed.values()),
+                self._running.shapes.copy(),
+                dict(self._annotations),
+                len(self._unschedulable),
+                stuck,
+                list(self._namespaces.values()),
+            )
+
+    def pods_of(self, key: str) -> Sequence[Pod]:
+        """The pods of a job, if it still waits."""
+        with self._lock:
+            group = self._pending.group(key)
+            return group.pods if group else []
+
+    def pending_pod(self, uid: str) -> Pod | None:
+        """A pod, if it still needs room."""
+        with self._lock:
+            entry = self._entries.get(uid)
+            return entry.pod if entry and entry.is_pending else None
+
+    def stray_nominations(self) -> list[Pod]:
+        """Pods that are not about to start, yet keep a node's room from others."""
+        with self._lock:
+            return list(self._nominated.values())
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    # What the controller decides.
+
+    def assume(self, admissions: Sequence[Admission]) -> list[tuple[Admission, PodGroup]]:
+        """Hold the room of a round's jobs, and return their pods, unless they have changed."""
+        with self._lock:
+            self.revision += bool(admissions)
+            # All are looked up first: a gang that is starting blocks the other jobs of its name.
+            found = [
+                (each, group)
+                for each in admissions
+                if (group := self._pending.group(each.job.key))
+                and self._pending.table.get(each.job.key) == each.job
+            ]
+            for admission, group in found:
+                for pod, node in zip(group.pods, admission.nodes, strict=True):
+                    self._transition(self._entries[pod.uid], PodState.assume, node, group.key)
+                    self._unschedulable_since.pop(pod.uid, None)
+            return found
+
+    def forget(self, pods: Sequence[Pod], failures: Mapping[str, str], now: float) -> None:
+        """Give back assumed room. A pod whose write failed, by UID, sits out a growing while."""
+        with self._lock:
+            for entry in filter(None, (self._entries.get(pod.uid) for pod in pods)):
+                if (uid := entry.pod.uid) in failures:
+                    pause = self._transition(entry, PodState.back_off, failures[uid])
+                    self._retry_at[uid] = now + pause
+                else:
+                    self._transition(entry, PodState.forget)
+            self._revise()
+        self._on_change()
+
+    def expire(self, now: float) -> None:
+        """End the backoffs whose time is up, and the holds of pods that cannot use them."""
+        with self._lock:
+            for uid in [uid for uid, due in self._retry_at.items() if due <= now]:
+                del self._retry_at[uid]
+                if (entry := self._entries.get(uid)) and entry.state is State.BACKING_OFF:
+                    self._transition(entry, PodState.retry)
+            admitted = {u: e for u, e in self._unschedulable.items() if e.state is State.ADMITTED}
+            since = {uid: self._unschedulable_since.get(uid, now) for uid in admitted}
+            self._unschedulable_since = since
+            for uid, entry in admitted.items():
+                if self._has_lost_its_room(entry):
+                    self._transition(entry, PodState.displace)
+                elif now - since[uid] >= self._unschedulable_timeout:
+                    self._transition(entry, PodState.time_out)
+
+    # What the watches report.
+
+    def _store(
+        self,
+        key: str,
+        put: Callable[[Any], None],
+        drop: Callable[[str], None],
+        held: Mapping[str, Any],
+    ) -> Store[Any]:
+        def keep(present: set[str]) -> None:
+            for name in held.keys() - present:
+                drop(name)
+
+        return Store(key, *map(self._reporting, (put, drop, keep)))
+
+    def _reporting(self, step: Callable[[Any], None]) -> Callable[[Any], None]:
+        def run(argument: Any) -> None:
+            with self._lock:
+                before = self.revision
+                step(argument)
+                has_changed = self.revision != before
+            if has_changed:
+                self._on_change()
+
+        return run
+
+    def _put_node(self, decoded: schema.Node) -> None:
+        if (node := node_record(decoded)) is None:
+            self._drop_node(decoded.metadata.name)
+        elif self._nodes.get(node.name) != node:
+            self._nodes[node.name], self._node_set = node, None
+            self._revise()
+
+    def _drop_node(self, name: str) -> None:
+        if self._nodes.pop(name, None):
+            self._node_set = None
+            self._revise()
+
+    def _put_namespace(self, decoded: Object) -> None:
+        namespace = namespace_record(decoded.metadata)
+        if self._namespaces.get(namespace.name) != namespace:
+            moving = []
+            if namespace.tenant != self._tenant_of(namespace.name):
+                moving = [e for e in self._entries.values() if e.pod.namespace == namespace.name]
+            for entry in moving:
+                self._unindex(entry)
+            self._namespaces[namespace.name] = namespace
+            for entry in moving:
+                self._index(entry)
+            self._revise()
+
+    def _drop_namespace(self, name: str) -> None:
+        self._put_namespace(Object(Metadata(name)))  # its pods may not be seen gone yet
+        del self._namespaces[name]
+
+    def _put_pod(self, decoded: schema.Pod) -> None:
+        entry = self._entries.get(decoded.metadata.uid)
+        if entry and entry.pod.version == decoded.metadata.resource_version:
+            return
+        pod = pod_record(decoded, self._drivers, entry.pod.arrival if entry else None)
+        if pod.outcome:
+            self._drop_pod(pod.uid)
+            return
+        if entry:
+            self._transition(entry, PodState.observe, pod)
+        else:
+            self._entries[pod.uid] = entry = PodState.first_seen(pod)
+            self._index(entry)
+            self._revise()
+        self._pending.admitted.put(_LIVE, pod)
+
+    def _drop_pod(self, uid: str) -> None:
+        if entry := self._entries.pop(uid, None):
+            self._unindex(entry)
+            self._pending.admitted.drop(_LIVE, uid)
+            self._revise()
+
+    # The indexes.
+
+    def _transition(self, entry: PodState, change: Callable[..., T], *arguments: object) -> T:
+        before = entry.seen_by_round
+        self._unindex(entry)
+        result = change(entry, *arguments)
+        self._index(entry)
+        self.revision += before != entry.seen_by_round
+        return result
+
+    def _index(self, entry: PodState) -> None:
+        pod = entry.pod
+        self._running.count(entry, +1)
+        if entry.state is State.BOUND:
+            return
+        if entry.is_pending or entry.state is State.ASSUMED:
+            self._pending.add(entry)
+        if entry.state is State.ASSUMED:
+            self._assumed[pod.uid] = entry.assumed_job
+        if entry.is_pending and pod.waiting:
+            self._annotations[pod.uid] = pod.waiting
+        if entry.has_stray_nomination:
+            self._nominated[pod.uid] = pod
+        if pod.admitted_to and pod.obstacle:
+            self._unschedulable[pod.uid] = entry
+
+    def _unindex(self, entry: PodState) -> None:
+        self._running.count(entry, -1)
+        if entry.is_pending or entry.state is State.ASSUMED:
+            self._pending.remove(entry)
+        for index in (self._assumed, self._annotations, self._nominated, self._unschedulable):
+            index.pop(entry.pod.uid, None)
+
+    def _revise(self) -> None:
+        self.revision += 1
+
+    def _tenant_of(self, namespace: str) -> str:
+        return self._namespaces[namespace].tenant if namespace in self._namespaces else namespace
+
+    def _has_lost_its_room(self, entry: PodState) -> bool:
+        if entry.node != entry.pod.admitted_to:  # kube-scheduler is making room elsewhere
+            return False
+        node, used = self._nodes.get(entry.node), self._running.usage.used[entry.node]
+        return node is None or any(
+            used[g] > node.allocatable.get(g, 0) for g in entry.pod.shape.demand
+        )
+
+    def _with_too_many(self, stuck: list[Pod]) -> dict[str, Wait]:
+        wait = Wait(
+            Reason.NAMESPACE_STUCK,
+            f"{self._max_stuck_pods} or more admitted pods of its namespace are unschedulable",
+        )
+        counts = Counter(pod.namespace for pod in stuck)
+        return {name: wait for name, count in counts.items() if count >= self._max_stuck_pods}

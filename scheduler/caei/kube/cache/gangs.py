@@ -1,0 +1,170 @@
+"""Which waiting pods of a gang make up which jobs."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from caei.admission.model.waits import Reason, Wait
+from caei.kube import names
+from caei.kube.cache.members import Member
+from caei.kube.objects.gangs import MAX_GANG_SIZE, Demand, Gang, Requests, requests_of
+from caei.kube.objects.jobs import OwnerJob
+from caei.kube.objects.pods import Pod
+
+Owners = tuple[str, ...]  # UIDs in order; "" for pods that have none
+
+
+class PodGroup(NamedTuple):
+    """The waiting pods of one job."""
+
+    key: str
+    pods: Sequence[Pod]
+    wait: Wait | None = None  # why no round may admit it yet
+    resumes: bool = False
+    # What a gang's pods record when they are admitted.
+    owners: Owners = ()
+    requests: Requests = ()
+
+
+def gang_key(namespace: str, name: str, owners: Owners) -> str:
+    """A gang's job key, which names none of its pods. Each run of a CronJob has its own."""
+    return f"{namespace}/{name}/{owners[0]}{'*' * (len(owners) > 1)}"
+
+
+def gang_of_key(key: str) -> str:
+    """The part of a job key that all jobs of one gang name share; for a lone pod, all of it."""
+    return key.rpartition("/")[0] or key
+
+
+def group_pods(
+    waiting: Sequence[Pod], members: Sequence[Member], jobs: Mapping[str, OwnerJob]
+) -> list[PodGroup]:
+    """Split the waiting pods of one gang name, given oldest first, into jobs.
+
+    Pods whose owner has a member that runs or has succeeded belong to that start of the gang.
+    The others are to start whole.
+    """
+    started_with: dict[str, Owners] = {}
+    for owners in sorted({member.gang.owners for member in members}, key=lambda o: (len(o), o)):
+        started_with |= dict.fromkeys(owners, owners)
+    fellows: defaultdict[Owners, list[Member]] = defaultdict(list)
+    for member in members:
+        fellows[started_with.get(member.gang.owner, member.gang.owners)].append(member)
+    alive = {owners for owners, each in fellows.items() if not all(m.has_failed for m in each)}
+
+    by_start: defaultdict[Owners, list[Pod]] = defaultdict(list)
+    for pod in waiting:
+        owners = started_with.get(_gang(pod).owner, ())
+        by_start[owners if owners in alive else ()].append(pod)
+    groups = _new_starts(by_start.pop((), []), started_with, jobs)
+    for owners, pods in by_start.items():
+        groups += _latecomers(pods, owners, fellows[owners])
+    return groups
+
+
+def _latecomers(pods: list[Pod], owners: Owners, members: list[Member]) -> list[PodGroup]:
+    """Pods that fill vacancies of a started gang go first, together. Any other queues alone."""
+    active = [member for member in members if not member.has_failed]
+    requests = max(member.gang.requests for member in active)
+    vacant = Counter(dict(requests or _assumed_requests(pods, members)))
+    for member in active:
+        if not _fill(vacant, member.demand):  # it has grown, or bought a larger place
+            _fill(vacant, ())
+    places = min(member.gang.size for member in active) - len(active)
+    rest, groups = list[Pod](), []
+    for pod in pods:
+        if len(rest) < places and _fill(vacant, _demand(pod)):
+            rest.append(pod)
+        else:
+            groups.append(PodGroup(pod.uid, [pod], None, False, owners, requests))
+    if rest:
+        groups.append(PodGroup(_key(rest, owners), rest, None, True, owners, requests))
+    return groups
+
+
+def _assumed_requests(pods: list[Pod], members: list[Member]) -> Requests:
+    """For a gang that recorded none: those of its members, and of pods older than its start."""
+    start = min((m.started for m in members if m.started is not None), default=math.inf)
+    demands = {m.demand for m in members} | {_demand(pod) for pod in pods if pod.created <= start}
+    return tuple((demand, MAX_GANG_SIZE) for demand in demands)
+
+
+def _fill(vacant: Counter[Demand], demand: Demand) -> bool:
+    """Take the smallest vacancy that is at least as large as a demand, if there is one."""
+    if vacant[demand] <= 0:
+        large = [d for d in +vacant if all(dict(d).get(good, 0) >= n for good, n in demand)]
+        if not large:
+            return False
+        demand = min(large, key=lambda each: (sum(dict(each).values()), each))
+    vacant[demand] -= 1
+    return True
+
+
+def _new_starts(
+    pods: list[Pod], failed_with: Mapping[str, Owners], jobs: Mapping[str, OwnerJob]
+) -> list[PodGroup]:
+    """An owner with enough pods is a gang by itself, as each run of a CronJob is."""
+    by_owner: defaultdict[str, list[Pod]] = defaultdict(list)
+    for pod in pods:
+        by_owner[_gang(pod).owner].append(pod)
+    groups, mixed = [], []
+    for owned in by_owner.values():
+        if len(owned) >= _sizes(owned)[-1]:
+            groups += _whole(owned, math.inf)
+        else:
+            mixed += owned
+    return groups + (_whole(mixed, _expected(mixed, failed_with, jobs)) if mixed else [])
+
+
+def _expected(
+    pods: list[Pod], failed_with: Mapping[str, Owners], jobs: Mapping[str, OwnerJob]
+) -> float:
+    """How many pods the owners will create, if they are Jobs and the gang has run before."""
+    owners, gang = _owners(pods), (pods[0].namespace, _gang(pods[0]).name)
+    everyone = set(owners).union(*(failed_with.get(owner, ()) for owner in owners))
+    known = [job for job in map(jobs.get, everyone) if job and (job.namespace, job.gang) == gang]
+    has_run = not everyone.isdisjoint(failed_with) or any(job.has_progressed for job in known)
+    return (
+        sum(job.expected for job in known) if has_run and len(known) == len(everyone) else math.inf
+    )
+
+
+def _whole(pods: list[Pod], expected: float) -> list[PodGroup]:
+    *others, size = _sizes(pods)
+    key = _key(pods, _owners(pods))
+    if others or not 0 < size <= MAX_GANG_SIZE:
+        cause = (
+            f"each of its gang's pods needs the same {next(iter(names.GANG_KEYS.values()))} "
+            f"annotation, a whole number from 1 to {MAX_GANG_SIZE}"
+        )
+        return [PodGroup(key, pods, Wait(Reason.GANG_INVALID, cause))]
+    if len(pods) < (needed := int(min(size, expected))):
+        cause = f"{len(pods)} of {needed} gang pods exist"
+        return [PodGroup(key, pods, Wait(Reason.GANG_INCOMPLETE, cause))]
+    first, surplus = pods[:size], pods[size:]
+    owners, requests = _owners(first), requests_of(map(_demand, first))
+    groups = [PodGroup(_key(first, owners), first, None, False, owners, requests)]
+    later = Wait(Reason.GANG_INCOMPLETE, f"the first {size} pods of its gang have to start first")
+    return groups + [PodGroup(f"{key}+surplus", surplus, later)] * bool(surplus)
+
+
+def _gang(pod: Pod) -> Gang:
+    assert pod.gang is not None
+    return pod.gang
+
+
+def _key(pods: Sequence[Pod], owners: Owners) -> str:
+    return gang_key(pods[0].namespace, _gang(pods[0]).name, owners)
+
+
+def _demand(pod: Pod) -> Demand:
+    return tuple(pod.shape.demand.items())
+
+
+def _owners(pods: Sequence[Pod]) -> Owners:
+    return tuple(sorted({_gang(pod).owner for pod in pods}))
+
+
+def _sizes(pods: Sequence[Pod]) -> list[int]:
+    return sorted({_gang(pod).size for pod in pods})

@@ -1,0 +1,151 @@
+"""The pods that need room, as jobs."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from caei.admission.model.jobs import Job
+from caei.admission.model.waits import Reason, Wait
+from caei.admission.queue.table import JobTableBuilder
+from caei.kube import names
+from caei.kube.cache.gangs import PodGroup, gang_key, group_pods
+from caei.kube.cache.members import AdmittedGangIndex, GangKey
+from caei.kube.cache.pod_state import PodState, State
+from caei.kube.objects.pods import Pod
+
+_STARTING = Wait(Reason.GANG_INCOMPLETE, "its gang is starting")
+
+
+class BlockedJob(NamedTuple):
+    """A job that waits for something other than room, so that no round sees it."""
+
+    job: Job
+    wait: Wait
+
+
+class PendingJobs:
+    """Every pending pod, in exactly one job.
+
+    A change to a gang takes its jobs out at once, and `regroup` forms them anew. So a burst of
+    changes costs one grouping, and nothing piles up in a standby, which never regroups.
+    """
+
+    def __init__(self, tenant_of: Callable[[str], str], on_change: Callable[[], None]) -> None:
+        self.admitted = AdmittedGangIndex(self._members_changed)
+        self.table = JobTableBuilder()
+        self.blocked: dict[str, BlockedJob] = {}
+        self.groups: dict[str, PodGroup] = {}  # by key: the jobs of gangs; a lone pod's is its UID
+        self._tenant_of, self._on_change = tenant_of, on_change
+        self._pods: dict[str, PodState] = {}
+        self._waiting: dict[GangKey, set[str]] = {}
+        self._assumed: dict[GangKey, set[str]] = {}
+        self._keys: dict[GangKey, list[str]] = {}
+        self._changed: set[GangKey] = set()
+        self._blocked_namespaces: Mapping[str, Wait] = {}
+
+    def add(self, entry: PodState) -> None:
+        """Take in a pod that is pending or assumed."""
+        pod = entry.pod
+        if entry.is_pending:
+            self._pods[pod.uid] = entry
+        if gang := _gang_to_wait_for(pod):
+            index = self._waiting if entry.is_pending else self._assumed
+            index.setdefault(gang, set()).add(pod.uid)
+            self._ungroup(gang)
+        elif entry.is_pending:
+            self._enqueue(_alone(pod))
+
+    def remove(self, entry: PodState) -> None:
+        """Undo `add`, before the pod changes."""
+        pod = entry.pod
+        self._pods.pop(pod.uid, None)
+        if gang := _gang_to_wait_for(pod):
+            index = self._waiting if entry.is_pending else self._assumed
+            index[gang].remove(pod.uid)
+            if not index[gang]:
+                del index[gang]
+            self._ungroup(gang)
+        else:
+            self._dequeue(pod.uid)
+
+    def block_namespaces(self, namespaces: Mapping[str, Wait]) -> None:
+        """Block the new jobs of these namespaces, and of no others."""
+        if changed := namespaces.keys() ^ self._blocked_namespaces.keys():
+            self._blocked_namespaces = namespaces
+            for entry in [each for each in self._pods.values() if each.pod.namespace in changed]:
+                self.remove(entry)
+                self.add(entry)
+
+    def regroup(self) -> None:
+        """Form the jobs of the gangs that have changed."""
+        while self._changed:
+            gang = self._changed.pop()
+            pods = [self._pods[uid].pod for uid in self._waiting[gang]]
+            pods.sort(key=lambda pod: (pod.created, pod.name))
+            # While an admission is being written, nobody knows what the gang's other pods are.
+            groups = [PodGroup(gang_key(*gang, ("+starting",)), pods, _STARTING)]
+            if gang not in self._assumed:
+                groups = group_pods(pods, self.admitted.members(gang), self.admitted.owners)
+            self._keys[gang] = [group.key for group in groups]
+            for group in groups:
+                self.groups[group.key] = group
+                self._enqueue(group)
+
+    def group(self, key: str) -> PodGroup | None:
+        """The pods of a job, if it still waits."""
+        self.regroup()
+        if key in self._pods and not _gang_to_wait_for(pod := self._pods[key].pod):
+            return _alone(pod)
+        return self.groups.get(key)
+
+    def _members_changed(self, gang: GangKey) -> None:
+        if gang in self._waiting:
+            self._ungroup(gang)
+            self._on_change()
+
+    def _ungroup(self, gang: GangKey) -> None:
+        for key in self._keys.pop(gang, ()):
+            del self.groups[key]
+            self._dequeue(key)
+        (self._changed.add if gang in self._waiting else self._changed.discard)(gang)
+
+    def _enqueue(self, group: PodGroup) -> None:
+        first = group.pods[0]
+        job = Job(
+            group.key,
+            tuple(pod.shape for pod in group.pods),
+            self._tenant_of(first.namespace),
+            min(pod.priority for pod in group.pods),
+            first.created,
+            first.arrival,
+            group.resumes,
+        )
+        guard = None if group.resumes else self._blocked_namespaces.get(first.namespace)
+        if wait := group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):
+            self.blocked[job.key] = BlockedJob(job, wait)
+        else:
+            self.table.put(job)
+
+    def _dequeue(self, key: str) -> None:
+        self.table.drop(key)
+        self.blocked.pop(key, None)
+
+    def _obstacle(self, pod: Pod) -> Wait | None:
+        who = f"its gang's pod {pod.name}" if pod.gang else "it"
+        if others := [gate for gate in pod.gates if gate != names.GATE]:
+            return Wait(
+                Reason.OTHER_GATE, f"{who} also has the scheduling gate {', '.join(others)}"
+            )
+        if (entry := self._pods[pod.uid]).state is State.BACKING_OFF:
+            return Wait(
+                Reason.WRITE_FAILED, f"admitting {who} failed and will be retried: {entry.failure}"
+            )
+        return None
+
+
+def _gang_to_wait_for(pod: Pod) -> GangKey | None:
+    """A member that has no gate was admitted before, and needs only a node for itself."""
+    return (pod.namespace, pod.gang.name) if pod.gang and pod.gates else None
+
+
+def _alone(pod: Pod) -> PodGroup:
+    return PodGroup(pod.uid, [pod], resumes=not pod.gates)

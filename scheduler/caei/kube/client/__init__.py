@@ -1,0 +1,1 @@
+"""Talking to the API server: connection, watches, writes, the Lease and rights."""

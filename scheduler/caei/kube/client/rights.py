@@ -1,0 +1,37 @@
+"""Checking rights up front, so that one message lists all that are missing."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import msgspec
+
+from caei.kube.client.api import Api
+
+
+class Right(NamedTuple):
+    """One verb on one resource, as RBAC grants it."""
+
+    verb: str
+    resource: str
+    group: str = ""
+    namespace: str = ""
+    name: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.verb} {self.resource}" + (f" in {self.namespace}" if self.namespace else "")
+
+
+def missing_rights(api: Api, rights: Iterable[Right]) -> list[Right]:
+    """Those of the rights that these credentials lack."""
+    return [right for right in rights if not _allowed(api, right)]
+
+
+def _allowed(api: Api, right: Right) -> bool:
+    resource, _, subresource = right.resource.partition("/")
+    attributes = right._asdict() | {"resource": resource, "subresource": subresource}
+    answer = api.request(
+        "POST",
+        "/apis/authorization.k8s.io/v1/selfsubjectaccessreviews",
+        {"spec": {"resourceAttributes": attributes}},
+    )
+    return bool(msgspec.json.decode(answer)["status"]["allowed"])

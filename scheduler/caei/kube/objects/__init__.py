@@ -1,0 +1,1 @@
+"""API objects, decoded into small records."""

@@ -1,0 +1,145 @@
+"""Pods as small records that share their repeated values."""
+
+from collections.abc import Mapping
+from functools import lru_cache
+from sys import intern
+
+from msgspec import Struct
+
+from caei.admission.model.constraints import Constraints
+from caei.admission.model.jobs import Shape
+from caei.kube import names
+from caei.kube.client.resources import Named, version_number
+from caei.kube.objects import schema
+from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
+from caei.kube.objects.gangs import Gang, gang_of
+from caei.kube.objects.requests import effective_request
+from caei.kube.objects.selectors import Selector
+
+UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
+FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
+
+
+class Drivers(Struct, frozen=True):
+    """Which pods start other pods, and the part of the cluster that they may hold."""
+
+    selectors: tuple[Selector, ...]
+    share: float
+
+    def share_for(self, labels: Mapping[str, str]) -> float:
+        """The share of a pod with these labels: 1 unless it is a driver."""
+        for selector in self.selectors:
+            if all(each.matches(labels) for each in selector):
+                return self.share
+        return 1.0
+
+
+NO_DRIVERS = Drivers((), 1.0)
+
+
+class Pod(Struct, frozen=True, gc=False):
+    """What the controller keeps of a pod."""
+
+    uid: str
+    namespace: str
+    name: str
+    version: str
+    shape: Shape
+    created: float = 0.0
+    arrival: int = 0  # timestamps have whole seconds; the version at first sight orders within one
+    priority: int = 0
+    gates: tuple[str, ...] = ()
+    gang: Gang | None = None
+    waiting: WaitingAnnotation | None = None
+    bound_to: str = ""
+    nominated_to: str = ""
+    admitted_to: str = ""
+    started: float | None = None  # when an admitted pod was bound
+    outcome: str = ""  # Succeeded or Failed, once it has finished
+    is_terminating: bool = False
+    is_permanent: bool = False  # a service, or a driver that waits for other pods
+    has_annotations: bool = False
+    obstacle: str = ""  # why an ungated pod may never be bound
+
+    def __str__(self) -> str:
+        return f"{self.namespace}/{self.name}"
+
+    @property
+    def is_gated(self) -> bool:
+        return names.GATE in self.gates
+
+
+def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | None = None) -> Pod:
+    """A pod's record. `arrival` is that of an earlier record of it."""
+    meta, spec = pod.metadata, pod.spec
+    gates = _shared_gates(spec.scheduling_gates)
+    admitted_to = "" if gates else intern(meta.annotations.get(names.NODE, ""))
+    is_ours, version = bool(gates or admitted_to), meta.resource_version
+    share = drivers.share_for(meta.labels) if is_ours else 1.0
+    constraints = _constraints(spec, share) if is_ours else None
+    waiting = meta.annotations.get(names.WAITING)
+    created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
+    return Pod(
+        uid=meta.uid,
+        namespace=intern(meta.namespace),
+        name=meta.name,
+        version=version,
+        shape=_shared_shape(tuple(effective_request(pod).items()), constraints),
+        created=created,
+        arrival=arrival or version_number(version),
+        priority=spec.priority,
+        gates=gates,
+        gang=gang_of(meta),
+        waiting=None if waiting is None else read_waiting(waiting),
+        bound_to=intern(spec.node_name),
+        nominated_to=intern(pod.status.nominated_node_name),
+        admitted_to=admitted_to,
+        started=_bound_at(pod) or created if admitted_to and spec.node_name else None,
+        outcome=pod.status.phase if pod.status.phase in ("Succeeded", "Failed") else "",
+        is_terminating=meta.deletion_timestamp is not None,
+        is_permanent=share < 1 or meta.owner.kind in names.SERVICE_OWNERS,
+        has_annotations=bool(meta.annotations),
+        obstacle="" if gates or spec.node_name else _obstacle(pod),
+    )
+
+
+def _constraints(spec: schema.PodSpec, driver_share: float) -> Constraints:
+    required = spec.affinity.node_affinity.required
+    return Constraints(
+        tuple(sorted(spec.node_selector.items())),
+        required.node_selector_terms if required else None,
+        spec.tolerations,
+        driver_share,
+    )
+
+
+@lru_cache(maxsize=64)
+def _shared_gates(gates: tuple[Named, ...]) -> tuple[str, ...]:
+    return tuple(gate.name for gate in gates)
+
+
+@lru_cache(maxsize=16384)
+def _shared_shape(demand: tuple[tuple[str, int], ...], constraints: Constraints | None) -> Shape:
+    return Shape({intern(good): amount for good, amount in demand}, _shared(constraints))
+
+
+@lru_cache(maxsize=4096)
+def _shared(constraints: Constraints | None) -> Constraints:
+    return constraints or Constraints()
+
+
+def _bound_at(pod: schema.Pod) -> float | None:
+    for each in pod.status.conditions:
+        if each.type == "PodScheduled" and each.last_transition_time:
+            return each.last_transition_time.timestamp()
+    return None
+
+
+def _obstacle(pod: schema.Pod) -> str:
+    for each in pod.status.conditions:
+        if each.type == "PodScheduled" and each.reason in ("Unschedulable", "SchedulerError"):
+            return each.message or each.reason
+    # kube-scheduler says when it gives up. Another scheduler may not even exist.
+    if pod.spec.scheduler_name != "default-scheduler":
+        return f"the scheduler {pod.spec.scheduler_name!r} has not bound it"
+    return ""

@@ -1,0 +1,65 @@
+"""The one ConfigMap that all users may read. Only a pool's selector can name anybody in it.
+
+A stored format: add fields, never change one.
+"""
+
+import hashlib
+from collections.abc import Mapping
+
+import msgspec
+
+from caei.admission.model.constraints import Constraints
+from caei.kube.client.api import Api, ApiError
+from caei.kube.client.resources import CONFIG_MAPS
+
+HEARTBEAT_SECONDS = 10.0
+_KEY = "status.json"
+
+
+class Pool(msgspec.Struct, frozen=True):
+    """The prices of a pool, and who pays them."""
+
+    prices: Mapping[str, float]
+    members: tuple[str, ...]  # digests of the constraints that confine a pod to it
+
+
+class Status(msgspec.Struct, frozen=True, rename="camel"):
+    """The value of `status.json`."""
+
+    time: float = 0.0
+    running: bool = True
+    interval: float = 0.0
+    incomes: str = "job"
+    reserve_after: float = 0.0
+    prices: Mapping[str, float] = {}  # incomes per core, byte or device
+    pools: Mapping[str, Pool] = {}
+    priced_at: float = 0.0
+    most_free: Mapping[str, Mapping[str, int]] = {}  # by digest: the most on any eligible node
+
+    @property
+    def data(self) -> dict[str, str]:
+        return {_KEY: msgspec.json.encode(self).decode()}
+
+    def is_alive(self, now: float) -> bool:
+        return self.running and now - self.time < 3 * HEARTBEAT_SECONDS + self.interval
+
+
+def digest(constraints: Constraints) -> str:
+    """A short hash of constraints, by which users find their own without reading others'."""
+    rules = (constraints.selector, constraints.terms, constraints.tolerations)
+    return hashlib.sha256(msgspec.json.encode(rules)).hexdigest()[:12]
+
+
+def read_status(api: Api, place: str) -> Status | None:
+    """The status in the ConfigMap NAMESPACE/NAME; None if no controller has written one."""
+    namespace, _, name = place.partition("/")
+    try:
+        answer = api.request("GET", f"{CONFIG_MAPS.path(namespace)}/{name}")
+        data = msgspec.json.decode(answer).get("data", {})
+        return msgspec.json.decode(data.get(_KEY, ""), type=Status)
+    except msgspec.DecodeError:
+        return None
+    except ApiError as error:
+        if error.status == 404:
+            return None
+        raise

@@ -1,0 +1,1 @@
+"""Clearing a market of divisible goods quickly, as a round does."""

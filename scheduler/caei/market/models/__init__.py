@@ -1,0 +1,1 @@
+"""The paper's three models: divisible goods, cake and discrete items."""

@@ -1,0 +1,1 @@
+"""Array types, exact arithmetic and solver calls."""

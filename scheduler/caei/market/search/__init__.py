@@ -1,0 +1,1 @@
+"""Exact searches for the prices that serve the most agents."""

@@ -1,0 +1,54 @@
+"""The Alibaba GPU trace of 2023 (github.com/alibaba/clusterdata), as it is published.
+
+A pod that shares a GPU takes a whole one, as it would under Kubernetes' device plugins.
+"""
+
+from caei.admission.model.constraints import Constraints, Requirement, Term
+from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.nodes import Node
+from caei.simulator.formats.tables import Row, Table
+from caei.simulator.workload import GPU, POD_SLOTS, Submission
+
+_MODEL = "nvidia.com/gpu.product"
+
+
+def is_trace(table: Table) -> bool:
+    return "cpu_milli" in table.columns
+
+
+def trace_nodes(table: Table) -> list[Node]:
+    table.require(["sn", "cpu_milli", "memory_mib", "gpu"])
+    table.require_unique("sn")
+    return [
+        Node(
+            row.text("sn"),
+            _amounts(row, "gpu") | {"pods": POD_SLOTS},
+            {_MODEL: row.text("model", "")},
+        )
+        for row in table.rows
+    ]
+
+
+def trace_jobs(table: Table) -> list[Submission]:
+    table.require(["name", "cpu_milli", "memory_mib", "num_gpu", "creation_time", "deletion_time"])
+    table.require_unique("name")
+    submissions = []
+    for arrival, row in enumerate(table.rows):
+        models = tuple(filter(None, row.text("gpu_spec", "").split("|")))
+        terms = (Term((Requirement(_MODEL, "In", models),)),) if models else None
+        shape = Shape(_amounts(row, "num_gpu") | {"pods": 1}, Constraints(terms=terms))
+        created = row.quantity("creation_time")
+        started = row.quantity("scheduled_time", row.text("creation_time"))
+        job = Job(row.text("name"), (shape,), created=float(created), arrival=arrival)
+        submissions.append(
+            Submission(job, max(0.0, float(row.quantity("deletion_time") - started)))
+        )
+    return submissions
+
+
+def _amounts(row: Row, gpus: str) -> dict[str, int]:
+    return {
+        "cpu": int(row.quantity("cpu_milli")),
+        "memory": int(row.quantity("memory_mib") * 2**20),
+        GPU: int(row.quantity(gpus)),
+    }

@@ -1,0 +1,70 @@
+"""A workload from two CSV files: our own, or the Alibaba trace's."""
+
+from fractions import Fraction
+from pathlib import Path
+
+from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.nodes import Node
+from caei.errors import InputError
+from caei.files import suggestion
+from caei.kube.objects.gangs import MAX_GANG_SIZE
+from caei.quantity import to_units
+from caei.simulator.formats.alibaba import is_trace, trace_jobs, trace_nodes
+from caei.simulator.formats.tables import Row, Table, read_table
+from caei.simulator.workload import POD_SLOTS, Submission, Workload
+
+_JOB_COLUMNS = ("name", "submit", "duration", "tenant", "pods", "priority")
+_MAX_SECONDS = 10**11
+
+
+def read_tables(nodes_path: Path, jobs_path: Path) -> Workload:
+    """The workload of a file of nodes and a file of jobs."""
+    node_table, job_table = read_table(nodes_path), read_table(jobs_path)
+    nodes = trace_nodes(node_table) if is_trace(node_table) else _nodes(node_table)
+    if is_trace(job_table):
+        return Workload(nodes, trace_jobs(job_table))
+    return Workload(nodes, _jobs(job_table, set(nodes[0].allocatable)))
+
+
+def _nodes(table: Table) -> list[Node]:
+    table.require(["name"])
+    table.require_unique("name")
+    goods = [column for column in table.columns if column != "name"]
+    slots = {"pods": str(POD_SLOTS)}
+    return [Node(row.text("name"), _amounts(row, [*goods, "pods"], slots)) for row in table.rows]
+
+
+def _jobs(table: Table, offered: set[str]) -> list[Submission]:
+    table.require(_JOB_COLUMNS[:3])
+    table.require_unique("name")
+    goods = [column for column in table.columns if column not in _JOB_COLUMNS]
+    for good in goods:
+        # A device that no node has is a job that never fits; a plain word is more likely a slip.
+        if good not in offered and "/" not in good:
+            hint = suggestion(good, [*offered, *_JOB_COLUMNS])
+            raise InputError(f"{table.path}: the nodes have no resource {good!r}{hint}")
+    shapes: dict[Shape, Shape] = {}
+    submissions = []
+    for arrival, row in enumerate(table.rows):
+        shape = Shape(_amounts(row, goods, {}) | {"pods": 1})
+        size, priority = row.whole("pods", "1"), row.whole("priority", "0")
+        if not 1 <= size <= MAX_GANG_SIZE:
+            raise row.error("pods", f"a job has from 1 to {MAX_GANG_SIZE} pods")
+        if abs(priority) >= 2**31:
+            raise row.error("priority", "does not fit in 32 bits")
+        pods = (shapes.setdefault(shape, shape),) * size
+        tenant, submit = row.text("tenant", "default"), _seconds(row, "submit")
+        job = Job(row.text("name"), pods, tenant, priority, submit, arrival)
+        submissions.append(Submission(job, _seconds(row, "duration")))
+    return submissions
+
+
+def _amounts(row: Row, goods: list[str], defaults: dict[str, str]) -> dict[str, int]:
+    return {good: to_units(good, row.quantity(good, defaults.get(good, "0"))) for good in goods}
+
+
+def _seconds(row: Row, column: str) -> float:
+    seconds: Fraction = row.quantity(column)
+    if row.text(column)[-1].isalpha() or seconds > _MAX_SECONDS:  # 5m would be 5 milliseconds
+        raise row.error(column, f"{row.text(column)!r} is not a plain number of seconds")
+    return float(seconds)

@@ -1,0 +1,86 @@
+"""A dump of a real cluster, from `kubectl get`."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import msgspec
+from msgspec.structs import replace
+
+from caei.documents import parse_documents
+from caei.errors import InputError
+from caei.files import read_text
+from caei.kube import names
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.cache.pending import BlockedJob
+from caei.kube.client.resources import Named, Object
+from caei.kube.objects import schema
+from caei.kube.objects.pods import Drivers
+from caei.simulator.workload import Submission, Workload
+
+_MAX_DUMP_BYTES = 2**31
+
+
+def read_dump(path: Path, drivers: Drivers) -> Workload:
+    """A workload in which running pods stay for ever, and every pod without a node is a job."""
+    cache = ClusterCache(drivers=drivers)
+    kinds = set()
+    for number, item in enumerate(_items(path)):
+        kinds.add(str(kind := item.get("kind")))
+        if not re.fullmatch("[A-Z][A-Za-z0-9]*", str(kind)) or kind is None:
+            raise InputError(f"{path}: items[{number}]: {kind!r} is not a kind such as Pod or Node")
+        try:
+            if kind == "Node":
+                cache.nodes.put(msgspec.convert(item, schema.Node))
+            elif kind == "Namespace":
+                cache.namespaces.put(msgspec.convert(item, Object))
+            elif kind == "Pod":
+                cache.load_pods([_as_if_managed(msgspec.convert(item, schema.Pod))])
+            elif kind == "Job":
+                cache.jobs.put(msgspec.convert(item, schema.Job))
+        except msgspec.ValidationError as error:
+            raise InputError(f"{path}: items[{number}]: {error}") from error
+    if "Node" not in kinds:
+        raise InputError(f"{path}: no nodes; make it with `kubectl get nodes,pods -A -o json`")
+    view = cache.view()
+    snapshot, left_out = view.snapshot, _left_out(view.blocked)
+    if not snapshot.jobs:
+        raise InputError(
+            f"{path}: no job is waiting, so there is nothing to decide. {left_out}".strip(" .")
+        )
+    named = [replace(job, key=cache.pods_of(job.key)[0].uid) for job in snapshot.jobs]
+    ordered = sorted(named, key=lambda job: (job.created, job.arrival, job.key))
+    jobs = [replace(job, created=0, arrival=n) for n, job in enumerate(ordered)]
+    submissions = [Submission(job, math.inf) for job in jobs]
+    usage = replace(snapshot.usage, permanent=snapshot.usage.used)
+    return Workload(snapshot.node_set.nodes, submissions, usage, snapshot.weights, left_out)
+
+
+def _left_out(blocked: Sequence[BlockedJob]) -> str:
+    reasons = Counter(each.wait.reason for each in blocked)
+    counts = ", ".join(f"{count} {reason}" for reason, count in reasons.most_common())
+    return counts and f"Jobs left out, since no round could admit them yet: {counts}."
+
+
+def _items(path: Path) -> list[dict[str, Any]]:
+    items = []
+    for document in parse_documents(read_text(path, _MAX_DUMP_BYTES), path):
+        found = document.get("items", [document]) if isinstance(document, dict) else None
+        if not isinstance(found, list) or not all(isinstance(each, dict) for each in found):
+            raise InputError(f"{path}: expected the output of `kubectl get nodes,pods -A -o json`")
+        items += found
+    return items
+
+
+def _as_if_managed(pod: schema.Pod) -> schema.Pod:
+    meta, spec, gate = pod.metadata, pod.spec, Named(names.GATE)
+    meta = replace(meta, uid=f"{meta.namespace or 'default'}/{meta.name}")
+    is_placed = spec.node_name or names.NODE in meta.annotations
+    if not is_placed and gate not in spec.scheduling_gates:
+        spec = replace(spec, scheduling_gates=(*spec.scheduling_gates, gate))
+    if spec.node_name and meta.owner.kind not in names.SERVICE_OWNERS:  # batch: its tenant pays
+        meta = replace(meta, annotations={names.NODE: spec.node_name, **meta.annotations})
+    return replace(pod, metadata=meta, spec=spec)

@@ -1,0 +1,154 @@
+import json
+import subprocess
+
+import pytest
+import yaml
+
+from caei.cli import main
+from caei.kube.client.api import Api
+from caei.kube.client.rights import Right, missing_rights
+from tests.support.cluster import eventually, name_of
+from tests.support.helm import CHART, ROOT, manifests_in
+from tests.support.manifests import TEST_LABEL, job, named, node, pod
+
+EVERYTHING = [
+    f"--set={key}.enabled=true" for key in ("serviceMonitor", "prometheusRule", "dashboard")
+]
+
+
+def test_install_admit_upgrade_and_uninstall(cluster, release, capsys):
+    here = release.managed
+    assert "kubectl label namespace" in release.install()
+    controller = release.start_controller()
+    cluster.create(node("a", cpu=1))
+    cluster.create(job("plain", pod("", gates=()), parallelism=3, completions=3), namespace=here)
+    (first,) = eventually(lambda: cluster.bound(here))
+    cluster.told(first, "Admitted", here)
+    user = cluster.account([{"apiGroups": [""], "resources": ["pods"], "verbs": ["list"]}], here)
+    ask = ["queue", "-o", "json", f"--kubeconfig={cluster.kubeconfig_for(user, here)}"]
+    eventually(
+        lambda: main(ask) == 0 and json.loads(capsys.readouterr().out)["controller"]["running"]
+    )
+    assert controller.metric("caei_write_failures_total") == 0
+
+    before = release.pod_template()["metadata"]["annotations"]
+    release.install(config={"incomes": "tenant", "reserveAfter": "5m"})
+    assert release.pod_template()["metadata"]["annotations"] != before
+    successor = release.start_controller()
+    assert controller.stop() == 0
+    cluster.finish(first, namespace=here)
+    eventually(lambda: successor.logged("admitted"))
+
+    successor.stop()
+    cluster.create(pod("other-gate", gates=("example.com/data",)), namespace=here)
+    assert "Released 2 pods" in release.uninstall()
+    assert not cluster.gated(here)
+    assert cluster.pod("other-gate", here)["spec"]["schedulingGates"] == [
+        {"name": "example.com/data"}
+    ]
+    assert release.is_gating() is False
+    assert "caei" not in str([p["metadata"].get("finalizers") for p in cluster.pods(here).values()])
+    for path in ("/apis/rbac.authorization.k8s.io/v1/clusterroles", "/api/v1/configmaps"):
+        assert not cluster.call("GET", path, labelSelector="app.kubernetes.io/name=caei")["items"]
+
+
+def test_it_installs_over_the_status_of_a_trial_run(cluster, release, run):
+    place = f"{cluster.namespace}/status"
+    trial = run(statusConfigMap=place)
+    eventually(lambda: cluster.call("GET", cluster.path("ConfigMap"))["items"])
+    trial.stop()
+    release.install(config={"statusConfigMap": place})
+    release.start_controller()
+    assert eventually(
+        lambda: '"running":true' in str(cluster.call("GET", cluster.path("ConfigMap")))
+    )
+
+
+def test_the_controller_has_no_more_rights_than_it_needs(release):
+    release.install()
+    api = Api(release.account(release.pod_template()["spec"]))
+    rights = [Right(verb, "pods") for verb in ("create", "delete", "deletecollection")]
+    rights += [Right("get", "secrets", namespace=release.namespace), Right("patch", "nodes")]
+    rights += [
+        Right("create", "pods/eviction"),
+        Right("patch", "configmaps", namespace="kube-public"),
+    ]
+    assert missing_rights(api, rights) == rights
+
+
+def test_every_pod_passes_the_restricted_level(cluster, release):
+    rendered = release.helm("template", "caei", CHART, "--kube-version=1.30.0", *EVERYTHING)
+    documents = list(filter(None, yaml.safe_load_all(rendered)))
+    specs = [d["spec"]["template"]["spec"] for d in documents if d["kind"] in ("Deployment", "Job")]
+    assert len(specs) == 3
+    for spec in specs:
+        spec.pop("serviceAccountName", None)
+        cluster.try_pod(named("v1", "Pod", "probe", spec=spec), release.namespace)
+    by_name = {(each["kind"], name_of(each)): each for each in documents}
+    assert json.loads(by_name["ConfigMap", "caei-dashboard"]["data"]["caei.json"])["panels"]
+    assert by_name["PrometheusRule", "caei"]["spec"]["groups"]
+    selector = by_name["ServiceMonitor", "caei"]["spec"]["selector"]["matchLabels"]
+    assert selector == by_name["Service", "caei"]["metadata"]["labels"]
+
+
+@pytest.mark.parametrize(
+    "value", ["config.incoms=job", "config.interval=soon", "gating.mode=x", "replica=1"]
+)
+def test_the_schema_refuses_a_slip(tools, value):
+    command = [tools("helm"), "template", CHART, "--kube-version=1.37.0", f"--set={value}"]
+    assert "schema" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+def test_every_example_runs_through(cluster, release):
+    release.install(config={"incomes": "tenant"})
+    release.start_controller()
+    cluster.create(node("a", gpu=4), node("b", gpu=4))
+    jobs = []
+    for path in sorted(ROOT.glob("deploy/examples/*.yaml")):
+        for each in manifests_in(path):
+            if each["kind"] == "Namespace":
+                meta = each["metadata"]
+                namespace = cluster.add_namespace(
+                    meta["name"], meta["labels"], meta.get("annotations")
+                )
+            else:
+                del each["metadata"]["namespace"]
+                each["spec"]["template"]["spec"]["nodeSelector"] = TEST_LABEL
+                cluster.create(each, namespace=namespace)
+                jobs.append((namespace, cluster.path("Job", name_of(each), "batch/v1", namespace)))
+
+    def all_complete():
+        for namespace, _ in jobs:
+            running = {n: p for n, p in cluster.pods(namespace).items() if "nodeName" in p["spec"]}
+            assert all("caei.dev/node" in p["metadata"]["annotations"] for p in running.values())
+            cluster.finish(*running, namespace=namespace)
+        return all("completionTime" in cluster.call("GET", path)["status"] for _, path in jobs)
+
+    eventually(all_complete, 90)
+    assert len(jobs) == 4
+
+
+def test_the_example_policy_limits_high_priorities(cluster, release):
+    high = named("scheduling.k8s.io/v1", "PriorityClass", "high", value=9)
+    urgent = cluster.add_namespace(
+        labels={"caei.dev/managed": "true", "example.com/urgent": "true"}
+    )
+    cluster.create(high, *manifests_in("deploy/limit-priority.yaml"))
+    pushy = pod("pushy", priorityClassName="high")
+    eventually(
+        lambda: "may not use a high" in cluster.refusal(cluster.try_pod, pushy, release.managed)
+    )
+    assert cluster.try_pod(pushy, urgent)
+    assert cluster.try_pod(pod("plain"), release.managed)
+
+
+def test_release_can_keep_to_one_namespace(cluster, capsys):
+    other = cluster.add_namespace()
+    cluster.create(pod("mine"))
+    cluster.create(pod("theirs"), namespace=other)
+    command = ["release", f"--kubeconfig={cluster.kubeconfig}", "-n", cluster.namespace]
+    assert main([*command, "--dry-run"]) == 0
+    assert cluster.gated() == {"mine"}
+    assert main(command) == 0
+    assert (cluster.gated(), cluster.gated(other)) == (set(), {"theirs"})
+    assert "Released 1 pod." in capsys.readouterr().out

@@ -1,0 +1,110 @@
+"""One table of cases, for the policy on a current cluster and the webhook on an older one."""
+
+import json
+from contextlib import ExitStack, closing
+
+import pytest
+
+from caei.controller.servers.webhook import review
+from caei.kube.names import GANG_REQUESTS, GATE, MANAGED, NODE, WAITING
+from tests.support.cluster import Cluster, eventually, is_gated
+from tests.support.control_plane import ControlPlane
+from tests.support.helm import Release
+from tests.support.manifests import node, pod
+
+OTHER = "example.com/data"
+
+
+def owned(kind):
+    made = pod("p", gates=())
+    made["metadata"]["ownerReferences"] = [
+        {"apiVersion": "v1", "kind": kind, "name": "o", "uid": "1"}
+    ]
+    return made
+
+
+CASES = {
+    "bare": (pod("p", gates=()), [GATE]),
+    "of a Job": (owned("Job"), [GATE]),
+    "of an operator": (owned("RayCluster"), [GATE]),
+    "gated already": (pod("p"), [GATE]),
+    "with another gate": (pod("p", gates=(OTHER,)), [OTHER, GATE]),
+    "with nodeName": (pod("p", gates=(), nodeName="a"), []),
+    **{kind: (owned(kind), []) for kind in ("ReplicaSet", "StatefulSet", "DaemonSet", "Node")},
+}
+
+
+@pytest.fixture(scope="module", params=["policy", "webhook"])
+def installed(request, tools, control_plane, tmp_path_factory):
+    directory = tmp_path_factory.mktemp(request.param)
+    with ExitStack() as stack:
+        if request.param == "webhook":
+            control_plane = stack.enter_context(ControlPlane(directory, emulated_version="1.34"))
+        cluster = stack.enter_context(closing(Cluster(control_plane.kubeconfig, directory)))
+        release = stack.enter_context(closing(Release(cluster, tools("helm"))))
+        assert f"by a {request.param}" in release.install()
+        yield release
+
+
+@pytest.mark.parametrize(("manifest", "gates"), CASES.values(), ids=CASES)
+def test_which_pods_are_gated(installed, manifest, gates):
+    created = installed.cluster.try_pod(manifest, installed.managed)
+    assert sorted(g["name"] for g in created["spec"].get("schedulingGates", [])) == sorted(gates)
+    # The webhook is asked only where the chart's conditions hold, but must agree on its own.
+    request = {"request": {"uid": "1", "operation": "CREATE", "object": manifest}}
+    answer = review(json.dumps(request).encode())["response"]
+    assert ("patch" in answer) == (bool(gates) and not is_gated(manifest))
+
+
+def test_other_namespaces_are_left_alone_even_if_labelled(installed):
+    cluster = installed.cluster
+    for namespace in ("kube-system", installed.namespace):
+        cluster.patch(namespace, {"metadata": {"labels": {MANAGED: "true"}}}, "Namespace")
+    spec = installed.pod_template()["spec"]
+    for namespace in ("kube-system", installed.namespace, cluster.namespace):
+        assert not is_gated(cluster.try_pod(pod("p") | {"spec": spec}, namespace))
+    cluster.patch("kube-system", {"metadata": {"labels": {MANAGED: None}}}, "Namespace")
+
+
+def test_a_user_cannot_jump_the_queue_and_an_admin_can(installed):
+    admin, here = installed.cluster, installed.managed
+    token = admin.account([{"apiGroups": [""], "resources": ["pods"], "verbs": ["*"]}], here)
+    user = admin.seen_by(token, here)
+    eventually(lambda: not user.refusal(user.create, pod("mine", gates=())))
+    # A new policy takes a moment to come into force.
+    eventually(lambda: user.refusal(user.try_pod, pod("probe", annotations={NODE: "a"})))
+    tricks = {
+        "may remove the scheduling gate": (user.patch, "mine", {"spec": {"schedulingGates": []}}),
+        "may not set nodeName": (user.create, pod("direct", gates=(), nodeName="a")),
+        "may write the annotations": (user.create, pod("forged", annotations={NODE: "a"})),
+        "only caei may write": (user.patch, "mine", {"metadata": {"annotations": {WAITING: "{}"}}}),
+        "gang-requests": (user.create, pod("vacant", annotations={GANG_REQUESTS: "[]"})),
+    }
+    for message, trick in tricks.items():
+        assert message in user.refusal(*trick)
+    user.patch("mine", {"metadata": {"labels": {"mine": "yes"}, "annotations": {"note": "x"}}})
+    admin.patch("mine", {"spec": {"schedulingGates": []}}, namespace=here)
+    admin.create(pod("direct", gates=(), nodeName="a"), namespace=here)
+    assert "its gang" in user.refusal(
+        user.patch, "mine", {"metadata": {"labels": {"caei.dev/gang": "g"}}}
+    )
+    user.delete("mine")
+    user.delete("direct")
+
+
+def test_pods_that_are_never_gated_still_take_room(installed):
+    cluster, here = installed.cluster, installed.managed
+    cluster.create(node("a", cpu=2))
+    cluster.create(pod("pinned", gates=(), nodeName="a"), pod("batch", 2, gates=()), namespace=here)
+    controller = installed.start_controller()
+    assert cluster.told("batch", "WaitingForRoom", here)
+    controller.stop()
+
+
+def test_an_upgrade_keeps_gating_and_an_outage_stays_in_managed_namespaces(installed):
+    installed.install(replicas=3)
+    if installed.webhook:
+        installed.webhook.kill()
+        eventually(lambda: installed.is_gating() is None)
+    assert not is_gated(installed.cluster.try_pod(pod("p", gates=())))
+    assert not is_gated(installed.cluster.try_pod(owned("ReplicaSet"), installed.managed))

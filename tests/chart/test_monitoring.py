@@ -1,0 +1,111 @@
+import json
+import subprocess
+import time
+import urllib.parse
+from contextlib import suppress
+
+import pytest
+import yaml
+
+from tests.support.cluster import eventually
+from tests.support.control_plane import free_port
+from tests.support.controller import fetch
+from tests.support.helm import CHART
+from tests.support.manifests import node, pod
+
+ALERTS = CHART / "files/alerts.yaml"
+# For each alert: series that fire it within 30 minutes, and series that must not.
+SERIES = {
+    "CaeiNoLeader": ({"caei_leader": "0x30"}, {"caei_leader": "1x30"}),
+    "CaeiRoundsStalled": (
+        {"caei_leader": "1x30", "caei_last_round_timestamp_seconds": "60x30"},
+        {"caei_leader": "0x30", "caei_last_round_timestamp_seconds": "0x30"},
+    ),
+    "CaeiRoundsFallingBack": (
+        {"caei_fallbacks_total": "0x25 1x5"},
+        {"caei_fallbacks_total": "0 1x30"},
+    ),
+    "CaeiInternalErrors": (
+        {"caei_round_errors_total": "0x30", 'caei_worker_errors_total{worker="w"}': "0x25 1x5"},
+        {"caei_round_errors_total": "0 1x30", 'caei_worker_errors_total{worker="w"}': "0x30"},
+    ),
+    "CaeiWritesFailing": (
+        {'caei_write_failures_total{write="admission"}': "0+1x30"},
+        {'caei_write_failures_total{write="admission"}': "0x20 1x10"},
+    ),
+    "CaeiPodsUnschedulable": (
+        {"caei_pods_unschedulable": "1x30"},
+        {"caei_pods_unschedulable": "0x25 1x5"},
+    ),
+    "CaeiJobWaitingTooLong": (
+        {"caei_oldest_waiting_timestamp_seconds": "1x30"},
+        {"caei_oldest_waiting_timestamp_seconds": "0x30"},
+    ),
+}
+
+
+@pytest.mark.parametrize(
+    "rule", yaml.safe_load(ALERTS.read_text())["groups"][0]["rules"], ids=SERIES
+)
+def test_each_alert_fires_when_it_should(tools, tmp_path, rule):
+    minutes = 30 if "Waiting" in rule["alert"] else 1
+    firing = f'count(ALERTS{{alertname="{rule["alert"]}", alertstate="firing"}})'
+    tests = [
+        {
+            "interval": "1m",
+            "input_series": [
+                {"series": name, "values": values.replace("x30", f"x{30 * minutes}")}
+                for name, values in series.items()
+            ],
+            "promql_expr_test": [
+                {"expr": firing, "eval_time": f"{30 * minutes}m", "exp_samples": samples}
+            ],
+        }
+        for series, samples in zip(
+            SERIES[rule["alert"]], ([{"labels": "{}", "value": 1}], []), strict=True
+        )
+    ]
+    (tmp_path / "test.json").write_text(json.dumps({"rule_files": [str(ALERTS)], "tests": tests}))
+    command = [tools("promtool", "prometheus"), "test", "rules", tmp_path / "test.json"]
+    assert subprocess.run(command).returncode == 0
+
+
+def test_prometheus_scrapes_it_and_every_dashboard_query_returns_data(
+    cluster, run, tools, tmp_path
+):
+    server, promtool = tools("prometheus", "prometheus"), tools("promtool", "prometheus")
+    cluster.create(
+        node("a", cpu=2), *(pod(f"p{n}", reservation_state="1Gi") for n in range(200)), threads=4
+    )
+    controller = run()
+    target = {"targets": [controller.url.removeprefix("http://")]}
+    scrape = {"job_name": "caei", "scrape_interval": "1s", "static_configs": [target]}
+    (tmp_path / "prometheus.json").write_text(json.dumps({"scrape_configs": [scrape]}))
+    address = f"127.0.0.1:{free_port()}"
+    panels = json.loads((CHART / "files/dashboard.json").read_text())["panels"]
+    queries = {
+        t["expr"].replace("$__rate_interval", "1m") for p in panels for t in p.get("targets", [])
+    }
+    assert len(queries) > 10
+
+    def has_data(query):
+        query = urllib.parse.quote(query.removesuffix(" or vector(0)"))
+        with suppress(OSError, ValueError):
+            found = json.loads(fetch(f"http://{address}/api/v1/query?query={query}")[1])
+            return any(each["value"][1] != "NaN" for each in found["data"]["result"])
+
+    def all_have_data():
+        cluster.finish(*list(cluster.bound())[:1])
+        queries.difference_update(set(filter(has_data, queries)))
+        time.sleep(0.5)
+        return not queries
+
+    flags = ["--config.file=prometheus.json", f"--web.listen-address={address}"]
+    with subprocess.Popen([server, *flags], cwd=tmp_path) as prometheus:
+        try:
+            eventually(all_have_data, 60)
+        finally:
+            print("without data:", queries)
+            prometheus.kill()
+    page = controller.get("/metrics")[1]
+    assert subprocess.run([promtool, "check", "metrics"], input=page, text=True).returncode == 0

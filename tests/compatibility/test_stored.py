@@ -1,0 +1,78 @@
+"""What a release stored opens whole. `cluster.json` is what its controller left when killed."""
+
+import json
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from caei.kube import names
+from caei.kube.client.lease import Lease
+from caei.kube.objects import schema
+from caei.kube.objects.pods import pod_record
+from caei.kube.objects.status import digest, read_status
+from tests.support.cluster import eventually, name_of
+from tests.support.manifests import pod
+from tests.support.surface import json_facts, run_cli
+
+RECORD = Path(__file__).parent / "release-0.1.0"
+OBJECTS = json.loads((RECORD / "cluster.json").read_text())
+STORED = {name_of(each): each for each in OBJECTS}
+
+
+@pytest.fixture
+def left_behind(cluster):
+    """`large` has node a reserved. Of the gang on node b, only `launcher` was released."""
+    cluster.create(*OBJECTS)
+    cluster.patch("worker/status", {"status": STORED["worker"]["status"]})
+    flags = [
+        f"--kubeconfig={cluster.kubeconfig}",
+        f"--status-config-map={cluster.namespace}/status",
+    ]
+    return lambda *words: json.loads(
+        run_cli(*words, "-n", cluster.namespace, "-o", "json", *flags)[1]
+    )
+
+
+def test_the_controller_carries_on_with_a_reservation_and_a_half_released_gang(
+    cluster, run, left_behind
+):
+    cluster.create(*(pod(f"cheap-{n}") for n in range(4)))
+    controller = run(lease=f"{cluster.namespace}/caei")
+    eventually(lambda: "worker" in cluster.bound())
+    controller.settle()
+    assert cluster.gated() == {"large", "loser", *(f"cheap-{n}" for n in range(4))}
+    assert cluster.pod("worker")["metadata"]["annotations"][names.GANG_OWNERS] == "owner-1,owner-2"
+    assert (
+        cluster.pod("large")["metadata"]["annotations"]
+        == STORED["large"]["metadata"]["annotations"]
+    )
+    cluster.finish("filler")
+    assert eventually(lambda: "large" in cluster.bound())
+
+
+def test_every_stored_value_is_read_whole(cluster, left_behind):
+    status = read_status(cluster.api, f"{cluster.namespace}/status")
+    stored = json.loads(STORED["status"]["data"]["status.json"])
+    assert json.loads(status.data["status.json"]).items() >= stored.items()
+    assert status.most_free[
+        digest(pod_record(msgspec.convert(cluster.pod("large"), schema.Pod)).shape.constraints)
+    ]
+
+    handover = STORED["caei"]["metadata"]["annotations"]["caei.dev/handover-version"]
+    assert Lease(cluster.api, f"{cluster.namespace}/caei").read().handover == int(handover) > 0
+
+    jobs = {each["name"]: each for each in left_behind("queue")["jobs"]}
+    assert jobs["large"]["message"] == "no node has 4 free cores; a is being kept for it"
+    assert jobs["launcher"]["message"] == "admitted to b"
+    assert (
+        jobs["passer"]["cost"] == float(STORED["passer"]["metadata"]["annotations"][names.COST]) > 0
+    )
+
+
+def test_queue_and_why_keep_their_json(left_behind):
+    found = {
+        *json_facts("queue ", left_behind("queue")),
+        *json_facts("why ", left_behind("why", "large")),
+    }
+    assert sorted(set((RECORD / "answers.txt").read_text().splitlines()) - found) == []

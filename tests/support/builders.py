@@ -1,0 +1,106 @@
+"""Nodes, jobs and snapshots for tests of the round. CPU is in plain units."""
+
+import itertools
+import random
+from fractions import Fraction
+
+from msgspec.structs import replace
+
+from caei.admission.model.constraints import Constraints, Taint, Toleration
+from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.nodes import Node, NodeSet
+from caei.admission.model.snapshot import Reservation, ReservationState, Snapshot
+from caei.admission.model.usage import Usage
+from caei.simulator.workload import GPU
+
+_ages = itertools.count()
+
+
+def amounts(cpu=0, memory=0, gpu=0, pods=1):
+    return {"cpu": cpu, "memory": memory, GPU: gpu, "pods": pods}
+
+
+def node(name, cpu=0, memory=0, gpu=0, pods=1000, taints=(), **labels):
+    return Node(name, amounts(cpu, memory, gpu, pods), labels, taints)
+
+
+def shape(cpu=0, memory=0, gpu=0, tolerations=(), **selector):
+    return Shape(amounts(cpu, memory, gpu), Constraints(tuple(selector.items()), None, tolerations))
+
+
+def job(key, cpu=0, memory=0, gpu=0, pods=1, on=None, **fields):
+    """Each is younger than the one made before it."""
+    return Job(key, (shape(cpu, memory, gpu, **on or {}),) * pods, arrival=next(_ages), **fields)
+
+
+def snapshot(nodes, jobs, used=None, permanent=None, **fields):
+    return Snapshot(NodeSet(nodes), jobs, Usage(used or {}, permanent or {}), **fields)
+
+
+def started(decision):
+    return {admission.job.key for admission in decision.admissions}
+
+
+def random_snapshot(seed):
+    rng = random.Random(seed)
+    nodes = [
+        node(
+            f"n{n}",
+            rng.choice([8, 16, 32]),
+            rng.choice([16, 64]),
+            rng.choice([0, 2, 8]),
+            rng.choice([3, 110]),
+            rng.choice([(), (), (Taint("spot"),)]),
+            zone=rng.choice("ab"),
+        )
+        for n in range(rng.randint(1, 8))
+    ]
+    used = {each.name: amounts(rng.randint(0, 10), rng.randint(0, 8)) for each in nodes[::2]}
+    shapes = [
+        shape(
+            rng.choice([0, 1, 2, 3, 8, 40]),
+            rng.choice([0, 1, 4, 12]),
+            rng.choice([0, 0, 1, 2, 8]),
+            rng.choice([(), (Toleration("spot", "Exists"),)]),
+            **rng.choice([{}, {}, {"zone": "a"}]),
+        )
+        for _ in range(rng.randint(1, 10))
+    ]
+    shapes += [
+        Shape(amounts(rng.randint(1, 4)), replace(each.constraints, driver_share=0.25))
+        for each in shapes[: rng.choice([0, 0, 1, 2])]
+    ]
+    jobs = [
+        Job(
+            f"j{n}",
+            tuple(rng.choices(shapes, k=rng.choice([1] * 9 + [3]))),
+            rng.choice("xyz"),
+            rng.choice([0, 0, 0, 5]),
+            rng.randint(0, 9),
+            resumes=rng.random() < 0.02,
+        )
+        for n in range(rng.randint(1, 60))
+    ]
+    usage = Usage(used)
+    for tenant in "xy":
+        usage.charge(tenant, Shape(amounts(rng.randint(0, 9)), shapes[0].constraints))
+    if shapes[-1].constraints.is_driver and rng.random() < 0.5:
+        usage.occupy(nodes[-1].name, shapes[-1], is_permanent=True)
+    weights = {"x": Fraction(rng.choice([1, 2, 5]), 2)}
+    return Snapshot(NodeSet(nodes), jobs, usage, weights, _random_state(rng, nodes, jobs), now=9)
+
+
+def _random_state(rng, nodes, jobs):
+    """Some reservations are on nodes that are gone or do not suit, or are 15 minutes old."""
+    names = [each.name for each in nodes] + ["gone"]
+    passed_over = rng.sample(jobs, min(len(jobs), rng.choice([0, 1, 2, 3])))
+    return ReservationState(
+        frozenset(each.key for each in passed_over),
+        {each.key: rng.choice([0, -1000]) for each in passed_over[1:]},
+        {
+            each.key: Reservation(
+                (tuple(rng.choices(names, k=len(each.pods))),), rng.choice([0, -1000])
+            )
+            for each in passed_over[:2]
+        },
+    )

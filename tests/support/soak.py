@@ -1,0 +1,110 @@
+"""Pods and gangs come and go while faults, drawn from a seed, strike one after another."""
+
+import random
+import time
+from collections import defaultdict
+from contextlib import suppress
+
+from caei.kube.client.api import ApiError
+from tests.support.cluster import eventually, is_gated
+from tests.support.manifests import node, pod
+
+NODES, CORES = 4, 6
+
+
+class Soak:
+    def __init__(self, cluster, proxy, start_controller, seed, plane=None, kills=True):
+        self.cluster, self.proxy, self._plane = cluster, proxy, plane
+        self._rng, self._start = random.Random(seed), start_controller
+        self.created = self.finished = 0
+        self.faults = []
+        self._choices = [self._refusals, self._lost_answers, self._broken_watch, self._cordon]
+        self._choices += [self._intruder, self._replaced_node]
+        self._choices += [self._killed_controller] * kills + [self._killed_server] * bool(plane)
+        cluster.create(*(node(f"n{n}", CORES) for n in range(NODES)))
+        self.controller = start_controller()
+
+    def run(self, rounds, seconds_each):
+        """Each round has every fault once. In the end, all that was submitted has run."""
+        for _ in range(rounds):
+            for fault in self._rng.sample(self._choices, len(self._choices)):
+                self.faults.append(fault.__name__)
+                undo = fault()
+                until = time.monotonic() + seconds_each
+                while time.monotonic() < until:
+                    self._step(submit=True)
+                self.proxy.rule, self.proxy.stream_rule = lambda _: None, lambda *_: None
+                self.proxy.requests.clear()
+                if undo:
+                    undo()
+        eventually(lambda: self._step(submit=False) or self.finished == self.created, 180)
+
+    def _step(self, submit):
+        pods = {name: each for name, each in self.cluster.pods().items() if name != "intruder"}
+        admitted = [name for name, each in pods.items() if not is_gated(each)]
+        assert len(admitted) <= NODES * CORES, f"overcommitted after {self.faults}"
+        jobs = defaultdict(list)
+        for name in pods:
+            jobs[name.partition("-")[0]].append(name)
+        # A gang ends only once all of it runs, so one left half-started would stay for ever.
+        running = [
+            names for names in jobs.values() if all("nodeName" in pods[n]["spec"] for n in names)
+        ]
+        for names in running[: 1 if submit else None]:
+            self.cluster.finish(*names)
+            self.finished += len(names)
+        if submit and len(pods) < 2 * NODES * CORES:
+            for _ in range(2):
+                size, name = self._rng.choice([1, 1, 1, 3, 8]), f"j{self.created}"
+                gang = {
+                    "labels": {"caei.dev/gang": name},
+                    "annotations": {"caei.dev/gang-size": str(size)},
+                }
+                self.cluster.create(
+                    *(pod(f"{name}-{n}", **gang if size > 1 else {}) for n in range(size))
+                )
+                self.created += size
+        time.sleep(0.05)
+
+    def _refusals(self):
+        self.proxy.rule = lambda _: self._rng.choice([429, 500, None])
+
+    def _lost_answers(self):
+        self.proxy.rule = lambda r: (
+            self._rng.choice(["lose", None]) if r.method == "PATCH" else None
+        )
+
+    def _broken_watch(self):
+        self.proxy.stream_rule = lambda *_: self._rng.choice(["cut", "gone", *[None] * 20])
+
+    def _cordon(self):
+        name = f"n{self._rng.randrange(NODES)}"
+        self.cluster.patch(name, {"spec": {"unschedulable": True}}, "Node")
+        return lambda: self.cluster.patch(name, {"spec": {"unschedulable": None}}, "Node")
+
+    def _replaced_node(self):
+        name = f"n{self._rng.randrange(NODES)}"
+        self.cluster.delete(name, "Node")
+        return lambda: self.cluster.create(node(name, CORES))
+
+    def _intruder(self):
+        self.cluster.create(pod("intruder", 2, gates=()))
+        return lambda: self.cluster.delete("intruder")
+
+    def _killed_controller(self):
+        def strike(request):
+            if request.ungates() and self._rng.random() < 0.2:
+                self.controller.process.kill()
+
+        def restart():
+            self.controller.kill()
+            self.controller = self._start()
+
+        self.proxy.rule = strike
+        return restart
+
+    def _killed_server(self):
+        self._plane.kill("kube-apiserver")
+        self._plane.start_api_server()
+        with suppress(ApiError):  # the first request finds its connection dead
+            self.cluster.pods()
