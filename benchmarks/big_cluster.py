@@ -1,4 +1,4 @@
-"""A made-up cluster at Kubernetes' limits, fed to a real ledger as the watches would feed it."""
+"""A made-up cluster at Kubernetes' limits, fed to a real cache as the watches would feed it."""
 
 import json
 import random

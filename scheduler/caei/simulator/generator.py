@@ -25,7 +25,7 @@ _PROGRAMS = (
 def generate(seed: int = 0, nodes: int = 40, jobs: int = 3000, load: float = 1.6) -> Workload:
     """A workload whose jobs arrive at random, and ask for `load` times the nodes' GPU time."""
     rng = random.Random(seed)
-    fleet = [
+    cluster = [
         Node(
             f"{name}-{n}", {"cpu": cores * 1000, "memory": gib * _GIB, GPU: gpus, "pods": POD_SLOTS}
         )
@@ -41,11 +41,11 @@ def generate(seed: int = 0, nodes: int = 40, jobs: int = 3000, load: float = 1.6
         drawn.append((name, shape, round(seconds)))
 
     gpu_seconds = sum(shape.demand.get(GPU, 0) * seconds for _, shape, seconds in drawn)
-    span = gpu_seconds / (load * sum(node.allocatable[GPU] for node in fleet))
+    span = gpu_seconds / (load * sum(node.allocatable[GPU] for node in cluster))
     times = sorted(round(rng.uniform(0, span)) for _ in drawn)
     tenants = zipf_tenants(rng, jobs)
     return Workload(
-        fleet,
+        cluster,
         [
             Submission(Job(f"{name}-{n}", (shape,), tenants[n], 0, times[n], n), seconds)
             for n, (name, shape, seconds) in enumerate(drawn)

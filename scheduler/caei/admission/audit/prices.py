@@ -96,7 +96,7 @@ class _CostChecker:
         return below, at
 
     def _left(self, tenant: str) -> Fraction:
-        spent = self._spent.get(tenant, 0.0) if self._spent else 0.0
+        spent = self._spent[tenant] if self._spent else 0
         return self._income * self._snapshot.weight(tenant) - spent
 
     def _float_prices(self, constraints: Constraints | None) -> dict[str, float]:

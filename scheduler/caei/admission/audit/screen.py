@@ -12,7 +12,7 @@ import numpy as np
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Job
 from caei.admission.queue.table import JobTable
-from caei.market.numeric.arrays import Bools, Indices
+from caei.market.numeric.arrays import Bools, Indices, stable_order
 
 _MARGIN = 1e-9
 
@@ -49,7 +49,8 @@ class Screen:
         costs = (rows[3:] * tariffs.take(rules, axis=1)).sum(axis=0)
         if budget is None:
             return np.asarray(costs <= 1 + _MARGIN)
-        order = np.lexsort((-rows[1], tenants))
+        order = np.argsort(-rows[1], kind="stable")
+        order = order[stable_order(tenants[order])]
         budgets = np.array([budget(tenant) for tenant in self._tenants])
         totals = costs[order].cumsum()
         ahead = (totals - costs[order])[

@@ -2,6 +2,8 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
+from itertools import compress
+from operator import is_not
 
 import numpy as np
 from msgspec import Struct
@@ -39,6 +41,7 @@ class NodeSet:
         self.allocatable = lru_cache(maxsize=8)(self._allocatable)
         self.largest = lru_cache(maxsize=4096)(self._largest)
         self.selection = lru_cache(maxsize=4096)(self._selection)
+        self._tables: list[tuple[Sequence[str], Sequence[object], Amounts]] = []
         self._groups = lru_cache(maxsize=64)(self._group)
 
     @cached_property
@@ -67,7 +70,17 @@ class NodeSet:
 
     def table(self, totals: Mapping[str, Mapping[str, int]], goods: Sequence[str]) -> Amounts:
         """Totals by node name, as a [good, node] table."""
-        return by_good([totals.get(name, {}) for name in self.index], goods)
+        bundles = list(map(totals.get, self.index))
+        table = np.zeros((len(goods), len(bundles)), dtype=np.int64)
+        unread = list(compress(range(len(bundles)), bundles))
+        # A total is replaced and never edited, so an earlier table has most of the columns.
+        for its_goods, before, earlier in self._tables:
+            changed = list(compress(range(len(bundles)), map(is_not, bundles, before)))
+            if its_goods == goods and len(changed) < len(unread):
+                unread, table = changed, earlier.copy()
+        table[:, unread] = by_good([bundles[node] or {} for node in unread], goods)
+        self._tables = [(goods, bundles, table), *self._tables[:3]]
+        return table
 
     def names(self, positions: Indices) -> tuple[str, ...]:
         return tuple(self.nodes[position].name for position in positions.tolist())

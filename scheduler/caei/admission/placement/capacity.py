@@ -11,7 +11,7 @@ from caei.admission.placement.filters import FILTERS
 from caei.admission.placement.packing import Packer
 from caei.admission.placement.sizes import NodeSizes
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, summable
+from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, stable_order, summable
 
 _FEW_PAIRS = 30_000
 
@@ -168,7 +168,7 @@ class FreeCapacity:
         least = self.queue.need.take(shapes, 1).min(axis=1, keepdims=True)
         roomy = (self.free >= least).all(axis=0)
         rules = self.queue.rule_of[shapes]
-        order = np.argsort(rules, kind="stable")
+        order = stable_order(rules)
         for members in np.split(order, np.flatnonzero(np.diff(rules[order])) + 1):
             yield members, np.flatnonzero(roomy & self.queue.eligible[rules[members[0]]])
 

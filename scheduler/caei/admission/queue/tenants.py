@@ -9,7 +9,15 @@ from caei.admission.model.jobs import Admission
 from caei.admission.model.nodes import by_good
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, renumbered, summable
+from caei.market.numeric.arrays import (
+    Amounts,
+    Bools,
+    Floats,
+    Indices,
+    renumbered,
+    stable_order,
+    summable,
+)
 
 
 class Tenants:
@@ -51,4 +59,5 @@ class Tenants:
 
     def lines(self, jobs: Indices) -> Indices:
         """Positions in `jobs`, tenant by tenant, each by priority and then age."""
-        return np.lexsort((-self._queue.priority[jobs], self.of[jobs]))
+        order = np.argsort(-self._queue.priority[jobs], kind="stable")
+        return order[stable_order(self.of[jobs[order]])]

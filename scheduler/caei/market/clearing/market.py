@@ -11,6 +11,7 @@ from caei.market.numeric.arrays import (
     Floats,
     Indices,
     exact_ranks,
+    stable_order,
     summable,
     whole_numbers,
 )
@@ -60,7 +61,7 @@ def clear(market: Market, direction: Floats) -> Clearing:
     """
     weights = unit_weights(direction, market.supply)
     costs = market.demands.astype(object) @ np.array(weights, dtype=object)
-    order = np.argsort(exact_ranks(costs)[market.type_of], kind="stable")
+    order = stable_order(exact_ranks(costs)[market.type_of])
     served = fitting_prefix(market, order)
 
     # The lowest income at which the winners can pay and all buyers together can buy everything.

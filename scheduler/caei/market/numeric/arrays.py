@@ -48,11 +48,17 @@ def distinct(values: Indices) -> tuple[Indices, Indices]:
     return np.flatnonzero(is_present), (is_present.cumsum() - 1)[values]
 
 
+def stable_order(values: Indices) -> Indices:
+    """The stable sort of numbers from 0 up. numpy has a radix sort, but only for 16 bits."""
+    is_small = values.max(initial=0) < 2**16
+    return np.argsort(values.astype(np.uint16) if is_small else values, kind="stable")
+
+
 def occurrence(values: Indices) -> Indices:
     """How many equal values come before each."""
-    order = np.argsort(values, kind="stable")
+    order, sizes = stable_order(values), np.bincount(values)
     counts = np.empty_like(order)
-    counts[order] = np.arange(len(order)) - np.searchsorted(values[order], values[order])
+    counts[order] = np.arange(len(order)) - np.repeat(sizes.cumsum() - sizes, sizes)
     return counts
 
 
