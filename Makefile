@@ -3,8 +3,8 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
-BENCHMARKS := bursts strict_optimum library_scale replay other_workloads round_at_scale \
-	per_pod_program trace_on_cluster write_speed long_round soak resident
+BENCHMARKS := bursts strict_optimum library_scale replay other_workloads round_at_scale round_with_rules \
+	per_pod_program trace_on_cluster write_speed long_round soak resident differential
 
 .PHONY: demo test lint bench generate kind lock
 

@@ -1,36 +1,42 @@
 """A made-up cluster at Kubernetes' limits, fed to a real cache as the watches would feed it."""
 
-import json
 import random
 
-import msgspec
 from msgspec.structs import replace
 
 from caei.admission.model.snapshot import ReservationState
 from caei.admission.round import decide
-from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.objects import schema
-from tests.support import manifests
+from tests.support import manifests, placement
+from tests.support.placement import HOST, RACK, ZONE
+from tests.support.scenario import put, started_on
 
 NOW = 1_800_000_000
 
 
 class BigCluster:
-    def __init__(self, policy, scale=1.0, shapes=1000, tenants=20, selectors=0):
+    """With `rules`, a fifth of the pods have one. Its selector is for their "shape", or for their
+    own "job" of one pod, or for their "gang" of four."""
+
+    def __init__(self, policy, scale=1.0, shapes=1000, tenants=20, selectors=0, rules=None):
         self.policy, self.cache, self.state = policy, ClusterCache(), ReservationState()
         self._rng, self._tenants, self._selectors = random.Random(0), tenants, selectors
-        self._shapes, self._count = shapes, 0
+        self._shapes, self._rules, self._count = shapes, rules, 0
         self.running, self._pods = [], {}
         self.nodes, self.waiting = round(5000 * scale), round(100_000 * scale)
+        for store in self.cache.storage.values():
+            store.keep(set())
         for n in range(self.nodes):
-            node = manifests.node(f"node-{n}", 96, "384Gi", 8, labels={"rack": str(n % 200)})
-            self.cache.nodes.put(msgspec.convert(node, schema.Node))
+            labels = {"rack": str(n % 200), RACK: f"r{n // 25}", "disk": ("ssd", "hdd")[n % 2]}
+            size = {"cpu": 96, "memory": "384Gi", "gpu": 8}
+            put(self.cache, placement.host(f"node-{n}", f"z{n % 3}", labels, **size))
+            put(self.cache, placement.csi_node(f"node-{n}", 4))
 
-    def manifest(self):
+    def manifest(self, shape=None):
         """Four in five want a GPU, so ten fill a node."""
         self._count = number = self._count + 1
-        shape = self._rng.randrange(self._shapes) if self._shapes else number
+        if shape is None:
+            shape = self._rng.randrange(self._shapes) if self._shapes else number
         cpu, memory = f"{2000 + shape * 7919 % 12000}m", f"{4096 + shape * 104729 % 40000}Mi"
         rack = {"rack": str(shape % self._selectors)} if self._selectors else {}
         pod = manifests.pod(f"pod-{number}", cpu, memory, int(shape % 5 > 0), nodeSelector=rack)
@@ -43,10 +49,56 @@ class BigCluster:
         return pod
 
     def submit(self, count):
-        for _ in range(count):
-            pod = msgspec.json.decode(json.dumps(self.manifest()), type=schema.Pod)
-            self._pods[pod.metadata.uid] = pod
-            self.cache.pods.put(pod)
+        end = self._count + count
+        while self._count < end:
+            for pod in self._job() if self._rules else [self.manifest()]:
+                self._pods[pod["metadata"]["name"]] = pod
+                put(self.cache, pod, self._count)
+
+    def _job(self):
+        shape = self._rng.randrange(self._shapes)
+        if shape % 25 >= 5:
+            return [self.manifest(shape)]
+        if (
+            self._rules == "gang" and self._rng.random() < 0.75
+        ):  # so that a fifth of pods have rules
+            return []
+        pods = [self.manifest(shape) for _ in range(4 if self._rules == "gang" else 1)]
+        name = str(shape) if self._rules == "shape" else pods[0]["metadata"]["name"]
+        for pod in pods:
+            pod["metadata"] |= {
+                "namespace": f"team-{shape // 25 % self._tenants}",
+                "labels": {"app": name},
+            }
+            if len(pods) > 1:
+                pod["metadata"]["labels"]["caei.dev/gang"] = name
+                pod["metadata"]["annotations"]["caei.dev/gang-size"] = str(len(pods))
+            self._add_rule(pod, shape, name)
+        return pods
+
+    def _add_rule(self, pod, shape, app):
+        meta, spec = pod["metadata"], pod["spec"]
+        match shape // 25 % 8:
+            case 0:
+                spec["containers"][0]["ports"] = [{"hostPort": 8000 + shape}]
+            case 1:
+                spec |= placement.apart(placement.term(HOST, app=app))
+            case 2:
+                spec |= placement.beside(placement.term(RACK, app=app))
+            case 3:
+                spec |= placement.spread(placement.term(ZONE, app=app))
+            case 4:
+                spec |= placement.spread(placement.term(HOST, app=app))
+            case 5:
+                spec |= placement.mounts(meta["name"])
+                for item in placement.bound_claim(
+                    meta["namespace"], meta["name"], (ZONE, f"z{shape % 3}")
+                ):
+                    put(self.cache, item)
+            case 6:
+                spec |= placement.prefers("disk", "ssd")
+            case 7:
+                spec |= placement.rather("podAntiAffinity", placement.term(HOST, app=app))
 
     def round(self):
         """Everything from the cache to the decision."""
@@ -57,12 +109,14 @@ class BigCluster:
         return decision
 
     def bind(self, decision):
-        for admission in decision.admissions:
-            pod, (node,) = self._pods.pop(admission.job.key), admission.nodes
-            metadata = replace(pod.metadata, resource_version="0", annotations={names.NODE: node})
-            spec = replace(pod.spec, node_name=node, scheduling_gates=())
-            self.cache.pods.put(replace(pod, metadata=metadata, spec=spec))
-            self.running.append(admission.job.key)
+        """Returns how many pods started."""
+        before = len(self.running)
+        groups = [self.cache.pods_of(each.job.key) for each in decision.admissions]
+        for admission, pods in zip(decision.admissions, groups, strict=True):
+            for pod, node in zip(pods, admission.nodes, strict=True):
+                put(self.cache, started_on(self._pods.pop(pod.uid), node), 0)
+                self.running.append(pod.uid)
+        return len(self.running) - before
 
     def finish(self, count):
         for _ in range(count):

@@ -22,8 +22,7 @@ def timed_round(cluster):
     began = time.perf_counter()
     decision = cluster.round()
     seconds = time.perf_counter() - began
-    cluster.bind(decision)
-    return len(decision.admissions), seconds
+    return cluster.bind(decision), seconds
 
 
 def measure(incomes, case):

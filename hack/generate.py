@@ -19,6 +19,7 @@ _CHOICES = {
     "image.pullPolicy": {"enum": ["Always", "IfNotPresent", "Never"]},
     "gating.mode": {"enum": ["auto", "policy", "webhook", "none"]},
     "gating.webhook.failurePolicy": {"enum": ["Fail", "Ignore"]},
+    "gating.webhook.port": {"type": "integer", "minimum": 1024, "maximum": 65535},
     "replicas": {"type": "integer", "minimum": 0},
 }
 _TYPES = {bool: "boolean", str: "string", list: "array", dict: "object"}

@@ -23,6 +23,14 @@ gating:
     failurePolicy: Fail
     # For a webhook that runs outside the cluster. Empty for the chart's Service.
     url: ""
+    # Where its pods listen. A private GKE cluster's control plane reaches only 10250 by default.
+    port: 9443
+    # Whether cert-manager issues its certificate. Otherwise each `helm template` makes a new one.
+    certManager: false
+    # Or a Secret of your own, with tls.crt and tls.key for the Service's name.
+    existingSecret: ""
+    # With `existingSecret`: the CA that signed it, as PEM.
+    caBundle: ""
 # Whether `helm uninstall` runs a Job that ungates every waiting pod.
 releaseOnUninstall: true
 # Of each controller pod.

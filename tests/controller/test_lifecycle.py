@@ -1,6 +1,7 @@
 import subprocess
 
 from caei.kube.client import api
+from caei.kube.client.access import connection
 from tests.support.cluster import eventually
 from tests.support.controller import CAEI
 from tests.support.manifests import node, pod
@@ -52,7 +53,7 @@ def test_a_pods_service_account_is_used_and_its_token_reread(
     (tmp_path / "token").write_text("expired")
     (tmp_path / "ca.crt").write_bytes(control_plane.ca.read_bytes())
     (tmp_path / "namespace").write_text("home")
-    monkeypatch.setattr(api, "_SERVICE_ACCOUNT", tmp_path)
+    monkeypatch.setattr(connection, "_SERVICE_ACCOUNT", tmp_path)
     monkeypatch.setenv("HOME", str(tmp_path))
     monkeypatch.delenv("KUBECONFIG", raising=False)
     monkeypatch.setenv("KUBERNETES_SERVICE_HOST", "127.0.0.1")

@@ -8,8 +8,9 @@ from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints, Taint, Toleration
 from caei.admission.model.jobs import Job, Shape
-from caei.admission.model.nodes import Node, NodeSet
+from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Reservation, ReservationState, Snapshot
+from caei.admission.model.topology import Node
 from caei.admission.model.usage import Usage
 from caei.simulator.workload import GPU
 

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import re
 import secrets
 import threading
 import time
@@ -27,8 +28,17 @@ _CLUSTER_WIDE = (
     "RuntimeClass",
     "Validating",
     "Custom",
+    "Mutating",
+    "StorageClass",
+    "CSINode",
+    "CSIDriver",
+    "VolumeAttachment",
 )
 _NOW = {"gracePeriodSeconds": 0, "propagationPolicy": "Background"}
+
+
+def _is_cluster_wide(kind):
+    return kind.startswith(_CLUSTER_WIDE) or kind == "PersistentVolume"
 
 
 def eventually(check, seconds=30):
@@ -63,20 +73,20 @@ class Cluster:
 
     def path(self, kind, name="", api_version="v1", namespace=None):
         root = "/api/v1" if api_version == "v1" else f"/apis/{api_version}"
-        if not kind.startswith(_CLUSTER_WIDE):
+        if not _is_cluster_wide(kind):
             root += f"/namespaces/{namespace or self.namespace}"
-        plural = kind.lower().replace("policy", "policie").replace("class", "classe") + "s"
-        if kind.endswith("PolicyBinding"):
-            plural = f"{kind.lower()}s"
+        plural = re.sub("y$", "ie", kind.lower()).replace("class", "classe") + "s"
         return f"{root}/{plural}/{name}".rstrip("/")
 
     def create(self, *items, namespace=None, threads=1):
         """One thread keeps the order, and so the ages."""
 
         def post(item):
-            path = self.path(item["kind"], "", item["apiVersion"], namespace)
+            path = self.path(
+                item["kind"], "", item["apiVersion"], item["metadata"].get("namespace", namespace)
+            )
             created = self.call("POST", path, item)
-            if item["kind"].startswith(_CLUSTER_WIDE):
+            if _is_cluster_wide(item["kind"]):
                 self._cluster_wide.append(f"{path}/{name_of(created)}")
             return created
 
@@ -133,6 +143,11 @@ class Cluster:
 
     def bound(self, namespace=None):
         return {name for name, pod in self.pods(namespace).items() if "nodeName" in pod["spec"]}
+
+    def nodes_of(self, namespace=None):
+        """The node of each bound pod."""
+        pods = self.pods(namespace).items()
+        return {name: pod["spec"]["nodeName"] for name, pod in pods if "nodeName" in pod["spec"]}
 
     def events(self, name, namespace=None):
         """What caei told a pod: (reason, message), in order."""

@@ -2,9 +2,11 @@
 
 import json
 import secrets
+import signal
 import socket
 import subprocess
 import time
+from contextlib import contextmanager
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -13,7 +15,10 @@ from caei.kube.client.api import Api, ApiError
 from tests.support.toolchain import tool
 
 # No node lifecycle controller: it would taint the nodes, which have no kubelet.
-_CONTROLLERS = "job,cronjob,garbagecollector,namespace,serviceaccount,resourcequota"
+_CONTROLLERS = (
+    "job,cronjob,garbagecollector,namespace,serviceaccount,resourcequota,"
+    "persistentvolume-binder,ephemeral-volume,pvc-protection,pv-protection"
+)
 
 
 def free_port():
@@ -37,7 +42,9 @@ def write_kubeconfig(path, cluster, user, namespace="default"):
 
 
 class ControlPlane:
-    def __init__(self, directory, emulated_version=None):
+    def __init__(self, directory, emulated_version=None, programs=None):
+        """`programs` is a directory of another release's."""
+        self._programs = programs
         self.directory = directory
         self.port, self.scheduler_port = free_port(), free_port()
         self.token = secrets.token_hex(16)
@@ -67,6 +74,14 @@ class ControlPlane:
         process = self._processes.pop(name)
         process.kill()
         process.wait()
+
+    @contextmanager
+    def paused(self, name):
+        self._processes[name].send_signal(signal.SIGSTOP)
+        try:
+            yield
+        finally:
+            self._processes[name].send_signal(signal.SIGCONT)
 
     def start_api_server(self):
         key = self.directory / "accounts.key"
@@ -148,5 +163,6 @@ class ControlPlane:
             return False
 
     def _spawn(self, name, *flags):
+        program = self._programs / name if self._programs and name != "etcd" else tool(name)
         with (self.directory / f"{name}.log").open("a") as log:
-            self._processes[name] = subprocess.Popen([tool(name), *flags], stdout=log, stderr=log)
+            self._processes[name] = subprocess.Popen([program, *flags], stdout=log, stderr=log)

@@ -29,11 +29,20 @@ matchExpressions:
 (has({{ . }}.spec.schedulingGates) && {{ . }}.spec.schedulingGates.exists(gate, gate.name == 'caei.dev/admission'))
 {{- end }}
 
+{{- define "caei.annotations" -}}
+['caei.dev/node', 'caei.dev/cost', 'caei.dev/waiting', 'caei.dev/gang-owners', 'caei.dev/gang-requests']
+{{- end }}
+
+{{/* Those that a new pod brings from the pod that it is a copy of, as with `kubectl debug`. */}}
+{{- define "caei.copiedAnnotations" -}}
+{{ include "caei.annotations" . }}.filter(key, has(object.metadata.annotations) && key in object.metadata.annotations)
+{{- end }}
+
 {{- define "caei.needsGate" -}}
 - name: is-batch
   expression: {{ include "caei.isBatch" . | quote }}
 - name: has-no-node
   expression: "!has(object.spec.nodeName) || object.spec.nodeName == ''"
-- name: is-not-yet-gated
-  expression: {{ printf "!%s" (include "caei.isGated" "object") | quote }}
+- name: is-not-yet-gated-or-is-a-copy
+  expression: {{ printf "!%s || size(%s) > 0" (include "caei.isGated" "object") (include "caei.copiedAnnotations" .) | quote }}
 {{- end }}

@@ -20,6 +20,11 @@ spec:
         expression: >-
           Object{spec: Object.spec{schedulingGates:
           [Object.spec.schedulingGates{name: "caei.dev/admission"}]}}
+    - patchType: JSONPatch
+      jsonPatch:
+        expression: >-
+          {{ include "caei.copiedAnnotations" . }}
+          .map(key, JSONPatch{op: "remove", path: "/metadata/annotations/" + jsonpatch.escapeKey(key)})
 ---
 apiVersion: admissionregistration.k8s.io/{{ $version }}
 kind: MutatingAdmissionPolicyBinding

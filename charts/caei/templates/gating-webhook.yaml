@@ -3,11 +3,24 @@
 {{- $component := list . "webhook" }}
 {{- $url := .Values.gating.webhook.url }}
 {{- $host := $url | empty | ternary (printf "%s.%s.svc" $name .Release.Namespace) (urlParse $url).hostname }}
+{{- $isAddress := regexMatch "^[0-9.]+$|:" $host }}
+{{- $port := .Values.gating.webhook.port | default 9443 | int }}
+{{- $certManager := .Values.gating.webhook.certManager }}
+{{- $secret := .Values.gating.webhook.existingSecret }}
+{{- $tls := dict }}
+{{- if and $secret $certManager }}
+{{- fail "set gating.webhook.certManager or gating.webhook.existingSecret, not both" }}
+{{- else if $secret }}
+{{- $tls = dict "ca.crt" (required "gating.webhook.existingSecret needs gating.webhook.caBundle" .Values.gating.webhook.caBundle | b64enc) }}
+{{- else if $certManager }}
+{{- /* A Secret of its own, since Helm deletes the one that it made. */}}
+{{- $secret = printf "%s-tls" $name }}
+{{- include "caei.certificates" (dict "root" . "name" $name "secret" $secret "host" $host "isAddress" $isAddress) }}
+{{- else }}
 {{- /* An upgrade keeps the certificate, or pods would be refused until the webhook restarts. */}}
-{{- $tls := (lookup "v1" "Secret" .Release.Namespace $name).data | default dict }}
+{{- $tls = (lookup "v1" "Secret" .Release.Namespace $name).data | default dict }}
 {{- if ne (get $tls "host") (b64enc $host) }}
 {{- $ca := genCA $name 3650 }}
-{{- $isAddress := regexMatch "^[0-9.]+$|:" $host }}
 {{- $cert := genSignedCert $name ($isAddress | ternary (list $host) list) ($isAddress | ternary list (list $host)) 3650 $ca }}
 {{- $tls = dict "host" (b64enc $host) "ca.crt" (b64enc $ca.Cert) "tls.crt" (b64enc $cert.Cert) "tls.key" (b64enc $cert.Key) }}
 {{- end }}
@@ -19,12 +32,19 @@ metadata:
   namespace: {{ quote .Release.Namespace }}
   labels: {{- include "caei.labels" . | nindent 4 }}
 data: {{ toJson $tls }}
+{{- end }}
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: MutatingWebhookConfiguration
 metadata:
   name: {{ $name }}
   labels: {{- include "caei.labels" . | nindent 4 }}
+  annotations:
+    # Or AKS adds to the namespace selector, and a GitOps tool takes that out again, for ever.
+    admissions.enforcer/disabled: "true"
+    {{- if $certManager }}
+    cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ $name }}
+    {{- end }}
 webhooks:
   - name: gate.caei.dev
     admissionReviewVersions: [v1]
@@ -36,7 +56,9 @@ webhooks:
       - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods]}
     matchConditions: {{- include "caei.needsGate" . | nindent 6 }}
     clientConfig:
-      caBundle: {{ get $tls "ca.crt" }}
+      {{- with get $tls "ca.crt" }}
+      caBundle: {{ . }}
+      {{- end }}
       {{- if $url }}
       url: {{ quote $url }}
       {{- else }}
@@ -64,8 +86,8 @@ spec:
       containers:
         - name: webhook
           {{- include "caei.container" . | nindent 10 }}
-          args: [webhook, --certificates=/etc/caei, "--address=:9443"]
-          ports: [{name: https, containerPort: 9443}]
+          args: [webhook, --certificates=/etc/caei, "--address=:{{ $port }}"]
+          ports: [{name: https, containerPort: {{ $port }}}]
           resources: {requests: {cpu: 20m, memory: 64Mi}, limits: {memory: 128Mi}}
           volumeMounts: [{name: tls, mountPath: /etc/caei, readOnly: true}]
           # It answers until the Service has stopped sending to it.
@@ -76,7 +98,7 @@ spec:
           readinessProbe:
             httpGet: {path: /healthz, port: https, scheme: HTTPS}
             periodSeconds: 3
-      volumes: [{name: tls, secret: {secretName: {{ $name }}}}]
+      volumes: [{name: tls, secret: {secretName: {{ $secret | default $name | quote }}}}]
 ---
 apiVersion: v1
 kind: Service

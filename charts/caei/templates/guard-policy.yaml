@@ -31,8 +31,7 @@ spec:
       message: a batch pod in a namespace that caei manages may not set nodeName; use a nodeSelector
       reason: Forbidden
     - expression: >-
-        ['caei.dev/node', 'caei.dev/cost', 'caei.dev/waiting', 'caei.dev/gang-owners',
-        'caei.dev/gang-requests'].all(key,
+        {{ include "caei.annotations" . }}.all(key,
         object.metadata.?annotations[?key] ==
         (variables.isNew ? optional.none() : oldObject.metadata.?annotations[?key]))
         || variables.mayBypass

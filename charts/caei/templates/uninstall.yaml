@@ -21,6 +21,7 @@ metadata: {{- include "caei.hook" (list . 0) | nindent 2 }}
 rules:
   - {apiGroups: [""], resources: [pods], verbs: [get, list, patch]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
+  - {apiGroups: [apps], resources: [deployments], resourceNames: [{{ include "caei.name" . }}], verbs: [get]}
   - {apiGroups: [caei.dev], resources: [admission], verbs: [bypass]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -35,6 +36,8 @@ metadata:
   namespace: {{ quote .Release.Namespace }}
   {{- include "caei.hook" (list . 2) | nindent 2 }}
 spec:
+  # A Job cannot be changed, so one that stayed would fail the next `kubectl apply`.
+  ttlSecondsAfterFinished: 300
   template:
     metadata:
       labels: {{- include "caei.component" (list . "release") | nindent 8 }}
@@ -47,6 +50,7 @@ spec:
         - name: release
           {{- include "caei.container" . | nindent 10 }}
           # API servers apply a deleted policy for a moment longer.
-          args: [release, --until-quiet=5s]
+          # Tools that know no hooks, such as `kubectl apply`, run this Job at install.
+          args: [release, --until-quiet=5s, "--unless-installed={{ .Release.Namespace }}/{{ include "caei.name" . }}"]
           resources: {{ toJson .Values.resources }}
 {{- end }}

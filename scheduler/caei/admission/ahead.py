@@ -9,6 +9,8 @@ import numpy as np
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.placement.assign import Assignments, assign, pack_front
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.fit import fitting
+from caei.admission.placement.gangs import find
 from caei.admission.reservations import usable_sets
 from caei.market.numeric.arrays import Indices
 
@@ -17,7 +19,7 @@ def place_resumed(capacity: FreeCapacity) -> Assignments:
     """Assign the rest of started gangs, and pods that lost their node: their fellows sit idle."""
     assignments: Assignments = {}
     for job in np.flatnonzero(capacity.queue.resumes).tolist():
-        if (nodes := capacity.find(capacity.queue.kind_of[job])) is not None:
+        if (nodes := find(capacity, capacity.queue.kind_of[job])) is not None:
             capacity.take(capacity.queue.pods(capacity.queue.kind_of[job]), nodes)
             assignments[job] = nodes
     return assignments
@@ -43,14 +45,13 @@ def place_reserved(
             others, trial = taken.copy(), capacity.copy()
             others[[node for nodes in sets for node in nodes]] = False
             trial.free[:, others] = 0
-            nodes = trial.find(kind)
+            nodes = find(trial, kind)
         if nodes is not None:
             assignments[job] = nodes
             capacity.take(pods, nodes)
         # Even if it has started, its nodes stay drained this round for the next in line.
         for kept in sets:
-            capacity.take(pods, kept)
-            capacity.free[:, kept] = capacity.free[:, kept].clip(min=0)
+            capacity.reserve(pods, kept)
     return assignments
 
 
@@ -71,5 +72,5 @@ def place_overdue(
     late = jobs[is_late | capacity.queue.jobs.has(shut_out)[jobs]]
     if not len(late):
         return {}
-    late = late[capacity.fitting(late)]
+    late = late[fitting(capacity, late)]
     return assign(capacity, late, pack_front(capacity, late))

@@ -1,6 +1,7 @@
 """Collecting the admissions of a round's phases."""
 
 import numpy as np
+from msgspec.structs import replace
 
 from caei.admission.decision import MarketResult
 from caei.admission.model.jobs import Admission, Via
@@ -11,7 +12,7 @@ from caei.market.numeric.arrays import Indices
 
 
 class DecisionBuilder:
-    """The admissions so far, and which jobs still wait or were priced out."""
+    """The admissions so far, in the order in which they took room, and the jobs left waiting."""
 
     def __init__(self, capacity: FreeCapacity) -> None:
         self.queue = queue = capacity.queue
@@ -48,10 +49,28 @@ class DecisionBuilder:
                 pick(winners), pick(losers), ranking.prices, ranking.pools, ranking.leontief_welfare
             )
         )
-        self.waiting[list(assignments)] = False
-        for turn in np.flatnonzero(~self.waiting[ranking.order]).tolist():
+        turn_of = np.empty(len(self.waiting), dtype=np.intp)
+        turn_of[ranking.order] = np.arange(len(ranking.order))
+        for job, turn in zip(assignments, turn_of[list(assignments)].tolist(), strict=True):
             via = Via.MARKET if turn < ranking.winners else Via.LEFTOVER
-            self._admit(int(ranking.order[turn]), assignments, float(ranking.costs[turn]), via)
+            self._admit(job, assignments, float(ranking.costs[turn]), via)
+
+    def settle(self, assignments: Assignments) -> None:
+        """Give the admitted jobs their final nodes, and gangs the order in which to bind."""
+        queue, so_far = self.queue, self._initial.copy()
+        if assignments is self.assignments and not queue.is_ordered.any():
+            return
+        self.assignments = assignments
+        needs_order = queue.is_gang & queue.any_pod(queue.is_ordered)
+        has_gangs = needs_order[queue.kind_of[list(assignments)]].any()
+        for number, (job, nodes) in enumerate(assignments.items()):
+            pods = queue.pods(kind := queue.kind_of[job])
+            order = so_far.binding_order(pods, nodes) if needs_order[kind] else None
+            self.admissions[number] = replace(
+                self.admissions[number], nodes=queue.node_set.names(nodes), order=tuple(order or ())
+            )
+            if has_gangs:
+                so_far.take(pods, nodes)
 
     def _admit(self, job: int, assignments: Assignments, cost: float, via: Via) -> None:
         self.assignments[job], self.waiting[job] = assignments[job], False

@@ -4,6 +4,7 @@ import numpy as np
 
 from caei.admission.model.usage import Usage
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.gangs import find
 from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import Bools, Floats, Indices, occurrence
 
@@ -28,10 +29,7 @@ def surplus_drivers(capacity: FreeCapacity, usage: Usage) -> Bools:
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if not queue.is_driver.any():
         return surplus
-    has_driver = queue.is_driver[queue.shape_of]
-    for kind, shapes in queue.gangs.items():
-        has_driver[kind] = queue.is_driver[shapes].any()
-    jobs = np.flatnonzero(has_driver[queue.kind_of])
+    jobs = np.flatnonzero(queue.any_pod(queue.is_driver)[queue.kind_of])
     trial, held = capacity.copy(), queue.node_set.table(usage.drivers, queue.goods).astype(float)
     refused: dict[int, bool] = {}  # by kind: whether the limit was the cause
     for job in jobs[np.argsort(-queue.priority[jobs], kind="stable")].tolist():
@@ -40,7 +38,7 @@ def surplus_drivers(capacity: FreeCapacity, usage: Usage) -> Bools:
             drivers = pods[queue.is_driver[pods]]
             if _exceeds_share(queue, drivers, held):
                 refused[kind] = True
-            elif (nodes := trial.find(kind)) is None:
+            elif (nodes := find(trial, kind)) is None:
                 refused[kind] = _has_room_on_closed_nodes_only(trial, drivers[0])
             else:
                 trial.take(pods, nodes)
@@ -63,4 +61,4 @@ def _has_room_on_closed_nodes_only(capacity: FreeCapacity, shape: int) -> bool:
     queue = capacity.queue
     roomy = (capacity.free >= queue.need[:, [shape]]).all(axis=0)
     roomy &= queue.eligible[queue.rule_of[shape]]
-    return bool(roomy.any() and not (roomy & capacity.allowed(shape)).any())
+    return bool(roomy.any() and not (roomy & capacity.drivers.allowed(shape)).any())

@@ -1,19 +1,24 @@
 """Why a job waits, in words that stay the same for as long as the cause does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 
 import numpy as np
+from msgspec.structs import replace
 
 from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Waits
-from caei.admission.model.jobs import Shape
+from caei.admission.model.constraints import Constraints
+from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Reservation, ReservationState
 from caei.admission.model.usage import Usage
 from caei.admission.model.waits import Reason, Wait
-from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.capacity import FreeCapacity, SearchLog
+from caei.admission.placement.fit import fitting, representatives
+from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
-from caei.admission.queue.queue import MAX_GOODS, Queue
-from caei.market.numeric.arrays import Bools
+from caei.admission.queue.queue import MAX_GOODS
+from caei.market.numeric.arrays import Bools, Indices
 from caei.quantity import format_units
 
 NO_ROOM = Wait(Reason.NO_ROOM, "no eligible node has enough free room")
@@ -29,7 +34,7 @@ QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant'
 TOO_MANY_GOODS = Wait(
     Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
 )
-_MAX_NAMED_NODES = 3
+_MAX_NAMED = 3
 
 
 def explain(
@@ -39,13 +44,19 @@ def explain(
     queue, jobs = builder.queue, np.flatnonzero(builder.waiting)
     causes: Numbering[Wait] = Numbering()
     cause_of = np.where(builder.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
-    cause_of[drivers], cause_of[excess] = causes.of(DRIVER_LIMIT), causes.of(QUEUE_FULL)
+
+    def blame(group: Indices, kind_of: Indices, cause: Callable[[int], Wait]) -> None:
+        _, samples, sample_of = np.unique(kind_of[group], return_index=True, return_inverse=True)
+        found = [causes.of(cause(job)) for job in group[samples].tolist()]
+        cause_of[group] = np.array(found, dtype=np.intp)[sample_of]
 
     doubtful = jobs[~builder.priced_out[jobs]]
-    never = doubtful[~FreeCapacity(queue, Usage()).fitting(doubtful)]
-    _, samples, sample_of = np.unique(queue.kind_of[never], return_index=True, return_inverse=True)
-    found = [causes.of(_never_fits(job.pods, queue)) for job in queue.jobs.take(never[samples])]
-    cause_of[never] = np.array(found, dtype=np.intp)[sample_of]
+    empty = FreeCapacity(queue, Usage()).without_pod_rules()
+    could_fit = fitting(empty, doubtful)
+    for capacity, kept_out in _kept_out_by_rules(builder, doubtful[could_fit]):
+        blame(kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity))
+    cause_of[drivers], cause_of[excess] = causes.of(DRIVER_LIMIT), causes.of(QUEUE_FULL)
+    blame(doubtful[~could_fit], queue.pattern_of[queue.kind_of], partial(_never_fits, empty))
     for job in np.flatnonzero(queue.jobs.has(reservation_state.reservations)).tolist():
         cause_of[job] = causes.of(kept_for(reservation_state.reservations[queue.jobs[job].key]))
     return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
@@ -54,19 +65,50 @@ def explain(
 def kept_for(reservation: Reservation) -> Wait:
     """The wait of a job that has a reservation."""
     nodes = reservation.nodes
-    named, more = ", ".join(nodes[:_MAX_NAMED_NODES]), len(nodes) - _MAX_NAMED_NODES
+    named, more = ", ".join(nodes[:_MAX_NAMED]), len(nodes) - _MAX_NAMED
     named += f" and {more} more are" if more > 0 else " is" if len(nodes) == 1 else " are"
     return Wait(Reason.RESERVED, f"{named} being kept for it")
 
 
-def _never_fits(pods: Sequence[Shape], queue: Queue) -> Wait:
-    """The reason why a job would not fit even in an empty cluster."""
+def _kept_out_by_rules(
+    builder: DecisionBuilder, jobs: Indices
+) -> Iterator[tuple[FreeCapacity, Indices]]:
+    """The jobs that their rules keep out of any amount of room, then out of the room left."""
+    queue = builder.queue
+    has_volumes = np.array([bool(rule.volumes) for rule in queue.rules], dtype=bool)[queue.rule_of]
+    jobs = jobs[queue.any_pod(queue.has_filters | has_volumes)[queue.kind_of[jobs]]]
+    if len(jobs):
+        left = builder.capacity_left()
+        vacant = left.copy()
+        vacant.free, vacant.searches = queue.node_set.allocatable(queue.goods).copy(), SearchLog()
+        fits = fitting(vacant, jobs)
+        yield vacant, jobs[~fits]
+        jobs = jobs[fits]
+        jobs = jobs[fitting(left.without_pod_rules(without_volumes=True), jobs)]
+        yield left, jobs[~fitting(left, jobs)]
+
+
+def _rules_of(capacity: FreeCapacity, job: int) -> Wait:
+    """The wait of a job that would fit but for its pod rules or its volumes."""
+    pods = capacity.queue.jobs[job].pods
+    names = obstacles(capacity, capacity.queue.kind_of[job])
+    if not names and any(shape.constraints.volumes for shape in pods):
+        names = {"the node affinity of its volumes"}
+    names = names or {rule.name for shape in pods for rule in shape.pod_rules.filters}
+    who = "it" if len(pods) == 1 else f"some of its {len(pods)} pods"
+    causes = " and ".join(sorted(names)[:_MAX_NAMED])
+    return Wait(Reason.PLACEMENT_RULE, f"the nodes with room are closed to {who} by {causes}")
+
+
+def _never_fits(empty: FreeCapacity, job: int) -> Wait:
+    """The reason why a job does not fit even in an empty cluster."""
+    queue, pods = empty.queue, empty.queue.jobs[job].pods
     for shape in dict.fromkeys(pods):
         if not queue.unsold_goods.isdisjoint(shape.demand):
             return TOO_MANY_GOODS
         largest = queue.node_set.largest(shape.constraints)
         if largest is None:
-            return NO_ELIGIBLE_NODE
+            return _no_eligible_node(shape.constraints, queue.node_set)
         short = [
             f"{format_units(good, amount)} {good} "
             f"(the largest has {format_units(good, largest.get(good, 0))})"
@@ -74,10 +116,24 @@ def _never_fits(pods: Sequence[Shape], queue: Queue) -> Wait:
             if amount > largest.get(good, 0)
         ]
         if short:
-            return Wait(Reason.TOO_LARGE, f"no eligible node has {' or '.join(short)}")
+            which = " that can reach its volumes" * bool(shape.constraints.volumes)
+            return Wait(Reason.TOO_LARGE, f"no eligible node{which} has {' or '.join(short)}")
+    if queue.pattern_of[queue.kind_of[job]] in empty.searches.unfinished:
+        cause = f"a bounded search found no way to fit its {len(pods)} pods on empty nodes"
+        return Wait(Reason.SEARCH_LIMIT, f"{cause}, though there may be one")
     if len(pods) > 1:
         return Wait(Reason.TOO_LARGE, f"its {len(pods)} pods do not fit even on empty nodes")
     return Wait(Reason.TOO_LARGE, f"no eligible node has {describe(pods[0].demand)} together")
+
+
+def _no_eligible_node(constraints: Constraints, node_set: NodeSet) -> Wait:
+    if node_set.eligible(replace(constraints, volumes=())).any():
+        return Wait(Reason.PLACEMENT_RULE, "no eligible node can reach, or provision, its volumes")
+    if node_set.eligible(replace(constraints, volumes=(), features=())).any():
+        return Wait(
+            Reason.PLACEMENT_RULE, f"no eligible node has {' and '.join(constraints.features)}"
+        )
+    return NO_ELIGIBLE_NODE
 
 
 def describe(demand: Mapping[str, int]) -> str:

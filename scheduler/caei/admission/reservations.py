@@ -8,6 +8,9 @@ import numpy as np
 from caei.admission.builder import DecisionBuilder
 from caei.admission.model.snapshot import Policy, Reservation, ReservationState, Snapshot
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.choose import closest_to
+from caei.admission.placement.fit import fitting
+from caei.admission.placement.gangs import find
 from caei.admission.queue.tenants import Tenants
 from caei.market.numeric.arrays import Bools, Floats, Indices, occurrence
 
@@ -46,9 +49,12 @@ def update_reservations(
         return ReservationState(review_at=soon)
 
     planner = _Planner(builder, snapshot, policy)
-    line = line[planner.drained.fitting(line)]
+    line = line[fitting(planner.drained, line)]
     # Each kind of job is remembered, or a flood of one would hide the others.
-    line = line[is_holder[line] | (occurrence(queue.kind_of[line]) < _REMEMBERED_OF_A_KIND)]
+    line = line[
+        is_holder[line]
+        | (occurrence(queue.pattern_of[queue.kind_of[line]]) < _REMEMBERED_OF_A_KIND)
+    ]
     line = line[is_holder[line] | (np.arange(len(line)) < _MAX_REMEMBERED)]
     unbidden = queue.jobs.take(line[~builder.priced_out[line]])
     since = {job.key: before.no_chance_since.get(job.key, now) for job in unbidden}
@@ -157,7 +163,7 @@ class _Planner:
     def _give_closest(self, job: int, since: float) -> None:
         kind = int(self.drained.queue.kind_of[job])
         if kind not in self._unplaceable:
-            nodes = self.drained.closest(kind, self._free_now)
+            nodes = find(self.drained, kind, closest_to(self._free_now))
             if nodes is None or not self._give(job, nodes, since):
                 self._unplaceable.add(kind)
 
@@ -172,6 +178,7 @@ class _Planner:
         if count > self._nodes_left and not is_first:
             return False
         self.reservations[key] = Reservation((*sets, queue.node_set.names(nodes)), since)
+        self.drained.reserve(queue.pods(queue.kind_of[job]), nodes)
         self.drained.free[:, nodes] = 0
         self._nodes_left -= count
         return True

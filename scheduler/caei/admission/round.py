@@ -12,6 +12,8 @@ from caei.admission.limits import surplus_drivers, surplus_jobs
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.fit import fitting
+from caei.admission.placement.preferences import preferred
 from caei.admission.pricing.ranking import Ranking, by_market, cheapest_first
 from caei.admission.queue.queue import Queue
 from caei.admission.queue.table import JobTable
@@ -61,14 +63,17 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
 
         # 4. Price what is left, and admit the jobs that fit in order of cost.
         jobs = builder.still_waiting(jobs)
-        if len(buyers := jobs[capacity.fitting(jobs)]):
+        if len(buyers := jobs[fitting(capacity, jobs)]):
             ranking = rank(capacity, buyers, tenants, policy)
             assignments = assign(capacity, ranking.order, ranking.plan, ranking.lines)
             builder.admit_from_market(ranking, assignments)
 
-    # 5. Reserve nodes for the jobs that were overtaken.
+    # 5. Move the admitted jobs to the nodes that they prefer.
+    builder.settle(preferred(capacity, builder.assignments))
+
+    # 6. Reserve nodes for the jobs that were overtaken.
     reservations = update_reservations(builder, set_aside, snapshot, tenants, policy)
 
-    # 6. Say why each of the others waits.
+    # 7. Say why each of the others waits.
     waiting = explain(builder, drivers, excess, reservations)
     return Decision(builder.admissions, waiting, builder.markets, reservations)

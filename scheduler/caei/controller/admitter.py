@@ -4,6 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 
 import structlog
 from msgspec.structs import replace
@@ -13,16 +14,19 @@ from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import FailureLog
+from caei.controller.sequencer import Sequencer
 from caei.errors import CaeiError
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.gangs import PodGroup
-from caei.kube.client.writes import NotLeaderError, PodChangedError, Writer
+from caei.kube.client.writes import WRITE_SECONDS, NotLeaderError, PodChangedError, Writer
 from caei.kube.objects.gangs import gang_annotations
 from caei.kube.objects.pods import Pod
 from caei.supervisor import Supervisor
 
 log = structlog.get_logger()
+
+_FENCE_MARGIN_SECONDS = 6.0
 
 
 class Admitter:
@@ -45,13 +49,40 @@ class Admitter:
         self._idle = threading.Condition()
         self._withdrawing: set[str] = set()
         self._withdrawals = FailureLog("admission", metrics)
+        self._to_fence: set[tuple[str, str]] | None = None
+        self._fence_deadline = 0.0
+        self.sequencer = Sequencer(cache, partial(self._submit, self._start))
 
     def admit(self, admissions: Sequence[Admission]) -> None:
         """Hold every job's room now, so that the next round can start before the writes end."""
         assumed = self._cache.assume(admissions)
         self.withdraw_stray_nominations()  # first, since they keep the room that is being sold
         for admission, group in assumed:
-            self._submit(self._start, admission, group)
+            # Without nominations there is no plan to keep, and kube-scheduler retries by itself.
+            if self._nominates and any(pod.pod_rules.is_ordered for pod in admission.job.pods):
+                self.sequencer.add(admission, group)
+            else:
+                self._submit(self._start, admission, group, range(len(group.pods)), True)
+
+    def has_fenced(self) -> bool:
+        """Whether no write of an earlier leader can still ungate a pod unseen.
+
+        Such a write holds only for the version that its nomination made. So once the watch shows
+        a later version of each nominated pod, the write has either landed or never will.
+        """
+        if self._to_fence is None:
+            self._to_fence = self._prepared_versions()
+            self._fence_deadline = time.monotonic() + WRITE_SECONDS + _FENCE_MARGIN_SECONDS
+        if self._to_fence:
+            is_over = time.monotonic() > self._fence_deadline
+            self._to_fence = set() if is_over else self._to_fence & self._prepared_versions()
+        return not self._to_fence
+
+    def reset(self) -> None:
+        """End the term: writes are refused, so all queued room comes back."""
+        self.sequencer.clear()
+        self.wait_until_idle(None)
+        self._to_fence = None
 
     def withdraw_stray_nominations(self) -> None:
         """Clear the nominations of pods that go on waiting. One that stays is found again."""
@@ -67,13 +98,16 @@ class Admitter:
 
     def close(self, timeout: float) -> bool:
         """Finish what has begun. The rest is still gated, and the next controller decides anew."""
+        self.sequencer.clear()
         self._pool.shutdown(wait=False, cancel_futures=True)
         return self.wait_until_idle(timeout)
 
-    def _start(self, admission: Admission, group: PodGroup) -> None:
-        """Admit one job. No pod is ungated before all have their room and would be let through."""
-        pods = group.pods
-        nodes = dict(zip((pod.uid for pod in pods), admission.nodes, strict=True))
+    def _start(
+        self, admission: Admission, group: PodGroup, batch: Sequence[int], is_first: bool
+    ) -> None:
+        """Admit some pods of a job. None is ungated before the whole job would be let through."""
+        pods = [group.pods[position] for position in batch]
+        nodes = dict(zip((pod.uid for pod in group.pods), admission.nodes, strict=True))
         common = {names.COST: f"{admission.cost:.6g}"}
         common |= gang_annotations(group.owners, group.requests)
         failures: dict[str, str] = {}
@@ -82,13 +116,19 @@ class Admitter:
             removed = {names.WAITING: None} if pod.waiting else {}
             return {names.NODE: nodes[pod.uid], **(common if pod.gates else {}), **removed}
 
+        def rehearse(pod: Pod) -> Pod:
+            self._writer.ungate(pod, annotations(pod), dry_run=True)
+            return pod
+
         def prepare(pod: Pod) -> Pod:
-            if len(pods) > 1:
-                self._writer.ungate(pod, annotations(pod), dry_run=True)
-            if not self._nominates:
-                return pod
+            """Either write shows a successor that an ungating may be on its way."""
             node = nodes[pod.uid]
-            return replace(pod, version=self._writer.nominate(pod, node), nominated_to=node)
+            if self._nominates:
+                return replace(pod, version=self._writer.nominate(pod, node), nominated_to=node)
+            if not pod.gates:
+                return pod
+            version = self._writer.annotate(pod, {names.NODE: node})
+            return replace(pod, version=version, is_announced=True, has_annotations=True)
 
         def release(pod: Pod) -> Pod:
             node, cost, via = nodes[pod.uid], admission.cost, admission.via.value
@@ -103,17 +143,20 @@ class Admitter:
             return pod
 
         started: set[str] = set()
+        to_rehearse = group.pods if is_first and len(group.pods) > 1 else []
         try:
-            prepared = self._each(prepare, pods, failures)
+            is_accepted = len(self._each(rehearse, to_rehearse, failures)) == len(to_rehearse)
+            prepared = self._each(prepare, pods, failures) if is_accepted else []
             if len(prepared) == len(pods):
                 started = {pod.uid for pod in self._each(release, prepared, failures)}
             for pod in prepared if failures else ():
-                if pod.nominated_to and pod.uid not in started:
+                if pod.uid not in started:
                     self._withdraw(pod)
         finally:  # whatever went wrong, the room must come back
-            if rest := [pod for pod in pods if pod.uid not in started]:
-                self._cache.forget(rest, failures, time.monotonic())
-        if started and not admission.job.resumes:
+            refused = [pod for pod in to_rehearse if pod.uid in failures]
+            if rest := {pod.uid: pod for pod in (*pods, *refused) if pod.uid not in started}:
+                self._cache.forget(list(rest.values()), failures, time.monotonic())
+        if started and is_first and not admission.job.resumes:
             self._metrics.admitted(admission, time.time() - admission.job.created)
 
     def _each(
@@ -141,14 +184,25 @@ class Admitter:
 
     def _withdraw(self, pod: Pod) -> None:
         try:
-            self._withdrawals.attempt(lambda: self._writer.nominate(pod, None))
+            self._withdrawals.attempt(lambda: self._unplan(pod))
         finally:
             self._withdrawing.discard(pod.uid)
 
-    def _submit(self, work: Callable[..., None], *arguments: object) -> None:
+    def _unplan(self, pod: Pod) -> None:
+        if pod.nominated_to:
+            pod = replace(pod, version=self._writer.nominate(pod, None))
+        if pod.is_announced:
+            self._writer.annotate(pod, {names.NODE: None})
+
+    def _submit(self, work: Callable[..., None], *arguments: object) -> Future[None]:
         with self._idle:
             self._in_flight += 1
-        self._pool.submit(work, *arguments).add_done_callback(self._done)
+        future = self._pool.submit(work, *arguments)
+        future.add_done_callback(self._done)
+        return future
+
+    def _prepared_versions(self) -> set[tuple[str, str]]:
+        return {(pod.uid, pod.version) for pod in self._cache.stray_nominations() if pod.gates}
 
     def _done(self, future: Future[None]) -> None:
         if not future.cancelled() and (error := future.exception()):

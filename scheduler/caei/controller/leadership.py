@@ -18,7 +18,7 @@ from caei.supervisor import Supervisor
 
 log = structlog.get_logger()
 
-# Of the lease's duration. The rest is the time that a last write has to land.
+# Of the lease's duration. A write that outlasts the rest is fenced off by the next leader.
 _TRUSTED_PART = 2 / 3
 _RENEW_PART = 2 / 15
 _POLL_SECONDS = 0.5

@@ -54,7 +54,7 @@ class ReservationKeeper:
                 usage = usage.copy()
                 for nodes in reservation.sets:
                     for shape, node in zip(self._holders[key].pods, nodes, strict=False):
-                        usage.occupy(node, shape)
+                        usage.reserve(node, shape)
         state = self.state.only(known - absent)
         return replace(view.snapshot, usage=usage, reservation_state=state, now=now)
 

@@ -59,13 +59,15 @@ class Rounds:
 
     def start(self) -> None:
         """Start the background writers."""
+        self._supervisor.start("sequencer", self._admitter.sequencer.step)
         self._supervisor.start("events", self._events.queue.step)
         self._supervisor.start("annotations", self._annotations.queue.step)
         self._supervisor.start("status", self._status.step)
 
     def tick(self) -> None:
         """Do whatever is due."""
-        if (revision := self._cache.revision) != self._decided_revision or self._is_due():
+        is_safe, revision = self._dry_run or self._admitter.has_fenced(), self._cache.revision
+        if is_safe and (revision != self._decided_revision or self._is_due()):
             self._round()
             if self._is_due():
                 self._round()  # a reservation has ended, and its room is free again
@@ -78,7 +80,7 @@ class Rounds:
 
     def reset(self) -> None:
         """Drop all that was decided, since another leader may have come between."""
-        self._admitter.wait_until_idle(None)  # writes are refused, so all queued room comes back
+        self._admitter.reset()
         self._reservations = self._unpriced = None
         self._events.reset()
         self._metrics.stand_by()

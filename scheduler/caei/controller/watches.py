@@ -11,6 +11,7 @@ from caei.kube.client.api import Api
 from caei.kube.client.resources import JOBS, NAMESPACES, NODES, PODS, Object
 from caei.kube.client.watch import Watch
 from caei.kube.objects import schema
+from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from caei.kube.objects.pods import FINISHED, UNFINISHED
 
 
@@ -33,4 +34,8 @@ def watches(
         watch(NAMESPACES, Object, cache.namespaces),
         *(watch(PODS, schema.Pod, cache.finished_gang_pods(k), q) for k, q in finished.items()),
         watch(JOBS, schema.Job, cache.jobs, needed_for="retrying a part of a gang"),
+        *(
+            watch(resource, fields, cache.storage[kind], needed_for=f"judging {what}")
+            for kind, (resource, fields, what) in STORAGE_KINDS.items()
+        ),
     ]

@@ -19,6 +19,7 @@ COST = "caei.dev/cost"
 GANG_OWNERS = "caei.dev/gang-owners"
 GANG_REQUESTS = "caei.dev/gang-requests"
 WAITING = "caei.dev/waiting"
+POD_ANNOTATIONS = (NODE, COST, GANG_OWNERS, GANG_REQUESTS, WAITING)
 
 # Pods of these owners are not batch work: they are never gated, and do not end by themselves.
 SERVICE_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")

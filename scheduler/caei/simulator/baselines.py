@@ -11,6 +11,8 @@ from caei.admission.model.nodes import by_good
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.placement.assign import Assignments, assign, pack_front
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.fit import fitting
+from caei.admission.placement.gangs import find
 from caei.admission.queue.queue import Queue
 from caei.admission.queue.tenants import Tenants
 from caei.market.numeric.arrays import Indices
@@ -19,8 +21,8 @@ from caei.market.numeric.arrays import Indices
 def fifo(snapshot: Snapshot) -> Decision:
     """Strictly by priority and age: nothing passes a job that waits, unless it can never fit."""
     capacity, order = _in_order(snapshot)
-    order = order[FreeCapacity(capacity.queue, snapshot.usage.drained()).fitting(order)]
-    order = order[: int(np.cumprod(capacity.fitting(order)).sum())]
+    order = order[fitting(FreeCapacity(capacity.queue, snapshot.usage.drained()), order)]
+    order = order[: int(np.cumprod(fitting(capacity, order)).sum())]
     assignments = _first_fit(capacity, order)
     unbroken = int(np.cumprod([job in assignments for job in order.tolist()]).sum())
     return _decision(capacity, {job: assignments[job] for job in order[:unbroken].tolist()})
@@ -29,7 +31,7 @@ def fifo(snapshot: Snapshot) -> Decision:
 def backfill(snapshot: Snapshot) -> Decision:
     """By priority and age, and whatever fits passes whatever does not."""
     capacity, order = _in_order(snapshot)
-    return _decision(capacity, _first_fit(capacity, order[capacity.fitting(order)]))
+    return _decision(capacity, _first_fit(capacity, order[fitting(capacity, order)]))
 
 
 def drf(snapshot: Snapshot) -> Decision:
@@ -39,7 +41,7 @@ def drf(snapshot: Snapshot) -> Decision:
     tenants = Tenants(queue, snapshot, [])
     held, whole = tenants.holdings(list(total)).astype(float), np.array([*total.values()], float)
     lines: dict[int, deque[int]] = {}
-    for job in order[capacity.fitting(order)].tolist():
+    for job in order[fitting(capacity, order)].tolist():
         lines.setdefault(int(tenants.of[job]), deque()).append(job)
 
     def turn(tenant: int) -> tuple[float, int]:
@@ -52,7 +54,7 @@ def drf(snapshot: Snapshot) -> Decision:
         _, tenant = heapq.heappop(turns)
         while lines[tenant]:
             kind = int(queue.kind_of[job := lines[tenant].popleft()])
-            if kind not in unplaceable and (nodes := capacity.find(kind)) is not None:
+            if kind not in unplaceable and (nodes := find(capacity, kind)) is not None:
                 capacity.take(queue.pods(kind), nodes)
                 assignments[job] = nodes
                 held[tenant] += by_good([queue.jobs[job].demand], list(total))[:, 0]

@@ -4,7 +4,7 @@ import math
 import random
 
 from caei.admission.model.jobs import Job, Shape
-from caei.admission.model.nodes import Node
+from caei.admission.model.topology import Node
 from caei.simulator.workload import GPU, POD_SLOTS, Submission, Workload
 
 _GIB = 2**30

@@ -62,7 +62,8 @@ def html_page(replays: Mapping[str, Replay]) -> str:
         for tag in ["td" if number else "th"]
     )
     return _PAGE.format(
-        workload=f"Jobs: {len(workload.submissions):,}. Nodes: {len(workload.nodes):,}. "
+        workload=f"Jobs: {len(workload.submissions):,}. "
+        f"Nodes: {sum(node.is_open for node in workload.nodes):,}. "
         f"Tenants: {tenants:,}.",
         rows="\n".join(rows),
         plots="\n".join([wait_plot(replays), *_plots_over_time(replays)]),

@@ -10,7 +10,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Job
-from caei.admission.model.nodes import Node, NodeSet
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.topology import Node
 from caei.admission.model.usage import Usage
 from caei.errors import InputError
 

@@ -4,8 +4,8 @@ import random
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Job, Shape
-from caei.admission.model.nodes import Node
 from caei.admission.model.snapshot import Policy
+from caei.admission.model.topology import Node
 from caei.admission.model.waits import Reason
 from caei.admission.queue.queue import MAX_GOODS
 from caei.admission.queue.table import JobTableBuilder

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from caei.admission.audit.pod_rules import broken_rules
 from caei.admission.audit.prices import mispriced
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Shape, Via
@@ -20,6 +21,7 @@ class AuditError(Exception):
 def audit(snapshot: Snapshot, policy: Policy, decision: Decision) -> None:
     """Raise `AuditError` at the first promise that the decision breaks."""
     checks = [_unaccounted(snapshot, decision), _unsafe(snapshot, decision)]
+    checks.append(broken_rules(snapshot, decision))
     checks += [mispriced(market, snapshot, policy, decision) for market in decision.markets]
     for broken in itertools.chain(*checks):
         raise AuditError(broken)

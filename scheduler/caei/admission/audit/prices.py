@@ -18,8 +18,9 @@ from caei.admission.audit.screen import Screen
 from caei.admission.decision import Decision, MarketResult
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Job, Via
-from caei.admission.model.nodes import Node, NodeSet
+from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.topology import Node
 from caei.admission.queue.table import JobTable
 
 _AGE = attrgetter("created", "arrival", "key")
@@ -148,7 +149,7 @@ def _node_finder(node_set: NodeSet) -> Callable[[Constraints], int]:
     def alike(keys: tuple[str, ...], by_name: bool) -> list[tuple[Node, int]]:
         groups: dict[object, tuple[Node, int]] = {}
         for position, node in enumerate(node_set.nodes):
-            seen = (by_name and node.name, node.taints, *map(node.labels.get, keys))
+            seen = (by_name and node.name, node.taints, node.features, *map(node.labels.get, keys))
             groups[seen] = node, groups.get(seen, (node, 0))[1] | 1 << position
         return list(groups.values())
 

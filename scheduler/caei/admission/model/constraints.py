@@ -1,4 +1,4 @@
-"""Which nodes a pod may run on: taints, node selectors and required node affinity."""
+"""Which nodes a pod may run on: taints, node selectors, and its own and its volumes' affinity."""
 
 import re
 from collections.abc import Mapping
@@ -67,6 +67,9 @@ class Term(Struct, frozen=True, rename="camel"):
     match_expressions: tuple[Requirement, ...] = ()
     match_fields: tuple[Requirement, ...] = ()
 
+    def __str__(self) -> str:
+        return ",".join(map(str, (*self.match_expressions, *self.match_fields)))
+
     def matches(self, name: str, labels: Mapping[str, str]) -> bool:
         return (
             bool(self.match_expressions or self.match_fields)  # an empty term matches no node
@@ -82,6 +85,8 @@ class Constraints(Struct, frozen=True, cache_hash=True):
     terms: tuple[Term, ...] | None = None  # one must match; None where no affinity is required
     tolerations: tuple[Toleration, ...] = ()
     driver_share: float = 1.0  # for pods that start other pods: their part of the cluster
+    volumes: tuple[tuple[Term, ...], ...] = ()  # for each that some nodes cannot reach: like terms
+    features: tuple[str, ...] = ()  # what the node must declare, or have installed
 
     @property
     def is_driver(self) -> bool:
@@ -89,14 +94,19 @@ class Constraints(Struct, frozen=True, cache_hash=True):
 
     @property
     def selects(self) -> bool:
-        """Whether it has a node selector or a required node affinity."""
-        return bool(self.selector) or self.terms is not None
+        """Whether it has a node selector or a required node affinity, its volumes' included."""
+        return bool(self.selector or self.affinities)
+
+    @property
+    def affinities(self) -> tuple[tuple[Term, ...], ...]:
+        """The sets of terms, of each of which one must match."""
+        return self.volumes if self.terms is None else (self.terms, *self.volumes)
 
     def allow(self, name: str, labels: Mapping[str, str], taints: tuple[Taint, ...]) -> bool:
         """Whether a node of this name, labels and taints may run the pod."""
         return (
             all(labels.get(key) == value for key, value in self.selector)
-            and (self.terms is None or any(term.matches(name, labels) for term in self.terms))
+            and all(any(term.matches(name, labels) for term in each) for each in self.affinities)
             and all(
                 taint.effect == "PreferNoSchedule"
                 or any(each.tolerates(taint) for each in self.tolerations)
@@ -106,12 +116,16 @@ class Constraints(Struct, frozen=True, cache_hash=True):
 
     def label_keys(self) -> tuple[str, ...]:
         """The only labels that `allow` looks at."""
-        required = {each.key for term in self.terms or () for each in term.match_expressions}
+        terms = (term for each in self.affinities for term in each)
+        required = {each.key for term in terms for each in term.match_expressions}
         return tuple(sorted(required | {key for key, _ in self.selector}))
 
     def names_nodes(self) -> bool:
         """Whether `allow` looks at the node's name."""
-        return any(term.match_fields for term in self.terms or ())
+        return any(term.match_fields for each in self.affinities for term in each)
+
+
+ANY_TAINT = (Toleration(operator="Exists"),)
 
 
 def _compares(left: str, operator: str, right: str) -> bool:

@@ -7,17 +7,23 @@ from enum import StrEnum
 from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.pod_rules import NO_RULES, PodRules
 
 
 class Shape:
-    """What one pod asks for, and of which nodes. Compared by value, and never changed."""
+    """What one pod asks for, of which nodes, and beside which pods. A value, never changed."""
 
-    __slots__ = ("_hash", "constraints", "demand")
+    __slots__ = ("_hash", "constraints", "demand", "pod_rules")
 
-    def __init__(self, demand: Mapping[str, int], constraints: Constraints | None = None) -> None:
+    def __init__(
+        self,
+        demand: Mapping[str, int],
+        constraints: Constraints | None = None,
+        pod_rules: PodRules = NO_RULES,
+    ) -> None:
         self.demand: Mapping[str, int] = {good: n for good, n in sorted(demand.items()) if n > 0}
-        self.constraints = constraints or Constraints()
-        self._hash = hash((*self.demand.items(), self.constraints))
+        self.constraints, self.pod_rules = constraints or Constraints(), pod_rules
+        self._hash = hash((*self.demand.items(), self.constraints, pod_rules))
 
     def __hash__(self) -> int:
         return self._hash
@@ -27,6 +33,7 @@ class Shape:
             isinstance(other, Shape)
             and self.demand == other.demand
             and self.constraints == other.constraints
+            and self.pod_rules == other.pod_rules
         )
 
     def __repr__(self) -> str:
@@ -64,12 +71,13 @@ class Via(StrEnum):
 
 
 class Admission(Struct, frozen=True, gc=False):
-    """A job that is to start, and where."""
+    """A job that is to start, and where. Its nodes hold if the admissions before it are bound."""
 
     job: Job
     nodes: tuple[str, ...]  # one for each of the job's pods
     cost: float  # in incomes
     via: Via
+    order: tuple[int, ...] = ()  # in which its pods must be bound, if that is not their own
 
 
 class RunningJob(Struct, frozen=True, gc=False):

@@ -6,43 +6,29 @@ from itertools import compress
 from operator import is_not
 
 import numpy as np
-from msgspec import Struct
 
-from caei.admission.model.constraints import Constraints, Taint, Term, Toleration
+from caei.admission.model.constraints import ANY_TAINT, Constraints, Term
+from caei.admission.model.topology import Node, Topology
 from caei.market.numeric.arrays import Amounts, Bools, Indices
 from caei.quantity import is_bytes
 
 Terms = tuple[Term, ...] | None
-_ANY_TAINT = (Toleration(operator="Exists"),)
 _MAX_NAME_LENGTH = 120
 # More of one good than any node is believed to have; it keeps the arithmetic inside int64.
 MAX_AMOUNT = 2**61
 
 
-class Node(Struct, frozen=True):
-    """A ready, uncordoned node."""
-
-    name: str
-    allocatable: Mapping[str, int]
-    labels: Mapping[str, str] = {}
-    taints: tuple[Taint, ...] = ()
-
-    def suits(self, constraints: Constraints) -> bool:
-        return constraints.allow(self.name, self.labels, self.taints)
-
-
 class NodeSet:
-    """Nodes in order of name. It never changes, so it caches what it has worked out."""
+    """The open nodes in order of name. It never changes, so it caches what it has worked out."""
 
     def __init__(self, nodes: Iterable[Node]) -> None:
-        self.nodes = sorted(nodes, key=lambda node: node.name)
+        self.topology = Topology(sorted(nodes, key=lambda node: (not node.is_open, node.name)))
+        self.nodes = [node for node in self.topology.nodes if node.is_open]
         self.index = {node.name: index for index, node in enumerate(self.nodes)}
-        self.eligible = lru_cache(maxsize=4096)(self._eligible)
         self.allocatable = lru_cache(maxsize=8)(self._allocatable)
         self.largest = lru_cache(maxsize=4096)(self._largest)
         self.selection = lru_cache(maxsize=4096)(self._selection)
         self._tables: list[tuple[Sequence[str], Sequence[object], Amounts]] = []
-        self._groups = lru_cache(maxsize=64)(self._group)
 
     @cached_property
     def total(self) -> Mapping[str, int]:
@@ -63,6 +49,10 @@ class NodeSet:
             for node in self.nodes
         )
         return np.array([sizes.setdefault(size, len(sizes)) for size in counted], dtype=np.intp)
+
+    def eligible(self, constraints: Constraints) -> Bools:
+        """Mark the nodes that these constraints allow."""
+        return self.topology.suiting(constraints)[: len(self.nodes)]
 
     def confines(self, constraints: Constraints, nodes: Bools) -> bool:
         """Whether these constraints allow no node but the marked ones."""
@@ -92,21 +82,14 @@ class NodeSet:
     def _allocatable(self, goods: tuple[str, ...]) -> Amounts:
         return by_good([node.allocatable for node in self.nodes], goods).clip(max=MAX_AMOUNT)
 
-    def _eligible(self, constraints: Constraints) -> Bools:
-        """Mark the nodes that these constraints allow."""
-        samples, group_of = self._groups(constraints.label_keys(), constraints.names_nodes())
-        return np.array([node.suits(constraints) for node in samples], dtype=bool)[group_of]
-
     def _selection(self, constraints: Constraints) -> str:
         """What a pod selects, in words; nothing if that rules out no node."""
 
         def narrows(selector: tuple[tuple[str, str], ...], terms: Terms) -> bool:
-            return not self.eligible(Constraints(selector, terms, _ANY_TAINT)).all()
+            return not self.eligible(Constraints(selector, terms, ANY_TAINT)).all()
 
         words = [f"{k}={v}" for k, v in constraints.selector if narrows(((k, v),), None)]
-        if constraints.terms and narrows((), constraints.terms):
-            terms = [(*term.match_expressions, *term.match_fields) for term in constraints.terms]
-            words.append(" or ".join(",".join(map(str, term)) for term in terms))
+        words += [" or ".join(map(str, t)) for t in constraints.affinities if t and narrows((), t)]
         return ",".join(words)[:_MAX_NAME_LENGTH]
 
     def _largest(self, constraints: Constraints) -> Mapping[str, int] | None:
@@ -114,15 +97,6 @@ class NodeSet:
         goods = tuple(self.total)
         sizes = self.allocatable(goods)[:, self.eligible(constraints)]
         return dict(zip(goods, sizes.max(axis=1).tolist(), strict=True)) if sizes.size else None
-
-    def _group(self, keys: tuple[str, ...], by_name: bool) -> tuple[list[Node], Indices]:
-        """A sample of each group of nodes that agree on these labels, and each node's group."""
-        groups: dict[Hashable, tuple[int, Node]] = {}
-        group_of = []
-        for node in self.nodes:
-            look = node.name if by_name else (node.taints, *map(node.labels.get, keys))
-            group_of.append(groups.setdefault(look, (len(groups), node))[0])
-        return [node for _, node in groups.values()], np.array(group_of, dtype=np.intp)
 
 
 def by_good(bundles: Sequence[Mapping[str, int]], goods: Sequence[str]) -> Amounts:

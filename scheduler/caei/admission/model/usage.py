@@ -5,17 +5,21 @@ for each pod or job.
 """
 
 from collections.abc import Mapping
+from typing import TypeVar
 
 from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import RunningJob, Shape
+from caei.admission.model.pod_rules import Mark, PodRules, Role
 
 Bundle = Mapping[str, int]  # an amount of each good
 Totals = dict[str, Bundle]  # by node, or by tenant
+Marks = dict[Mark, Mapping[str, int]]  # how many pods have each mark, by node
+K = TypeVar("K")
 
 
-def add_usage(totals: Totals, holder: str, demand: Bundle, sign: int = 1) -> None:
+def add_usage(totals: dict[K, Bundle], holder: K, demand: Bundle, sign: int = 1) -> None:
     """Add a demand to a holder's total, or with a sign of -1 take it off."""
     total = dict(totals.pop(holder, {}))
     for good, amount in demand.items():
@@ -24,6 +28,13 @@ def add_usage(totals: Totals, holder: str, demand: Bundle, sign: int = 1) -> Non
             del total[good]
     if total:
         totals[holder] = total
+
+
+def add_mark(marks: Marks, mark: Mark, node: str, sign: int = 1) -> None:
+    """Count a mark on a node, or with a sign of -1 take it off."""
+    add_usage(marks, mark, {node: 1}, sign)
+    if mark.volume and marks.get(mark, {}).get(node, 0) == (sign > 0):  # its first pod, or last
+        add_usage(marks, mark._replace(volume=""), {node: 1}, sign)
 
 
 class Usage(Struct, frozen=True):
@@ -35,6 +46,8 @@ class Usage(Struct, frozen=True):
     by_tenant: Totals = {}  # admitted pods only
     by_rule: dict[Constraints, Totals] = {}  # the same, under each set of constraints
     running: dict[str, Mapping[str, RunningJob]] = {}  # by node, then by key
+    marks: Marks = {}
+    permanent_marks: Marks = {}
 
     def occupy(self, node: str, shape: Shape, sign: int = 1, is_permanent: bool = False) -> None:
         """Count a pod on its node."""
@@ -43,6 +56,15 @@ class Usage(Struct, frozen=True):
             add_usage(self.permanent, node, shape.demand, sign)
         if shape.constraints.is_driver:
             add_usage(self.drivers, node, shape.demand, sign)
+        for mark in shape.pod_rules.marks:
+            add_mark(self.marks, mark, node, sign)
+            if is_permanent:
+                add_mark(self.permanent_marks, mark, node, sign)
+
+    def reserve(self, node: str, shape: Shape) -> None:
+        """Keep a pod's place on a node. It keeps others out, and lets none in."""
+        marks = tuple(mark for mark in shape.pod_rules.marks if not mark.is_ordered)
+        self.occupy(node, Shape(shape.demand, shape.constraints, PodRules(marks)))
 
     def charge(self, tenant: str, shape: Shape, sign: int = 1) -> None:
         """Count a pod against its tenant."""
@@ -63,8 +85,13 @@ class Usage(Struct, frozen=True):
                 self.running[node] = jobs
 
     def drained(self) -> "Usage":
-        """What the nodes hold once every pod that ends by itself has ended."""
-        return Usage(self.permanent, self.permanent, self.drivers)
+        """What the nodes hold once every pod that ends by itself has ended.
+
+        A pod that others must run beside is taken to stay: nothing is gained by outwaiting it.
+        """
+        joined = {mark: nodes for mark, nodes in self.marks.items() if mark.role is Role.AFFINITY}
+        marks = self.permanent_marks | joined
+        return Usage(self.permanent, self.permanent, self.drivers, marks=marks)
 
     def copy(self) -> "Usage":
         return Usage(
@@ -74,4 +101,6 @@ class Usage(Struct, frozen=True):
             dict(self.by_tenant),
             {rule: dict(totals) for rule, totals in self.by_rule.items()},
             dict(self.running),
+            dict(self.marks),
+            dict(self.permanent_marks),
         )

@@ -20,6 +20,9 @@ class Reason(StrEnum):
     OTHER_GATE = "other_gate"
     WRITE_FAILED = "write_failed"
     NAMESPACE_STUCK = "namespace_stuck"
+    PLACEMENT_RULE = "placement_rule"
+    VOLUME_NOT_READY = "volume_not_ready"
+    SEARCH_LIMIT = "search_limit"
 
 
 class Wait(Struct, frozen=True, gc=False):

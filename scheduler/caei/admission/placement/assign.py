@@ -7,6 +7,9 @@ from itertools import compress
 import numpy as np
 
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.choose import take_nodes
+from caei.admission.placement.fit import fitting
+from caei.admission.placement.gangs import find
 from caei.market.numeric.arrays import Indices
 
 Assignments = dict[int, Indices]  # a node for each pod, by job
@@ -28,7 +31,7 @@ def pack(capacity: FreeCapacity, jobs: Indices) -> Plan:
     for job, kind in zip(jobs.tolist(), queue.kind_of[jobs].tolist(), strict=True):
         if kind not in queue.gangs:
             by_shape[queue.shape_of[kind]].append(job)
-        elif (nodes := spare.find(kind)) is not None:
+        elif (nodes := find(spare, kind)) is not None:
             spare.take(queue.pods(kind), nodes)
             assignments[job] = nodes
     shapes, misses = (
@@ -36,12 +39,11 @@ def pack(capacity: FreeCapacity, jobs: Indices) -> Plan:
         0,
     )
     while shapes:
-        nodes = spare.choose(shape := shapes.pop(), len(by_shape[shape]))
-        spare.take(np.full(len(nodes), shape), nodes)
+        nodes = take_nodes(spare, shape := shapes.pop(), len(by_shape[shape]))
         assignments.update(zip(by_shape[shape], nodes[:, None], strict=False))
         misses += not len(nodes)
         if misses > 32 + len(shapes) // 16:  # one sweep is cheaper than missing with each
-            fits = spare.fitting(np.array([by_shape[each][0] for each in shapes], dtype=np.intp))
+            fits = fitting(spare, np.array([by_shape[each][0] for each in shapes], dtype=np.intp))
             shapes, misses = list(compress(shapes, fits)), 0
     return Plan(assignments, spare)
 
@@ -87,12 +89,13 @@ class _Assigner:
                 if turn > blocked_at[lines[turn]] or not self._assign(int(order[turn])):
                     blocked_at[lines[turn]] = min(turn, blocked_at[lines[turn]])
                     misses += 1
-            # Room only shrinks, so one sweep rules out most of a long queue.
+            # Room only shrinks, so one sweep rules out most of a long queue. A job that
+            # affinity or spread lets in after its turn waits for the next round.
             turns, misses_per_sweep = (
                 turns[done:],
                 min(8 * misses_per_sweep, max(32, len(turns) // 32)),
             )
-            fits = self._capacity.fitting(order[turns])
+            fits = fitting(self._capacity, order[turns])
             np.minimum.at(blocked_at, lines[turns[~fits]], turns[~fits])
             turns = turns[fits & (turns < blocked_at[lines[turns]])]
         return order[np.arange(len(order)) > blocked_at[lines]]
@@ -108,8 +111,12 @@ class _Assigner:
             spare.give_back(pods, nodes)
             nodes = None
         if nodes is None:
-            nodes = spare.find(kind)
-            nodes = capacity.find(kind) if nodes is None else nodes
+            nodes = find(spare, kind)
+            # The plan's later pods may be what lets these in.
+            if nodes is None or (
+                capacity.is_filtered[pods].any() and not capacity.holds(pods, nodes)
+            ):
+                nodes = find(capacity, kind)
             if nodes is None:
                 self._unplaceable.add(kind)
                 return False

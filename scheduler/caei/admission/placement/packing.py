@@ -25,27 +25,35 @@ class Packer:
             (-parts.sum(axis=0), -parts[self._sizes.devices].sum(axis=0), eligible_nodes)
         )
 
-    def choose(self, free: Amounts, eligible: Bools, need: Amounts, count: int) -> Indices:
+    def choose(
+        self, free: Amounts, eligible: Bools, need: Amounts, count: int, per_node: int
+    ) -> Indices:
         """The best node by the scores for each of up to `count` equal pods."""
         nodes = self._shortlist(free, _fitting(free, eligible, need), count)
         if len(nodes) > 1:
             order = self._ranked((*SCORES, TIE_BREAKER), free.take(nodes, axis=1), need, nodes)
             nodes = nodes[order[:count]]
-        if count == 1 or not len(nodes):
+        if per_node == 1 or not len(nodes):
             return nodes
         # One slot for each pod that a node could take, scored as if those before it were taken.
-        slots = _slots(free.take(nodes, axis=1), need, count)
+        slots = slots_in(free.take(nodes, axis=1), need, per_node)
         slot_nodes = np.repeat(nodes, slots)
         ahead = np.arange(len(slot_nodes)) - np.repeat(slots.cumsum() - slots, slots)
         room = free.take(slot_nodes, axis=1) - need[:, None] * ahead
         return slot_nodes[self._ranked(SCORES, room, need, slot_nodes)[:count]]
 
     def closest(
-        self, empty: Amounts, free: Amounts, eligible: Bools, need: Amounts, count: int
+        self,
+        empty: Amounts,
+        free: Amounts,
+        eligible: Bools,
+        need: Amounts,
+        count: int,
+        per_node: int,
     ) -> Indices:
         """Nodes that could take the pods when `empty`, and lack the least of that now."""
         nodes = _fitting(empty, eligible, need)
-        slots = _slots(empty.take(nodes, axis=1), need, count)
+        slots = slots_in(empty.take(nodes, axis=1), need, per_node)
         size, room = self._sizes.allocatable.take(nodes, axis=1), free.take(nodes, axis=1)
         lack = np.maximum(need[:, None] * slots - room, 0)
         devices = lack[self._sizes.devices].sum(axis=0) / slots
@@ -84,7 +92,7 @@ def _fitting(room: Amounts, eligible: Bools, need: Amounts) -> Indices:
     return np.flatnonzero(eligible & (room >= need[:, None]).all(axis=0))
 
 
-def _slots(room: Amounts, need: Amounts, most: int) -> Indices:
+def slots_in(room: Amounts, need: Amounts, most: int) -> Indices:
     """How many such pods each node could take."""
     wanted = need > 0
     return np.asarray((room[wanted] // need[wanted, None]).min(axis=0, initial=most))

@@ -7,6 +7,7 @@ import numpy as np
 
 from caei.admission.model.snapshot import Good, Pools
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.fit import useful_room
 from caei.admission.pricing.pools import Pool, most_contended
 from caei.admission.queue.tenants import Tenants
 from caei.market.clearing.baskets import Baskets, heads_of
@@ -32,9 +33,9 @@ def market_input_for(
 
 
 def _for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
-    kinds, type_of = distinct(capacity.queue.kind_of[buyers])
+    kinds, type_of = _types(capacity, buyers)
     pools = most_contended(capacity, buyers)
-    supply, demands = _columns(capacity, kinds, capacity.supply(kinds), pools)
+    supply, demands = _columns(capacity, kinds, useful_room(capacity, buyers), pools)
     wanted = np.bincount(type_of) @ summable(demands, len(buyers))
     cluster = len(capacity.queue.goods)
     on_sale = np.asarray(wanted > supply, dtype=bool)
@@ -48,7 +49,7 @@ def _for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
 
 def _for_tenants(capacity: FreeCapacity, buyers: Indices, tenants: Tenants) -> MarketInput:
     """A market of baskets. Only each tenant's first job chooses pools, so a flood chooses none."""
-    kinds, type_of = distinct(capacity.queue.kind_of[buyers])
+    kinds, type_of = _types(capacity, buyers)
     owners, lines = tenants.of[buyers], tenants.lines(buyers)
     pools = most_contended(capacity, buyers[heads_of(lines, owners)])
     free = summable(capacity.free, capacity.free.shape[1]).sum(axis=1)
@@ -58,6 +59,11 @@ def _for_tenants(capacity: FreeCapacity, buyers: Indices, tenants: Tenants) -> M
     on_sale = np.flatnonzero(demands.any(axis=0))
     baskets = Baskets(owners, lines, holdings[:, on_sale], tenants.weights)
     return _restricted(capacity, Market(supply, demands, type_of), on_sale, pools, baskets)
+
+
+def _types(capacity: FreeCapacity, buyers: Indices) -> tuple[Indices, Indices]:
+    """A kind for each type of buyer, and each buyer's type."""
+    return distinct(capacity.queue.pattern_of[capacity.queue.kind_of[buyers]])
 
 
 def _columns(

@@ -1,15 +1,18 @@
 """A number for each distinct thing that jobs have, so that a round can work on arrays."""
 
 from array import array
-from collections.abc import Hashable
+from collections import Counter
+from collections.abc import Hashable, Iterable
 from typing import Generic, TypeVar
 
 import numpy as np
+from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Shape
 from caei.admission.model.nodes import MAX_AMOUNT
-from caei.market.numeric.arrays import Amounts, Indices
+from caei.admission.model.pod_rules import NO_RULES, Mark
+from caei.market.numeric.arrays import Amounts, Bools, Indices
 
 T = TypeVar("T", bound=Hashable)
 
@@ -24,6 +27,10 @@ class Numbering(Generic[T]):
     def __len__(self) -> int:
         return len(self.values)
 
+    def known(self, values: Iterable[T]) -> list[int]:
+        """The numbers of those values that have one."""
+        return [number for number in map(self._numbers.get, values) if number is not None]
+
     def of(self, value: T) -> int:
         number = self._numbers.setdefault(value, len(self.values))
         if number == len(self.values):
@@ -34,8 +41,9 @@ class Numbering(Generic[T]):
 class Catalog:
     """The numberings of tenants, goods, rules, shapes and kinds.
 
-    A *rule* is a set of constraints, and jobs with the same pods are of one *kind*. The catalog
-    only grows, so a number stays valid.
+    A *rule* is a set of constraints on the node, and jobs with the same pods are of one *kind*.
+    Kinds that differ only in the names of their marks, as Jobs with selectors for their own pods
+    do, have one *pattern*. The catalog only grows, so a number stays valid.
     """
 
     def __init__(self) -> None:
@@ -43,9 +51,12 @@ class Catalog:
         self.goods: Numbering[str] = Numbering()
         self.rules: Numbering[Constraints] = Numbering()
         self.shapes: Numbering[Shape] = Numbering()
+        self.marks: Numbering[Mark] = Numbering()  # those that filters read
         self.gangs: dict[int, Indices] = {}  # by kind, if it has several pods: their shapes
         self._kinds: Numbering[Shape | tuple[Shape, ...]] = Numbering()
         self._first_shapes, self._rules, self._demands = array("q"), array("q"), array("q")
+        self._patterns: dict[Hashable, int] = {}
+        self._pattern_of, self._reads, self._traits = array("q"), array("q"), array("b")
 
     def __len__(self) -> int:
         return len(self._kinds) + len(self.tenants)
@@ -65,6 +76,21 @@ class Catalog:
         """Three rows: a shape, a good, and how much of it. An absurd amount is one no node has."""
         return np.array(self._demands, dtype=np.int64).reshape(-1, 3).T
 
+    @property
+    def pattern_of(self) -> Indices:
+        """For each kind, the first kind with its pattern."""
+        return np.array(self._pattern_of, dtype=np.intp)
+
+    @property
+    def reads(self) -> Indices:
+        """Two rows: a kind, and a mark that one of its filters reads."""
+        return np.array(self._reads, dtype=np.intp).reshape(-1, 2).T
+
+    @property
+    def traits(self) -> Bools:
+        """Four rows: whether each shape has marks, filters, preferences, and is ordered."""
+        return np.array(self._traits, dtype=bool).reshape(-1, 4).T
+
     def kind(self, pods: tuple[Shape, ...]) -> int:
         """The number of the kind with these pods."""
         kind = self._kinds.of(pods if len(pods) > 1 else pods[0])
@@ -73,12 +99,39 @@ class Catalog:
             self._first_shapes.append(shapes[0])
             if len(shapes) > 1:
                 self.gangs[kind] = np.array(shapes, dtype=np.intp)
+            is_plain = all(shape.pod_rules is NO_RULES for shape in pods)
+            self._pattern_of.append(kind if is_plain else self._pattern(kind, pods))
         return kind
+
+    def _pattern(self, kind: int, pods: tuple[Shape, ...]) -> int:
+        renamed: dict[Mark, Mark] = {}
+        counts = Counter(pods)
+        for rule in (rule for shape in counts for rule in shape.pod_rules.filters):
+            renamed.setdefault(rule.mark, Mark(rule.mark.role, str(len(renamed))))
+        for mark in renamed:
+            self._reads.extend((kind, self.marks.of(mark)))
+        pattern = tuple(
+            (
+                count,
+                *shape.demand.items(),
+                shape.constraints,
+                *(renamed[mark] for mark in shape.pod_rules.marks if mark in renamed),
+                *(replace(rule, mark=renamed[rule.mark]) for rule in shape.pod_rules.filters),
+            )
+            for shape, count in counts.items()
+        )
+        return self._patterns.setdefault(pattern, kind)
 
     def _shape(self, shape: Shape) -> int:
         number = self.shapes.of(shape)
         if number == len(self._rules):
             self._rules.append(self.rules.of(shape.constraints))
+            its = shape.pod_rules
+            self._traits.extend(
+                bytes(4)
+                if its is NO_RULES
+                else (bool(its.marks), bool(its.filters), its.has_preferences, its.is_ordered)
+            )
             for good, amount in shape.demand.items():
                 self._demands.extend((number, self.goods.of(good), min(amount, MAX_AMOUNT + 1)))
         return number

@@ -7,6 +7,7 @@ import numpy as np
 
 from caei.admission.model.jobs import Job
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.pod_rules import PodRules
 from caei.admission.queue.table import JobTable
 from caei.market.numeric.arrays import Amounts, Bools, Indices, renumbered, summable
 
@@ -28,7 +29,7 @@ class Queue:
         self.resumes = self.jobs.column("resumes") > 0
         catalog = self.jobs.catalog
 
-        kinds, kind_number = renumbered(self.jobs.column("kind"))
+        kinds, kind_number = renumbered(self.jobs.column("kind"), len(catalog))
         self.kind_of = kind_number[self.jobs.column("kind")]
         gangs = {
             n: catalog.gangs[kinds[n]]
@@ -46,6 +47,20 @@ class Queue:
         self.rules = [catalog.rules.values[rule] for rule in rules.tolist()]
         self.eligible = [node_set.eligible(constraints) for constraints in self.rules]
         self.is_driver = np.array([rule.is_driver for rule in self.rules], bool)[self.rule_of]
+
+        self._shapes = shapes
+        self.has_marks, self.has_filters, self.has_preferences, self.is_ordered = catalog.traits[
+            :, shapes
+        ]
+        self.is_gang = np.zeros(len(kinds), dtype=bool)
+        self.is_gang[list(gangs)] = True
+        patterns = catalog.pattern_of[kinds]
+        first = np.full(patterns.max(initial=0) + 1, len(kinds))
+        np.minimum.at(first, patterns, np.arange(len(kinds)))
+        self.pattern_of = first[patterns]  # [kind]: the first kind with its pattern
+        readers, marks = catalog.reads
+        is_waiting = kind_number[readers] >= 0
+        self.readers, self.read_marks = kind_number[readers[is_waiting]], marks[is_waiting]
 
         shape, good, amount = catalog.demands
         wanted = np.flatnonzero(shape_number[shape] >= 0)
@@ -80,11 +95,23 @@ class Queue:
         """The shape of each pod."""
         return self.gangs[kind] if kind in self.gangs else self.shape_of[kind : kind + 1]
 
+    def pod_rules(self, shape: int) -> PodRules:
+        return self.jobs.catalog.shapes.values[int(self._shapes[shape])].pod_rules
+
+    def any_pod(self, trait: Bools) -> Bools:
+        """Mark the kinds that have a pod of one of the marked shapes."""
+        found = trait[self.shape_of]
+        if self.gangs and trait.any():
+            starts = np.cumsum([0, *map(len, self.gangs.values())])[:-1]
+            pods = np.concatenate([*self.gangs.values()])
+            found[list(self.gangs)] = np.logical_or.reduceat(trait[pods], starts)
+        return found
+
     def demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
         """[kind, good]: what the pods of each kind need together, or those under some rules."""
         need = self.need if rules is None else self.need * rules[self.rule_of]
         table = need[:, self.shape_of[kinds]].T.astype(object if self.gangs else np.int64)
-        for row in np.flatnonzero(np.isin(kinds, list(self.gangs))) if self.gangs else ():
+        for row in np.flatnonzero(self.is_gang[kinds]):
             members = Counter(self.gangs[kinds[row]].tolist())
             table[row] = need[:, list(members)].astype(object) @ list(members.values())
         return summable(table, 1) if self.gangs else table

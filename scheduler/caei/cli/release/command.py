@@ -18,14 +18,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="SECONDS",
         help="go on until no gated pod has appeared for this long",
     )
+    parser.add_argument(
+        "--unless-installed",
+        metavar="NAMESPACE/NAME",
+        help="do nothing if this Deployment, the controller's, exists",
+    )
     parser.add_argument("--dry-run", action="store_true", help="list the pods and change nothing")
 
 
 def execute(options: argparse.Namespace) -> int:
-    from caei.cli.release.ungate import gated_pods, release
+    from caei.cli.release.ungate import gated_pods, is_installed, release
     from caei.kube.client.api import Api
 
     api = Api(options.kubeconfig, options.context)
+    if options.unless_installed and is_installed(api, options.unless_installed):
+        print(f"Released nothing: the Deployment {options.unless_installed} exists.")
+        return 0
     if options.dry_run:
         for pod in gated_pods(api, options.namespace):
             print(f"would release {pod}")

@@ -1,5 +1,6 @@
 """Taking our gate off every pod, without a market."""
 
+import re
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -7,10 +8,10 @@ from contextlib import suppress
 
 from msgspec.structs import replace
 
-from caei.errors import CaeiError
+from caei.errors import CaeiError, InputError
 from caei.kube import names
-from caei.kube.client.api import Api
-from caei.kube.client.resources import PODS
+from caei.kube.client.api import Api, ApiError, decode
+from caei.kube.client.resources import PODS, Object, Resource
 from caei.kube.client.watch import list_objects
 from caei.kube.client.writes import PodChangedError, Writer
 from caei.kube.objects import schema
@@ -18,6 +19,20 @@ from caei.kube.objects.pods import Pod, pod_record
 
 _WRITERS = 8
 _ATTEMPTS = 5
+
+
+def is_installed(api: Api, place: str) -> bool:
+    """Whether the Deployment NAMESPACE/NAME exists, and is not being deleted."""
+    if not re.fullmatch("[a-z0-9-]+/[a-z0-9.-]+", place):
+        raise InputError(f"{place!r} is not NAMESPACE/NAME")
+    namespace, name = place.split("/")
+    try:
+        answer = api.request("GET", f"{Resource('deployments', 'apps').path(namespace)}/{name}")
+    except ApiError as error:
+        if error.status == 404:
+            return False
+        raise
+    return decode(answer, Object).metadata.deletion_timestamp is None
 
 
 def gated_pods(api: Api, namespace: str | None) -> Iterator[Pod]:
@@ -40,7 +55,8 @@ def release(api: Api, namespace: str | None, quiet_seconds: float) -> tuple[int,
             if pod.nominated_to:
                 with suppress(CaeiError):  # kube-scheduler overrules it in the end
                     pod = replace(pod, version=writer.nominate(pod, None))
-            writer.ungate(pod, {names.WAITING: None} if pod.waiting else {})
+            stale = [names.WAITING] * bool(pod.waiting) + [names.NODE] * pod.is_announced
+            writer.ungate(pod, dict.fromkeys(stale))
         except CaeiError as error:
             failures[pod.uid] = f"{pod}: " + (
                 "it keeps changing" if isinstance(error, PodChangedError) else str(error)

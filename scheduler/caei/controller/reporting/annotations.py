@@ -21,6 +21,9 @@ _ANNOTATED = frozenset(
         Reason.OVER_LIMIT,
         Reason.NAMESPACE_STUCK,
         Reason.WRITE_FAILED,
+        Reason.PLACEMENT_RULE,
+        Reason.VOLUME_NOT_READY,
+        Reason.SEARCH_LIMIT,
     }
 )
 

@@ -36,6 +36,7 @@ _ROUTINE = (
     Reason.RESERVED,
     Reason.DRIVER_LIMIT,
     Reason.GANG_INCOMPLETE,
+    Reason.PLACEMENT_RULE,
 )
 
 

@@ -7,7 +7,7 @@ import queue
 import ssl
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from msgspec import Struct, field
 
 from caei.controller.servers.http import answer, listening
 from caei.errors import CaeiError
-from caei.kube.names import GATE, SERVICE_OWNERS
+from caei.kube.names import GATE, POD_ANNOTATIONS, SERVICE_OWNERS
 
 _MAX_BYTES = 8 * 2**20
 # Bodies are read into a fixed set of buffers, so no number of requests takes more memory.
@@ -29,8 +29,18 @@ _NULL = msgspec.Raw(b"null")
 
 
 # Raw fields are views of the buffer. Decoded, a list of tiny items would take many times its size.
+_Annotations = msgspec.defstruct(
+    "_Annotations",
+    [
+        (f"_{n}", msgspec.Raw, field(default=_NULL, name=key))
+        for n, key in enumerate(POD_ANNOTATIONS)
+    ],
+)
+
+
 class _Metadata(Struct, rename="camel"):
     owner_references: msgspec.Raw = _NULL
+    annotations: msgspec.Raw = _NULL
 
 
 class _Spec(Struct, rename="camel"):
@@ -73,11 +83,22 @@ def _gate_patch(pod: _Pod) -> list[dict[str, Any]]:
     gates = [each.name for each in _small(pod.spec.scheduling_gates, list[_Item] | None) or []]
     owners = _small(pod.metadata.owner_references, list[_Item] | None) or []
     is_service = any(owner.kind in SERVICE_OWNERS for owner in owners)
-    if GATE in gates or is_service or _small(pod.spec.node_name, str | None):
+    if is_service or _small(pod.spec.node_name, str | None):
         return []
-    if gates:
-        return [{"op": "add", "path": "/spec/schedulingGates/-", "value": {"name": GATE}}]
-    return [{"op": "add", "path": "/spec/schedulingGates", "value": [{"name": GATE}]}]
+    # A copy of another pod, such as `kubectl debug` makes, brings that pod's annotations.
+    copied = (
+        msgspec.json.decode(pod.metadata.annotations, type=_Annotations | None) or _Annotations()
+    )
+    patch: list[dict[str, Any]] = [
+        {"op": "remove", "path": f"/metadata/annotations/{key.replace('/', '~1')}"}
+        for key, value in zip(POD_ANNOTATIONS, msgspec.structs.astuple(copied), strict=True)
+        if value != _NULL
+    ]
+    if not gates:
+        patch.append({"op": "add", "path": "/spec/schedulingGates", "value": [{"name": GATE}]})
+    elif GATE not in gates:
+        patch.append({"op": "add", "path": "/spec/schedulingGates/-", "value": {"name": GATE}})
+    return patch
 
 
 def _small(value: msgspec.Raw, schema: Any) -> Any:
@@ -104,23 +125,39 @@ class _Buffers:
             free.put(buffer)
 
 
+class _Certificate:
+    """The one in a directory, read again when it changes: cert-manager renews it in place."""
+
+    def __init__(self, directory: Path) -> None:
+        self._files = directory / "tls.crt", directory / "tls.key"
+        try:
+            self._read = self._load()
+        except OSError as error:
+            raise CaeiError(f"cannot use tls.crt and tls.key in {directory}: {error}") from error
+
+    def context(self) -> ssl.SSLContext:
+        with suppress(OSError):  # half written, and the old one still serves
+            if self._files[0].read_bytes() != self._read[0]:
+                self._read = self._load()
+        return self._read[1]
+
+    def _load(self) -> tuple[bytes, ssl.SSLContext]:
+        text, tls = self._files[0].read_bytes(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        tls.load_cert_chain(*self._files)
+        return text, tls
+
+
 @contextmanager
 def serving_webhook(address: tuple[str, int], certificates: Path) -> Iterator[str]:
     """Serve over TLS in the background, and yield the URL."""
-    tls = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        tls.load_cert_chain(certificates / "tls.crt", certificates / "tls.key")
-    except OSError as error:
-        raise CaeiError(f"cannot use tls.crt and tls.key in {certificates}: {error}") from error
-
-    buffers = _Buffers()
+    certificate, buffers = _Certificate(certificates), _Buffers()
 
     class Handler(BaseHTTPRequestHandler):
         protocol_version, timeout, disable_nagle_algorithm = "HTTP/1.1", _IDLE_SECONDS, True
 
         def setup(self) -> None:  # in the connection's own thread: a handshake can stall
             self.request.settimeout(10)
-            self.request = tls.wrap_socket(self.request, server_side=True)
+            self.request = certificate.context().wrap_socket(self.request, server_side=True)
             super().setup()
 
         def do_GET(self) -> None:

@@ -11,20 +11,25 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
+from caei.admission.misplaced import PlannedPod, move_misplaced, take_off_misplaced
 from caei.admission.model.jobs import Admission, Shape
-from caei.admission.model.nodes import Node, NodeSet
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.pod_rules import Mark
 from caei.admission.model.snapshot import Snapshot
+from caei.admission.model.usage import add_mark
 from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.gangs import PodGroup
+from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.pending import BlockedJob, PendingJobs
+from caei.kube.cache.placement.resolver import RuleResolver
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.running import RunningJobs
+from caei.kube.cache.table import Table
 from caei.kube.client.resources import Metadata, Object, Store
 from caei.kube.objects import schema
 from caei.kube.objects.annotations import WaitingAnnotation
 from caei.kube.objects.jobs import job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record, weights_of
-from caei.kube.objects.nodes import node_record
 from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, pod_record
 
 T = TypeVar("T")
@@ -61,8 +66,10 @@ class ClusterCache:
         self._on_change, self._drivers = on_change, drivers
         self._unschedulable_timeout, self._max_stuck_pods = unschedulable_timeout, max_stuck_pods
         self._lock = threading.RLock()
-        self._nodes: dict[str, Node] = {}
-        self._node_set: NodeSet | None = None
+        self._nodes = Nodes(self._revise)
+        self._resolver = RuleResolver(
+            self._labels_of, self._revise, self._nodes.changed, self._count_mark
+        )
         self._namespaces: dict[str, Namespace] = {}
         self._entries: dict[str, PodState] = {}
         self._retry_at: dict[str, float] = {}
@@ -74,8 +81,12 @@ class ClusterCache:
         self._annotations: dict[str, WaitingAnnotation] = {}
         self._unschedulable: dict[str, PodState] = {}
         self._nominated: dict[str, Pod] = {}
+        self._planned: dict[str, PlannedPod] = {}
 
-        self.nodes = self._store("name", self._put_node, self._drop_node, self._nodes)
+        self.nodes = self._store_of(self._nodes.table)
+        self.storage = {
+            kind: self._store_of(table) for kind, table in self._resolver.storage.tables.items()
+        }
         self.pods = self._store("uid", self._put_pod, self._drop_pod, self._entries)
         self.namespaces = self._store(
             "name", self._put_namespace, self._drop_namespace, self._namespaces
@@ -108,13 +119,14 @@ class ClusterCache:
 
     def view(self) -> CacheView:
         with self._lock:
-            self._node_set = self._node_set or NodeSet(self._nodes.values())
+            node_set = self._refresh()
             stuck = [e.pod for e in self._unschedulable.values() if e.state is State.STUCK]
             self._pending.block_namespaces(self._with_too_many(stuck))
             self._pending.regroup()
             jobs, usage = self._pending.table.jobs(), self._running.snapshot()
-            return CacheView(
-                Snapshot(self._node_set, jobs, usage, weights_of(self._namespaces)),
+            planned = list(self._planned.values())
+            view = CacheView(
+                Snapshot(node_set, jobs, usage, weights_of(self._namespaces)),
                 list(self._pending.blocked.values()),
                 dict(self._pending.groups),
                 frozenset(self._assumed.values()),
@@ -124,6 +136,9 @@ class ClusterCache:
                 stuck,
                 list(self._namespaces.values()),
             )
+        if node_set.nodes:
+            move_misplaced(node_set, usage, planned)
+        return view
 
     def pods_of(self, key: str) -> Sequence[Pod]:
         """The pods of a job, if it still waits."""
@@ -137,8 +152,14 @@ class ClusterCache:
             entry = self._entries.get(uid)
             return entry.pod if entry and entry.is_pending else None
 
+    def whereabouts(self, uid: str) -> tuple[State | None, str]:
+        """A pod's state, or None if it has gone, and the node on which it holds room."""
+        with self._lock:
+            entry = self._entries.get(uid)
+            return (entry.state, entry.node) if entry else (None, "")
+
     def stray_nominations(self) -> list[Pod]:
-        """Pods that are not about to start, yet keep a node's room from others."""
+        """Pods that are not about to start, yet are nominated or announced."""
         with self._lock:
             return list(self._nominated.values())
 
@@ -162,7 +183,9 @@ class ClusterCache:
                 for pod, node in zip(group.pods, admission.nodes, strict=True):
                     self._transition(self._entries[pod.uid], PodState.assume, node, group.key)
                     self._unschedulable_since.pop(pod.uid, None)
-            return found
+        if any(pod.pod_rules.is_ordered for each in admissions for pod in each.job.pods):
+            self._on_change()  # they may let other pods in
+        return found
 
     def forget(self, pods: Sequence[Pod], failures: Mapping[str, str], now: float) -> None:
         """Give back assumed room. A pod whose write failed, by UID, sits out a growing while."""
@@ -186,8 +209,13 @@ class ClusterCache:
             admitted = {u: e for u, e in self._unschedulable.items() if e.state is State.ADMITTED}
             since = {uid: self._unschedulable_since.get(uid, now) for uid in admitted}
             self._unschedulable_since = since
+            displaced = set()
+            if admitted:
+                node_set, usage = self._refresh(), self._running.usage.copy()
+                refused = [self._planned[uid] for uid in admitted if uid in self._planned]
+                displaced = {pod.uid for pod in take_off_misplaced(node_set, usage, refused)}
             for uid, entry in admitted.items():
-                if self._has_lost_its_room(entry):
+                if uid in displaced:
                     self._transition(entry, PodState.displace)
                 elif now - since[uid] >= self._unschedulable_timeout:
                     self._transition(entry, PodState.time_out)
@@ -207,35 +235,31 @@ class ClusterCache:
 
         return Store(key, *map(self._reporting, (put, drop, keep)))
 
-    def _reporting(self, step: Callable[[Any], None]) -> Callable[[Any], None]:
-        def run(argument: Any) -> None:
+    def _store_of(self, table: Table[Any]) -> Store[Any]:
+        steps: list[Callable[..., None]] = [table.put, table.drop, table.keep, table.lose]
+        return Store("key", *map(self._reporting, steps))
+
+    def _reporting(self, step: Callable[..., None]) -> Callable[..., None]:
+        def run(*arguments: object) -> None:
             with self._lock:
                 before = self.revision
-                step(argument)
+                step(*arguments)
                 has_changed = self.revision != before
             if has_changed:
                 self._on_change()
 
         return run
 
-    def _put_node(self, decoded: schema.Node) -> None:
-        if (node := node_record(decoded)) is None:
-            self._drop_node(decoded.metadata.name)
-        elif self._nodes.get(node.name) != node:
-            self._nodes[node.name], self._node_set = node, None
-            self._revise()
-
-    def _drop_node(self, name: str) -> None:
-        if self._nodes.pop(name, None):
-            self._node_set = None
-            self._revise()
-
     def _put_namespace(self, decoded: Object) -> None:
         namespace = namespace_record(decoded.metadata)
         if self._namespaces.get(namespace.name) != namespace:
             moving = []
-            if namespace.tenant != self._tenant_of(namespace.name):
-                moving = [e for e in self._entries.values() if e.pod.namespace == namespace.name]
+            if (namespace.tenant, dict(namespace.labels)) != (
+                self._tenant_of(namespace.name),
+                self._labels_of(namespace.name),
+            ):
+                moving = [self._entries[uid] for uid in self._resolver.in_namespace(namespace.name)]
+                self._resolver.mark_stale(entry.pod.uid for entry in moving)
             for entry in moving:
                 self._unindex(entry)
             self._namespaces[namespace.name] = namespace
@@ -255,6 +279,7 @@ class ClusterCache:
         if pod.outcome:
             self._drop_pod(pod.uid)
             return
+        pod = self._resolver.put(pod)
         if entry:
             self._transition(entry, PodState.observe, pod)
         else:
@@ -266,6 +291,7 @@ class ClusterCache:
     def _drop_pod(self, uid: str) -> None:
         if entry := self._entries.pop(uid, None):
             self._unindex(entry)
+            self._resolver.drop(uid)
             self._pending.admitted.drop(_LIVE, uid)
             self._revise()
 
@@ -292,6 +318,8 @@ class ClusterCache:
             self._annotations[pod.uid] = pod.waiting
         if entry.has_stray_nomination:
             self._nominated[pod.uid] = pod
+        if planned := entry.planned:
+            self._planned[pod.uid] = planned
         if pod.admitted_to and pod.obstacle:
             self._unschedulable[pod.uid] = entry
 
@@ -299,7 +327,13 @@ class ClusterCache:
         self._running.count(entry, -1)
         if entry.is_pending or entry.state is State.ASSUMED:
             self._pending.remove(entry)
-        for index in (self._assumed, self._annotations, self._nominated, self._unschedulable):
+        for index in (
+            self._assumed,
+            self._annotations,
+            self._nominated,
+            self._unschedulable,
+            self._planned,
+        ):
             index.pop(entry.pod.uid, None)
 
     def _revise(self) -> None:
@@ -308,13 +342,21 @@ class ClusterCache:
     def _tenant_of(self, namespace: str) -> str:
         return self._namespaces[namespace].tenant if namespace in self._namespaces else namespace
 
-    def _has_lost_its_room(self, entry: PodState) -> bool:
-        if entry.node != entry.pod.admitted_to:  # kube-scheduler is making room elsewhere
-            return False
-        node, used = self._nodes.get(entry.node), self._running.usage.used[entry.node]
-        return node is None or any(
-            used[g] > node.allocatable.get(g, 0) for g in entry.pod.shape.demand
-        )
+    def _labels_of(self, namespace: str) -> Mapping[str, str]:
+        return dict(self._namespaces[namespace].labels) if namespace in self._namespaces else {}
+
+    def _count_mark(self, mark: Mark, node: str, sign: int) -> None:
+        add_mark(self._running.usage.marks, mark, node, sign)
+        self._revise()
+
+    def _refresh(self) -> NodeSet:
+        """Bring the pods' shapes and the node set up to date."""
+        revision = self.revision
+        for pod in self._resolver.refreshed():
+            if pod != (entry := self._entries[pod.uid]).pod:
+                self._transition(entry, PodState.reshape, pod)
+        self.revision = revision  # it grew when they went stale
+        return self._nodes.node_set(self._resolver.storage.nodes.records)
 
     def _with_too_many(self, stuck: list[Pod]) -> dict[str, Wait]:
         wait = Wait(

@@ -139,7 +139,7 @@ class PendingJobs:
             return Wait(
                 Reason.WRITE_FAILED, f"admitting {who} failed and will be retried: {entry.failure}"
             )
-        return None
+        return pod.blocker
 
 
 def _gang_to_wait_for(pod: Pod) -> GangKey | None:

@@ -19,6 +19,7 @@ from typing import Self
 
 from msgspec import Struct
 
+from caei.admission.misplaced import PlannedPod
 from caei.kube.objects.pods import Pod
 
 
@@ -29,7 +30,7 @@ class State(Enum):
     ASSUMED = auto()  # given room, though the watch does not show that yet
     BACKING_OFF = auto()  # the write failed; it sits out a while, and holds nothing
     ADMITTED = auto()  # ungated by us, and holding its planned room
-    DISPLACED = auto()  # admitted, but its node has gone or filled up: it queues for another
+    DISPLACED = auto()  # admitted, but refused, and its node can no longer take it: it queues
     STUCK = auto()  # admitted, but unschedulable for too long to keep its room
     BOUND = auto()  # on a node, ours or not, terminating or not
     TERMINATING = auto()  # deleted before it was bound
@@ -83,14 +84,27 @@ class PodState(Struct, gc=False):
         pod = self.pod
         # kube-scheduler leaves ours in place after some failures, as over a volume.
         is_given_up = self.state is State.STUCK and pod.nominated_to == pod.admitted_to
-        return bool(pod.nominated_to) and (self.is_pending or is_given_up)
+        return bool(pod.nominated_to or pod.is_announced) and (self.is_pending or is_given_up)
+
+    @property
+    def planned(self) -> PlannedPod | None:
+        """The pod, if it holds room by our plan and is not yet bound."""
+        pod, is_ungated = self.pod, self.state is State.ADMITTED
+        # Under a nomination of its own, kube-scheduler is making room by preemption.
+        if self.state is State.ASSUMED or (is_ungated and self.node == pod.admitted_to):
+            was_refused = is_ungated and bool(pod.obstacle)
+            return PlannedPod(
+                pod.uid, pod.shape, self.node, pod.is_permanent, is_ungated, was_refused
+            )
+        return None
 
     @property
     def seen_by_round(self) -> tuple[object, ...]:
         """All that could change a decision. Most updates, such as a binding on plan, keep it."""
         pod = self.pod
         if self.is_pending:
-            return pod.shape, pod.gates, pod.nominated_to, pod.gang, pod.waiting, self.state
+            plans = pod.nominated_to, pod.is_announced
+            return pod.shape, pod.gates, plans, pod.gang, pod.waiting, self.state
         is_stuck = self.state is State.STUCK
         return self.node, pod.shape, self.is_ours, pod.is_permanent, bool(pod.obstacle), is_stuck
 
@@ -108,6 +122,10 @@ class PodState(Struct, gc=False):
             stays = self.state is State.STUCK or not has_node
         if not stays or self.state in (State.FOREIGN, State.TERMINATING, State.BOUND):
             self._enter(shown)
+
+    def reshape(self, pod: Pod) -> None:
+        """Another object has changed what the same version asks for."""
+        self.pod = pod
 
     def assume(self, node: str, job: str) -> None:
         """A round has given it room."""

@@ -58,6 +58,11 @@ class Metadata(Fields, frozen=True):
     owner_references: tuple[Owner, ...] = ()
 
     @property
+    def key(self) -> str:
+        """NAMESPACE/NAME, or the name alone for an object of the whole cluster."""
+        return f"{self.namespace}/{self.name}" if self.namespace else self.name
+
+    @property
     def owner(self) -> Owner:
         """The controlling owner, or else the first; blank if there is none."""
         return max(self.owner_references, key=lambda each: each.controller, default=_NOBODY)
@@ -84,6 +89,7 @@ class Store(Generic[T]):
     put: Callable[[T], None]
     drop: Callable[[str], None]
     keep: Callable[[set[str]], None]  # after a list: the keys that still exist
+    lose: Callable[[], None] | None = None  # it is absent or forbidden; by default, as if empty
 
 
 def version_number(version: str) -> int:

@@ -172,7 +172,7 @@ class Watch(Generic[T]):
 
     def _do_without(self, error: Exception) -> None:
         self._version = ""
-        self._store.keep(set())
+        self._store.lose() if self._store.lose else self._store.keep(set())
         if not self.is_unavailable:
             log.warning(
                 "cannot watch", kind=self.kind, needed_for=self._needed_for, error=str(error)

@@ -22,7 +22,8 @@ from caei.kube.client.resources import (
 )
 
 _ATTEMPTS = 4
-_TIMEOUT_SECONDS = 4
+# The API server's own limit. Another tool's hung webhook can delay a write by up to 30 s.
+WRITE_SECONDS = 34
 _MAX_PAUSE_SECONDS = 5.0
 _MAX_EVENT_LENGTH = 1024
 _IF_TRANSIENT = tenacity.retry_if_exception(lambda e: isinstance(e, ApiError) and e.is_transient)
@@ -131,11 +132,13 @@ class Writer:
             _raise_if_changed(pod, current, error)
             raise
 
-    def annotate(self, pod: PodRef, annotations: Mapping[str, str | None]) -> None:
-        """Change annotations. None removes one."""
+    def annotate(self, pod: PodRef, annotations: Mapping[str, str | None]) -> str:
+        """Change annotations. None removes one. Returns the version."""
         metadata = {"uid": pod.uid, "resourceVersion": pod.version, "annotations": annotations}
         try:
-            self._version_of(self._send("PATCH", _path(pod), {"metadata": metadata}, MERGE_PATCH))
+            return self._version_of(
+                self._send("PATCH", _path(pod), {"metadata": metadata}, MERGE_PATCH)
+            )
         except ApiError as error:
             if error.status in (404, 409):
                 raise PodChangedError(str(pod)) from error
@@ -212,10 +215,10 @@ class Writer:
             self._wait_for_turn()
         if not self._may_write():
             raise NotLeaderError("no longer the leader")
-        # The server gives up when we do, so that no write lands long after its decision.
-        query = {"timeout": f"{_TIMEOUT_SECONDS}s"} | ({"dryRun": "All"} if dry_run else {})
+        # The server gives up when we do, so that a successor knows how long a write can take.
+        query = {"timeout": f"{WRITE_SECONDS}s"} | ({"dryRun": "All"} if dry_run else {})
         return self._api.request(
-            method, path, body, query=query, content_type=content_type, timeout=_TIMEOUT_SECONDS + 1
+            method, path, body, query=query, content_type=content_type, timeout=WRITE_SECONDS + 1
         )
 
     def _wait_for_turn(self) -> None:

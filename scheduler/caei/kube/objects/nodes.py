@@ -2,16 +2,18 @@
 
 from sys import intern
 
-from caei.admission.model.nodes import Node
+from caei.admission.model.topology import Node
 from caei.kube.objects import schema
 from caei.kube.objects.requests import allocatable
 
 
-def node_record(node: schema.Node) -> Node | None:
-    """A node's record; None if it takes no pods."""
+def node_record(node: schema.Node) -> Node:
+    """A node's record, without what its CSINode adds."""
     meta = node.metadata
     ready = any(each.type == "Ready" and each.status == "True" for each in node.status.conditions)
-    if not ready or node.spec.unschedulable or meta.deletion_timestamp:
-        return None
+    is_open = ready and not node.spec.unschedulable and not meta.deletion_timestamp
+    features = frozenset(map(intern, node.status.declared_features))
     labels = {intern(key): intern(value) for key, value in meta.labels.items()}
-    return Node(intern(meta.name), allocatable(node), labels, node.spec.taints)
+    return Node(
+        intern(meta.name), allocatable(node), labels, node.spec.taints, features, is_open=is_open
+    )

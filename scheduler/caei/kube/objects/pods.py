@@ -8,13 +8,17 @@ from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Shape
+from caei.admission.model.pod_rules import NO_RULES, PodRules
+from caei.admission.model.waits import Wait
 from caei.kube import names
 from caei.kube.client.resources import Named, version_number
 from caei.kube.objects import schema
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
 from caei.kube.objects.gangs import Gang, gang_of
+from caei.kube.objects.placement.declared import NOTHING_DECLARED, Declared, declared_by
 from caei.kube.objects.requests import effective_request
 from caei.kube.objects.selectors import Selector
+from caei.kube.objects.sharing import shared
 
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
@@ -44,7 +48,10 @@ class Pod(Struct, frozen=True, gc=False):
     namespace: str
     name: str
     version: str
-    shape: Shape
+    shape: Shape  # the cache adds what follows from `declared`, and from other pods' selectors
+    labels: tuple[tuple[str, str], ...] = ()
+    declared: Declared = NOTHING_DECLARED
+    blocker: Wait | None = None  # from the cache: why no node can take it yet
     created: float = 0.0
     arrival: int = 0  # timestamps have whole seconds; the version at first sight orders within one
     priority: int = 0
@@ -54,6 +61,7 @@ class Pod(Struct, frozen=True, gc=False):
     bound_to: str = ""
     nominated_to: str = ""
     admitted_to: str = ""
+    is_announced: bool = False  # gated, yet it has the annotation that names its node
     started: float | None = None  # when an admitted pod was bound
     outcome: str = ""  # Succeeded or Failed, once it has finished
     is_terminating: bool = False
@@ -84,7 +92,9 @@ def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | No
         namespace=intern(meta.namespace),
         name=meta.name,
         version=version,
-        shape=_shared_shape(tuple(effective_request(pod).items()), constraints),
+        shape=shared_shape(tuple(effective_request(pod).items()), constraints),
+        labels=_shared_labels(tuple(meta.labels.items())),
+        declared=declared_by(pod, constraints),
         created=created,
         arrival=arrival or version_number(version),
         priority=spec.priority,
@@ -94,6 +104,7 @@ def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | No
         bound_to=intern(spec.node_name),
         nominated_to=intern(pod.status.nominated_node_name),
         admitted_to=admitted_to,
+        is_announced=names.GATE in gates and names.NODE in meta.annotations,
         started=_bound_at(pod) or created if admitted_to and spec.node_name else None,
         outcome=pod.status.phase if pod.status.phase in ("Succeeded", "Failed") else "",
         is_terminating=meta.deletion_timestamp is not None,
@@ -113,19 +124,25 @@ def _constraints(spec: schema.PodSpec, driver_share: float) -> Constraints:
     )
 
 
+@lru_cache(maxsize=1024)
+def _shared_labels(labels: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
+    return tuple(map(shared, labels))
+
+
 @lru_cache(maxsize=64)
 def _shared_gates(gates: tuple[Named, ...]) -> tuple[str, ...]:
     return tuple(gate.name for gate in gates)
 
 
 @lru_cache(maxsize=16384)
-def _shared_shape(demand: tuple[tuple[str, int], ...], constraints: Constraints | None) -> Shape:
-    return Shape({intern(good): amount for good, amount in demand}, _shared(constraints))
-
-
-@lru_cache(maxsize=4096)
-def _shared(constraints: Constraints | None) -> Constraints:
-    return constraints or Constraints()
+def shared_shape(
+    demand: tuple[tuple[str, int], ...],
+    constraints: Constraints | None,
+    pod_rules: PodRules = NO_RULES,
+) -> Shape:
+    """One object for equal shapes."""
+    amounts = {intern(good): amount for good, amount in demand}
+    return Shape(amounts, shared(constraints or Constraints()), pod_rules)
 
 
 def _bound_at(pod: schema.Pod) -> float | None:

@@ -80,11 +80,12 @@ def _is_pod_level(good: str) -> bool:
 
 
 def _milli(quantities: schema.Quantities | None) -> Milli:
-    return {good: _thousandths(text) for good, text in quantities.items()} if quantities else {}
+    return {good: thousandths(text) for good, text in quantities.items()} if quantities else {}
 
 
 @lru_cache(maxsize=4096)
-def _thousandths(quantity: str | float) -> int:
+def thousandths(quantity: str | float) -> int:
+    """A quantity in thousandths, rounded up."""
     try:
         return math.ceil(parse_quantity(str(quantity)) * 1000)
     except InputError:  # the API server takes exponents that would take minutes to expand

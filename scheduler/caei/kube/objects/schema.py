@@ -5,21 +5,42 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
-from caei.admission.model.constraints import Taint, Term, Toleration
+from caei.admission.model.constraints import Requirement, Taint, Term, Toleration
 from caei.kube.client.resources import Fields, Named, Object
 
 # The API server writes quantities as strings; hand-written manifests also use numbers.
 Quantities = dict[str, str | int | float]
+Int32 = Annotated[int, Meta(ge=-(2**31), lt=2**31)]
+_REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
+_PREFERRED = "preferredDuringSchedulingIgnoredDuringExecution"
 
 
 class Resources(Fields, frozen=True):
     requests: Quantities | None = None
 
 
+class Port(Fields, frozen=True):
+    container_port: int = 0
+    host_port: int = 0
+    host_ip: str = field(default="", name="hostIP")
+    protocol: str = "TCP"
+
+
+class RestartRule(Fields, frozen=True):
+    action: str = ""
+
+
+class Mount(Fields, frozen=True):
+    bind_mount_options: tuple[str, ...] = ()
+
+
 class Container(Fields, frozen=True):
     name: str = ""
     resources: Resources = Resources()
     restart_policy: str = ""
+    restart_policy_rules: tuple[RestartRule, ...] = ()
+    ports: tuple[Port, ...] = ()
+    volume_mounts: tuple[Mount, ...] = ()
 
 
 class ContainerStatus(Fields, frozen=True):
@@ -40,14 +61,88 @@ class NodeSelector(Fields, frozen=True):
     node_selector_terms: tuple[Term, ...] = ()
 
 
+class LabelSelector(Fields, frozen=True):
+    match_labels: dict[str, str] = {}
+    match_expressions: tuple[Requirement, ...] = ()
+
+    @property
+    def requirements(self) -> tuple[Requirement, ...]:
+        equal = (Requirement(key, "In", (v,)) for key, v in sorted(self.match_labels.items()))
+        return (*equal, *self.match_expressions)
+
+
+class WeightedNodeTerm(Fields, frozen=True):
+    weight: Annotated[int, Meta(ge=0, le=100)] = 0
+    preference: Term = Term()
+
+
 class NodeAffinity(Fields, frozen=True):
-    required: NodeSelector | None = field(
-        default=None, name="requiredDuringSchedulingIgnoredDuringExecution"
-    )
+    required: NodeSelector | None = field(default=None, name=_REQUIRED)
+    preferred: tuple[WeightedNodeTerm, ...] = field(default=(), name=_PREFERRED)
+
+
+class PodTerm(Fields, frozen=True):
+    topology_key: str = ""
+    label_selector: LabelSelector | None = None
+    namespaces: tuple[str, ...] = ()
+    namespace_selector: LabelSelector | None = None
+
+
+class WeightedPodTerm(Fields, frozen=True):
+    weight: Annotated[int, Meta(ge=0, le=100)] = 0
+    pod_affinity_term: PodTerm = PodTerm()
+
+
+class PodAffinity(Fields, frozen=True):
+    required: tuple[PodTerm, ...] = field(default=(), name=_REQUIRED)
+    preferred: tuple[WeightedPodTerm, ...] = field(default=(), name=_PREFERRED)
 
 
 class Affinity(Fields, frozen=True):
     node_affinity: NodeAffinity = NodeAffinity()
+    pod_affinity: PodAffinity = PodAffinity()
+    pod_anti_affinity: PodAffinity = PodAffinity()
+
+
+class SpreadConstraint(Fields, frozen=True):
+    topology_key: str = ""
+    max_skew: Int32 = 1
+    min_domains: Int32 = 1
+    when_unsatisfiable: str = "DoNotSchedule"
+    label_selector: LabelSelector | None = None
+    match_label_keys: tuple[str, ...] = ()
+    node_affinity_policy: str = "Honor"
+    node_taints_policy: str = "Ignore"
+
+
+class Source(Fields, frozen=True):
+    """Any source of a volume."""
+
+    claim_name: str = ""
+    driver: str = ""
+    pd_name: str = ""
+    volume_id: str = field(default="", name="volumeID")
+    iqn: str = ""
+    monitors: tuple[str, ...] = ()
+    pool: str = ""
+    image: str = ""
+    read_only: bool = False
+
+
+class InTreeSources(Fields, frozen=True):
+    aws_elastic_block_store: Source | None = None
+    azure_disk: Source | None = None
+    cinder: Source | None = None
+    gce_persistent_disk: Source | None = None
+    portworx_volume: Source | None = None
+    iscsi: Source | None = None
+    rbd: Source | None = None
+
+
+class Volume(InTreeSources, frozen=True):
+    name: str = ""
+    persistent_volume_claim: Source | None = None
+    ephemeral: Source | None = None
 
 
 class PodSpec(Fields, frozen=True):
@@ -57,11 +152,15 @@ class PodSpec(Fields, frozen=True):
     overhead: Quantities | None = None
     node_name: str = ""
     scheduler_name: str = "default-scheduler"
-    priority: Annotated[int, Meta(ge=-(2**31), lt=2**31)] = 0
+    priority: Int32 = 0
     scheduling_gates: tuple[Named, ...] = ()
     node_selector: dict[str, str] = {}
     affinity: Affinity = Affinity()
     tolerations: tuple[Toleration, ...] = ()
+    topology_spread_constraints: tuple[SpreadConstraint, ...] = ()
+    volumes: tuple[Volume, ...] = ()
+    host_network: bool = False
+    host_users: bool = True
 
 
 class PodStatus(Fields, frozen=True):
@@ -86,6 +185,7 @@ class NodeSpec(Fields, frozen=True):
 
 class NodeStatus(Fields, frozen=True):
     allocatable: Quantities = {}
+    declared_features: tuple[str, ...] = ()
     conditions: tuple[Condition, ...] = ()
 
 

@@ -46,7 +46,7 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
 
 def digest(constraints: Constraints) -> str:
     """A short hash of constraints, by which users find their own without reading others'."""
-    rules = (constraints.selector, constraints.terms, constraints.tolerations)
+    rules = (constraints.selector, constraints.terms, constraints.tolerations, *constraints.volumes)
     return hashlib.sha256(msgspec.json.encode(rules)).hexdigest()[:12]
 
 

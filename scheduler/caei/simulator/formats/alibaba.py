@@ -5,7 +5,7 @@ A pod that shares a GPU takes a whole one, as it would under Kubernetes' device 
 
 from caei.admission.model.constraints import Constraints, Requirement, Term
 from caei.admission.model.jobs import Job, Shape
-from caei.admission.model.nodes import Node
+from caei.admission.model.topology import Node
 from caei.simulator.formats.tables import Row, Table
 from caei.simulator.workload import GPU, POD_SLOTS, Submission
 

@@ -4,7 +4,7 @@ from fractions import Fraction
 from pathlib import Path
 
 from caei.admission.model.jobs import Job, Shape
-from caei.admission.model.nodes import Node
+from caei.admission.model.topology import Node
 from caei.errors import InputError
 from caei.files import suggestion
 from caei.kube.objects.gangs import MAX_GANG_SIZE

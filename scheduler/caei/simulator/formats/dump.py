@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.pending import BlockedJob
 from caei.kube.client.resources import Named, Object
 from caei.kube.objects import schema
+from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from caei.kube.objects.pods import Drivers
 from caei.simulator.workload import Submission, Workload
 
@@ -27,7 +28,7 @@ _MAX_DUMP_BYTES = 2**31
 def read_dump(path: Path, drivers: Drivers) -> Workload:
     """A workload in which running pods stay for ever, and every pod without a node is a job."""
     cache = ClusterCache(drivers=drivers)
-    kinds = set()
+    kinds, keys = set(), defaultdict[str, set[str]](set)
     for number, item in enumerate(_items(path)):
         kinds.add(str(kind := item.get("kind")))
         if not re.fullmatch("[A-Z][A-Za-z0-9]*", str(kind)) or kind is None:
@@ -41,10 +42,16 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
                 cache.load_pods([_as_if_managed(msgspec.convert(item, schema.Pod))])
             elif kind == "Job":
                 cache.jobs.put(msgspec.convert(item, schema.Job))
+            elif kind in STORAGE_KINDS:
+                stored = _owned_by_name(msgspec.convert(item, STORAGE_KINDS[kind][1]))
+                cache.storage[kind].put(stored)
+                keys[kind].add(stored.metadata.key)
         except msgspec.ValidationError as error:
             raise InputError(f"{path}: items[{number}]: {error}") from error
     if "Node" not in kinds:
         raise InputError(f"{path}: no nodes; make it with `kubectl get nodes,pods -A -o json`")
+    for kind, store in cache.storage.items() if keys["PersistentVolumeClaim"] else ():
+        store.keep(keys[kind])  # from here on, a claim that the dump lacks is missing
     view = cache.view()
     snapshot, left_out = view.snapshot, _left_out(view.blocked)
     if not snapshot.jobs:
@@ -55,8 +62,12 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
     ordered = sorted(named, key=lambda job: (job.created, job.arrival, job.key))
     jobs = [replace(job, created=0, arrival=n) for n, job in enumerate(ordered)]
     submissions = [Submission(job, math.inf) for job in jobs]
-    usage = replace(snapshot.usage, permanent=snapshot.usage.used)
-    return Workload(snapshot.node_set.nodes, submissions, usage, snapshot.weights, left_out)
+    usage = replace(
+        snapshot.usage, permanent=snapshot.usage.used, permanent_marks=snapshot.usage.marks
+    )
+    return Workload(
+        list(snapshot.node_set.topology.nodes), submissions, usage, snapshot.weights, left_out
+    )
 
 
 def _left_out(blocked: Sequence[BlockedJob]) -> str:
@@ -73,6 +84,13 @@ def _items(path: Path) -> list[dict[str, Any]]:
             raise InputError(f"{path}: expected the output of `kubectl get nodes,pods -A -o json`")
         items += found
     return items
+
+
+def _owned_by_name(item: Object) -> Object:
+    """Pods go by name here, so an ephemeral volume's claim has to name its pod that way too."""
+    meta = item.metadata
+    owners = tuple(replace(o, uid=f"{meta.namespace}/{o.name}") for o in meta.owner_references)
+    return replace(item, metadata=replace(meta, owner_references=owners))
 
 
 def _as_if_managed(pod: schema.Pod) -> schema.Pod:

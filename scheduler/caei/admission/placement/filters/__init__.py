@@ -4,29 +4,31 @@ Rules that read the node alone, such as taints, are `Constraints`, and are judge
 set of nodes.
 """
 
-from typing import Protocol, Self
+from collections.abc import Callable
+from typing import Any
 
-from caei.admission.model.usage import Usage
-from caei.admission.placement.filters.drivers import DriverNodes
-from caei.admission.queue.queue import Queue
+from caei.admission.model.pod_rules import Attach, Avoid, Bind, Join, Rule, Spread
+from caei.admission.placement.counts import Counts
+from caei.admission.placement.filters.affinity import apart, together
+from caei.admission.placement.filters.spread import within_skew
+from caei.admission.placement.filters.volumes import attachable, bindable
 from caei.market.numeric.arrays import Bools
 
-
-class Filter(Protocol):
-    """One rule, with the counts that it needs. `FreeCapacity` tells it of every placement."""
-
-    applies: Bools  # [shape]: the pods that it restricts or counts
-
-    def __init__(self, queue: Queue, usage: Usage) -> None: ...
-
-    def allowed(self, shape: int) -> Bools:
-        """Mark the nodes that may take one more pod of this shape."""
-
-    def count(self, shape: int, node: int, sign: int) -> None:
-        """Count a pod on a node, or with a sign of -1 take it off."""
-
-    def copy(self) -> Self:
-        """A twin for a trial placement."""
+FILTERS: dict[type, Callable[[Any, Counts], Bools]] = {
+    Avoid: apart,
+    Join: together,
+    Spread: within_skew,
+    Attach: attachable,
+    Bind: bindable,
+}
+_MAX_ANSWERS = 8192
 
 
-FILTERS: tuple[type[Filter], ...] = (DriverNodes,)
+def allowed_by(rule: Rule, counts: Counts) -> Bools:
+    """Mark the nodes, of the whole topology, that one rule allows."""
+    pods, known = counts[rule.mark], counts.answers.get(rule)
+    if known is None or known[0] is not pods:
+        if len(counts.answers) >= _MAX_ANSWERS:
+            counts.answers.clear()
+        known = counts.answers[rule] = pods, FILTERS[type(rule)](rule, counts)
+    return known[1]

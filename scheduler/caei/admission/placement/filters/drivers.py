@@ -7,7 +7,7 @@ import numpy as np
 
 from caei.admission.model.usage import Usage
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import Bools
+from caei.market.numeric.arrays import Bools, Indices
 
 
 class DriverNodes:
@@ -18,7 +18,6 @@ class DriverNodes:
 
     def __init__(self, queue: Queue, usage: Usage) -> None:
         self._queue = queue
-        self.applies = queue.is_driver
         self._drivers = np.zeros(len(queue.node_set.nodes), dtype=np.intp)
         self._drivers[queue.node_set.positions(usage.drivers)] = 1
 
@@ -29,8 +28,8 @@ class DriverNodes:
         is_open = np.bincount(size_of, eligible & has_driver) < limit
         return np.asarray(has_driver | is_open[size_of])
 
-    def count(self, shape: int, node: int, sign: int) -> None:
-        self._drivers[node] += sign
+    def count(self, nodes: Indices, sign: int) -> None:
+        np.add.at(self._drivers, nodes, sign)
 
     def copy(self) -> Self:
         twin = copy.copy(self)

@@ -1,0 +1,86 @@
+"""Admitted pods whose planned node can no longer take them.
+
+kube-scheduler will bind such a pod wherever it finds room. So that room has to be kept for it,
+before anything is sold.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.pod_rules import Attach, Avoid, Rule
+from caei.admission.model.usage import Usage
+from caei.admission.placement.assign import assign, pack
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.counts import Counts
+from caei.admission.placement.filters import allowed_by
+from caei.admission.queue.queue import Queue
+
+
+class PlannedPod(NamedTuple):
+    """A pod that holds room on a node, and is not yet bound."""
+
+    uid: str
+    shape: Shape
+    node: str
+    is_permanent: bool
+    is_ungated: bool
+    was_refused: bool  # by kube-scheduler
+
+    @property
+    def rules_to_check(self) -> list[Rule]:
+        """Other rules can seem broken only because pods that come after it are counted too."""
+        filters = self.shape.pod_rules.filters if self.is_ungated else ()
+        return [rule for rule in filters if self.was_refused or isinstance(rule, Avoid | Attach)]
+
+
+def take_off_misplaced(
+    node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]
+) -> list[PlannedPod]:
+    """Remove from `usage` the pods that have to go elsewhere, and return them.
+
+    Where only some of a node's pods have to, those that kube-scheduler has refused go first.
+    """
+    misplaced, counts = [], Counts(node_set.topology, dict(usage.marks))
+    for pod in sorted(pods, key=lambda pod: (not pod.was_refused, pod.uid)):
+        if not (_has_its_room(node_set, usage, pod) and _keeps_its_rules(counts, pod)):
+            usage.occupy(pod.node, pod.shape, -1, pod.is_permanent)
+            _take_off(counts, pod)
+            misplaced.append(pod)
+    return misplaced
+
+
+def move_misplaced(node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]) -> None:
+    """Count each misplaced pod, in `usage`, on a node that can take it, if there is one."""
+    if misplaced := take_off_misplaced(node_set, usage, pods):
+        jobs = [Job(pod.uid, (pod.shape,), arrival=n) for n, pod in enumerate(misplaced)]
+        capacity, order = FreeCapacity(Queue(jobs, node_set), usage), np.arange(len(jobs))
+        assignments = assign(capacity, order, pack(capacity, order))
+        for number, pod in enumerate(misplaced):
+            node = node_set.names(assignments[number])[0] if number in assignments else pod.node
+            usage.occupy(node, pod.shape, +1, pod.is_permanent)
+
+
+def _has_its_room(node_set: NodeSet, usage: Usage, pod: PlannedPod) -> bool:
+    node = node_set.index.get(pod.node)
+    if node is None or not node_set.eligible(pod.shape.constraints)[node]:
+        return False
+    used, allocatable = usage.used[pod.node], node_set.nodes[node].allocatable
+    return all(used[good] <= allocatable.get(good, 0) for good in pod.shape.demand)
+
+
+def _keeps_its_rules(counts: Counts, pod: PlannedPod) -> bool:
+    if not (rules := pod.rules_to_check):
+        return True
+    others = counts.copy()
+    _take_off(others, pod)
+    return all(allowed_by(rule, others)[counts.topology.index[pod.node]] for rule in rules)
+
+
+def _take_off(counts: Counts, pod: PlannedPod) -> None:
+    if (node := counts.topology.index.get(pod.node)) is not None:
+        for mark in pod.shape.pod_rules.marks:
+            counts.add(mark, np.array([node]), -1)

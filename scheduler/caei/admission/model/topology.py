@@ -1,0 +1,125 @@
+"""Nodes by their labels and taints, as arrays."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+
+from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
+from caei.admission.model.pod_rules import CLUSTER, NODE
+from caei.market.numeric.arrays import Bools, Indices
+
+
+class Node(Struct, frozen=True):
+    """A node, with what its CSINode adds."""
+
+    name: str
+    allocatable: Mapping[str, int]
+    labels: Mapping[str, str] = {}
+    taints: tuple[Taint, ...] = ()
+    features: frozenset[str] = frozenset()
+    attach_limits: Mapping[str, int] = {}  # by CSI driver
+    is_open: bool = True  # ready, and not cordoned
+
+    def suits(self, constraints: Constraints) -> bool:
+        return self.features.issuperset(constraints.features) and constraints.allow(
+            self.name, self.labels, self.taints
+        )
+
+    def domain(self, key: str) -> str | None:
+        """Its value for a topology key."""
+        return self.name if key == NODE else "" if key == CLUSTER else self.labels.get(key)
+
+
+class Domains(NamedTuple):
+    """The values of one topology key, numbered from 1."""
+
+    numbers: Mapping[str, int]
+    of: Indices  # [node]; 0 where a node lacks the key
+    are_single_nodes: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.numbers) + 1
+
+
+class Topology:
+    """All nodes, closed ones too: kube-scheduler counts their pods and their domains."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self.nodes = nodes
+        self.index = {node.name: index for index, node in enumerate(nodes)}
+        self.domains = lru_cache(maxsize=256)(self._domains)
+        self.domains_in = lru_cache(maxsize=256)(self._domains_in)
+        self.suiting = lru_cache(maxsize=4096)(self._suiting)
+        self.matching = lru_cache(maxsize=1024)(self._matching)
+        self.soft_taints = lru_cache(maxsize=64)(self._soft_taints)
+        self.attach_limits = lru_cache(maxsize=64)(self._attach_limits)
+
+    @cached_property
+    def has_soft_taints(self) -> bool:
+        return bool(self.soft_taints(()).any())
+
+    def _domains(self, key: str) -> Domains:
+        numbers: dict[str, int] = {}
+        values = (node.domain(key) for node in self.nodes)
+        of = [0 if v is None else numbers.setdefault(v, len(numbers) + 1) for v in values]
+        return Domains(numbers, np.array(of, dtype=np.intp), len(numbers) == len(of) - of.count(0))
+
+    def _domains_in(self, scope: Constraints, key: str) -> Indices:
+        """The domains that have a node within the scope."""
+        return np.setdiff1d(self.domains(key).of[self.suiting(scope)], [0])
+
+    def _suiting(self, constraints: Constraints) -> Bools:
+        """Mark the nodes that these constraints allow."""
+        samples, group_of = self._groups
+        unlabelled = Constraints(tolerations=constraints.tolerations, features=constraints.features)
+        nodes: Bools = np.array([node.suits(unlabelled) for node in samples], dtype=bool)[group_of]
+        for key, value in constraints.selector:
+            nodes &= self._meeting(Requirement(key, "In", (value,)), key)
+        for terms in constraints.affinities:
+            nodes &= np.any([self.matching(term) for term in terms or (Term(),)], axis=0)
+        return nodes
+
+    def _matching(self, term: Term) -> Bools:
+        masks = [self._meeting(each, each.key) for each in term.match_expressions]
+        masks += [self._meeting(each, NODE) for each in term.match_fields]
+        return np.all(masks, axis=0) if masks else np.zeros(len(self.nodes), dtype=bool)
+
+    def _meeting(self, requirement: Requirement, key: str) -> Bools:
+        domains = self.domains(key)
+        meets = np.full(domains.size, requirement.matches({}))
+        if requirement.operator in ("In", "NotIn"):
+            named = [domains.numbers[v] for v in requirement.values if v in domains.numbers]
+            meets[named] = requirement.operator == "In"
+        else:
+            meets[1:] = [requirement.matches({requirement.key: v}) for v in domains.numbers]
+        return meets[domains.of]
+
+    def _soft_taints(self, tolerations: tuple[Toleration, ...]) -> Indices:
+        """How many `PreferNoSchedule` taints of each node are not tolerated."""
+        samples, group_of = self._groups
+        counts = [
+            sum(
+                taint.effect == "PreferNoSchedule"
+                and not any(t.tolerates(taint) for t in tolerations)
+                for taint in node.taints
+            )
+            for node in samples
+        ]
+        return np.array(counts, dtype=np.intp)[group_of]
+
+    def _attach_limits(self, driver: str) -> Indices:
+        return np.array([node.attach_limits.get(driver, 2**31) for node in self.nodes], np.intp)
+
+    @cached_property
+    def _groups(self) -> tuple[list[Node], Indices]:
+        """A sample of each group of nodes with equal taints and features, and each node's group."""
+        groups: dict[Hashable, tuple[int, Node]] = {}
+        group_of = [
+            groups.setdefault((node.taints, node.features), (len(groups), node))[0]
+            for node in self.nodes
+        ]
+        return [node for _, node in groups.values()], np.array(group_of, dtype=np.intp)

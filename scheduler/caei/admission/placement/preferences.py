@@ -1,0 +1,51 @@
+"""Moving the admitted jobs to the nodes that they prefer."""
+
+import numpy as np
+
+from caei.admission.model.pod_rules import Role
+from caei.admission.placement.assign import Assignments, assign, pack
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.gangs import find
+from caei.market.numeric.arrays import Indices
+
+
+def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
+    """Nodes for the same jobs in the same order, given the capacity that is left after them.
+
+    Soft rules come only now, so that they cannot change who is admitted.
+    """
+    queue = capacity.queue
+    if not (queue.has_preferences.any() or queue.node_set.topology.has_soft_taints):
+        return assignments
+    pods = {job: queue.pods(queue.kind_of[job]) for job in assignments}
+    choosy = [job for job, nodes in assignments.items() if _may_gain(capacity, pods[job], nodes)]
+    if not choosy:
+        return assignments
+    capacity = capacity.copy()
+    capacity.heeds_preferences = True
+
+    afresh, order = capacity.copy(), np.array(list(assignments))
+    afresh.give_back(np.concatenate([*pods.values()]), np.concatenate([*assignments.values()]))
+    if len(moved := assign(afresh, order, pack(afresh, order))) == len(assignments):
+        return moved
+
+    # Not all fit that way, so each moves alone, into room that nobody was given.
+    moved = dict(assignments)
+    for job in (job for job in choosy if _can_move_alone(capacity, pods[job])):
+        capacity.give_back(pods[job], moved[job])
+        if (nodes := find(capacity, queue.kind_of[job])) is not None:
+            moved[job] = nodes
+        capacity.take(pods[job], moved[job])
+    return moved
+
+
+def _may_gain(capacity: FreeCapacity, pods: Indices, nodes: Indices) -> bool:
+    is_tainted = capacity.counts.topology.soft_taints(())[nodes].any()
+    return bool(is_tainted or capacity.queue.has_preferences[pods].any())
+
+
+def _can_move_alone(capacity: FreeCapacity, pods: Indices) -> bool:
+    """Whether no later job was placed on the strength of where these pods are."""
+    queue = capacity.queue
+    marks = (mark for shape in set(pods.tolist()) for mark in queue.pod_rules(shape).marks)
+    return not (queue.is_ordered[pods].any() or any(mark.role is Role.UNBOUND for mark in marks))

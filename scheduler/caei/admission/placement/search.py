@@ -1,0 +1,153 @@
+"""A bounded depth-first search for the nodes of a gang that greedy packing could not place."""
+
+from collections import defaultdict
+from collections.abc import Hashable
+
+import numpy as np
+
+from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Rule
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.packing import slots_in
+from caei.market.numeric.arrays import Indices
+
+# A step places one pod. The limits are for a whole round, and count work, not time.
+STEPS_FOR_A_GANG, _STEPS_FOR_ALL = 400, 1600
+_MAX_NODES_TRIED = 256
+
+
+class _OutOfStepsError(Exception):
+    pass
+
+
+def search(capacity: FreeCapacity, kind: int) -> Indices | None:
+    """A node for each pod, or None. If that is no proof, `capacity.searches` lists the kind."""
+    pods, log = capacity.queue.pods(kind), capacity.searches
+    if _is_greedy_exact(capacity, pods) or not _could_fit(
+        capacity, *np.unique(pods, return_counts=True)
+    ):
+        return None
+    if kind in log.found and capacity.holds(pods, log.found[kind]):
+        return log.found[kind]
+    limit = min(STEPS_FOR_A_GANG - log.steps[kind], _STEPS_FOR_ALL - log.steps.total())
+    if limit < len(pods):
+        log.unfinished.add(kind)
+        return None
+    tree = _Search(capacity, pods, limit)
+    try:
+        if tree.extend():
+            log.found[kind] = tree.nodes
+            return tree.nodes
+    except _OutOfStepsError:
+        tree.is_exhaustive = False
+    finally:
+        log.steps[kind] += tree.steps
+    if not tree.is_exhaustive:
+        log.unfinished.add(kind)
+    return None
+
+
+def _is_greedy_exact(capacity: FreeCapacity, pods: Indices) -> bool:
+    """Whether the pods are equal, and one's node matters to another only for being taken."""
+    filters = capacity.queue.pod_rules(pods[0]).filters if capacity.has_filters[pods[0]] else ()
+    topology = capacity.counts.topology
+    return bool((pods == pods[0]).all()) and all(
+        isinstance(rule, Attach)
+        or (isinstance(rule, Avoid) and topology.domains(rule.key).are_single_nodes)
+        for rule in filters
+    )
+
+
+def _could_fit(capacity: FreeCapacity, shapes: Indices, counts: Indices) -> bool:
+    """False if some shape's pods do not fit even alone, or all need more than they can reach."""
+    queue, useful = capacity.queue, np.zeros(capacity.free.shape[1], dtype=bool)
+    for shape, count in zip(shapes.tolist(), counts.tolist(), strict=True):
+        if count:
+            nodes = capacity.has_room(shape) & capacity.eligible[queue.rule_of[shape]]
+            if slots_in(capacity.free[:, nodes], queue.need[:, shape], count).sum() < count:
+                return False
+            useful |= nodes
+    wanted = queue.need[:, shapes].astype(float) @ counts
+    return bool((wanted * (1 - 1e-9) <= capacity.free[:, useful].sum(axis=1, dtype=float)).all())
+
+
+class _Search:
+    """Places a pod at a time, and of nodes that it cannot tell apart tries only one."""
+
+    def __init__(self, capacity: FreeCapacity, pods: Indices, limit: int) -> None:
+        self.nodes, self.steps, self.is_exhaustive = np.full(len(pods), -1), 0, True
+        self._capacity, self._trial, self._pods, self._limit = (
+            capacity,
+            capacity.copy(),
+            pods,
+            limit,
+        )
+        self._shapes = capacity.hardest_first(np.unique(pods))
+        self._left = np.array([np.count_nonzero(pods == shape) for shape in self._shapes])
+        self._is_ordered = bool(
+            (capacity.queue.is_ordered[pods] & capacity.has_filters[pods]).any()
+        )
+        self._looks, self._classes = self._tell_apart(), dict[bytes, int]()
+        self._placed: defaultdict[int, list[int]] = defaultdict(list)  # shapes, by node
+        self._failed: set[Hashable] = set()
+
+    def extend(self) -> bool:
+        """Whether the pods that are left can be placed too."""
+        if not self._left.any():
+            return self._capacity.holds(self._pods, self.nodes)
+        state = tuple(sorted(self._look(node) for node, on in self._placed.items() if on))
+        if state in self._failed or not _could_fit(self._trial, self._shapes, self._left):
+            return False
+        # Without affinity or spread, the order of the pods makes no difference.
+        for turn in np.flatnonzero(self._left)[: None if self._is_ordered else 1].tolist():
+            if any(self._try(turn, node) for node in self._candidates(self._shapes[turn])):
+                return True
+        self._failed.add(state)
+        return False
+
+    def _try(self, turn: int, node: int) -> bool:
+        if self.steps == self._limit:
+            raise _OutOfStepsError
+        self.steps += 1
+        shape, place = self._shapes[turn : turn + 1], np.array([node])
+        pod = np.flatnonzero((self._pods == shape) & (self.nodes < 0))[0]
+        self._trial.take(shape, place)
+        self.nodes[pod], self._left[turn] = node, self._left[turn] - 1
+        self._placed[node].append(turn)
+        if self.extend():
+            return True
+        self._placed[node].pop()
+        self.nodes[pod], self._left[turn] = -1, self._left[turn] + 1
+        self._trial.give_back(shape, place)
+        return False
+
+    def _candidates(self, shape: int) -> list[int]:
+        nodes = np.flatnonzero(self._trial.allowed(shape) & self._trial.has_room(shape)).tolist()
+        self.is_exhaustive &= len(nodes) <= _MAX_NODES_TRIED
+        nodes = nodes[:: len(nodes) // (_MAX_NODES_TRIED + 1) + 1]
+        return sorted({self._look(node): node for node in nodes[::-1]}.values())
+
+    def _look(self, node: int) -> tuple[int, ...]:
+        at_first = self._classes.setdefault(self._looks[node].tobytes(), len(self._classes))
+        return at_first, *sorted(self._placed.get(node, ()))
+
+    def _tell_apart(self) -> Indices:
+        """[node, feature]: all that the gang's pods can see of each node."""
+        capacity, counts = self._capacity, self._capacity.counts
+        queue, size = capacity.queue, capacity.free.shape[1]
+        rows = [*capacity.free]
+        for shape in self._shapes.tolist():
+            rows += [capacity.eligible[queue.rule_of[shape]], capacity.allowed(shape)]
+            if queue.is_driver[shape]:
+                rows.append(np.arange(size))
+            for rule in queue.pod_rules(shape).filters if capacity.has_filters[shape] else ():
+                for key in _keys(rule):
+                    domains = counts.topology.domains(key)
+                    is_alike = domains.are_single_nodes and isinstance(rule, Avoid | Join)
+                    rows.append(domains.of[:size] > 0 if is_alike else domains.of[:size])
+        return np.array(rows, dtype=np.int64).T.copy()
+
+
+def _keys(rule: Rule) -> tuple[str, ...]:
+    return (
+        rule.keys if isinstance(rule, Join) else (NODE if isinstance(rule, Attach) else rule.key,)
+    )

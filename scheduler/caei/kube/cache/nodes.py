@@ -1,0 +1,39 @@
+"""The nodes, each with what its CSINode adds."""
+
+from collections.abc import Callable, Mapping
+
+from msgspec.structs import replace
+
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.topology import Node
+from caei.kube.cache.placement.volumes import driver_feature
+from caei.kube.cache.table import Table
+from caei.kube.objects.nodes import node_record
+from caei.kube.objects.placement.storage_schema import CsiNodeSpec
+
+
+class Nodes:
+    """Makes a new `NodeSet` only when one is asked for after a change."""
+
+    def __init__(self, on_change: Callable[[], None]) -> None:
+        self.table = Table(node_record, self.changed)
+        self._on_change = on_change
+        self._node_set: NodeSet | None = None
+
+    def changed(self, *_: object) -> None:
+        self._node_set = None
+        self._on_change()
+
+    def node_set(self, csi_nodes: Mapping[str, CsiNodeSpec]) -> NodeSet:
+        if self._node_set is None:
+            nodes = self.table.records.items()
+            self._node_set = NodeSet(_with_drivers(n, csi_nodes.get(name)) for name, n in nodes)
+        return self._node_set
+
+
+def _with_drivers(node: Node, spec: CsiNodeSpec | None) -> Node:
+    if not (spec and spec.drivers):
+        return node
+    limits = {d.name: d.allocatable.count for d in spec.drivers if d.allocatable.count is not None}
+    features = node.features.union(driver_feature(each.name) for each in spec.drivers)
+    return replace(node, features=features, attach_limits=limits)

@@ -1,0 +1,118 @@
+"""Giving each pod the shape that follows from its own spec, other pods' terms and its volumes."""
+
+from collections.abc import Callable, Iterable, Mapping
+
+from msgspec.structs import replace
+
+from caei.admission.model.pod_rules import NO_RULES, Join, Mark, PodRules, Role, Spread
+from caei.admission.model.waits import Reason, Wait
+from caei.kube.cache.placement.selections import SelectionIndex
+from caei.kube.cache.placement.storage import StorageIndex
+from caei.kube.cache.placement.volumes import VolumeNeeds
+from caei.kube.cache.table import discard
+from caei.kube.objects.placement.declared import MAX_RULES, NOTHING_DECLARED
+from caei.kube.objects.pods import Pod, shared_shape
+from caei.kube.objects.sharing import shared
+
+_TOO_MANY_RULES = Wait(
+    Reason.OVER_LIMIT, f"a pod has more than {MAX_RULES} host ports, volumes and placement terms"
+)
+_COUNTED = (Role.ATTACHED, Role.UNBOUND)  # a pod may have such a mark several times
+
+
+class RuleResolver:
+    """Resolves a pod when it changes. Others that this bears on are stale until `refreshed`."""
+
+    def __init__(
+        self,
+        labels_of: Callable[[str], Mapping[str, str]],
+        on_change: Callable[[], None],
+        on_node_change: Callable[[], None],
+        count_mark: Callable[[Mark, str, int], None],
+    ) -> None:
+        self._pods: dict[str, Pod] = {}
+        self._by_namespace: dict[str, set[str]] = {}
+        self._stale: set[str] = set()
+        self._on_change = on_change
+        self._selections = SelectionIndex(self._pods, labels_of)
+        self.storage = StorageIndex(self.mark_stale, on_node_change, count_mark)
+
+    def put(self, pod: Pod) -> Pod:
+        """Take in a new version of a pod, and return it resolved."""
+        self._replace(self._pods.get(pod.uid), pod)
+        return self._resolved(pod)
+
+    def drop(self, uid: str) -> None:
+        self._replace(self._pods[uid], None)
+        self._stale.discard(uid)
+
+    def in_namespace(self, namespace: str) -> list[str]:
+        return list(self._by_namespace.get(namespace, ()))
+
+    def mark_stale(self, uids: Iterable[str]) -> None:
+        before = len(self._stale)
+        self._stale.update(uids)
+        if len(self._stale) > before:
+            self._on_change()
+
+    def refreshed(self) -> list[Pod]:
+        """The stale pods, resolved again."""
+        return [self._resolved(self._pods[uid]) for uid in sorted(self._stale)]
+
+    def _replace(self, old: Pod | None, new: Pod | None) -> None:
+        if old and new and _indexed(old) == _indexed(new):
+            return
+        if old:
+            del self._pods[old.uid]
+            discard(self._by_namespace, old.namespace, old.uid)
+            self._selections.index(old, -1)
+        if new:
+            self._pods[new.uid] = new
+            self._by_namespace.setdefault(new.namespace, set()).add(new.uid)
+            self._selections.index(new, +1)
+        for pod, sign in ((old, -1), (new, +1)):
+            if pod and pod.declared is not NOTHING_DECLARED:
+                self.storage.index(pod, sign)
+        # The new terms first, so that one which stays is never out of use.
+        for pod, sign in ((new, +1), (old, -1)):
+            for selection in pod.declared.selections if pod else ():
+                self.mark_stale(self._selections.use(selection, sign))
+
+    def _resolved(self, pod: Pod) -> Pod:
+        self._stale.discard(pod.uid)
+        added, declared = self._selections.rules_for(pod), pod.declared
+        if not (declared is NOTHING_DECLARED and added is pod.shape.pod_rules is NO_RULES):
+            volumes = VolumeNeeds(self.storage, pod)
+            pod_rules = _settled(pod, declared.pod_rules + added + volumes.pod_rules)
+            constraints = pod.shape.constraints
+            if pod.gates or pod.admitted_to:
+                features = tuple(sorted(volumes.features.union(declared.features)))
+                affinities = tuple(dict.fromkeys(volumes.affinities))
+                constraints = replace(constraints, volumes=affinities, features=features)
+            shape = shared_shape(tuple(pod.shape.demand.items()), constraints, pod_rules)
+            blocker = _TOO_MANY_RULES if declared.is_cut_short else volumes.blocker
+            pod = replace(pod, shape=shape, blocker=blocker)
+        self._pods[pod.uid] = pod
+        return pod
+
+
+def _indexed(pod: Pod) -> tuple[object, ...]:
+    declared = pod.declared
+    return pod.labels, declared, (declared.claims or declared.ephemeral) and pod.bound_to
+
+
+def _settled(pod: Pod, pod_rules: PodRules) -> PodRules:
+    """A pod's rules with each mark once, and told whether they count the pod itself."""
+    marks = [mark for mark in dict.fromkeys(pod_rules.marks) if mark.role not in _COUNTED]
+    marks += [mark for mark in pod_rules.marks if mark.role in _COUNTED]
+    if pod.is_terminating:  # kube-scheduler leaves it out of a spread
+        marks = [mark for mark in marks if mark.role is not Role.SPREAD]
+    if pod.gates or pod.admitted_to:
+        filters = tuple(
+            replace(rule, has_mark=rule.mark in marks) if isinstance(rule, Join | Spread) else rule
+            for rule in pod_rules.filters
+        )
+        pod_rules = replace(pod_rules, marks=tuple(marks), filters=filters)
+    else:
+        pod_rules = PodRules(tuple(marks))
+    return NO_RULES if pod_rules == NO_RULES else shared(pod_rules)

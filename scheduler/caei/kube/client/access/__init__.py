@@ -1,0 +1,1 @@
+"""Reaching an API server as kubectl would: kubeconfigs, credentials, TLS and proxies."""
