@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass
-from itertools import compress
+from itertools import compress, takewhile
 
 import numpy as np
 
@@ -64,7 +64,10 @@ def assign(
     line behind one that is left waiting come last of all, by age: a flood gains nothing.
     """
     assigner = _Assigner(capacity, plan)
-    behind = assigner.walk(order, np.arange(len(order)) if lines is None else lines)
+    done = assigner.take_front(order)
+    behind = assigner.walk(
+        order[done:], np.arange(len(order) - done) if lines is None else lines[done:]
+    )
     assigner.walk(np.sort(behind), np.arange(len(behind)))
     return assigner.assignments
 
@@ -76,6 +79,18 @@ class _Assigner:
         self.assignments: Assignments = {}
         self._capacity, self._plan = capacity, plan
         self._unplaceable: set[int] = set()
+
+    def take_front(self, order: Indices) -> int:
+        """Assign at once the first jobs that need no look: planned, and with no filters."""
+        capacity, queue, planned = self._capacity, self._capacity.queue, self._plan.assignments
+        order = order[: len(planned)]
+        is_simple = ~(queue.is_gang | capacity.is_filtered[queue.shape_of])[queue.kind_of[order]]
+        front = list(takewhile(planned.__contains__, order[: is_simple.cumprod().sum()].tolist()))
+        if front:
+            self.assignments = {job: planned[job] for job in front}
+            nodes = np.concatenate([*self.assignments.values()])
+            capacity.take(queue.shape_of[queue.kind_of[front]], nodes)
+        return len(front)
 
     def walk(self, order: Indices, lines: Indices) -> Indices:
         """Assign every job that fits. Returns those in line behind one that does not."""

@@ -1,8 +1,9 @@
 """The free capacity of each node, and the nodes that each pod is allowed, as pods are placed."""
 
 import copy
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -40,6 +41,7 @@ class FreeCapacity:
             self.free = (allocatable - queue.node_set.table(usage.used, queue.goods)).clip(min=0)
         self.packer = Packer(NodeSizes(queue.goods, allocatable))
         self.counts = Counts(queue.node_set.topology, usage.marks)
+        self.readers_at_first = cache(partial(queue.readers_of, usage.marks))
         self.drivers = DriverNodes(queue, usage)
         self.searches = SearchLog()  # shared by all copies
         self.has_filters = queue.has_filters  # [shape]
@@ -84,6 +86,8 @@ class FreeCapacity:
 
     def hardest_first(self, shapes: Indices) -> Indices:
         """The shapes, in the order in which to place them."""
+        if len(shapes) < 2:
+            return shapes
         rules, rule_of = np.unique(self.queue.rule_of[shapes], return_inverse=True)
         choice = np.array([np.count_nonzero(self.eligible[rule]) for rule in rules], np.intp)[
             rule_of
@@ -149,7 +153,12 @@ class FreeCapacity:
             np.subtract.at(self.free.T, nodes, sign * queue.need.T[shapes])
         if self._has_drivers:
             self.drivers.count(nodes[queue.is_driver[shapes]], sign)
-        for shape in set(shapes.tolist()) if self._has_marks else ():
-            for mark in queue.pod_rules(shape).marks if queue.has_marks[shape] else ():
-                if are_real or not mark.is_ordered:
-                    self.counts.add(mark, nodes[shapes == shape], sign)
+        if self._has_marks:
+            by_shape: defaultdict[int, list[int]] = defaultdict(list)
+            for shape, node in zip(shapes.tolist(), nodes.tolist(), strict=True):
+                if queue.has_marks[shape]:
+                    by_shape[shape].append(node)
+            for shape, its_nodes in by_shape.items():
+                for mark in queue.pod_rules(shape).marks:
+                    if are_real or not mark.is_ordered:
+                        self.counts.add(mark, np.array(its_nodes), sign)

@@ -6,6 +6,7 @@ import numpy as np
 
 from caei.admission.model.pod_rules import Avoid, Join
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.packing import slots_in
 from caei.admission.placement.scores import most_preferred
 from caei.market.numeric.arrays import Bools, Indices
 
@@ -21,6 +22,17 @@ def best(capacity: FreeCapacity, shape: int, allowed: Bools, count: int, per_nod
         feasible = allowed & capacity.has_room(shape)
         allowed = most_preferred(capacity.counts, constraints, pod_rules, feasible)
     return capacity.packer.choose(capacity.free, allowed, queue.need[:, shape], count, per_node)
+
+
+def first_fit(
+    capacity: FreeCapacity, shape: int, allowed: Bools, count: int, per_node: int
+) -> Indices:
+    """Picks the first nodes with room, where all that matters is whether there are any."""
+    nodes = np.flatnonzero(allowed & capacity.has_room(shape))[:count]
+    if per_node == 1:
+        return nodes
+    slots = slots_in(capacity.free.take(nodes, axis=1), capacity.queue.need[:, shape], per_node)
+    return np.repeat(nodes, slots)[:count]
 
 
 def closest_to(now: FreeCapacity) -> Picker:

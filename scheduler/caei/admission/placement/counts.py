@@ -20,7 +20,7 @@ class Counts:
     """
 
     def __init__(self, topology: Topology, marks: Marks) -> None:
-        self.topology, self.initial = topology, marks
+        self.topology, self._initial = topology, marks
         self.changed: dict[Mark, Indices] = {}
         self.answers: dict[Rule, tuple[Indices, Bools]] = {}  # shared by all copies
         self._read = cache(self._nodes_at_first)
@@ -55,7 +55,7 @@ class Counts:
             self.add(mark._replace(volume=""), np.setxor1d(before, after), sign)
 
     def _nodes_at_first(self, mark: Mark) -> Indices:
-        index, pods = self.topology.index, self.initial.get(mark, {})
+        index, pods = self.topology.index, self._initial.get(mark, {})
         nodes = np.array([index.get(name, -1) for name in pods], dtype=np.intp)
         nodes = nodes.repeat(np.fromiter(pods.values(), np.intp, len(pods)))
         return nodes[nodes >= 0]

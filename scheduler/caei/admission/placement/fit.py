@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.gangs import find
+from caei.admission.placement.gangs import can_place
 from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, stable_order, summable
 
 _FEW_PAIRS = 30_000
@@ -27,7 +27,7 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
     ):
         fits[members] = suits.any(axis=1)
     for index in np.flatnonzero(fits & is_gang):
-        fits[index] = find(capacity, kinds[index]) is not None
+        fits[index] = can_place(capacity, kinds[index])
     return fits[position]
 
 
@@ -55,11 +55,8 @@ def representatives(capacity: FreeCapacity) -> Indices:
     queue, counts = capacity.queue, capacity.counts
     if not capacity.has_filters.any():
         return queue.pattern_of
-    catalog, kinds = queue.jobs.catalog, np.arange(len(queue.pattern_of))
-    is_present = np.zeros(len(catalog.marks), dtype=bool)
-    is_present[catalog.marks.known([*counts.initial, *counts.changed])] = True
-    is_alike = np.ones(len(kinds), dtype=bool)
-    is_alike[queue.readers[is_present[queue.read_marks]]] = False
+    kinds = np.arange(len(queue.pattern_of))
+    is_alike = ~(capacity.readers_at_first() | queue.readers_of(counts.changed))
     first = np.full(len(kinds), len(kinds))
     np.minimum.at(first, queue.pattern_of[is_alike], kinds[is_alike])
     return np.where(is_alike, first[queue.pattern_of], kinds)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caei.admission.model.pod_rules import Join
+from caei.admission.model.pod_rules import Avoid, Join
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.choose import Picker, best, take_nodes
+from caei.admission.placement.choose import Picker, best, first_fit, take_nodes
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.packing import slots_in
-from caei.admission.placement.search import search
+from caei.admission.placement.search import is_greedy_exact, search
 from caei.market.numeric.arrays import Bools, Indices
 
 _MAX_DOMAINS_TRIED = 16
@@ -34,6 +34,12 @@ def find(capacity: FreeCapacity, kind: int, pick: Picker = best) -> Indices | No
         if nodes.min() >= 0 and (not needs_check or capacity.holds(pods, nodes)):
             return nodes
     return search(capacity, kind)
+
+
+def can_place(capacity: FreeCapacity, kind: int) -> bool:
+    """Whether `find` finds nodes for a gang. It skips the scores where they decide nothing."""
+    is_exact = is_greedy_exact(capacity, capacity.queue.pods(kind))
+    return find(capacity, kind, first_fit if is_exact else best) is not None
 
 
 def obstacles(capacity: FreeCapacity, kind: int) -> set[str]:
@@ -92,8 +98,7 @@ def _scopes(capacity: FreeCapacity, pods: Indices) -> Iterator[dict[int, Bools]]
     cohort, spare = [], np.full(domains.size, np.inf)
     for shape, count in zip(rules, counts.tolist(), strict=True):
         if mark in (*rules[shape].marks, *(rule.mark for rule in rules[shape].filters)):
-            slots = slots_in(capacity.free.clip(min=0), queue.need[:, shape], count)
-            slots = slots * capacity.eligible[queue.rule_of[shape]]
+            slots = _slots(capacity, shape, count)
             spare = np.minimum(spare, np.bincount(domain_of, slots, domains.size) - count)
             cohort.append(shape)
     tightest = [n for n in np.argsort(spare, kind="stable").tolist() if n and spare[n] >= 0]
@@ -101,3 +106,16 @@ def _scopes(capacity: FreeCapacity, pods: Indices) -> Iterator[dict[int, Bools]]
         tightest = tightest[: _MAX_DOMAINS_TRIED // 2] + tightest[-_MAX_DOMAINS_TRIED // 2 :]
     for domain in tightest:
         yield dict.fromkeys(cohort, domain_of == domain)
+
+
+def _slots(capacity: FreeCapacity, shape: int, count: int) -> Indices:
+    """How many such pods each node could take, at best, whatever affinity and spread allow."""
+    queue, topology = capacity.queue, capacity.counts.topology
+    nodes, pod_rules = capacity.eligible[queue.rule_of[shape]], queue.pod_rules(shape)
+    most = np.full(len(nodes), count)
+    for rule in (rule for rule in pod_rules.filters if not rule.mark.is_ordered):
+        nodes = nodes & allowed_by(rule, capacity.counts)[: len(nodes)]
+        if isinstance(rule, Avoid) and rule.mark in pod_rules.marks:
+            most = np.where(topology.domains(rule.key).of[: len(nodes)] > 0, 1, most)
+    slots = slots_in(capacity.free.clip(min=0), queue.need[:, shape], count)
+    return np.asarray(np.minimum(slots, most) * nodes)

@@ -26,7 +26,13 @@ def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
 
     afresh, order = capacity.copy(), np.array(list(assignments))
     afresh.give_back(np.concatenate([*pods.values()]), np.concatenate([*assignments.values()]))
-    if len(moved := assign(afresh, order, pack(afresh, order))) == len(assignments):
+    # They choose first, and the others stay where they are if that room is left.
+    plan = pack(afresh, np.array(choosy))
+    for job, nodes in assignments.items():
+        if job not in plan.assignments and plan.spare.holds(pods[job], nodes):
+            plan.spare.take(pods[job], nodes)
+            plan.assignments[job] = nodes
+    if len(moved := assign(afresh, order, plan)) == len(assignments):
         return moved
 
     # Not all fit that way, so each moves alone, into room that nobody was given.

@@ -5,13 +5,13 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Rule
+from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Rule, Spread
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.packing import slots_in
 from caei.market.numeric.arrays import Indices
 
 # A step places one pod. The limits are for a whole round, and count work, not time.
-STEPS_FOR_A_GANG, _STEPS_FOR_ALL = 400, 1600
+_STEPS_FOR_A_GANG, _STEPS_FOR_ALL = 400, 1600
 _MAX_NODES_TRIED = 256
 
 
@@ -22,13 +22,13 @@ class _OutOfStepsError(Exception):
 def search(capacity: FreeCapacity, kind: int) -> Indices | None:
     """A node for each pod, or None. If that is no proof, `capacity.searches` lists the kind."""
     pods, log = capacity.queue.pods(kind), capacity.searches
-    if _is_greedy_exact(capacity, pods) or not _could_fit(
+    if is_greedy_exact(capacity, pods) or not _could_fit(
         capacity, *np.unique(pods, return_counts=True)
     ):
         return None
     if kind in log.found and capacity.holds(pods, log.found[kind]):
         return log.found[kind]
-    limit = min(STEPS_FOR_A_GANG - log.steps[kind], _STEPS_FOR_ALL - log.steps.total())
+    limit = min(_STEPS_FOR_A_GANG - log.steps[kind], _STEPS_FOR_ALL - log.steps.total())
     if limit < len(pods):
         log.unfinished.add(kind)
         return None
@@ -46,15 +46,18 @@ def search(capacity: FreeCapacity, kind: int) -> Indices | None:
     return None
 
 
-def _is_greedy_exact(capacity: FreeCapacity, pods: Indices) -> bool:
-    """Whether the pods are equal, and one's node matters to another only for being taken."""
+def is_greedy_exact(capacity: FreeCapacity, pods: Indices) -> bool:
+    """Whether all greedy choices place as many: equal pods, and at most one rule across nodes."""
     filters = capacity.queue.pod_rules(pods[0]).filters if capacity.has_filters[pods[0]] else ()
-    topology = capacity.counts.topology
-    return bool((pods == pods[0]).all()) and all(
-        isinstance(rule, Attach)
-        or (isinstance(rule, Avoid) and topology.domains(rule.key).are_single_nodes)
-        for rule in filters
-    )
+    links: set[Hashable] = set()
+    for rule in filters:
+        if isinstance(rule, Join):
+            links.update((Join, key) for key in rule.keys)
+        elif isinstance(rule, Spread):
+            links.add(rule)
+        elif not capacity.counts.topology.domains(*_keys(rule)).are_single_nodes:
+            links.add((type(rule), *_keys(rule)))
+    return len(links) < 2 and bool((pods == pods[0]).all())
 
 
 def _could_fit(capacity: FreeCapacity, shapes: Indices, counts: Indices) -> bool:

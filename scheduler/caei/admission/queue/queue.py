@@ -1,13 +1,13 @@
 """The waiting jobs as one round's arrays. From here on a job is its index in the queue."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
 from caei.admission.model.jobs import Job
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.pod_rules import PodRules
+from caei.admission.model.pod_rules import Mark, PodRules
 from caei.admission.queue.table import JobTable
 from caei.market.numeric.arrays import Amounts, Bools, Indices, renumbered, summable
 
@@ -60,7 +60,7 @@ class Queue:
         self.pattern_of = first[patterns]  # [kind]: the first kind with its pattern
         readers, marks = catalog.reads
         is_waiting = kind_number[readers] >= 0
-        self.readers, self.read_marks = kind_number[readers[is_waiting]], marks[is_waiting]
+        self._readers, self._read_marks = kind_number[readers[is_waiting]], marks[is_waiting]
 
         shape, good, amount = catalog.demands
         wanted = np.flatnonzero(shape_number[shape] >= 0)
@@ -106,6 +106,14 @@ class Queue:
             pods = np.concatenate([*self.gangs.values()])
             found[list(self.gangs)] = np.logical_or.reduceat(trait[pods], starts)
         return found
+
+    def readers_of(self, marks: Iterable[Mark]) -> Bools:
+        """Mark the kinds with a filter that reads one of these."""
+        numbers = self.jobs.catalog.marks
+        is_named, kinds = np.zeros(len(numbers), bool), np.zeros(len(self.shape_of), bool)
+        is_named[numbers.known(marks)] = True
+        kinds[self._readers[is_named[self._read_marks]]] = True
+        return kinds
 
     def demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
         """[kind, good]: what the pods of each kind need together, or those under some rules."""
