@@ -4,15 +4,18 @@ PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads round_at_scale round_with_rules \
-	per_pod_program trace_on_cluster write_speed long_round soak resident differential
+	per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler
 
-.PHONY: demo test lint bench generate kind lock
+.PHONY: demo test smoke lint bench generate kind lock
 
 demo: .venv/runtime ## Watch the market run a simulated cluster
 	$(BIN)/caei demo
 
 test: lint ## Everything, including the tests on a real control plane
 	$(BIN)/pytest
+
+smoke: .venv/dev ## Kubernetes 1.30, Helm 3 and kubectl; needs micromamba
+	$(BIN)/pytest tests/oldest/test_smoke.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .

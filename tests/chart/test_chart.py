@@ -7,6 +7,7 @@ import yaml
 from caei.cli import main
 from caei.kube.client.api import Api
 from caei.kube.client.rights import Right, missing_rights
+from tests.support.certificates import Certificate
 from tests.support.cluster import eventually, name_of
 from tests.support.helm import CHART, ROOT, manifests_in
 from tests.support.manifests import TEST_LABEL, job, named, node, pod
@@ -152,3 +153,49 @@ def test_release_can_keep_to_one_namespace(cluster, capsys):
     assert main(command) == 0
     assert (cluster.gated(), cluster.gated(other)) == (set(), {"theirs"})
     assert "Released 1 pod." in capsys.readouterr().out
+
+
+def rendered(tools, *values):
+    command = [tools("helm"), "template", "caei", CHART, "-n", "ns", "--kube-version=1.30.0"]
+    text = subprocess.check_output([*command, *(f"--set=gating.webhook.{v}" for v in values)])
+    return {(d["kind"], name_of(d)): d for d in yaml.safe_load_all(text) if d}
+
+
+def test_with_cert_manager_every_rendering_is_the_same_and_hangs_together(tools):
+    objects = rendered(tools, "certManager=true", "port=10250")
+    assert objects == rendered(tools, "certManager=true", "port=10250")
+    assert rendered(tools) != rendered(tools)
+    notes = objects["MutatingWebhookConfiguration", "caei-webhook"]["metadata"]["annotations"]
+    assert notes["admissions.enforcer/disabled"] == "true"
+    leaf = objects["Certificate", notes["cert-manager.io/inject-ca-from"].removeprefix("ns/")][
+        "spec"
+    ]
+    ca = objects["Certificate", "caei-webhook-ca"]["spec"]
+    assert objects["Issuer", leaf["issuerRef"]["name"]]["spec"] == {
+        "ca": {"secretName": ca["secretName"]}
+    }
+    assert objects["Issuer", ca["issuerRef"]["name"]]["spec"] == {"selfSigned": {}}
+    assert leaf["dnsNames"] == ["caei-webhook.ns.svc"]
+    spec = objects["Deployment", "caei-webhook"]["spec"]["template"]["spec"]
+    assert spec["volumes"][0]["secret"]["secretName"] == leaf["secretName"]
+    assert spec["containers"][0]["ports"][0]["containerPort"] == 10250
+    assert "--address=:10250" in spec["containers"][0]["args"]
+
+
+def test_the_webhook_gates_with_an_existing_secret(cluster, release):
+    ca = Certificate("ca", is_ca=True)
+    own = Certificate("webhook", ca)
+    files = {"tls.crt": own.pem, "tls.key": own.key_pem}
+    cluster.create(named("v1", "Secret", "own", stringData=files), namespace=release.namespace)
+    webhook = {"existingSecret": "own", "caBundle": ca.pem}
+    assert "by a webhook" in release.install(gating={"mode": "webhook", "webhook": webhook})
+    assert "404" in cluster.refusal(release.get, "Secret", "caei-webhook")
+
+
+def test_the_uninstall_job_does_nothing_while_caei_is_installed(cluster, release):
+    release.install()
+    cluster.create(pod("waits"))
+    hooks = yaml.safe_load_all(release.helm("get", "hooks", "caei"))
+    *_, hook = cluster.create(*sorted(hooks, key=lambda each: each["kind"] == "Job"))
+    assert "Released nothing" in release.run_job(hook)
+    assert cluster.gated() == {"waits"}

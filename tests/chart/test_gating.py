@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from caei.controller.servers.webhook import review
-from caei.kube.names import GANG_REQUESTS, GATE, MANAGED, NODE, WAITING
+from caei.kube.names import GANG_REQUESTS, GATE, MANAGED, NODE, POD_ANNOTATIONS, WAITING
 from tests.support.cluster import Cluster, eventually, is_gated
 from tests.support.control_plane import ControlPlane
 from tests.support.helm import Release
@@ -56,6 +56,14 @@ def test_which_pods_are_gated(installed, manifest, gates):
     assert ("patch" in answer) == (bool(gates) and not is_gated(manifest))
 
 
+@pytest.mark.parametrize("gates", [(), (GATE,)], ids=["of a running pod", "of a waiting pod"])
+def test_a_copy_loses_our_annotations_and_queues(installed, gates):
+    copy = pod("copy", gates=gates, annotations=dict.fromkeys(POD_ANNOTATIONS, "1") | {"own": "1"})
+    created = installed.cluster.try_pod(copy, installed.managed)
+    assert created["spec"]["schedulingGates"] == [{"name": GATE}]
+    assert created["metadata"]["annotations"] == {"own": "1"}
+
+
 def test_other_namespaces_are_left_alone_even_if_labelled(installed):
     cluster = installed.cluster
     for namespace in ("kube-system", installed.namespace):
@@ -72,13 +80,15 @@ def test_a_user_cannot_jump_the_queue_and_an_admin_can(installed):
     user = admin.seen_by(token, here)
     eventually(lambda: not user.refusal(user.create, pod("mine", gates=())))
     # A new policy takes a moment to come into force.
-    eventually(lambda: user.refusal(user.try_pod, pod("probe", annotations={NODE: "a"})))
+    eventually(lambda: user.refusal(user.try_pod, pod("probe", gates=(), nodeName="a")))
+    forged = owned("ReplicaSet")
+    forged["metadata"]["annotations"][NODE] = "a"
     tricks = {
         "may remove the scheduling gate": (user.patch, "mine", {"spec": {"schedulingGates": []}}),
         "may not set nodeName": (user.create, pod("direct", gates=(), nodeName="a")),
-        "may write the annotations": (user.create, pod("forged", annotations={NODE: "a"})),
+        "may write the annotations": (user.create, forged),
         "only caei may write": (user.patch, "mine", {"metadata": {"annotations": {WAITING: "{}"}}}),
-        "gang-requests": (user.create, pod("vacant", annotations={GANG_REQUESTS: "[]"})),
+        "gang-requests": (user.patch, "mine", {"metadata": {"annotations": {GANG_REQUESTS: "[]"}}}),
     }
     for message, trick in tricks.items():
         assert message in user.refusal(*trick)

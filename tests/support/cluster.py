@@ -149,6 +149,15 @@ class Cluster:
         pods = self.pods(namespace).items()
         return {name: pod["spec"]["nodeName"] for name, pod in pods if "nodeName" in pod["spec"]}
 
+    def await_claims(self, namespace=None):
+        """Wait until the claims that name a volume are bound."""
+
+        def phases():
+            claims = self.call("GET", self.path("PersistentVolumeClaim", namespace=namespace))
+            return {c["status"]["phase"] for c in claims["items"] if "volumeName" in c["spec"]}
+
+        eventually(lambda: phases() <= {"Bound"})
+
     def events(self, name, namespace=None):
         """What caei told a pod: (reason, message), in order."""
         selector = f"involvedObject.name={name},source=caei"

@@ -42,9 +42,9 @@ def write_kubeconfig(path, cluster, user, namespace="default"):
 
 
 class ControlPlane:
-    def __init__(self, directory, emulated_version=None, programs=None):
-        """`programs` is a directory of another release's."""
-        self._programs = programs
+    def __init__(self, directory, emulated_version=None, programs=None, flags=()):
+        """`programs` is a directory of another release's, and `flags` are the API server's."""
+        self._programs, self._flags = programs, flags
         self.directory = directory
         self.port, self.scheduler_port = free_port(), free_port()
         self.token = secrets.token_hex(16)
@@ -100,6 +100,7 @@ class ControlPlane:
             f"--service-account-signing-key-file={key}",
             "--service-cluster-ip-range=10.96.0.0/16",
             "--disable-admission-plugins=ServiceAccount,TaintNodesByCondition",
+            *self._flags,
             *self._age,
         )
         deadline = time.monotonic() + 120
@@ -145,6 +146,7 @@ class ControlPlane:
             "kube-controller-manager",
             *self._client_flags(),
             "--secure-port=0",
+            "--pvclaimbinder-sync-period=2s",
             f"--controllers={_CONTROLLERS}",
         )
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from caei.kube.names import WAITING
 from tests.support import placement
-from tests.support.cluster import eventually, is_gated, name_of
+from tests.support.cluster import is_gated, name_of
 from tests.support.controller import Controller
 from tests.support.placement import HOST, ZONE
 from tests.support.scenario import LOCAL_DRIVER, TEAM, Scenario
@@ -92,12 +92,8 @@ def judge(cluster, seed, verdict, size=250, **config):
     trial = _Trial(cluster, seed, size)
     features = trial.scenario.features
     cluster.create(*trial.scenario.setting, threads=4)
-    eventually(
-        lambda: all(
-            v["status"]["phase"] != "Pending"
-            for v in cluster.call("GET", "/api/v1/persistentvolumes")["items"]
-        )
-    )
+    for namespace in trial.namespaces:
+        cluster.await_claims(namespace)
     # Half wait when the controller starts, and half arrive while it admits.
     cluster.create(*trial.scenario.pods[: size // 2], threads=4)
     config |= {"interval": 0.2, "statusConfigMap": ""}

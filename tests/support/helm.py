@@ -80,6 +80,11 @@ class Release:
             self.cluster.token(spec["serviceAccountName"], self.namespace)
         )
 
+    def run_job(self, job):
+        spec = job["spec"]["template"]["spec"]
+        command = [*CAEI, *spec["containers"][0]["args"], f"--kubeconfig={self.account(spec)}"]
+        return subprocess.check_output(command, text=True)
+
     def uninstall(self):
         """Gives what the hook printed."""
         self._is_installed = False
@@ -87,9 +92,7 @@ class Release:
         with ThreadPoolExecutor(1) as pool:
             done = pool.submit(self.helm, "uninstall", "caei", "--timeout=90s")
             (hook,) = eventually(lambda: self.cluster.call("GET", jobs)["items"])
-            spec = hook["spec"]["template"]["spec"]
-            command = [*CAEI, *spec["containers"][0]["args"], f"--kubeconfig={self.account(spec)}"]
-            output = subprocess.check_output(command, text=True)
+            output = self.run_job(hook)
             names = eventually(
                 lambda: [n for n in self.cluster.pods(self.namespace) if "release" in n]
             )

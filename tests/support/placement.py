@@ -74,10 +74,10 @@ def volume(name, on=None, kind="", mode="ReadWriteOnce", size=1, driver=DRIVER, 
 
 
 def bound_claim(namespace, name, on=None, mode="ReadWriteOnce", driver=DRIVER):
-    """A volume, and a claim that is bound to it."""
+    """A volume and a claim that name each other, which kube-controller-manager then binds."""
     owner, its_name = {"namespace": namespace, "name": name}, f"{namespace}-{name}"
     made = claim(name, mode=mode, volumeName=its_name)
-    made["metadata"] |= owner | {"annotations": {"pv.kubernetes.io/bind-completed": "yes"}}
+    made["metadata"] |= owner
     return volume(its_name, on, mode=mode, driver=driver, claimRef=owner), made
 
 

@@ -252,9 +252,11 @@ def store_of(cache, kind):
 
 
 def put(cache, item, version=1):
-    """Show a manifest to a cache. Its name is its UID."""
+    """Show a manifest to a cache. Its name is its UID, and a claim that names a volume is bound."""
     store, fields = store_of(cache, item["kind"])
     metadata = item["metadata"] | {"uid": item["metadata"]["name"], "resourceVersion": str(version)}
+    if "volumeName" in item.get("spec", {}):
+        metadata["annotations"] = {"pv.kubernetes.io/bind-completed": "yes"}
     store.put(msgspec.convert(item | {"metadata": metadata}, fields))
 
 

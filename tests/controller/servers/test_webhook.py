@@ -5,14 +5,11 @@ import ssl
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 
+from tests.support.certificates import Certificate
 from tests.support.controller import CAEI
 
 MIB = 2**20
@@ -20,14 +17,7 @@ MIB = 2**20
 
 @pytest.fixture
 def webhook(tmp_path):
-    key, name = ec.generate_private_key(ec.SECP256R1()), x509.Name.from_rfc4514_string("CN=test")
-    now = datetime.now(UTC)
-    draft = x509.CertificateBuilder(name, name, key.public_key(), 1, now, now + timedelta(days=1))
-    pem = serialization.Encoding.PEM
-    (tmp_path / "tls.crt").write_bytes(draft.sign(key, hashes.SHA256()).public_bytes(pem))
-    (tmp_path / "tls.key").write_bytes(
-        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
-    )
+    Certificate("first").write(tmp_path)
     command = [*CAEI, "webhook", f"--certificates={tmp_path}", "--address=127.0.0.1:0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         process.place = process.stdout.readline().strip().rpartition("/")[2]
@@ -66,3 +56,12 @@ def test_the_largest_requests_keep_it_within_its_memory_limit(webhook):
 def test_anything_but_a_review_is_refused(webhook, body):
     assert post(webhook, body)[0] == 400
     assert post(webhook, review())[0] == 200
+
+
+def test_a_renewed_certificate_is_served_without_a_restart(webhook, tmp_path):
+    host, _, port = webhook.place.partition(":")
+    first, renewed = (tmp_path / "tls.crt").read_text(), Certificate("renewed")
+    (tmp_path / "tls.crt").write_text(renewed.pem)  # its key is yet to come
+    assert ssl.get_server_certificate((host, int(port))) == first
+    renewed.write(tmp_path)
+    assert ssl.get_server_certificate((host, int(port))) == renewed.pem

@@ -1,0 +1,19 @@
+from contextlib import closing
+
+from tests.support.cluster import Cluster
+from tests.support.differential import Verdict, judge
+
+
+def test_kube_scheduler_agrees_on_a_thousand_random_pods(control_plane, cluster, tmp_path):
+    verdict = Verdict()
+    for seed in range(4):
+        with closing(Cluster(control_plane.kubeconfig, tmp_path)) as fresh:
+            judge(fresh, seed, verdict, incomes=("job", "tenant")[seed % 2])
+    counts = verdict.counts
+    assert verdict.disagreements == []
+    assert counts["pods"] == 1000
+    assert counts["on_plan"] >= 0.99 * counts["admitted"], verdict.off_plan
+    # Each feature is seen on pods that started, and on pods that were left waiting.
+    assert len(verdict.features) == 2 * 17
+    assert min(verdict.features.values()) >= 5
+    assert min(verdict.reasons["placement_rule"], verdict.reasons["volume_not_ready"]) >= 5
