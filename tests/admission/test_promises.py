@@ -16,13 +16,22 @@ from caei.admission.model.waits import Reason
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Submission, Workload
-from tests.support.builders import amounts, random_snapshot, started
+from tests.support.builders import POD_RULES, amounts, random_snapshot, started
 
 
 @cache
 def rounds(policy):
     snapshots = [random_snapshot(seed) for seed in range(150)]
     return [(snapshot, decide(snapshot, policy)) for snapshot in snapshots]
+
+
+def as_packed(policy):
+    """A move to a preferred node may open room, which is the next round's to sell."""
+    return [
+        (snapshot, decision)
+        for snapshot, decision in rounds(policy)
+        if not any(p.pod_rules.has_preferences for a in decision.admissions for p in a.job.pods)
+    ]
 
 
 BY_TENANT = Policy(incomes="tenant")
@@ -55,7 +64,8 @@ def unreserved(snapshot):
 
 
 def is_plain(job):
-    return len(job.pods) == 1 and not job.pods[0].constraints.is_driver
+    first, *others = job.pods
+    return not (others or first.constraints.is_driver or first.pod_rules.filters)
 
 
 def waiting_pods(snapshot, decision):
@@ -114,7 +124,9 @@ def test_the_snapshots_have_every_feature(policy):
         seen["gang"] += any(len(job.pods) > 1 for job in jobs)
         seen["driver"] += any(job.pods[0].constraints.is_driver for job in jobs)
         seen["holder"] += any(job.key in snapshot.reservation_state.reservations for job in jobs)
+        seen.update({shape.pod_rules for job in jobs for shape in job.pods})
     features = ["resumed", "gang", "driver", "holder", Reason.RESERVED, Reason.DRIVER_LIMIT]
+    features += [*POD_RULES, Reason.PLACEMENT_RULE]
     assert [each for each in features if seen[each] < 5] == []
 
 
@@ -168,7 +180,7 @@ def test_priced(policy):
 
 
 def test_no_envy(policy):
-    for snapshot, decision in rounds(policy):
+    for snapshot, decision in as_packed(policy):
         for market in decision.markets:
             cost = costs(market, snapshot, decision, policy)
             left = [job for job in [*market.winners, *market.losers] if job.key in decision.waiting]
@@ -228,7 +240,7 @@ def test_no_starvation(incomes):
 
 
 def test_no_waste(policy):
-    for snapshot, decision in rounds(policy):
+    for snapshot, decision in as_packed(policy):
         room = free_room(snapshot, decision.admissions)
         for job in waiting_pods(snapshot, decision):
             assert not any(fits(*job.pods, node, room[node.name]) for node in unreserved(snapshot))

@@ -1,5 +1,6 @@
 """Seeded garbage for the parsers that we wrote: an answer or a clear refusal, and nothing else."""
 
+import copy
 import json
 import random
 from contextlib import suppress
@@ -19,6 +20,7 @@ from caei.kube.objects import schema
 from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration, parse_quantity
 from tests.support import manifests
+from tests.support.scenario import Scenario, put
 
 
 def garbage(pieces, count=5000):
@@ -93,3 +95,19 @@ def test_no_watch_line_poisons_the_cache_or_stops_a_round():
     cache.pods.keep(set())
     view = cache.view()
     assert not any([view.snapshot.jobs, view.blocked, view.snapshot.usage.used, view.annotations])
+
+
+def test_no_odd_rule_or_storage_object_stops_a_round():
+    rng, scenario = random.Random(0), Scenario(0, size=60)
+    cache, taken = scenario.cache(), 0
+    for n in range(3000):
+        item = copy.deepcopy(rng.choice([*scenario.setting, *scenario.pods]))
+        for part in item.keys() - {"kind", "metadata"}:
+            item[part] = mutated(rng, item[part]) if rng.random() < 0.5 else item[part]
+        if isinstance(item.get("spec", {}), dict):
+            with suppress(msgspec.ValidationError):  # the watch leaves that object out
+                put(cache, item, 1000 + n)
+                taken += 1
+        if n % 150 == 149:
+            assert decide(cache.view().snapshot, Policy()).fault is None
+    assert taken > 500

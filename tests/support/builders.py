@@ -6,9 +6,10 @@ from fractions import Fraction
 
 from msgspec.structs import replace
 
-from caei.admission.model.constraints import Constraints, Taint, Toleration
+from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Mark, PodRules, Role, Spread
 from caei.admission.model.snapshot import Reservation, ReservationState, Snapshot
 from caei.admission.model.topology import Node
 from caei.admission.model.usage import Usage
@@ -16,13 +17,24 @@ from caei.simulator.workload import GPU
 
 _ages = itertools.count()
 
+_PORT, _TEAM, _APP = Mark(Role.CONFLICT, "80"), Mark(Role.AFFINITY, "team"), Mark(Role.SPREAD, "a")
+_DISK = Mark(Role.ATTACHED, "disk")
+HOST_PORT = PodRules((_PORT,), (Avoid("the host port 80", _PORT, NODE),))
+POD_RULES = [
+    HOST_PORT,
+    PodRules((_TEAM,), (Join("its affinity", _TEAM, ("zone",), True),)),
+    PodRules((_APP,), (Spread("its spread", _APP, "zone", 1, True, Constraints()),)),
+    PodRules((_DISK,), (Attach("the attach limit", _DISK, "disk", 1),)),
+    PodRules(preferred_nodes=((1, Term((Requirement("zone", "In", ("b",)),))),)),
+]
+
 
 def amounts(cpu=0, memory=0, gpu=0, pods=1):
     return {"cpu": cpu, "memory": memory, GPU: gpu, "pods": pods}
 
 
 def node(name, cpu=0, memory=0, gpu=0, pods=1000, taints=(), **labels):
-    return Node(name, amounts(cpu, memory, gpu, pods), labels, taints)
+    return Node(name, amounts(cpu, memory, gpu, pods), labels, taints, attach_limits={"disk": 2})
 
 
 def shape(cpu=0, memory=0, gpu=0, tolerations=(), **selector):
@@ -71,6 +83,10 @@ def random_snapshot(seed):
         Shape(amounts(rng.randint(1, 4)), replace(each.constraints, driver_share=0.25))
         for each in shapes[: rng.choice([0, 0, 1, 2])]
     ]
+    shapes += [
+        Shape(each.demand, each.constraints, rng.choice(POD_RULES))
+        for each in shapes[: rng.choice([0, 1, 2, 3])]
+    ]
     jobs = [
         Job(
             f"j{n}",
@@ -85,7 +101,7 @@ def random_snapshot(seed):
     usage = Usage(used)
     for tenant in "xy":
         usage.charge(tenant, Shape(amounts(rng.randint(0, 9)), shapes[0].constraints))
-    if shapes[-1].constraints.is_driver and rng.random() < 0.5:
+    if (shapes[-1].constraints.is_driver or shapes[-1].pod_rules.marks) and rng.random() < 0.5:
         usage.occupy(nodes[-1].name, shapes[-1], is_permanent=True)
     weights = {"x": Fraction(rng.choice([1, 2, 5]), 2)}
     return Snapshot(NodeSet(nodes), jobs, usage, weights, _random_state(rng, nodes, jobs), now=9)

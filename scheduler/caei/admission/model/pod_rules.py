@@ -108,6 +108,12 @@ class PodRules(Struct, frozen=True, cache_hash=True):
         return PodRules(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     @property
+    def hard(self) -> "PodRules":
+        """The part that filters read."""
+        marks = tuple(mark for mark in self.marks if mark.role is not Role.PREFERENCE)
+        return PodRules(marks, self.filters) if marks or self.filters else NO_RULES
+
+    @property
     def has_preferences(self) -> bool:
         return bool(self.preferred_nodes or self.preferred_pods or self.preferred_spread)
 

@@ -17,15 +17,17 @@ def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
     queue = capacity.queue
     if not (queue.has_preferences.any() or queue.node_set.topology.has_soft_taints):
         return assignments
+    queue = queue.with_soft_rules()
     pods = {job: queue.pods(queue.kind_of[job]) for job in assignments}
     choosy = [job for job, nodes in assignments.items() if _may_gain(capacity, pods[job], nodes)]
     if not choosy:
         return assignments
-    capacity = capacity.copy()
-    capacity.heeds_preferences = True
-
     afresh, order = capacity.copy(), np.array(list(assignments))
-    afresh.give_back(np.concatenate([*pods.values()]), np.concatenate([*assignments.values()]))
+    placed = np.concatenate([*assignments.values()])
+    afresh.give_back(np.concatenate([afresh.queue.pods(k) for k in queue.kind_of[order]]), placed)
+    afresh.queue, afresh.heeds_preferences = queue, True
+    capacity = afresh.copy()
+
     # They choose first, and the others stay where they are if that room is left.
     plan = pack(afresh, np.array(choosy))
     for job, nodes in assignments.items():
@@ -37,6 +39,7 @@ def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
 
     # Not all fit that way, so each moves alone, into room that nobody was given.
     moved = dict(assignments)
+    capacity.take(np.concatenate([*pods.values()]), placed)
     for job in (job for job in choosy if _can_move_alone(capacity, pods[job])):
         capacity.give_back(pods[job], moved[job])
         if (nodes := find(capacity, queue.kind_of[job])) is not None:

@@ -48,11 +48,15 @@ def _for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
 
 
 def _for_tenants(capacity: FreeCapacity, buyers: Indices, tenants: Tenants) -> MarketInput:
-    """A market of baskets. Only each tenant's first job chooses pools, so a flood chooses none."""
+    """A market of baskets. Only first jobs in line choose pools and nodes, so a flood does not."""
     kinds, type_of = _types(capacity, buyers)
     owners, lines = tenants.of[buyers], tenants.lines(buyers)
-    pools = most_contended(capacity, buyers[heads_of(lines, owners)])
+    queue, heads = capacity.queue, buyers[heads_of(lines, owners)]
+    pools = most_contended(capacity, heads)
     free = summable(capacity.free, capacity.free.shape[1]).sum(axis=1)
+    if queue.any_pod(capacity.has_filters)[queue.kind_of[heads]].all():
+        is_wanted = queue.demands(queue.kind_of[heads]).any(axis=0)
+        free = np.where(is_wanted, useful_room(capacity, heads), free)
     supply, demands = _columns(capacity, kinds, free, pools)
     scopes = [None, *(pool.nodes for pool in pools)]
     holdings = np.hstack([tenants.holdings(capacity.queue.goods, nodes) for nodes in scopes])

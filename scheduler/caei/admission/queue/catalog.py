@@ -55,6 +55,7 @@ class Catalog:
         self.gangs: dict[int, Indices] = {}  # by kind, if it has several pods: their shapes
         self._kinds: Numbering[Shape | tuple[Shape, ...]] = Numbering()
         self._first_shapes, self._rules, self._demands = array("q"), array("q"), array("q")
+        self._hard_shapes = array("q")
         self._patterns: dict[Hashable, int] = {}
         self._pattern_of, self._reads, self._traits = array("q"), array("q"), array("b")
 
@@ -70,6 +71,11 @@ class Catalog:
     def rule_of(self) -> Indices:
         """The rule of each shape."""
         return np.array(self._rules, dtype=np.intp)
+
+    @property
+    def hard_shape_of(self) -> Indices:
+        """For each shape, the one that is the same but for soft rules."""
+        return np.array(self._hard_shapes, dtype=np.intp)
 
     @property
     def demands(self) -> Amounts:
@@ -134,4 +140,8 @@ class Catalog:
             )
             for good, amount in shape.demand.items():
                 self._demands.extend((number, self.goods.of(good), min(amount, MAX_AMOUNT + 1)))
+            self._hard_shapes.append(number)
+            if its is not NO_RULES and its.hard != its:
+                hard = Shape(shape.demand, shape.constraints, its.hard)
+                self._hard_shapes[number] = self._shape(hard)
         return number

@@ -1,7 +1,9 @@
 """The waiting jobs as one round's arrays. From here on a job is its index in the queue."""
 
+import copy
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Self
 
 import numpy as np
 
@@ -36,11 +38,13 @@ class Queue:
             for n in np.flatnonzero(np.isin(kinds, [*catalog.gangs])).tolist()
         }
         first_shapes = catalog.shape_of[kinds]
+        full, hard = np.concatenate([first_shapes, *gangs.values()]), catalog.hard_shape_of
         shapes, shape_number = renumbered(
-            np.concatenate([first_shapes, *gangs.values()]), len(catalog.shapes)
+            np.concatenate([hard[full], full[hard[full] != full]]), len(catalog.shapes)
         )
-        self.shape_of = shape_number[first_shapes]
-        self.gangs = {kind: shape_number[pods] for kind, pods in gangs.items()}
+        self.shape_of = shape_number[hard[first_shapes]]
+        self.gangs = {kind: shape_number[hard[pods]] for kind, pods in gangs.items()}
+        self._with_soft_rules = shape_number, first_shapes, gangs
 
         rules, rule_number = renumbered(catalog.rule_of[shapes])
         self.rule_of = rule_number[catalog.rule_of[shapes]]
@@ -84,6 +88,13 @@ class Queue:
         self.need = np.zeros((len(self.goods), shapes), dtype=np.int64)  # [good, shape]
         self.need[row[good], shape] = amount
         self.unsold_goods = offered - on_sale
+
+    def with_soft_rules(self) -> Self:
+        """A twin whose shapes have them. Without, pods that differ only in those pack alike."""
+        twin, (number, first_shapes, gangs) = copy.copy(self), self._with_soft_rules
+        twin.shape_of = number[first_shapes]
+        twin.gangs = {kind: number[pods] for kind, pods in gangs.items()}
+        return twin
 
     def tiers(self, by_priority: bool) -> Iterator[Indices]:
         """The jobs of each priority, highest first; or else all at once."""

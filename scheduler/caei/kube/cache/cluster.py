@@ -183,7 +183,8 @@ class ClusterCache:
                 for pod, node in zip(group.pods, admission.nodes, strict=True):
                     self._transition(self._entries[pod.uid], PodState.assume, node, group.key)
                     self._unschedulable_since.pop(pod.uid, None)
-        if any(pod.pod_rules.is_ordered for each in admissions for pod in each.job.pods):
+        rules = {pod.pod_rules for each in admissions for pod in each.job.pods}
+        if any(each.is_ordered or each.has_preferences for each in rules):
             self._on_change()  # they may let other pods in
         return found
 

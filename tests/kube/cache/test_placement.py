@@ -1,0 +1,73 @@
+"""Pods' rules follow the other objects that they depend on."""
+
+import copy
+import random
+from collections import Counter
+
+from caei.admission.model.snapshot import Policy
+from caei.admission.model.waits import Reason
+from caei.admission.round import decide
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.objects.placement.declared import MAX_RULES
+from tests.support import placement as make
+from tests.support.manifests import named, pod
+from tests.support.scenario import APPS, TEAM, Scenario, put, started_on, store_of
+
+
+def listed(items):
+    cache = ClusterCache()
+    for store in cache.storage.values():
+        store.keep(set())
+    for item in items:
+        put(cache, item)
+    return cache
+
+
+def drop(cache, item):
+    store, meta = store_of(cache, item["kind"])[0], item["metadata"]
+    is_claim = item["kind"] in ("PersistentVolumeClaim", "CSIStorageCapacity")
+    store.drop(f"{meta['namespace']}/{meta['name']}" if is_claim else meta["name"])
+
+
+def seen_by_a_round(cache):
+    view = cache.view()
+    return (
+        {job.key: Counter(job.pods) for job in view.snapshot.jobs},
+        {each.job.key: each.wait.reason for each in view.blocked},
+        view.snapshot.usage.marks,
+        view.snapshot.node_set.topology.nodes,
+    )
+
+
+def test_after_any_history_the_cache_is_as_one_that_has_just_listed():
+    for seed in range(12):
+        rng, scenario = random.Random(seed), Scenario(seed, size=40)
+        spaces = [named("v1", "Namespace", name) for name in scenario.namespaces]
+        objects = [*spaces, *scenario.setting, *scenario.pods]
+        hosts = [each["metadata"]["name"] for each in objects if each["kind"] == "Node"]
+        cache, present = listed(objects), dict(enumerate(objects))
+        for version in range(2, 200):
+            item = copy.deepcopy(objects[number := rng.randrange(len(objects))])
+            if number in present and item["kind"] != "Namespace" and rng.random() < 0.5:
+                drop(cache, present.pop(number))
+            else:
+                if item["kind"] in ("Pod", "Namespace"):
+                    changed = {"app": rng.choice(APPS), TEAM: rng.choice("01")}
+                    item["metadata"]["labels"] = item["metadata"].get("labels", {}) | changed
+                if item["kind"] == "Pod" and rng.random() < 0.5:
+                    item = started_on(item, rng.choice(hosts))
+                put(cache, present.setdefault(number, item) | item, version)
+                present[number] = item
+            if version % 20 == 0:
+                fresh = listed(rng.sample(list(present.values()), len(present)))
+                assert seen_by_a_round(cache) == seen_by_a_round(fresh), (seed, version)
+        for item in present.values():
+            drop(cache, item)
+        assert seen_by_a_round(cache) == ({}, {}, {}, [])
+
+
+def test_a_pod_with_too_many_rules_waits_and_the_others_start():
+    terms = [make.term(make.HOST, app=str(n)) for n in range(MAX_RULES + 1)]
+    view = listed([make.host("a"), pod("odd", **make.apart(*terms)), pod("plain")]).view()
+    assert {each.job.key: each.wait.reason for each in view.blocked} == {"odd": Reason.OVER_LIMIT}
+    assert [each.job.key for each in decide(view.snapshot, Policy()).admissions] == ["plain"]
