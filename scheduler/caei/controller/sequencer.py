@@ -11,7 +11,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from caei.admission.model.jobs import Admission
+from caei.admission.model.jobs import Admission, Shape
 from caei.admission.model.pod_rules import Join, Mark, PodRules
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.gangs import PodGroup
@@ -19,6 +19,8 @@ from caei.kube.cache.pod_state import State
 
 # By then kube-scheduler has chosen the node, though a new volume may delay the binding itself.
 _BINDING_SECONDS = 2.0
+# Until a claim has its volume, its other pods race to update it, and the losers lose their nodes.
+_PROVISIONING_SECONDS = 60.0
 _POLL_SECONDS = 0.003
 
 # How pods use each mark. Those that use it in the same way may be bound in any order.
@@ -109,15 +111,12 @@ class Sequencer:
         if not (start.writes and start.writes.done()):
             return _Outcome.PENDING
         start.written_at = start.written_at or time.monotonic()
-        is_overdue, outcome = (
-            time.monotonic() > start.written_at + _BINDING_SECONDS,
-            _Outcome.ON_PLAN,
-        )
+        waited, outcome = time.monotonic() - start.written_at, _Outcome.ON_PLAN
         for pod in start.batches[0]:
             state, node = self._cache.whereabouts(start.group.pods[pod].uid)
             if node != start.admission.nodes[pod]:
                 return _Outcome.OFF_PLAN
-            if state is not State.BOUND and not is_overdue:
+            if state is not State.BOUND and waited < _patience(start.admission.job.pods[pod]):
                 outcome = _Outcome.PENDING
         return outcome
 
@@ -128,13 +127,20 @@ class Sequencer:
         start.batches = []
 
 
+def _patience(shape: Shape) -> float:
+    binds_claim = any(isinstance(r, Join) and r.binds_claim for r in shape.pod_rules.filters)
+    return _PROVISIONING_SECONDS if binds_claim else _BINDING_SECONDS
+
+
 def _uses(pod_rules: PodRules) -> _Uses:
     uses: _Uses = {mark: _COUNTED for mark in pod_rules.marks if mark.is_ordered}
     for rule in (rule for rule in pod_rules.filters if rule.mark.is_ordered):
         if rule.mark not in pod_rules.marks:
             uses[rule.mark] = _READS
-        else:  # of pods that join each other, whichever comes first makes the domain right for all
-            uses[rule.mark] = rule.keys if isinstance(rule, Join) else _ALONE
+        elif isinstance(rule, Join) and not rule.binds_claim:
+            uses[rule.mark] = rule.keys  # whichever comes first makes the domain right for all
+        else:
+            uses[rule.mark] = _ALONE
     return uses
 
 

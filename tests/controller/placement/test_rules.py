@@ -1,6 +1,7 @@
 """Each kind of rule through its life, on the real control plane."""
 
 import json
+import time
 
 import pytest
 
@@ -147,6 +148,22 @@ def test_a_gang_waits_whole_while_one_members_volume_is_in_a_full_zone(cluster, 
     assert eventually(lambda: cluster.nodes_of().get("m1")) == "a"
 
 
+def test_pods_that_share_a_new_claim_follow_the_first_once_it_has_the_volume(cluster, run):
+    kind = cluster.namespace
+    cluster.create(*(host(name, "x", cpu=1) for name in "abc"), make.storage_class(kind))
+    (claim,) = cluster.create(make.claim("data", kind))
+    cluster.create(*(member(f"m{n}", size=3, **make.mounts("data")) for n in range(3)))
+    controller = run()
+    eventually(lambda: controller.logged("admitted"))
+    time.sleep(3)  # a slow provisioner
+    assert len(cluster.gated()) == 2
+    owner = {key: claim["metadata"][key] for key in ("namespace", "name", "uid")}
+    cluster.create(make.volume(kind, (ZONE, "x"), kind, claimRef=owner))
+    eventually(lambda: len(cluster.bound()) == 3)
+    plan = {line["pod"].partition("/")[2]: line["node"] for line in controller.logged("admitted")}
+    assert cluster.nodes_of() == plan
+
+
 def test_a_claim_for_one_pod_passes_from_one_to_the_next(cluster, run):
     cluster.create(
         host("a"), host("b"), *make.bound_claim(cluster.namespace, "db", mode="ReadWriteOncePod")
@@ -216,7 +233,7 @@ def test_a_snapshot_is_judged_by_the_same_rules(cluster, tmp_path, capsys):
         main(["simulate", f"--snapshot={tmp_path}/dump.json", "--json", "--policy=caei-job"]) == 0
     )
     said = capsys.readouterr()
-    starts = json.loads(said.out)["policies"]["caei-job"]["starts"]
+    starts = json.loads(said.out)["caei-job"]["starts"]
     assert [name for name, start in starts.items() if start is not None] == [
         f"{cluster.namespace}/p"
     ]

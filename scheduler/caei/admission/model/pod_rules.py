@@ -56,6 +56,7 @@ class Join(_Rule, frozen=True, cache_hash=True):
 
     keys: tuple[str, ...]
     has_mark: bool  # the pod itself does, so the first of them may go anywhere
+    binds_claim: bool = False  # the pods share a claim, and the first of them gets its volume
 
 
 class Spread(_Rule, frozen=True, cache_hash=True):

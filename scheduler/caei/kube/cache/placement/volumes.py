@@ -101,11 +101,12 @@ class VolumeNeeds:
             supply = storage.supply_memo[wish] = _supply(storage, claim, kind)
         if supply.nodes is not None:
             self.affinities.append(supply.nodes)
-        if is_shared and supply.keys:  # the first of its pods to be bound settles where it is
+        if is_shared:  # the first of its pods to be bound settles where it is
             self._marks.append(Mark(Role.AFFINITY, key))
             name = f"the claim {key.partition('/')[2]}, which it shares"
-            self._filters.append(Join(name, self._marks[-1], supply.keys, has_mark=True))
-        elif not is_shared and supply.free is not None:
+            keys = supply.keys or (CLUSTER,)
+            self._filters.append(Join(name, self._marks[-1], keys, True, binds_claim=True))
+        elif supply.free is not None:
             self._to_bind.append((claim, supply))
 
     def _add_attach_rules(self) -> None:
