@@ -42,8 +42,8 @@ def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
     capacity.take(np.concatenate([*pods.values()]), placed)
     for job in (job for job in choosy if _can_move_alone(capacity, pods[job])):
         capacity.give_back(pods[job], moved[job])
-        if (nodes := find(capacity, queue.kind_of[job])) is not None:
-            moved[job] = nodes
+        if (better := find(capacity, queue.kind_of[job])) is not None:
+            moved[job] = better
         capacity.take(pods[job], moved[job])
     return moved
 
