@@ -18,7 +18,7 @@ from caei.market.numeric.arrays import Indices
 def place_resumed(capacity: FreeCapacity) -> Assignments:
     """Assign the rest of started gangs, and pods that lost their node: their fellows sit idle."""
     assignments: Assignments = {}
-    for job in np.flatnonzero(capacity.queue.resumes).tolist():
+    for job in capacity.queue.resumes.nonzero()[0].tolist():
         if (nodes := find(capacity, capacity.queue.kind_of[job])) is not None:
             capacity.take(capacity.queue.pods(capacity.queue.kind_of[job]), nodes)
             assignments[job] = nodes
@@ -30,6 +30,8 @@ def place_reserved(
 ) -> Assignments:
     """Assign the jobs whose reserved nodes have drained. Room still reserved leaves the supply."""
     queue, reservations = capacity.queue, snapshot.reservation_state.reservations
+    if not reservations:
+        return {}
     holders = jobs[queue.jobs.has(reservations)[jobs]].tolist()
     saved = {job: usable_sets(capacity, job, reservations[queue.jobs[job].key]) for job in holders}
     taken = np.zeros(len(queue.node_set.nodes), dtype=bool)

@@ -41,7 +41,7 @@ class DecisionBuilder:
 
     def admit_from_market(self, ranking: Ranking, assignments: Assignments) -> None:
         """Record a market, and admit those of its buyers that were assigned nodes."""
-        winners, losers = np.split(ranking.order, [ranking.winners])
+        winners, losers = ranking.order[: ranking.winners], ranking.order[ranking.winners :]
         self.priced_out[losers] = True
         pick = self.queue.jobs.take
         self.markets.append(
@@ -57,10 +57,10 @@ class DecisionBuilder:
 
     def settle(self, assignments: Assignments) -> None:
         """Give the admitted jobs their final nodes, and gangs the order in which to bind."""
-        queue, so_far = self.queue, self._initial.copy()
+        queue = self.queue
         if assignments is self.assignments and not queue.is_ordered.any():
             return
-        self.assignments = assignments
+        self.assignments, so_far = assignments, self._initial.copy()
         needs_order = queue.is_gang & queue.any_pod(queue.is_ordered)
         has_gangs = needs_order[queue.kind_of[list(assignments)]].any()
         for number, (job, nodes) in enumerate(assignments.items()):

@@ -27,7 +27,7 @@ def surplus_drivers(capacity: FreeCapacity, usage: Usage) -> Bools:
     """
     queue = capacity.queue
     surplus = np.zeros(len(queue.jobs), dtype=bool)
-    if not queue.is_driver.any():
+    if not queue.has_drivers:
         return surplus
     jobs = np.flatnonzero(queue.any_pod(queue.is_driver)[queue.kind_of])
     trial, held = capacity.copy(), queue.node_set.table(usage.drivers, queue.goods).astype(float)

@@ -17,7 +17,8 @@ from caei.admission.placement.capacity import FreeCapacity, SearchLog
 from caei.admission.placement.fit import fitting, representatives
 from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
-from caei.admission.queue.queue import MAX_GOODS
+from caei.admission.queue.kinds import MAX_GOODS
+from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import Bools, Indices
 from caei.quantity import format_units
 
@@ -41,7 +42,7 @@ def explain(
     builder: DecisionBuilder, drivers: Bools, excess: Bools, reservation_state: ReservationState
 ) -> Waits:
     """The reason of each job that the round leaves waiting."""
-    queue, jobs = builder.queue, np.flatnonzero(builder.waiting)
+    queue, jobs = builder.queue, builder.waiting.nonzero()[0]
     causes: Numbering[Wait] = Numbering()
     cause_of = np.where(builder.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
 
@@ -51,13 +52,13 @@ def explain(
         cause_of[group] = np.array(found, dtype=np.intp)[sample_of]
 
     doubtful = jobs[~builder.priced_out[jobs]]
-    empty = FreeCapacity(queue, Usage()).without_pod_rules()
-    could_fit = fitting(empty, doubtful)
+    empty, could_fit = _on_empty_nodes(queue, doubtful)
     for capacity, kept_out in _kept_out_by_rules(builder, doubtful[could_fit]):
         blame(kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity))
     cause_of[drivers], cause_of[excess] = causes.of(DRIVER_LIMIT), causes.of(QUEUE_FULL)
-    blame(doubtful[~could_fit], queue.pattern_of[queue.kind_of], partial(_never_fits, empty))
-    for job in np.flatnonzero(queue.jobs.has(reservation_state.reservations)).tolist():
+    if empty:
+        blame(doubtful[~could_fit], queue.pattern_of[queue.kind_of], partial(_never_fits, empty))
+    for job in queue.jobs.has(reservation_state.reservations).nonzero()[0].tolist():
         cause_of[job] = causes.of(kept_for(reservation_state.reservations[queue.jobs[job].key]))
     return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
 
@@ -70,11 +71,25 @@ def kept_for(reservation: Reservation) -> Wait:
     return Wait(Reason.RESERVED, f"{named} being kept for it")
 
 
+def _on_empty_nodes(queue: Queue, jobs: Indices) -> tuple[FreeCapacity | None, Bools]:
+    """Mark the jobs that would fit there. The capacity is given only if some would not."""
+    if "fits when empty" not in queue.memo:
+        queue.memo["fits when empty"] = np.zeros(len(queue.shape_of), dtype=bool)
+    known, kinds = queue.memo["fits when empty"], queue.kind_of[jobs]
+    if known[kinds].all():
+        return None, known[kinds]
+    empty = FreeCapacity(queue, Usage()).without_pod_rules()
+    known[kinds] = fits = fitting(empty, jobs)
+    return empty, fits
+
+
 def _kept_out_by_rules(
     builder: DecisionBuilder, jobs: Indices
 ) -> Iterator[tuple[FreeCapacity, Indices]]:
     """The jobs that their rules keep out of any amount of room, then out of the room left."""
     queue = builder.queue
+    if queue.is_plain and not any(rule.volumes for rule in queue.rules):
+        return
     has_volumes = np.array([bool(rule.volumes) for rule in queue.rules], dtype=bool)[queue.rule_of]
     jobs = jobs[queue.any_pod(queue.has_filters | has_volumes)[queue.kind_of[jobs]]]
     if len(jobs):

@@ -25,7 +25,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source = parser.add_argument_group("the workload (default: a generated one)")
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     source.add_argument("--nodes", **file, help="a CSV of nodes, or the Alibaba trace's")
-    source.add_argument("--jobs", **file, help="a CSV of jobs, or the Alibaba trace's pods")
+    source.add_argument("--jobs", **file, help="a CSV of jobs, or the Alibaba or Philly trace")
     source.add_argument("--snapshot", **file, help="from `kubectl get nodes,pods -A -o json`")
     source.add_argument("--seed", type=int, default=0, help="for all that is made up (default: 0)")
     source.add_argument(
@@ -100,13 +100,13 @@ def _workload(options: argparse.Namespace, config: "Config") -> "Workload":
     from caei.simulator.formats.dump import read_dump
     from caei.simulator.generator import generate, zipf_tenants
 
-    if bool(options.nodes) != bool(options.jobs) or (options.snapshot and options.nodes):
+    if (options.nodes and not options.jobs) or (options.snapshot and options.jobs):
         raise InputError("give --nodes with --jobs, or --snapshot, or none of them")
     if options.snapshot:
         workload = read_dump(options.snapshot, config.drivers)
     else:
         workload = (
-            read_tables(options.nodes, options.jobs) if options.nodes else generate(options.seed)
+            read_tables(options.nodes, options.jobs) if options.jobs else generate(options.seed)
         )
     workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
     if options.made_up_tenants:

@@ -22,6 +22,9 @@ class SimulatedCluster:
         self.running: Counter[Shape] = Counter()
         self.starts: dict[str, float] = {}
         self.usage = workload.usage.copy()
+        self._used: Counter[str] = Counter()
+        for name in self.node_set.index:
+            self._used.update(self.usage.used.get(name, {}))
         self._weights = workload.weights
         self._durations = {each.job.key: each.duration for each in workload.submissions}
         jobs = (each.job for each in workload.submissions)
@@ -69,8 +72,7 @@ class SimulatedCluster:
 
     def busy(self, good: str) -> float:
         """The part of a good that is in use."""
-        used = sum(self.usage.used.get(name, {}).get(good, 0) for name in self.node_set.index)
-        return used / self.node_set.total.get(good, 1)
+        return self._used[good] / self.node_set.total.get(good, 1)
 
     def _count(self, job: RunningJob, sign: int) -> None:
         self.usage.index(job, sign)
@@ -78,5 +80,7 @@ class SimulatedCluster:
             self.usage.occupy(node, shape, sign)
             self.usage.charge(job.tenant, shape, sign)
             self.running[shape] += sign
+            for good, amount in shape.demand.items():
+                self._used[good] += sign * amount
             if not self.running[shape]:
                 del self.running[shape]

@@ -7,7 +7,7 @@ from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.topology import Node
 from caei.admission.model.waits import Reason
-from caei.admission.queue.queue import MAX_GOODS
+from caei.admission.queue.kinds import MAX_GOODS
 from caei.admission.queue.table import JobTableBuilder
 from caei.admission.round import decide
 from tests.support.builders import job, node, random_snapshot, snapshot, started

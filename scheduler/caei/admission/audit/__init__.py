@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter, defaultdict
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from caei.admission.audit.pod_rules import broken_rules
 from caei.admission.audit.prices import mispriced
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Shape, Via
+from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.topology import Node
 from caei.admission.queue.table import JobTable
 
 
@@ -39,6 +42,11 @@ def _unaccounted(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
             yield f"{admission.job.key} is admitted by a market that it did not win"
 
 
+@lru_cache(maxsize=1)
+def _open_nodes(node_set: NodeSet) -> dict[str, Node]:
+    return {node.name: node for node in node_set.nodes}
+
+
 def _unsafe(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
     placed: defaultdict[str, list[Shape]] = defaultdict(list)
     for admission in decision.admissions:
@@ -46,7 +54,7 @@ def _unsafe(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
             yield f"{admission.job.key} starts in part"
         for name, shape in zip(admission.nodes, admission.job.pods, strict=False):
             placed[name].append(shape)
-    nodes = {node.name: node for node in snapshot.node_set.nodes if node.name in placed}
+    nodes = {name: node for name in placed if (node := _open_nodes(snapshot.node_set).get(name))}
     for name, shapes in placed.items():
         if name not in nodes or not all(map(nodes[name].suits, {s.constraints for s in shapes})):
             yield f"{name} is given a pod that may not run there"

@@ -30,6 +30,11 @@ def add_usage(totals: dict[K, Bundle], holder: K, demand: Bundle, sign: int = 1)
         totals[holder] = total
 
 
+def dominant_share(held: Bundle, total: Bundle) -> float:
+    """The largest part of any good on offer."""
+    return max((amount / total[good] for good, amount in held.items() if good in total), default=0)
+
+
 def add_mark(marks: Marks, mark: Mark, node: str, sign: int = 1) -> None:
     """Count a mark on a node, or with a sign of -1 take it off."""
     add_usage(marks, mark, {node: 1}, sign)

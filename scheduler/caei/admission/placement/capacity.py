@@ -1,9 +1,7 @@
 """The free capacity of each node, and the nodes that each pod is allowed, as pods are placed."""
 
-import copy
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
-from functools import cache, partial
 from typing import Self
 
 import numpy as np
@@ -36,23 +34,25 @@ class FreeCapacity:
     def __init__(self, queue: Queue, usage: Usage) -> None:
         self.queue, self.eligible = queue, queue.eligible
         allocatable = queue.node_set.allocatable(queue.goods)
-        self.free: Amounts = allocatable.copy()  # [good, node]
-        if usage.used:
-            self.free = (allocatable - queue.node_set.table(usage.used, queue.goods)).clip(min=0)
-        self.packer = Packer(NodeSizes(queue.goods, allocatable))
+        used = queue.node_set.table(usage.used, queue.goods) if usage.used else 0
+        self.free: Amounts = np.maximum(allocatable - used, 0)  # [good, node]
+        if NodeSizes not in queue.memo:
+            queue.memo[NodeSizes] = NodeSizes(queue.goods, allocatable)
+        self.packer = Packer(queue.memo[NodeSizes])
         self.counts = Counts(queue.node_set.topology, usage.marks)
-        self.readers_at_first = cache(partial(queue.readers_of, usage.marks))
+        self.readers_at_first = None if queue.is_plain else queue.readers_of(usage.marks)
         self.drivers = DriverNodes(queue, usage)
         self.searches = SearchLog()  # shared by all copies
         self.has_filters = queue.has_filters  # [shape]
         self.is_filtered = queue.has_filters | queue.is_driver
         self.heeds_preferences = False
         # What no waiting pod has is never copied or counted.
-        self._has_drivers, self._has_marks = queue.is_driver.any(), queue.has_marks.any()
+        self._has_drivers, self._has_marks = queue.has_drivers, queue.counts_pods
 
     def copy(self) -> Self:
         """A twin for a trial placement."""
-        twin = copy.copy(self)
+        twin = object.__new__(type(self))  # `copy.copy` takes four times as long
+        vars(twin).update(vars(self))
         twin.free = self.free.copy()
         twin.counts = self.counts.copy() if self._has_marks else self.counts
         twin.drivers = self.drivers.copy() if self._has_drivers else self.drivers

@@ -1,7 +1,6 @@
 """Where the pods with each mark are, as a round places more."""
 
 import copy
-from functools import cache
 from typing import Self
 
 import numpy as np
@@ -23,11 +22,13 @@ class Counts:
         self.topology, self._initial = topology, marks
         self.changed: dict[Mark, Indices] = {}
         self.answers: dict[Rule, tuple[Indices, Bools]] = {}  # shared by all copies
-        self._read = cache(self._nodes_at_first)
+        self._read: dict[Mark, Indices] = {}  # shared too
 
     def __getitem__(self, mark: Mark) -> Indices:
         nodes = self.changed.get(mark)
-        return self._read(mark) if nodes is None else nodes
+        if nodes is None and (nodes := self._read.get(mark)) is None:
+            nodes = self._read[mark] = self._nodes_at_first(mark)
+        return nodes
 
     def copy(self) -> Self:
         twin = copy.copy(self)

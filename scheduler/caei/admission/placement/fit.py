@@ -8,7 +8,7 @@ from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.gangs import can_place
 from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, stable_order, summable
 
-_FEW_PAIRS = 30_000
+_FEW_PAIRS, _FEW_GANGS = 30_000, 8
 _SHAPES_AT_ONCE = 256
 
 
@@ -17,6 +17,8 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
     queue = capacity.queue
     if not len(jobs):
         return np.zeros(0, dtype=bool)
+    if _is_small(capacity):
+        return _fitting_kinds(capacity)[queue.kind_of[jobs]]
     kinds, position = distinct(representatives(capacity)[queue.kind_of[jobs]])
     shapes, is_gang = queue.shape_of[kinds], queue.is_gang[kinds]
     fits = np.zeros(len(kinds), dtype=bool)
@@ -53,13 +55,31 @@ def representatives(capacity: FreeCapacity) -> Indices:
     Kinds of one pattern are alike for as long as no pod anywhere has a mark that they read.
     """
     queue, counts = capacity.queue, capacity.counts
-    if not capacity.has_filters.any():
+    if capacity.readers_at_first is None or not capacity.has_filters.any():
         return queue.pattern_of
     kinds = np.arange(len(queue.pattern_of))
-    is_alike = ~(capacity.readers_at_first() | queue.readers_of(counts.changed))
+    is_alike = ~(capacity.readers_at_first | queue.readers_of(counts.changed))
     first = np.full(len(kinds), len(kinds))
     np.minimum.at(first, queue.pattern_of[is_alike], kinds[is_alike])
     return np.where(is_alike, first[queue.pattern_of], kinds)
+
+
+def _is_small(capacity: FreeCapacity) -> bool:
+    queue = capacity.queue
+    pairs = len(queue.shape_of) * capacity.free.size
+    is_simple = queue.is_plain and len(queue.gangs) <= _FEW_GANGS and queue.is_uniform.all()
+    return bool(is_simple and pairs <= _FEW_PAIRS)
+
+
+def _fitting_kinds(capacity: FreeCapacity) -> Bools:
+    """Mark the kinds that fit, by comparing each with every node."""
+    queue = capacity.queue
+    suits = (capacity.free[:, None, :] >= queue.need[:, :, None]).all(axis=0)
+    suits &= np.array(capacity.eligible)[queue.rule_of]
+    fits: Bools = suits.any(axis=1)[queue.shape_of]
+    for kind in queue.gangs:
+        fits[kind] = fits[kind] and can_place(capacity, kind)
+    return fits
 
 
 def _by_rule(capacity: FreeCapacity, shapes: Indices) -> Iterator[tuple[Indices, Indices]]:

@@ -38,7 +38,11 @@ def find(capacity: FreeCapacity, kind: int, pick: Picker = best) -> Indices | No
 
 def can_place(capacity: FreeCapacity, kind: int) -> bool:
     """Whether `find` finds nodes for a gang. It skips the scores where they decide nothing."""
-    is_exact = is_greedy_exact(capacity, capacity.queue.pods(kind))
+    queue, pods = capacity.queue, capacity.queue.pods(kind)
+    if queue.is_uniform[kind] and not capacity.is_filtered[pods[0]]:
+        slots = slots_in(capacity.free, queue.need[:, pods[0]], len(pods))
+        return bool(np.maximum(slots, 0) @ capacity.allowed(pods[0]) >= len(pods))
+    is_exact = is_greedy_exact(capacity, pods)
     return find(capacity, kind, first_fit if is_exact else best) is not None
 
 

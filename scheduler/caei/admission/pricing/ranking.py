@@ -15,8 +15,8 @@ from caei.market.clearing.baskets import clear_baskets, heads_of
 from caei.market.clearing.directions import with_floor
 from caei.market.clearing.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
 from caei.market.clearing.leontief import leontief_prices
-from caei.market.clearing.market import Clearing, Market
-from caei.market.numeric.arrays import Floats, Indices, summable
+from caei.market.clearing.market import Clearing
+from caei.market.numeric.arrays import Floats, Indices
 
 # The work limit on trial placements: at most so many, and fewer as the types grow many.
 _MAX_TRIALS = 12
@@ -44,13 +44,13 @@ def by_market(
     capacity: FreeCapacity, buyers: Indices, tenants: Tenants | None, policy: Policy
 ) -> Ranking:
     """The ranking at the market's prices. Where all buyers can be placed, nobody pays."""
-    market_input = market_input_for(capacity, buyers, tenants)
-    if _fits_in_total(market_input.market):
+    if _fits_in_total(capacity, buyers):
         plan = pack(capacity, buyers)
         if len(plan.assignments) == len(buyers):
             everyone = len(buyers)
             welfare = None if tenants else everyone
             return Ranking(buyers, everyone, plan, np.zeros(everyone), leontief_welfare=welfare)
+    market_input = market_input_for(capacity, buyers, tenants)
     if tenants:
         return _to_tenants(capacity, buyers, market_input, policy.price_floor)
     return _to_jobs(capacity, buyers, market_input, policy.price_floor)
@@ -123,9 +123,11 @@ def _to_tenants(
     )
 
 
-def _fits_in_total(market: Market) -> bool:
-    total = np.bincount(market.type_of) @ summable(market.demands, market.money)
-    return bool((total <= market.supply).all())
+def _fits_in_total(capacity: FreeCapacity, buyers: Indices) -> bool:
+    queue = capacity.queue
+    counts = np.bincount(queue.kind_of[buyers]).astype(float)
+    wanted = counts @ queue.demands(np.arange(len(counts))).astype(float)
+    return bool((wanted * (1 - 1e-9) <= capacity.free.sum(axis=1, dtype=float)).all())
 
 
 def _best_placed(

@@ -3,7 +3,7 @@
 from array import array
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
@@ -53,6 +53,7 @@ class Catalog:
         self.shapes: Numbering[Shape] = Numbering()
         self.marks: Numbering[Mark] = Numbering()  # those that filters read
         self.gangs: dict[int, Indices] = {}  # by kind, if it has several pods: their shapes
+        self.memo: dict[bytes, Any] = {}  # for what queues have worked out from it
         self._kinds: Numbering[Shape | tuple[Shape, ...]] = Numbering()
         self._first_shapes, self._rules, self._demands = array("q"), array("q"), array("q")
         self._hard_shapes = array("q")

@@ -14,7 +14,7 @@ from caei.market.numeric.arrays import Bools, Indices
 
 _AGE = attrgetter("created", "arrival", "key")
 _COLUMNS = ("kind", "tenant", "priority", "resumes", "serial", "hash")
-_BUCKETS = 1 << 18
+_HASH_BITS, _FEW_JOBS = 20, 64
 
 
 class JobTable(Sequence[Job]):
@@ -46,10 +46,13 @@ class JobTable(Sequence[Job]):
     def has(self, keys: Collection[str]) -> Bools:
         """Which jobs have one of these keys."""
         found = np.zeros(len(self), dtype=bool)
-        if keys:
-            buckets = np.zeros(_BUCKETS, dtype=bool)
-            buckets[[hash(key) % _BUCKETS for key in keys]] = True
-            likely = np.flatnonzero(buckets[self.column("hash")])
+        if keys and len(self) <= _FEW_JOBS:
+            found[:] = [job.key in keys for job in self]
+        elif keys:
+            mask = (1 << min(_HASH_BITS, 8 + len(keys).bit_length())) - 1
+            buckets = np.zeros(mask + 1, dtype=bool)
+            buckets[[hash(key) & mask for key in keys]] = True
+            likely = buckets[self.column("hash") & mask].nonzero()[0]
             found[likely] = [job.key in keys for job in self.take(likely)]
         return found
 
@@ -71,7 +74,8 @@ class JobTable(Sequence[Job]):
         return self._items[self.ages[position]] if is_one else self.take(position)
 
     def __iter__(self) -> Iterator[Job]:
-        yield from self._items[self.ages].tolist()
+        jobs: list[Job] = self._items[self.ages].tolist()
+        return iter(jobs)
 
     def __len__(self) -> int:
         return len(self.ages)
@@ -127,14 +131,21 @@ class JobTableBuilder:
                 j.priority,
                 j.resumes,
                 n,
-                hash(j.key) % _BUCKETS,
+                hash(j.key),
             )
             for n, j in enumerate(jobs, first)
         )
         table = np.fromiter(rows, (np.intp, len(_COLUMNS)), len(jobs)).T
-        places = [bisect_left(self._items, _AGE(job), key=_AGE) for job in jobs]
-        self._table = np.insert(self._table, places, table, axis=1)
-        self._items = np.insert(self._items, places, np.fromiter(jobs, object, len(jobs)))
+        items = np.fromiter(jobs, object, len(jobs))
+        if not len(self._items) or _AGE(self._items[-1]) < _AGE(
+            jobs[0]
+        ):  # the youngest, as nearly always
+            self._table = np.concatenate([self._table, table], axis=1)
+            self._items = np.concatenate([self._items, items])
+        else:
+            places = [bisect_left(self._items, _AGE(job), key=_AGE) for job in jobs]
+            self._table = np.insert(self._table, places, table, axis=1)
+            self._items = np.insert(self._items, places, items)
 
     def _clear(self) -> None:
         self._catalog = Catalog()

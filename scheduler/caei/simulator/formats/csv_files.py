@@ -1,6 +1,5 @@
-"""A workload from two CSV files: our own, or the Alibaba trace's."""
+"""A workload from two CSV files: our own, the Alibaba trace's or the Philly trace's."""
 
-from fractions import Fraction
 from pathlib import Path
 
 from caei.admission.model.jobs import Job, Shape
@@ -10,17 +9,26 @@ from caei.files import suggestion
 from caei.kube.objects.gangs import MAX_GANG_SIZE
 from caei.quantity import to_units
 from caei.simulator.formats.alibaba import is_trace, trace_jobs, trace_nodes
+from caei.simulator.formats.philly import is_philly, philly_jobs, philly_nodes
 from caei.simulator.formats.tables import Row, Table, read_table
-from caei.simulator.workload import POD_SLOTS, Submission, Workload
+from caei.simulator.workload import GPU, POD_SLOTS, Submission, Workload
 
 _JOB_COLUMNS = ("name", "submit", "duration", "tenant", "pods", "priority")
-_MAX_SECONDS = 10**11
 
 
-def read_tables(nodes_path: Path, jobs_path: Path) -> Workload:
-    """The workload of a file of nodes and a file of jobs."""
-    node_table, job_table = read_table(nodes_path), read_table(jobs_path)
-    nodes = trace_nodes(node_table) if is_trace(node_table) else _nodes(node_table)
+def read_tables(nodes_path: Path | None, jobs_path: Path) -> Workload:
+    """The workload of a file of nodes and a file of jobs. The Philly trace needs no nodes."""
+    node_table, job_table = nodes_path and read_table(nodes_path), read_table(jobs_path)
+    if node_table:
+        nodes = trace_nodes(node_table) if is_trace(node_table) else _nodes(node_table)
+    elif is_philly(job_table):
+        nodes = philly_nodes()
+    else:
+        raise InputError("give --nodes with --jobs, unless the jobs are the Philly trace")
+    if is_philly(job_table):
+        if not (largest := max(node.allocatable.get(GPU, 0) for node in nodes)):
+            raise InputError(f"{nodes_path}: no node has {GPU}, which the Philly trace's jobs want")
+        return Workload(nodes, philly_jobs(job_table, largest))
     if is_trace(job_table):
         return Workload(nodes, trace_jobs(job_table))
     return Workload(nodes, _jobs(job_table, set(nodes[0].allocatable)))
@@ -53,18 +61,11 @@ def _jobs(table: Table, offered: set[str]) -> list[Submission]:
         if abs(priority) >= 2**31:
             raise row.error("priority", "does not fit in 32 bits")
         pods = (shapes.setdefault(shape, shape),) * size
-        tenant, submit = row.text("tenant", "default"), _seconds(row, "submit")
+        tenant, submit = row.text("tenant", "default"), row.seconds("submit")
         job = Job(row.text("name"), pods, tenant, priority, submit, arrival)
-        submissions.append(Submission(job, _seconds(row, "duration")))
+        submissions.append(Submission(job, row.seconds("duration")))
     return submissions
 
 
 def _amounts(row: Row, goods: list[str], defaults: dict[str, str]) -> dict[str, int]:
     return {good: to_units(good, row.quantity(good, defaults.get(good, "0"))) for good in goods}
-
-
-def _seconds(row: Row, column: str) -> float:
-    seconds: Fraction = row.quantity(column)
-    if row.text(column)[-1].isalpha() or seconds > _MAX_SECONDS:  # 5m would be 5 milliseconds
-        raise row.error(column, f"{row.text(column)!r} is not a plain number of seconds")
-    return float(seconds)

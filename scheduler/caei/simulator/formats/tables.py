@@ -13,6 +13,7 @@ from caei.files import read_text, suggestion
 from caei.quantity import parse_quantity
 
 _MAX_BYTES = 2**28
+_MAX_SECONDS = 10**11
 _DELIMITERS = ",;\t|"
 
 
@@ -41,6 +42,12 @@ class Row:
         if value < 0 or not any(map(str.isdigit, text)):
             raise self.error(column, f"{text!r} is not a number of 0 or more")
         return value
+
+    def seconds(self, column: str) -> float:
+        seconds = self.quantity(column)
+        if self.text(column)[-1].isalpha() or seconds > _MAX_SECONDS:  # 5m would be 5 milliseconds
+            raise self.error(column, f"{self.text(column)!r} is not a plain number of seconds")
+        return float(seconds)
 
     def whole(self, column: str, default: str | None = None) -> int:
         sign = -1 if self.text(column, default).startswith("-") else 1

@@ -19,7 +19,8 @@ class DriverNodes:
     def __init__(self, queue: Queue, usage: Usage) -> None:
         self._queue = queue
         self._drivers = np.zeros(len(queue.node_set.nodes), dtype=np.intp)
-        self._drivers[queue.node_set.positions(usage.drivers)] = 1
+        if queue.has_drivers:
+            self._drivers[queue.node_set.positions(usage.drivers)] = 1
 
     def allowed(self, shape: int) -> Bools:
         rule, size_of = self._queue.rule_of[shape], self._queue.node_set.size_of

@@ -1,0 +1,136 @@
+"""The kinds of job that wait, as arrays. From here on a kind or a shape is its index."""
+
+import copy
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any, Self
+
+import numpy as np
+
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.pod_rules import Mark, PodRules
+from caei.admission.queue.catalog import Catalog
+from caei.market.numeric.arrays import Amounts, Bools, Indices, renumbered, summable
+
+MAX_GOODS = 32
+# Stands for all the goods that are not on sale, so that made-up names cannot widen the arrays.
+_UNKNOWN = ""
+
+
+class Kinds:
+    """The pods, demands and eligible nodes of some of a catalog's kinds.
+
+    Kinds, shapes and rules are numbered in the order given, so that nothing depends on the
+    catalog's history.
+    """
+
+    def __init__(self, catalog: Catalog, kinds: Indices, node_set: NodeSet) -> None:
+        self.catalog, self.node_set = catalog, node_set
+        self.memo: dict[object, Any] = {}  # for what follows from the kinds and the nodes alone
+        kind_number = np.full(len(catalog), -1)
+        kind_number[kinds] = np.arange(len(kinds))
+        gangs = {
+            n: catalog.gangs[kinds[n]]
+            for n in np.flatnonzero(np.isin(kinds, [*catalog.gangs])).tolist()
+        }
+        first_shapes = catalog.shape_of[kinds]
+        full, hard = np.concatenate([first_shapes, *gangs.values()]), catalog.hard_shape_of
+        shapes, shape_number = renumbered(
+            np.concatenate([hard[full], full[hard[full] != full]]), len(catalog.shapes)
+        )
+        self.shape_of = shape_number[hard[first_shapes]]
+        self.gangs = {kind: shape_number[hard[pods]] for kind, pods in gangs.items()}
+        self._with_soft_rules = shape_number, first_shapes, gangs
+
+        rules, rule_number = renumbered(catalog.rule_of[shapes])
+        self.rule_of = rule_number[catalog.rule_of[shapes]]
+        self.rules = [catalog.rules.values[rule] for rule in rules.tolist()]
+        self.eligible = [node_set.eligible(constraints) for constraints in self.rules]
+        self.is_driver = np.array([rule.is_driver for rule in self.rules], bool)[self.rule_of]
+
+        self._shapes = shapes
+        self.has_marks, self.has_filters, self.has_preferences, self.is_ordered = catalog.traits[
+            :, shapes
+        ]
+        self.is_gang = np.zeros(len(kinds), dtype=bool)
+        self.is_gang[list(gangs)] = True
+        self.is_uniform = ~self.is_gang  # whether all its pods are equal
+        self.is_uniform[list(gangs)] = [(pods == pods[0]).all() for pods in self.gangs.values()]
+        self.has_drivers, self.counts_pods = bool(self.is_driver.any()), bool(self.has_marks.any())
+        self.is_plain = not (self.has_drivers or self.counts_pods or self.has_filters.any())
+        patterns = catalog.pattern_of[kinds]
+        first = np.full(patterns.max(initial=0) + 1, len(kinds))
+        np.minimum.at(first, patterns, np.arange(len(kinds)))
+        self.pattern_of = first[patterns]  # [kind]: the first kind with its pattern
+        readers, marks = catalog.reads
+        is_waiting = kind_number[readers] >= 0
+        self._readers, self._read_marks = kind_number[readers[is_waiting]], marks[is_waiting]
+
+        shape, good, amount = catalog.demands
+        wanted = np.flatnonzero(shape_number[shape] >= 0)
+        self._lay_out(len(shapes), shape_number[shape[wanted]], good[wanted], amount[wanted])
+
+    def _lay_out(self, shapes: int, shape: Indices, good: Indices, amount: Amounts) -> None:
+        """Fill in `goods` and `need`. Past the limit on goods, the oldest jobs' are sold."""
+        names = self.catalog.goods.values
+        wanted = {names[n]: n for n in np.flatnonzero(np.bincount(good)).tolist()}
+        on_sale = offered = wanted.keys() & self.node_set.total.keys()
+        if len(offered) > MAX_GOODS:
+            oldest = np.full(len(names), shapes)
+            is_modest = np.bincount(shape)[shape] <= MAX_GOODS
+            np.minimum.at(oldest, good[is_modest], shape[is_modest])
+            on_sale = set(
+                sorted(offered, key=lambda name: (oldest[wanted[name]], name))[:MAX_GOODS]
+            )
+        self.goods = (_UNKNOWN,) * (len(on_sale) < len(wanted)) + tuple(sorted(on_sale))
+        row = np.zeros(len(names), dtype=np.intp)
+        row[[wanted[name] for name in on_sale]] = [self.goods.index(name) for name in on_sale]
+        self.need = np.zeros((len(self.goods), shapes), dtype=np.int64)  # [good, shape]
+        self.need[row[good], shape] = amount
+        self.unsold_goods = offered - on_sale
+
+    def with_soft_rules(self) -> Self:
+        """A twin whose shapes have them. Without, pods that differ only in those pack alike."""
+        twin, (number, first_shapes, gangs) = copy.copy(self), self._with_soft_rules
+        twin.shape_of = number[first_shapes]
+        twin.gangs = {kind: number[pods] for kind, pods in gangs.items()}
+        return twin
+
+    def pods(self, kind: int) -> Indices:
+        """The shape of each pod."""
+        return self.gangs[kind] if kind in self.gangs else self.shape_of[kind : kind + 1]
+
+    def pod_rules(self, shape: int) -> PodRules:
+        return self.catalog.shapes.values[int(self._shapes[shape])].pod_rules
+
+    def any_pod(self, trait: Bools) -> Bools:
+        """Mark the kinds that have a pod of one of the marked shapes."""
+        found = trait[self.shape_of]
+        if self.gangs and trait.any():
+            starts = np.cumsum([0, *map(len, self.gangs.values())])[:-1]
+            pods = np.concatenate([*self.gangs.values()])
+            found[list(self.gangs)] = np.logical_or.reduceat(trait[pods], starts)
+        return found
+
+    def readers_of(self, marks: Iterable[Mark]) -> Bools:
+        """Mark the kinds with a filter that reads one of these."""
+        numbers = self.catalog.marks
+        is_named, kinds = np.zeros(len(numbers), bool), np.zeros(len(self.shape_of), bool)
+        is_named[numbers.known(marks)] = True
+        kinds[self._readers[is_named[self._read_marks]]] = True
+        return kinds
+
+    def demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
+        """[kind, good]: what the pods of each kind need together, or those under some rules."""
+        if rules is not None:
+            return self._demands(kinds, self.need * rules[self.rule_of])
+        if "demands" not in self.memo:
+            self.memo["demands"] = self._demands(np.arange(len(self.shape_of)), self.need)
+        return np.asarray(self.memo["demands"][kinds])
+
+    def _demands(self, kinds: Indices, need: Amounts) -> Amounts:
+        table = need[:, self.shape_of[kinds]].T.astype(object if self.gangs else np.int64)
+        for row in np.flatnonzero(self.is_gang[kinds]):
+            members = Counter(self.gangs[kinds[row]].tolist())
+            table[row] = need[:, list(members)].astype(object) @ list(members.values())
+        return summable(table, 1) if self.gangs else table
