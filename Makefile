@@ -3,8 +3,8 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
-BENCHMARKS := bursts strict_optimum library_scale replay other_workloads round_at_scale round_with_rules \
-	per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler
+BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs round_at_scale \
+	round_with_rules per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler
 
 .PHONY: demo test smoke lint bench generate kind lock
 
@@ -23,7 +23,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/dev ## TRACE=DIR adds those that need the Alibaba trace
+bench: .venv/dev ## TRACE=DIR and PHILLY=FILE add those that need the traces
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 generate: .venv/dev ## The reference, the values schema and the dashboard

@@ -11,6 +11,7 @@ from caei.simulator.replay import policies, replay
 from caei.simulator.report import wait_plot
 
 HEADERS = ["Median", "Mean", "p99", "8-GPU jobs", "Light tenants", "GPUs busy", "Replay (s)"]
+_WAITS = ("median", "mean", "p99", "large_job_mean", "light_tenant_mean")
 
 
 def the_replay(load):
@@ -21,7 +22,7 @@ def the_replay(load):
 
 def cells(result):
     figures = result.summary()
-    waits = [f"{seconds / 60:.1f}" for name, seconds in figures.items() if name.endswith("wait")]
+    waits = [f"{figures[f'{name}_wait'] / 60:.1f}" for name in _WAITS]
     return [*waits, f"{figures['busy']:.1%}", f"{result.seconds:.0f}"]
 
 

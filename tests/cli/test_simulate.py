@@ -107,3 +107,56 @@ def test_a_dump_counts_aloud_what_no_round_could_admit(simulate):
     _, out, err = simulate("--json", "--policy=caei-job", snapshot=dump)
     assert starts(out) == {"caei-job": {"default/one": 0}}
     assert "1 other_gate, 1 gang_incomplete" in err
+
+
+PHILLY = """\
+timestamp,duration,num_gpus,gpu_time,cluster
+2017-10-09 08:00:00,600.0,12,7200.0,b
+2017-10-09 07:00:00,7200.0,8,57600.0,a
+2017-10-09 07:00:00,60.0,1,60.0,a
+"""
+TWO_NODES = "name,nvidia.com/gpu\nn1,8\nn2,8\n"
+
+
+def test_the_philly_file_is_read_as_it_is(simulate):
+    assert starts(simulate("--json", "--policy=drf", jobs=PHILLY)[1]) == {
+        "drf": {"job-1": 3600, "job-2": 0, "job-3": 0}
+    }
+    result = json.loads(simulate("--json", "--policy=drf", nodes=TWO_NODES, jobs=PHILLY)[1])["drf"]
+    assert result["over_8_gpus_mean_wait"] == 3600
+    assert result["large_job_mean_wait"] == 3600 / 2
+    assert result["per_gpu_mean_wait"] == pytest.approx(3600 * 12 / 21)
+    assert (result["within_share_mean_wait"], result["work_lost"], result["runs"]) == (0, 0, {})
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("2017-10-09 08:00:00", "10/9/17 8:00", "line 2, column 'timestamp'"),
+        (",12,", ",0,", "line 2, column 'num_gpus'"),
+        (",60.0,1", ",-1,1", "line 4, column 'duration'"),
+        ("cluster", "vc", "no column 'cluster'"),
+    ],
+)
+def test_a_bad_philly_file_names_the_place(simulate, old, new, message):
+    code, _, err = simulate(jobs=PHILLY.replace(old, new))
+    assert code == 2
+    assert message in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "column", "kept"),
+    [((), "", 0), (("--checkpoint-interval=5m",), "", 900), ((), "600", 600)],
+)
+def test_a_stopped_job_queues_again_from_its_last_checkpoint(simulate, flags, column, kept):
+    jobs = (
+        "name,submit,duration,tenant,nvidia.com/gpu,checkpoint\n"
+        f"old,0,9000,a,8,\nyoung,30,3000,a,8,{column}\nnew,1020,600,b,8,\n"
+    )
+    files = {"nodes": TWO_NODES, "jobs": jobs, "config": "preemption: true"}
+    out = simulate("--json", "--policy=caei-tenant", *flags, **files)[1]
+    result = json.loads(out)["caei-tenant"]
+    assert result["runs"] == {"young": [[30, 1020], [1650, 1650 + 3000 - kept]]}
+    assert result["starts"] == {"old": 0, "young": 30, "new": 1050}
+    assert result["mean_wait"] == (30 + 630) / 3
+    assert result["work_lost"] == pytest.approx((990 - kept) / 12600)

@@ -8,11 +8,12 @@ import pytest
 
 from caei.kube import names
 from caei.kube.client.lease import Lease
+from caei.kube.client.writes import FIELD_MANAGER
 from caei.kube.objects import schema
 from caei.kube.objects.pods import pod_record
 from caei.kube.objects.status import digest, read_status
 from tests.support.cluster import eventually, name_of
-from tests.support.manifests import pod
+from tests.support.manifests import job, node, pod
 from tests.support.surface import json_facts, run_cli
 
 RECORD = Path(__file__).parent / "release-0.1.0"
@@ -76,3 +77,19 @@ def test_queue_and_why_keep_their_json(left_behind):
         *json_facts("why ", left_behind("why", "large")),
     }
     assert sorted(set((RECORD / "answers.txt").read_text().splitlines()) - found) == []
+
+
+def test_a_job_that_an_earlier_controller_suspended_is_resumed_and_keeps_its_record(cluster, run):
+    cluster.create(node("a", cpu=1), pod("filler"))
+    (stopped,) = cluster.create(job("stopped", pod(""), suspend=False, parallelism=0))
+    uid, path = stopped["metadata"]["uid"], cluster.path("Job", "stopped", "batch/v1")
+    notes = {
+        "caei.dev/suspended-for": f'{{"uid":"{uid}","winner":"w","victim":"v","goneBy":1.5}}',
+        "caei.dev/preemptions": f'{{"uid":"{uid}","count":2,"queued":1.5,"resumed":null}}',
+    }
+    patch = {"metadata": {"annotations": notes}, "spec": {"suspend": True, "parallelism": 1}}
+    cluster.call("PATCH", path, patch, fieldManager=FIELD_MANAGER)
+    run()
+    eventually(lambda: cluster.bound() == {"filler"} and len(cluster.gated()) == 1)
+    (kept,) = cluster.call("GET", path)["metadata"]["annotations"].values()
+    assert json.loads(kept).items() >= {"uid": uid, "count": 2, "queued": 1.5}.items()

@@ -55,7 +55,7 @@ def test_a_bad_weight_gets_one_event_and_the_default(cluster, run):
         assert "default weight is 1" in cluster.told(namespace, "InvalidWeight", namespace)
         eventually(lambda namespace=namespace: cluster.bound(namespace) == {"p1"})
     controller.settle()
-    assert len(controller.logged("weight ignored")) == 4
+    assert len(controller.logged("annotation ignored")) == 4
 
 
 def test_a_pool_is_priced_in_the_metrics(cluster, run):

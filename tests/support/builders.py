@@ -7,7 +7,7 @@ from fractions import Fraction
 from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
-from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.jobs import Job, RunningJob, Shape
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Mark, PodRules, Role, Spread
 from caei.admission.model.snapshot import Reservation, ReservationState, Snapshot
@@ -48,6 +48,32 @@ def job(key, cpu=0, memory=0, gpu=0, pods=1, on=None, **fields):
 
 def snapshot(nodes, jobs, used=None, permanent=None, **fields):
     return Snapshot(NodeSet(nodes), jobs, Usage(used or {}, permanent or {}), **fields)
+
+
+def running(key, nodes, gpu, started, tenant="hog", **fields):
+    """A preemptible job, with a pod on each of the nodes, whose names are letters."""
+    pods = (shape(gpu=gpu),) * len(nodes)
+    return RunningJob(
+        key, tenant, pods, tuple(nodes), started, **{"is_preemptible": True, **fields}
+    )
+
+
+def hold(usage, each, sign=1):
+    usage.index(each, sign)
+    for pod, name in zip(each.pods, each.nodes, strict=True):
+        usage.occupy(name, pod, sign)
+        usage.charge(each.tenant, pod, sign)
+
+
+def occupied(nodes, running_jobs, waiting, **fields):
+    usage = Usage()
+    for each in running_jobs:
+        hold(usage, each)
+    return Snapshot(NodeSet(nodes), waiting, usage, **{"scarcity": {GPU: 1.0}, **fields})
+
+
+def stopped(decision):
+    return {victim.job.key for each in decision.preemptions for victim in each.victims}
 
 
 def started(decision):

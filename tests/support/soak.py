@@ -1,13 +1,16 @@
 """Pods and gangs come and go while faults, drawn from a seed, strike one after another."""
 
+import json
 import random
 import time
 from collections import defaultdict
 from contextlib import suppress
 
 from caei.kube.client.api import ApiError
-from tests.support.cluster import eventually, is_gated
-from tests.support.manifests import node, pod
+from caei.kube.names import PREEMPTIONS
+from tests.support.cluster import eventually, is_gated, name_of
+from tests.support.manifests import job, member, node, pod
+from tests.support.preemption import Contest
 
 NODES, CORES = 4, 6
 
@@ -108,3 +111,63 @@ class Soak:
         self._plane.start_api_server()
         with suppress(ApiError):  # the first request finds its connection dead
             self.cluster.pods()
+
+
+class PreemptionSoak(Soak):
+    """The work is Jobs with no retries: one tenant's flood, and another's gangs, one at a time."""
+
+    def __init__(self, cluster, *arguments, **options):
+        flood = Contest(cluster, ())
+        self._contest = flood, Contest(cluster, (), flood.other)
+        super().__init__(cluster, *arguments, **options)
+
+    @property
+    def stops(self):
+        jobs = (job for side in self._contest for job in side.jobs().values())
+        notes = (job["metadata"].get("annotations", {}).get(PREEMPTIONS) for job in jobs)
+        return sum(json.loads(note)["count"] for note in notes if note)
+
+    def run(self, rounds, seconds_each):
+        super().run(rounds, seconds_each)
+        eventually(lambda: not any(side.held() or side.suspended() for side in self._contest))
+
+    def _step(self, submit):
+        sides = {side.hog: side for side in self._contest}
+        unfinished = "status.phase!=Succeeded,status.phase!=Failed,metadata.name!=intruder"
+        pods = self.cluster.call("GET", "/api/v1/pods", fieldSelector=unfinished)["items"]
+        pods = [each for each in pods if each["metadata"]["namespace"] in sides]
+        # A terminating pod that was never bound holds nothing.
+        holding = [p for p in pods if "nodeName" in p["spec"] or not (is_gated(p) or _ends(p))]
+        assert len(holding) <= NODES * CORES, f"overcommitted after {self.faults}"
+        self.finished = 0
+        for side, most, sizes in zip(self._contest, (30, 1), ([1, 1, 1, 3], [3, 8]), strict=True):
+            own = [each for each in pods if each["metadata"]["namespace"] == side.hog]
+            side.kill(name_of(p) for p in own if _ends(p) and self._rng.random() < 0.5)
+            jobs = side.jobs()
+            assert side.failures(jobs) == [], self.faults
+            left = {
+                n: j["spec"]["completions"] - j["status"].get("succeeded", 0)
+                for n, j in jobs.items()
+            }
+            self.finished += sum(j["spec"]["completions"] - left[n] for n, j in jobs.items())
+            running = defaultdict(list)
+            for each in (p for p in own if "nodeName" in p["spec"] and not _ends(p)):
+                running[each["metadata"]["labels"]["job-name"]].append(name_of(each))
+            whole = [names for name, names in running.items() if len(names) == left[name]]
+            for names in whole[: self._rng.random() < 0.3 if submit else None]:
+                with suppress(ApiError):
+                    self.cluster.finish(*names, namespace=side.hog)
+            for _ in range(min(4, most - sum(map(bool, left.values()))) if submit else 0):
+                self._submit(side.hog, self._rng.choice(sizes))
+        time.sleep(0.05)
+
+    def _submit(self, namespace, size):
+        name = f"j{self.created}"
+        template = member("", name, size) if size > 1 else pod("")
+        spec = {"parallelism": size, "completions": size, "backoffLimit": 0}
+        self.cluster.create(job(name, template, **spec), namespace=namespace)
+        self.created += size
+
+
+def _ends(each):
+    return "deletionTimestamp" in each["metadata"]

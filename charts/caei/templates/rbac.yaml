@@ -22,6 +22,10 @@ rules:
   - apiGroups: [storage.k8s.io]
     resources: [storageclasses, csinodes, csidrivers, csistoragecapacities, volumeattachments]
     verbs: [list, watch]
+  {{- if .Values.config.preemption }}
+  - {apiGroups: [batch], resources: [jobs], verbs: [get, patch]}
+  - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch]}
+  {{- end }}
   # Not an API: the guard policy asks for this right.
   - {apiGroups: [caei.dev], resources: [admission], verbs: [bypass]}
 ---

@@ -21,6 +21,9 @@ metadata: {{- include "caei.hook" (list . 0) | nindent 2 }}
 rules:
   - {apiGroups: [""], resources: [pods], verbs: [get, list, patch]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
+  {{- if .Values.config.preemption }}
+  - {apiGroups: [batch], resources: [jobs], verbs: [get, list, patch]}
+  {{- end }}
   - {apiGroups: [apps], resources: [deployments], resourceNames: [{{ include "caei.name" . }}], verbs: [get]}
   - {apiGroups: [caei.dev], resources: [admission], verbs: [bypass]}
 ---

@@ -1,12 +1,11 @@
 """The jobs that start ahead of the market."""
 
 import math
-from bisect import bisect_right
-from operator import attrgetter
 
 import numpy as np
 
 from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.patience import before_head_start
 from caei.admission.placement.assign import Assignments, assign, pack_front
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
@@ -15,10 +14,10 @@ from caei.admission.reservations import usable_sets
 from caei.market.numeric.arrays import Indices
 
 
-def place_resumed(capacity: FreeCapacity) -> Assignments:
+def place_resumed(capacity: FreeCapacity, jobs: Indices) -> Assignments:
     """Assign the rest of started gangs, and pods that lost their node: their fellows sit idle."""
     assignments: Assignments = {}
-    for job in capacity.queue.resumes.nonzero()[0].tolist():
+    for job in jobs.tolist():
         if (nodes := find(capacity, capacity.queue.kind_of[job])) is not None:
             capacity.take(capacity.queue.pods(capacity.queue.kind_of[job]), nodes)
             assignments[job] = nodes
@@ -33,7 +32,9 @@ def place_reserved(
     if not reservations:
         return {}
     holders = jobs[queue.jobs.has(reservations)[jobs]].tolist()
-    saved = {job: usable_sets(capacity, job, reservations[queue.jobs[job].key]) for job in holders}
+    saved = {
+        job: usable_sets(capacity, job, reservations[queue.jobs[job].key].sets) for job in holders
+    }
     taken = np.zeros(len(queue.node_set.nodes), dtype=bool)
     taken[[node for sets in saved.values() for nodes in sets for node in nodes]] = True
     assignments: Assignments = {}
@@ -65,14 +66,16 @@ def place_overdue(
     They are those that room seldom suits, and with job incomes those that have waited too long.
     With tenant incomes the jobs that wait longest are the flood's.
     """
-    limit = snapshot.now - policy.overdue_after if policy.incomes == "job" else -math.inf
-    is_late = jobs < bisect_right(capacity.queue.jobs, limit, key=attrgetter("created"))
-    state, long_ago = snapshot.reservation_state, snapshot.now - policy.reserve_after
-    shut_out = {
-        key for key in state.overtaken if state.no_chance_since.get(key, math.inf) <= long_ago
-    }
-    late = jobs[is_late | capacity.queue.jobs.has(shut_out)[jobs]]
-    if not len(late):
+    queue, state, now = capacity.queue, snapshot.reservation_state, snapshot.now
+    is_late = np.zeros(len(queue.jobs), dtype=bool)
+    long_ago = now - policy.reserve_after
+    shut_out = {k for k in state.overtaken if state.no_chance_since.get(k, math.inf) <= long_ago}
+    if shut_out:
+        due = queue.jobs.created_by(now - before_head_start(capacity.lifetimes, policy))
+        is_late[:due] = queue.jobs.has(shut_out)[:due]
+    if policy.incomes == "job":
+        is_late[: queue.jobs.created_by(now - policy.overdue_after)] = True
+    if not len(late := jobs[is_late[jobs]]):
         return {}
     late = late[fitting(capacity, late)]
-    return assign(capacity, late, pack_front(capacity, late))
+    return assign(capacity, late, pack_front(capacity, late)) if len(late) else {}

@@ -16,7 +16,7 @@ class DecisionBuilder:
 
     def __init__(self, capacity: FreeCapacity) -> None:
         self.queue = queue = capacity.queue
-        self._initial = capacity.copy()
+        self._initial, self.lifetimes = capacity.copy(), capacity.lifetimes
         self.assignments: Assignments = {}
         self.admissions: list[Admission] = []
         self.markets: list[MarketResult] = []

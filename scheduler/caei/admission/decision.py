@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from caei.admission.model.jobs import Admission
+from caei.admission.model.preemption import Preemption
 from caei.admission.model.snapshot import Good, Pools, ReservationState
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.queue.table import JobTable
@@ -74,4 +75,5 @@ class Decision(Struct):
     waiting: Waits = field(default_factory=Waits.none)
     markets: list[MarketResult] = field(default_factory=list)
     reservation_state: ReservationState = ReservationState()
+    preemptions: list[Preemption] = field(default_factory=list)
     fault: Exception | None = None  # why the market was set aside for cheapest first

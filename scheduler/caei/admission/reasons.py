@@ -14,11 +14,10 @@ from caei.admission.model.snapshot import Reservation, ReservationState
 from caei.admission.model.usage import Usage
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.placement.capacity import FreeCapacity, SearchLog
-from caei.admission.placement.fit import fitting, representatives
+from caei.admission.placement.fit import fitting, fitting_when_empty, representatives
 from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.kinds import MAX_GOODS
-from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import Bools, Indices
 from caei.quantity import format_units
 
@@ -52,35 +51,33 @@ def explain(
         cause_of[group] = np.array(found, dtype=np.intp)[sample_of]
 
     doubtful = jobs[~builder.priced_out[jobs]]
-    empty, could_fit = _on_empty_nodes(queue, doubtful)
+    could_fit = fitting_when_empty(queue, doubtful)
     for capacity, kept_out in _kept_out_by_rules(builder, doubtful[could_fit]):
         blame(kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity))
     cause_of[drivers], cause_of[excess] = causes.of(DRIVER_LIMIT), causes.of(QUEUE_FULL)
-    if empty:
-        blame(doubtful[~could_fit], queue.pattern_of[queue.kind_of], partial(_never_fits, empty))
+    if len(hopeless := doubtful[~could_fit]):
+        empty = FreeCapacity(queue, Usage()).without_pod_rules()
+        fitting(empty, hopeless)  # for the log of its searches
+        blame(hopeless, queue.pattern_of[queue.kind_of], partial(_never_fits, empty))
     for job in queue.jobs.has(reservation_state.reservations).nonzero()[0].tolist():
         cause_of[job] = causes.of(kept_for(reservation_state.reservations[queue.jobs[job].key]))
+    for job in queue.jobs.has(reservation_state.nominations).nonzero()[0].tolist():
+        nodes = sorted(set(reservation_state.nominations[queue.jobs[job].key].nodes))
+        wait = Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
+        cause_of[job] = causes.of(wait)
     return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
 
 
 def kept_for(reservation: Reservation) -> Wait:
     """The wait of a job that has a reservation."""
     nodes = reservation.nodes
-    named, more = ", ".join(nodes[:_MAX_NAMED]), len(nodes) - _MAX_NAMED
-    named += f" and {more} more are" if more > 0 else " is" if len(nodes) == 1 else " are"
-    return Wait(Reason.RESERVED, f"{named} being kept for it")
+    verb = "is" if len(nodes) == 1 else "are"
+    return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it")
 
 
-def _on_empty_nodes(queue: Queue, jobs: Indices) -> tuple[FreeCapacity | None, Bools]:
-    """Mark the jobs that would fit there. The capacity is given only if some would not."""
-    if "fits when empty" not in queue.memo:
-        queue.memo["fits when empty"] = np.zeros(len(queue.shape_of), dtype=bool)
-    known, kinds = queue.memo["fits when empty"], queue.kind_of[jobs]
-    if known[kinds].all():
-        return None, known[kinds]
-    empty = FreeCapacity(queue, Usage()).without_pod_rules()
-    known[kinds] = fits = fitting(empty, jobs)
-    return empty, fits
+def _listed(nodes: list[str]) -> str:
+    more = len(nodes) - _MAX_NAMED
+    return ", ".join(nodes[:_MAX_NAMED]) + f" and {more} more" * (more > 0)
 
 
 def _kept_out_by_rules(

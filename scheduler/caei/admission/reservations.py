@@ -1,12 +1,14 @@
 """Reserving nodes for jobs that the market keeps passing over."""
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 
 import numpy as np
 
 from caei.admission.builder import DecisionBuilder
 from caei.admission.model.snapshot import Policy, Reservation, ReservationState, Snapshot
+from caei.admission.patience import before_head_start, before_reservation
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import closest_to
 from caei.admission.placement.fit import fitting
@@ -30,21 +32,27 @@ def update_reservations(
 ) -> ReservationState:
     """Keep the reservations that still stand, and make more for the overtaken, in rank order."""
     queue, before, now = builder.queue, snapshot.reservation_state, snapshot.now
+    # Room that was kept in this round, and is not in the next, is to be offered again.
+    soon = now if before.reservations else math.inf
+    # No job is followed until it could be due within `reserveAfter`.
+    lifetimes = builder.lifetimes
+    due = min(before_reservation(lifetimes, policy), before_head_start(lifetimes, policy))
+    is_holder = queue.jobs.has(before.reservations)
+    followed = is_holder | queue.resumes
+    followed[: queue.jobs.created_by(now - (due - policy.reserve_after))] = True
+    followed &= builder.waiting & ~capped
+    if not followed.any():
+        return ReservationState(review_at=soon)
     shares = tenants.shares()[tenants.of] if tenants else np.zeros(len(queue.jobs))
     by_rank = np.lexsort((shares, -queue.priority, ~queue.resumes))
-    is_holder = queue.jobs.has(before.reservations)
     has_news = not is_holder[list(builder.assignments)].all()
     overtaken = (
         _overtaken(builder, by_rank, tenants, shares)
         if has_news
         else queue.jobs.has(before.overtaken)
     )
-    in_line = (
-        overtaken | queue.resumes | is_holder | queue.jobs.has(before.no_chance_since)
-    ) & ~capped
-    line = builder.still_waiting(by_rank[in_line[by_rank]])
-    # Room that was kept in this round, and is not in the next, is to be offered again.
-    soon = now if before.reservations else math.inf
+    in_line = overtaken | queue.resumes | is_holder | queue.jobs.has(before.no_chance_since)
+    line = by_rank[(in_line & followed)[by_rank]]
     if not len(line):
         return ReservationState(review_at=soon)
 
@@ -106,14 +114,13 @@ def _overtaken(
     return overtaken
 
 
-def usable_sets(capacity: FreeCapacity, job: int, reservation: Reservation) -> list[Indices]:
+def usable_sets(capacity: FreeCapacity, job: int, sets: Iterable[Sequence[str]]) -> list[Indices]:
     """Those of a reservation's sets of nodes that still exist and suit the job."""
     queue = capacity.queue
     rules = queue.rule_of[queue.pods(queue.kind_of[job])]
-    sets = [queue.node_set.positions(names) for names in reservation.sets]
     return [
         nodes
-        for nodes in sets
+        for nodes in map(queue.node_set.positions, sets)
         if len(nodes) == len(rules)
         and all(queue.eligible[rule][node] for rule, node in zip(rules, nodes, strict=True))
     ]
@@ -126,7 +133,7 @@ class _Planner:
         self.reservations: dict[str, Reservation] = {}
         self.review_at = math.inf
         self.drained = FreeCapacity(builder.queue, snapshot.usage.drained())
-        self._builder, self._snapshot, self._after = builder, snapshot, policy.reserve_after
+        self._builder, self._snapshot, self._policy = builder, snapshot, policy
         self._nodes_left = math.floor(policy.reserve_fraction * len(snapshot.node_set.nodes))
         self._unplaceable: set[int] = set()
 
@@ -139,32 +146,51 @@ class _Planner:
     def keep(self, job: int, reservation: Reservation) -> None:
         """Carry a reservation over, on those of its sets that can still take the job."""
         pods = self.drained.queue.pods(self.drained.queue.kind_of[job])
-        for nodes in usable_sets(self.drained, job, reservation):
+        for nodes in usable_sets(self.drained, job, reservation.sets):
             if self.drained.holds(pods, nodes):
                 self._give(job, nodes, reservation.since)
 
     def grant(self, job: int) -> None:
         """Make a reservation for a job, once it has waited long enough."""
         waiting = self.drained.queue.jobs[job]
-        if waiting.resumes or self._is_past(waiting.created + self._after):
-            self._give_closest(job, self._snapshot.now)
+        least = before_reservation(self._builder.lifetimes, self._policy)
+        if waiting.resumes or self._is_past(waiting.created + least):
+            self._give_closest(
+                job, self._snapshot.now, -math.inf if waiting.resumes else waiting.created
+            )
 
     def widen(self, job: int) -> None:
         """Add a set of nodes to a reservation that is slow to drain."""
         held = self.reservations.get(self.drained.queue.jobs[job].key)
-        if held and self._is_past(held.since + _SLOW * self._after * 2 ** (len(held.sets) - 1) + 1):
-            self._give_closest(job, held.since)
+        lifetimes = self._builder.lifetimes
+        slow = max(
+            _SLOW * self._policy.reserve_after,
+            before_reservation(lifetimes, self._policy, lifetimes.typical),
+        )
+        if held and self._is_past(held.since + slow * 2 ** (len(held.sets) - 1) + 1):
+            self._give_closest(job, held.since, -math.inf)
 
     def _is_past(self, moment: float) -> bool:
         if moment > self._snapshot.now:
             self.review_at = min(self.review_at, moment)
         return moment <= self._snapshot.now
 
-    def _give_closest(self, job: int, since: float) -> None:
+    def _pays(self, kind: int, nodes: Indices, created: float) -> bool:
+        now, pods = self._free_now, self.drained.queue.pods(kind)
+        left = now.free.copy()
+        np.subtract.at(left.T, nodes, now.queue.need.T[pods])
+        if not (is_short := (left[:, nodes] < 0).any(axis=0)).any():
+            return True
+        oldest = now.lifetimes.ages[nodes[is_short]].max()
+        return self._is_past(created + before_reservation(now.lifetimes, self._policy, oldest))
+
+    def _give_closest(self, job: int, since: float, created: float) -> None:
         kind = int(self.drained.queue.kind_of[job])
         if kind not in self._unplaceable:
             nodes = find(self.drained, kind, closest_to(self._free_now))
-            if nodes is None or not self._give(job, nodes, since):
+            if nodes is None or not (
+                self._pays(kind, nodes, created) and self._give(job, nodes, since)
+            ):
                 self._unplaceable.add(kind)
 
     def _give(self, job: int, nodes: Indices, since: float) -> bool:

@@ -14,6 +14,7 @@ from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.preferences import preferred
+from caei.admission.preemption.preemptor import Preemptor
 from caei.admission.pricing.ranking import Ranking, by_market, cheapest_first
 from caei.admission.queue.queue import Queue
 from caei.admission.queue.table import JobTable
@@ -28,15 +29,15 @@ Ranker = Callable[[FreeCapacity, Indices, Tenants | None, Policy], Ranking]
 def decide(snapshot: Snapshot, policy: Policy) -> Decision:
     """Who starts where, and why the rest wait.
 
-    If a solver or the audit fails, the round runs again with the cheapest jobs first, so that a
-    numerical fault never stops a cluster.
+    If a solver or the audit fails, the round runs again with the cheapest jobs first and no
+    preemption, so that a fault never stops a cluster.
     """
     snapshot = replace(snapshot, jobs=JobTable.of(snapshot.jobs))
     try:
         decision = _round(snapshot, policy, by_market)
         audit(snapshot, policy, decision)
     except Exception as fault:
-        decision = _round(snapshot, policy, cheapest_first)
+        decision = _round(snapshot, replace(policy, preemption=False), cheapest_first)
         decision.markets, decision.fault = [], fault
         audit(snapshot, policy, decision)
     return decision
@@ -45,15 +46,17 @@ def decide(snapshot: Snapshot, policy: Policy) -> Decision:
 def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
     # 1. Lay out the waiting jobs and the free capacity, and set aside the jobs past a limit.
     queue = Queue(snapshot.jobs, snapshot.node_set)
-    capacity = FreeCapacity(queue, snapshot.usage)
+    capacity = FreeCapacity(queue, snapshot.usage, snapshot.now)
     builder = DecisionBuilder(capacity)
     tenants = Tenants(queue, snapshot, builder.admissions) if policy.incomes == "tenant" else None
     drivers = surplus_drivers(capacity, snapshot.usage)
     excess = surplus_jobs(queue, policy.max_queue)
     set_aside = drivers | excess
 
-    # 2. Finish the gangs that have started in part.
-    builder.admit_ahead(place_resumed(capacity))
+    # 2. Admit the jobs whose victims are gone, and finish the gangs that have started in part.
+    preemptor = Preemptor(builder, snapshot, policy)
+    builder.admit_ahead(preemptor.place_nominated(capacity))
+    builder.admit_ahead(place_resumed(capacity, builder.still_waiting(queue.resumes.nonzero()[0])))
 
     for tier in queue.tiers(by_priority=tenants is None):
         # 3. For each priority, highest first: admit jobs with reservations, then overdue ones.
@@ -61,19 +64,24 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
         builder.admit_ahead(place_reserved(capacity, builder.still_waiting(jobs), snapshot, policy))
         builder.admit_ahead(place_overdue(capacity, builder.still_waiting(jobs), snapshot, policy))
 
-        # 4. Price what is left, and admit the jobs that fit in order of cost.
+        # 4. Choose victims for the jobs that may preempt, and hold the room for them.
+        preemptor.preempt(capacity, builder.still_waiting(jobs))
+
+        # 5. Price what is left, and admit the jobs that fit in order of cost.
         jobs = builder.still_waiting(jobs)
         if len(buyers := jobs[fitting(capacity, jobs)]):
             ranking = rank(capacity, buyers, tenants, policy)
             assignments = assign(capacity, ranking.order, ranking.plan, ranking.lines)
             builder.admit_from_market(ranking, assignments)
 
-    # 5. Move the admitted jobs to the nodes that they prefer.
+    # 6. Move the admitted jobs to the nodes that they prefer.
     builder.settle(preferred(capacity, builder.assignments))
 
-    # 6. Reserve nodes for the jobs that were overtaken.
-    reservations = update_reservations(builder, set_aside, snapshot, tenants, policy)
+    # 7. Reserve nodes for the jobs that were overtaken.
+    state = preemptor.state()
+    set_aside |= queue.jobs.has(state.nominations)
+    state |= update_reservations(builder, set_aside, snapshot, tenants, policy)
 
-    # 7. Say why each of the others waits.
-    waiting = explain(builder, drivers, excess, reservations)
-    return Decision(builder.admissions, waiting, builder.markets, reservations)
+    # 8. Say why each of the others waits.
+    waiting = explain(builder, drivers, excess, state)
+    return Decision(builder.admissions, waiting, builder.markets, state, preemptor.preemptions)

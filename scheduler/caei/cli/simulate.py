@@ -16,6 +16,7 @@ from caei.errors import InputError
 
 if TYPE_CHECKING:
     from caei.controller.config import Config
+    from caei.simulator.replay import Replay
     from caei.simulator.workload import Workload
 
 _POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf")
@@ -34,6 +35,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--every-nth-node", type=_positive(int), default=1, metavar="N")
     source.add_argument(
         "--made-up-tenants", action="store_true", help="deal the jobs to 8 tenants of unequal size"
+    )
+    source.add_argument(
+        "--checkpoint-interval", type=seconds, metavar="SECONDS", help="of every job; default: none"
     )
     parser.add_argument("--policy", action="append", choices=_POLICIES, help="default: all")
     parser.add_argument("--config", **file, help="the controller's settings")
@@ -77,12 +81,7 @@ def execute(options: argparse.Namespace) -> int:
                 lambda started, bar=bar: progress.update(bar, completed=started),  # type: ignore[misc]
             )
     if options.json:
-        keys = [each.job.key for each in workload.submissions]
-        results = {
-            name: each.summary() | {"starts": {key: each.starts.get(key) for key in keys}}
-            for name, each in replays.items()
-        }
-        print(json.dumps(results))
+        print(json.dumps({name: _as_json(each) for name, each in replays.items()}))
     else:
         headers, *rows = summary_table(replays)
         print_table([header.upper() for header in headers], rows)
@@ -93,6 +92,16 @@ def execute(options: argparse.Namespace) -> int:
             raise InputError(f"{options.report}: {error.strerror}") from error
         console.print(f"Wrote {options.report}", markup=False, highlight=False)
     return 0
+
+
+def _as_json(replay: "Replay") -> dict[str, object]:
+    starts = dict.fromkeys(each.job.key for each in replay.workload.submissions) | replay.starts
+    runs = {
+        key: [(start, end if end < math.inf else None) for start, end in stretches]
+        for key, stretches in replay.runs.items()
+        if len(stretches) > 1
+    }
+    return {**replay.summary(), "starts": starts, "runs": runs}
 
 
 def _workload(options: argparse.Namespace, config: "Config") -> "Workload":
@@ -109,6 +118,8 @@ def _workload(options: argparse.Namespace, config: "Config") -> "Workload":
             read_tables(options.nodes, options.jobs) if options.jobs else generate(options.seed)
         )
     workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
+    if options.checkpoint_interval:
+        workload = workload.with_checkpoints(options.checkpoint_interval)
     if options.made_up_tenants:
         tenants = zipf_tenants(random.Random(options.seed), len(workload.submissions))
         workload = workload.with_tenants(tenants)

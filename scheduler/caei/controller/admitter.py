@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
@@ -10,6 +10,7 @@ import structlog
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Admission
+from caei.admission.model.snapshot import Nomination
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -47,16 +48,17 @@ class Admitter:
         self._members = ThreadPoolExecutor(config.writers, thread_name_prefix="gang")
         self._in_flight = 0
         self._idle = threading.Condition()
-        self._withdrawing: set[str] = set()
+        self._preemptors: Mapping[str, Nomination] = {}
+        self._renominating: set[str] = set()
         self._withdrawals = FailureLog("admission", metrics)
         self._to_fence: set[tuple[str, str]] | None = None
         self._fence_deadline = 0.0
         self.sequencer = Sequencer(cache, partial(self._submit, self._start))
 
-    def admit(self, admissions: Sequence[Admission]) -> None:
+    def admit(self, admissions: Sequence[Admission], preemptors: Mapping[str, Nomination]) -> None:
         """Hold every job's room now, so that the next round can start before the writes end."""
-        assumed = self._cache.assume(admissions)
-        self.withdraw_stray_nominations()  # first, since they keep the room that is being sold
+        assumed, self._preemptors = self._cache.assume(admissions), preemptors
+        self.settle_nominations()  # first, since stray ones keep the room that is being sold
         for admission, group in assumed:
             # Without nominations there is no plan to keep, and kube-scheduler retries by itself.
             if self._nominates and any(pod.pod_rules.is_ordered for pod in admission.job.pods):
@@ -82,14 +84,18 @@ class Admitter:
         """End the term: writes are refused, so all queued room comes back."""
         self.sequencer.clear()
         self.wait_until_idle(None)
-        self._to_fence = None
+        self._to_fence, self._preemptors = None, {}
 
-    def withdraw_stray_nominations(self) -> None:
-        """Clear the nominations of pods that go on waiting. One that stays is found again."""
-        for pod in self._cache.stray_nominations():
-            if pod.uid not in self._withdrawing:
-                self._withdrawing.add(pod.uid)
-                self._submit(self._withdraw, pod)
+    def settle_nominations(self) -> None:
+        """Nominate the pods that wait for victims, and no others that wait. Each tick retries."""
+        wanted = {pod.uid: (pod, "") for pod in self._cache.stray_nominations()}
+        for key, nomination in self._preemptors.items() if self._nominates else ():
+            for pod, node in zip(self._cache.pods_of(key), nomination.nodes, strict=False):
+                wanted[pod.uid] = pod, node
+        for pod, node in wanted.values():
+            if pod.uid not in self._renominating and not (node and node == pod.nominated_to):
+                self._renominating.add(pod.uid)
+                self._submit(self._renominate, pod, node)
 
     def wait_until_idle(self, timeout: float | None) -> bool:
         """Wait until no write is in flight; False if time ran out."""
@@ -151,7 +157,7 @@ class Admitter:
                 started = {pod.uid for pod in self._each(release, prepared, failures)}
             for pod in prepared if failures else ():
                 if pod.uid not in started:
-                    self._withdraw(pod)
+                    self._renominate(pod, "")
         finally:  # whatever went wrong, the room must come back
             refused = [pod for pod in to_rehearse if pod.uid in failures]
             if rest := {pod.uid: pod for pod in (*pods, *refused) if pod.uid not in started}:
@@ -182,15 +188,15 @@ class Admitter:
         results = self._members.map(attempt, pods) if len(pods) > 1 else map(attempt, pods)
         return list(filter(None, results))
 
-    def _withdraw(self, pod: Pod) -> None:
+    def _renominate(self, pod: Pod, node: str) -> None:
         try:
-            self._withdrawals.attempt(lambda: self._unplan(pod))
+            self._withdrawals.attempt(lambda: self._replan(pod, node))
         finally:
-            self._withdrawing.discard(pod.uid)
+            self._renominating.discard(pod.uid)
 
-    def _unplan(self, pod: Pod) -> None:
-        if pod.nominated_to:
-            pod = replace(pod, version=self._writer.nominate(pod, None))
+    def _replan(self, pod: Pod, node: str) -> None:
+        if pod.nominated_to != node:
+            pod = replace(pod, version=self._writer.nominate(pod, node or None))
         if pod.is_announced:
             self._writer.annotate(pod, {names.NODE: None})
 

@@ -58,7 +58,14 @@ class Config(BaseModel):
     reserve_after: Seconds = Field(
         default=Policy().reserve_after,
         ge=0,
-        description="A job that has waited this long, and was overtaken, gets nodes kept for it.",
+        description="The least wait before an overtaken job gets nodes kept for it. It waits "
+        "longer for nodes whose jobs are old, since those would sit idle for long.",
+    )
+    reserve_within: Seconds = Field(
+        default=Policy().reserve_within,
+        ge=0,
+        description="The longest such wait, however old the jobs. At or below `reserveAfter`, "
+        "their age makes no difference.",
     )
     reserve_fraction: float = Field(
         default=Policy().reserve_fraction,
@@ -71,6 +78,10 @@ class Config(BaseModel):
         default=Policy().overdue_after,
         ge=0,
         description="With job incomes, a job that has waited this long goes ahead of the market.",
+    )
+    preemption: bool = Field(
+        default=Policy().preemption,
+        description="Whether a waiting job may stop running Jobs, within a budget of lost work.",
     )
     max_queue: int = Field(
         default=Policy().max_queue,

@@ -38,9 +38,15 @@ class Daemon:
         self._failed_rounds, self._failing_since, self._is_failing = 0, 0.0, False
         self._trigger = RoundTrigger(self._tick, config.interval)
         self._cache = ClusterCache(
-            self._trigger.wake, config.unschedulable_timeout, config.max_stuck_pods, config.drivers
+            self._trigger.wake,
+            config.unschedulable_timeout,
+            config.max_stuck_pods,
+            config.drivers,
+            config.preemption,
         )
-        self._watches = watches(api, self._cache, self._metrics, self._trigger.wake)
+        self._watches = watches(
+            api, self._cache, self._metrics, self._trigger.wake, config.preemption
+        )
         self._lease = Lease(api, config.lease) if config.lease and not dry_run else None
         self._elector = LeaderElector(self._lease, config.lease_duration, self._trigger.wake)
         self._term: Term | None = None  # that in which the last round ran
@@ -113,11 +119,14 @@ class Daemon:
         return self._term is not None and self._elector.term == self._term
 
     def _check_rights(self) -> None:
-        kinds = sorted({watch.kind for watch in self._watches if not watch.is_optional})
-        needed = [Right(verb, kind) for kind in kinds for verb in ("list", "watch")]
+        kinds = sorted({watch.resource for watch in self._watches if not watch.is_optional})
+        needed = [Right(verb, k.plural, k.group) for k in kinds for verb in ("list", "watch")]
         if not self._dry_run:
             needed += [Right("get", "pods"), Right("patch", "pods")]
             needed += [Right("patch", "pods/status")] * self._config.nominate
+            needed += [
+                Right(v, "jobs", "batch") for v in ("get", "patch") if self._config.preemption
+            ]
         if lease := self._lease:
             place = "leases", "coordination.k8s.io", lease.namespace, lease.name
             needed += [Right(verb, *place) for verb in ("get", "patch")]

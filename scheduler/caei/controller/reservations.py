@@ -23,9 +23,12 @@ class ReservationKeeper:
     def __init__(self, view: CacheView) -> None:
         """Begin with what an earlier controller left in the pods' annotations."""
         key_of = {pod.uid: key for key, group in view.groups.items() for pod in group.pods}
-        found = ((uid, annotation.reservation) for uid, annotation in view.annotations.items())
-        reservations = {key_of.get(uid, uid): each for uid, each in found if each}
-        self.state = ReservationState(reservations=reservations, review_at=0.0)
+        found = {key_of.get(uid, uid): each for uid, each in view.annotations.items()}
+        self.state = ReservationState(
+            reservations={key: kept for key, each in found.items() if (kept := each.reservation)},
+            review_at=0.0,
+            nominations={key: held for key, each in found.items() if (held := each.nomination)},
+        )
         self._absent = ReservationState()
         self._admitted: set[str] = set()
         self._holders: dict[str, Job] = {}  # as last seen in the queue
@@ -46,13 +49,15 @@ class ReservationKeeper:
             or (key not in self._admitted and gang_of_key(key) in gangs)
         }
         self._absent, usage = self.state.only(absent), view.snapshot.usage
-        for key, reservation in self._absent.reservations.items():
+        kept = {key: each.sets for key, each in self._absent.reservations.items()}
+        kept |= {key: (each.nodes,) for key, each in self._absent.nominations.items()}
+        for key, sets in kept.items():
             if key in view.assumed or key not in self._holders:
                 continue
             if now < (end := self._grace_ends.setdefault(key, now + _GRACE_SECONDS)):
                 self._absent = replace(self._absent, review_at=min(end, self._absent.review_at))
                 usage = usage.copy()
-                for nodes in reservation.sets:
+                for nodes in sets:
                     for shape, node in zip(self._holders[key].pods, nodes, strict=False):
                         usage.reserve(node, shape)
         state = self.state.only(known - absent)

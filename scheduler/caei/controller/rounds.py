@@ -1,19 +1,22 @@
 """The leader's work: decide when something has changed, carry it out, and say so."""
 
 import time
-from collections.abc import Mapping
+from itertools import product
 
 import structlog
+from msgspec.structs import replace
 
 from caei.admission.decision import Decision
-from caei.admission.model.snapshot import Reservation
+from caei.admission.model.snapshot import ReservationState
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
 from caei.controller.admitter import Admitter
 from caei.controller.config import Config
+from caei.controller.preemptions import PreemptionWriter
 from caei.controller.reporting.annotations import AnnotationWriter
 from caei.controller.reporting.events import CONTENDED, EventRecorder
 from caei.controller.reporting.metrics import Metrics
+from caei.controller.reporting.preemptions import terms_of
 from caei.controller.reporting.publisher import RoundPublisher
 from caei.controller.reporting.status import StatusWriter
 from caei.controller.reservations import ReservationKeeper
@@ -49,6 +52,7 @@ class Rounds:
         self._admitter: Admitter = Admitter(
             config, writer, cache, self._events, metrics, supervisor
         )
+        self._preemptions = PreemptionWriter(config, writer, cache, self._events, metrics)
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
         self._reservations: ReservationKeeper | None = None
@@ -60,6 +64,8 @@ class Rounds:
     def start(self) -> None:
         """Start the background writers."""
         self._supervisor.start("sequencer", self._admitter.sequencer.step)
+        self._supervisor.start("preemption", self._preemptions.step)
+        self._supervisor.start("preemption", self._preemptions.resumptions.step)
         self._supervisor.start("events", self._events.queue.step)
         self._supervisor.start("annotations", self._annotations.queue.step)
         self._supervisor.start("status", self._status.step)
@@ -73,7 +79,8 @@ class Rounds:
                 self._round()  # a reservation has ended, and its room is free again
             self._decided_revision = revision
         if not self._dry_run:
-            self._admitter.withdraw_stray_nominations()
+            self._admitter.settle_nominations()
+            self._preemptions.resume_due()
             self._status.beat()
         self._refresh_scarcity()
         self._metrics.last_round.set(time.time())
@@ -81,6 +88,7 @@ class Rounds:
     def reset(self) -> None:
         """Drop all that was decided, since another leader may have come between."""
         self._admitter.reset()
+        self._preemptions.start((), {})
         self._reservations = self._unpriced = None
         self._events.reset()
         self._metrics.stand_by()
@@ -100,15 +108,20 @@ class Rounds:
         view = self._cache.view()
         keeper = self._reservations = self._reservations or ReservationKeeper(view)
         snapshot = keeper.snapshot(view, time.time())
+        if self._policy.preemption:
+            if not self._publisher.scarcity:
+                self._publisher.update_scarcity(snapshot, view.running)
+            snapshot = replace(snapshot, scarcity=self._publisher.scarcity)
         decision = decide(snapshot, self._policy)
         seconds = time.perf_counter() - began
         if self._dry_run:
-            keeper.record(decision.reservation_state, set())
-            self._log_admissions(decision)
+            keeper.record(replace(decision.reservation_state, nominations={}), set())
+            self._log_dry_run(decision)
         else:
             keeper.record(decision.reservation_state, {a.job.key for a in decision.admissions})
-            self._admitter.admit(decision.admissions)
-            self._explain(view, decision, keeper.state.reservations)
+            self._admitter.admit(decision.admissions, decision.reservation_state.nominations)
+            self._preemptions.start(decision.preemptions, decision.reservation_state.nominations)
+            self._explain(view, decision, keeper.state)
         tenants = {namespace.tenant for namespace in view.namespaces}
         self._publisher.round(snapshot, decision, view.blocked, seconds, tenants)
         self._status.show(snapshot, self._publisher.prices)
@@ -117,23 +130,27 @@ class Rounds:
         admitted, waiting = len(decision.admissions), len(decision.waiting)
         log.debug("round", admitted=admitted, waiting=waiting, seconds=seconds)
 
-    def _explain(
-        self, view: CacheView, decision: Decision, reservations: Mapping[str, Reservation]
-    ) -> None:
+    def _explain(self, view: CacheView, decision: Decision, state: ReservationState) -> None:
         unusual = dict(decision.waiting.because(*set(Reason).difference(CONTENDED)))
         unusual |= {job.key: wait for job, wait in view.blocked}
-        self._annotations.update(unusual, reservations, view)
+        self._annotations.update(unusual, state, view)
         self._events.waiting(decision, unusual, view)
         self._events.stuck(view.stuck)
-        self._events.weights(view.namespaces)
+        self._events.settings(view.namespaces)
 
-    def _log_admissions(self, decision: Decision) -> None:
+    def _log_dry_run(self, decision: Decision) -> None:
         for admission in decision.admissions:
             if admission.job.key not in self._logged:
                 pods = self._cache.pods_of(admission.job.key)
                 for pod, node in zip(pods, admission.nodes, strict=False):
                     log.info("would admit", pod=str(pod), node=node, cost=admission.cost)
-        self._logged = {admission.job.key for admission in decision.admissions}
+        for each in (each for each in decision.preemptions if each.job.key not in self._logged):
+            for winner, victim in product(self._cache.pods_of(each.job.key)[:1], each.victims):
+                for job in self._cache.owners_of(victim.job.key):
+                    terms = terms_of(each, victim)
+                    log.info("would preempt", job=str(job), winner=str(winner), terms=terms)
+        self._logged = {each.job.key for each in decision.admissions}
+        self._logged |= {each.job.key for each in decision.preemptions}
 
     def _refresh_scarcity(self) -> None:
         now = time.monotonic()

@@ -8,15 +8,21 @@ from caei.controller.reporting.metrics import Metrics
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.client.api import Api
-from caei.kube.client.resources import JOBS, NAMESPACES, NODES, PODS, Object
+from caei.kube.client.resources import BUDGETS, JOBS, NAMESPACES, NODES, PODS, Object
 from caei.kube.client.watch import Watch
 from caei.kube.objects import schema
 from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from caei.kube.objects.pods import FINISHED, UNFINISHED
 
+_FOR_GANGS = "retrying a part of a gang"
+
 
 def watches(
-    api: Api, cache: ClusterCache, metrics: Metrics, on_current: Callable[[], None]
+    api: Api,
+    cache: ClusterCache,
+    metrics: Metrics,
+    on_current: Callable[[], None],
+    preemption: bool,
 ) -> list[Watch[Any]]:
     """Every watch. That of the live pods comes first."""
     watch: Callable[..., Watch[Any]] = partial(
@@ -33,7 +39,8 @@ def watches(
         watch(NODES, schema.Node, cache.nodes),
         watch(NAMESPACES, Object, cache.namespaces),
         *(watch(PODS, schema.Pod, cache.finished_gang_pods(k), q) for k, q in finished.items()),
-        watch(JOBS, schema.Job, cache.jobs, needed_for="retrying a part of a gang"),
+        watch(JOBS, schema.Job, cache.jobs, needed_for="" if preemption else _FOR_GANGS),
+        *([watch(BUDGETS, schema.DisruptionBudget, cache.budgets)] if preemption else ()),
         *(
             watch(resource, fields, cache.storage[kind], needed_for=f"judging {what}")
             for kind, (resource, fields, what) in STORAGE_KINDS.items()

@@ -6,6 +6,8 @@ GATE = "caei.dev/admission"
 MANAGED = "caei.dev/managed"
 TENANT = "caei.dev/tenant"
 WEIGHT = "caei.dev/weight"
+PREEMPTIBLE = "caei.dev/preemptible"
+CHECKPOINT_INTERVAL = "caei.dev/checkpoint-interval"  # or on a pod
 
 # On a pod, by its owner: a label that names its gang, and the annotation that gives the size.
 GANG_KEYS = {
@@ -20,6 +22,10 @@ GANG_OWNERS = "caei.dev/gang-owners"
 GANG_REQUESTS = "caei.dev/gang-requests"
 WAITING = "caei.dev/waiting"
 POD_ANNOTATIONS = (NODE, COST, GANG_OWNERS, GANG_REQUESTS, WAITING)
+
+# On a Job, by the controller.
+SUSPENDED_FOR = "caei.dev/suspended-for"
+PREEMPTIONS = "caei.dev/preemptions"
 
 # Pods of these owners are not batch work: they are never gated, and do not end by themselves.
 SERVICE_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")

@@ -66,7 +66,9 @@ def drf(snapshot: Snapshot) -> Decision:
 
 def _in_order(snapshot: Snapshot) -> tuple[FreeCapacity, Indices]:
     queue = Queue(snapshot.jobs, snapshot.node_set)
-    return FreeCapacity(queue, snapshot.usage), np.argsort(-queue.priority, kind="stable")
+    return FreeCapacity(queue, snapshot.usage, snapshot.now), np.argsort(
+        -queue.priority, kind="stable"
+    )
 
 
 def _first_fit(capacity: FreeCapacity, order: Indices) -> Assignments:

@@ -1,15 +1,18 @@
-"""A cluster in memory, where admitted jobs start at once and end on time."""
+"""A cluster in memory, where admitted jobs start at once, and end on time unless stopped."""
 
 import heapq
 import math
-from collections import Counter, deque
+from collections import Counter, defaultdict, deque
 
 from caei.admission.decision import Decision
-from caei.admission.model.jobs import Job, RunningJob, Shape
+from caei.admission.model.jobs import Admission, Job, RunningJob, Shape, total_demand
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import ReservationState, Snapshot
+from caei.admission.pricing.scarcity import scarcity
 from caei.admission.queue.table import JobTableBuilder
 from caei.simulator.workload import Workload
+
+_SCARCITY_SECONDS = 3600.0
 
 
 class SimulatedCluster:
@@ -20,67 +23,114 @@ class SimulatedCluster:
         self.now = 0.0
         self.waiting: dict[str, Job] = {}
         self.running: Counter[Shape] = Counter()
-        self.starts: dict[str, float] = {}
         self.usage = workload.usage.copy()
-        self._used: Counter[str] = Counter()
-        for name in self.node_set.index:
-            self._used.update(self.usage.used.get(name, {}))
-        self._weights = workload.weights
-        self._durations = {each.job.key: each.duration for each in workload.submissions}
+        self.starts: dict[str, float] = {}  # the first of each job
+        self.runs: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
+        self.work_lost = 0.0  # in the main good, times seconds
+        self.within_share: set[str] = set()  # the jobs that kept their tenant so on arrival
+        self._weights, self._good = workload.weights, workload.main_good
+        self._submissions = {each.job.key: each for each in workload.submissions}
+        self._left = {each.job.key: each.duration for each in workload.submissions}
         jobs = (each.job for each in workload.submissions)
         self._future = deque(sorted(jobs, key=lambda job: job.created))
         self._ends: list[tuple[float, str, RunningJob]] = []
         self._reservation_state, self._table = ReservationState(), JobTableBuilder()
+        self._used = sum((Counter(self.usage.used.get(n)) for n in self.node_set.index), Counter())
+        self._wanted: Counter[str] = Counter()  # by tenant: the main good, running or queued
+        self._jobs_of: Counter[str] = Counter()
+        self._scarcity: dict[str, float] = {}
+        self._scarcity_due, self._has_stopped = -math.inf, False
 
     @property
     def next_change(self) -> float:
         """When a decision could next come out differently."""
         arrival = self._future[0].created if self._future else math.inf
         end = self._ends[0][0] if self._ends else math.inf
-        soonest, review = min(arrival, end), self._reservation_state.review_at
+        soonest = min(arrival, end)
+        review = self.now if self._has_stopped else self._reservation_state.review_at
         return min(soonest, review) if soonest < math.inf or review <= self.now else soonest
-
-    def advance(self, now: float) -> None:
-        """End and submit the jobs that are due by `now`."""
-        self.now = now
-        while self._ends and self._ends[0][0] <= now:
-            self._count(heapq.heappop(self._ends)[2], -1)
-        while self._future and self._future[0].created <= now:
-            job = self._future.popleft()
-            self.waiting[job.key] = job
-            self._table.put(job)
-
-    def snapshot(self) -> Snapshot:
-        jobs, usage = self._table.jobs(), self.usage.copy()
-        return Snapshot(
-            self.node_set, jobs, usage, self._weights, self._reservation_state, self.now
-        )
-
-    def carry_out(self, decision: Decision) -> None:
-        """Start the jobs that a round admitted."""
-        self._reservation_state = decision.reservation_state
-        for admission in decision.admissions:
-            key = admission.job.key
-            del self.waiting[key]
-            self._table.drop(key)
-            self.starts[key] = self.now
-            job = RunningJob(
-                key, admission.job.tenant, admission.job.pods, admission.nodes, self.now
-            )
-            heapq.heappush(self._ends, (self.now + self._durations[key], key, job))
-            self._count(job, +1)
 
     def busy(self, good: str) -> float:
         """The part of a good that is in use."""
         return self._used[good] / self.node_set.total.get(good, 1)
+
+    def advance(self, now: float) -> None:
+        """End and submit the jobs that are due by `now`."""
+        self.now = now
+        while self._future and self._future[0].created <= now:
+            self._end_until((job := self._future.popleft()).created)
+            self._enqueue(job)
+            self._count_wanted(job, +1)
+            whole = self.node_set.total.get(self._good, 0)
+            if self._wanted[job.tenant] * len(self._jobs_of) <= whole:
+                self.within_share.add(job.key)
+        self._end_until(now)
+
+    def snapshot(self) -> Snapshot:
+        jobs, usage, state = self._table.jobs(), self.usage.copy(), self._reservation_state
+        if self.now >= self._scarcity_due and self.running and len(jobs):
+            self._scarcity = scarcity(self.node_set, self.running + Counter(jobs.shape_counts()))
+            self._scarcity_due = self.now + _SCARCITY_SECONDS
+        return Snapshot(self.node_set, jobs, usage, self._weights, state, self.now, self._scarcity)
+
+    def carry_out(self, decision: Decision) -> None:
+        """Start the jobs that a round admitted, and stop its victims."""
+        self._reservation_state = decision.reservation_state
+        self._has_stopped = bool(decision.preemptions)
+        for admission in decision.admissions:
+            self._start(admission)
+        for victim in (victim for each in decision.preemptions for victim in each.victims):
+            self._stop(victim.job)
+
+    def _start(self, admission: Admission) -> None:
+        job, key = admission.job, admission.job.key
+        del self.waiting[key]
+        self._table.drop(key)
+        self.starts.setdefault(key, self.now)
+        running = RunningJob(
+            *(key, job.tenant, job.pods, admission.nodes, self.now, job.priority, job.created),
+            is_preemptible=True,
+            stops=len(self.runs[key]),
+            checkpoint_interval=self._submissions[key].checkpoint_interval,
+        )
+        self.runs[key].append((self.now, end := self.now + self._left[key]))
+        heapq.heappush(self._ends, (end, key, running))
+        self._count(running, +1)
+
+    def _stop(self, job: RunningJob) -> None:
+        """It queues again with its old age, and keeps the work up to its last checkpoint."""
+        start, end = self.runs[job.key].pop()
+        self.runs[job.key].append((start, self.now))
+        self._ends.remove((end, job.key, job))
+        heapq.heapify(self._ends)
+        self._count(job, -1)
+        self._left[job.key] -= self.now - start - job.unsaved(self.now)
+        self.work_lost += total_demand(job.pods).get(self._good, 0) * job.unsaved(self.now)
+        self._enqueue(self._submissions[job.key].job)
+
+    def _enqueue(self, job: Job) -> None:
+        self.waiting[job.key] = job
+        self._table.put(job)
+
+    def _end_until(self, moment: float) -> None:
+        while self._ends and self._ends[0][0] <= moment:
+            _, key, job = heapq.heappop(self._ends)
+            self._count(job, -1)
+            self._count_wanted(self._submissions[key].job, -1)
+
+    def _count_wanted(self, job: Job, sign: int) -> None:
+        self._wanted[job.tenant] += sign * job.demand.get(self._good, 0)
+        self._jobs_of[job.tenant] += sign
+        if not self._jobs_of[job.tenant]:
+            del self._jobs_of[job.tenant]
 
     def _count(self, job: RunningJob, sign: int) -> None:
         self.usage.index(job, sign)
         for shape, node in zip(job.pods, job.nodes, strict=True):
             self.usage.occupy(node, shape, sign)
             self.usage.charge(job.tenant, shape, sign)
-            self.running[shape] += sign
             for good, amount in shape.demand.items():
                 self._used[good] += sign * amount
+            self.running[shape] += sign
             if not self.running[shape]:
                 del self.running[shape]

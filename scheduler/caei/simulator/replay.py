@@ -3,9 +3,9 @@
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from msgspec.structs import replace
@@ -50,30 +50,54 @@ class Replay:
     """The outcome of one workload under one policy."""
 
     workload: Workload
-    starts: Mapping[str, float]
+    runs: Mapping[str, Sequence[tuple[float, float]]]  # of each job that started
+    within_share: Container[str]
+    work_lost: float
     samples: Sequence[Sample]
     fallbacks: int
     seconds: float
 
+    @property
+    def starts(self) -> dict[str, float]:
+        """When each job first started."""
+        return {key: runs[0][0] for key, runs in self.runs.items()}
+
     def waits(self, which: Callable[[Job], bool] = lambda _: True) -> list[float]:
-        jobs = (each.job for each in self.workload.submissions)
-        return [self.starts[j.key] - j.created for j in jobs if j.key in self.starts and which(j)]
+        """For each job that started, the sum of its stretches in the queue."""
+        return [wait for job, wait in self._waits if which(job)]
 
     def summary(self) -> dict[str, float | None]:
         """The headline figures, with times in seconds. A figure about no jobs is None."""
-        waits, light = self.waits(), _light_tenants(self.workload)
+        waits, light, good = self.waits(), _light_tenants(self.workload), self.workload.main_good
+        gpus = [_gpus(job) for job, _ in self._waits]
+        started = (each for each in self.workload.submissions if each.job.key in self.runs)
+        work = sum(n * each.duration for each in started if (n := each.job.demand.get(good)))
         return {
             "jobs": len(self.workload.submissions),
             "started": len(waits),
             "median_wait": float(np.median(waits)) if waits else None,
             "mean_wait": _mean(waits),
             "p99_wait": float(np.percentile(waits, 99)) if waits else None,
-            "large_job_mean_wait": _mean(self.waits(lambda j: j.demand.get(GPU, 0) >= LARGE_GPUS)),
+            "large_job_mean_wait": _mean(self.waits(lambda job: _gpus(job) >= LARGE_GPUS)),
             "light_tenant_mean_wait": _mean(self.waits(lambda job: job.tenant in light)),
+            "per_gpu_mean_wait": float(np.average(waits, weights=gpus)) if any(gpus) else None,
+            "over_8_gpus_mean_wait": _mean(self.waits(lambda job: _gpus(job) > LARGE_GPUS)),
+            "within_share_mean_wait": _mean(self.waits(lambda job: job.key in self.within_share)),
+            "preemptions": sum(len(runs) - 1 for runs in self.runs.values()),
+            "work_lost": self.work_lost and self.work_lost / work,
             "busy": self._busy(),
             "fallbacks": self.fallbacks,
             "replay_seconds": round(self.seconds, 2),
         }
+
+    @cached_property
+    def _waits(self) -> list[tuple[Job, float]]:
+        found = []
+        for job in (each.job for each in self.workload.submissions):
+            if runs := self.runs.get(job.key):
+                ran = sum(end - start for start, end in runs[:-1])
+                found.append((job, runs[-1][0] - job.created - ran))
+        return found
 
     def _busy(self) -> float:
         """The mean from when a job first has to wait until the last arrives, or else overall."""
@@ -98,8 +122,7 @@ def replay(
     while due < math.inf:
         tick = max(tick + 1, math.ceil(due / interval - 1e-9))
         cluster.advance(max(due, tick * interval))
-        snapshot = cluster.snapshot()
-        decision = policy(snapshot) if snapshot.jobs else Decision()
+        decision = policy(cluster.snapshot()) if cluster.waiting else Decision()
         cluster.carry_out(decision)
         fallbacks += decision.fault is not None
         published = published.after(decision, cluster.node_set, cluster.now)
@@ -110,7 +133,8 @@ def replay(
         )
         on_progress(len(cluster.starts))
         due = cluster.next_change
-    return Replay(workload, cluster.starts, samples, fallbacks, time.perf_counter() - began)
+    outcome = dict(cluster.runs), cluster.within_share, cluster.work_lost
+    return Replay(workload, *outcome, samples, fallbacks, time.perf_counter() - began)
 
 
 def _light_tenants(workload: Workload) -> set[str]:
@@ -122,3 +146,7 @@ def _light_tenants(workload: Workload) -> set[str]:
 
 def _mean(values: Sequence[float]) -> float | None:
     return float(np.mean(values)) if values else None
+
+
+def _gpus(job: Job) -> int:
+    return job.demand.get(GPU, 0)

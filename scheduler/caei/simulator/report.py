@@ -18,6 +18,9 @@ _WAITS = {
     "p99_wait": "p99",
     "large_job_mean_wait": "8-GPU jobs",
     "light_tenant_mean_wait": "Light tenants",
+    "per_gpu_mean_wait": "Per GPU",
+    "over_8_gpus_mean_wait": "Over 8",
+    "within_share_mean_wait": "Within share",
 }
 _PAGE = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
@@ -32,9 +35,10 @@ svg {{ margin-top: 1.5em }}
 <h1>caei simulation</h1>
 <p>{workload}</p>
 <table>{rows}</table>
-<p>8-GPU jobs and light tenants show the mean wait. Light tenants are the smallest, who together
-submit at most a quarter of the jobs. Busy is the mean from when a job first has to wait until the
-last one arrives.</p>
+<p>From 8-GPU jobs to within share, the columns show mean waits. Light tenants are the smallest, who
+together submit at most a quarter of the jobs. Per GPU weights each job by its size. A job is within
+share if it kept its tenant within an equal share when it arrived. Busy is the mean from when a job
+first has to wait until the last one arrives. Work lost is what preemption destroyed.</p>
 {plots}
 </html>
 """
@@ -44,12 +48,12 @@ _percent = "{:.0%}".format
 def summary_table(replays: Mapping[str, Replay]) -> list[list[str]]:
     """A row for each policy, below a row of headings."""
     good = next(iter(replays.values())).workload.main_good
-    rows = [["Policy", "Started", *_WAITS.values(), f"{plural_noun(good)} busy"]]
+    rows = [["Policy", "Started", *_WAITS.values(), f"{plural_noun(good)} busy", "Work lost"]]
     for name, replay in replays.items():
         figures = replay.summary()
         waits = ["-" if (n := figures[key]) is None else format_duration(n) for key in _WAITS]
         started = f"{figures['started']}/{figures['jobs']}"
-        rows.append([name, started, *waits, f"{figures['busy']:.1%}"])
+        rows.append([name, started, *waits, *(f"{figures[k]:.1%}" for k in ("busy", "work_lost"))])
     return rows
 
 

@@ -1,9 +1,11 @@
 """A cluster and the jobs that will arrive at it."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
+from functools import cached_property
 from typing import Self
 
 from msgspec import Struct
@@ -25,6 +27,7 @@ class Submission(Struct, frozen=True):
 
     job: Job  # it arrives at `job.created`
     duration: float
+    checkpoint_interval: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Workload:
     weights: Mapping[str, Fraction] = field(default_factory=dict)
     warning: str = ""  # about what its file held and it does not
 
-    @property
+    @cached_property
     def main_good(self) -> str:
         """What utilisation is measured in: a device that jobs want, or else CPU."""
         wanted = {good for each in self.submissions for good in each.job.demand}
@@ -60,10 +63,14 @@ class Workload:
             raise InputError(f"there is no load to set: no job wants {good} that a node has")
         gap = work / (load * NodeSet(self.nodes).total[good] * len(ordered))
         spaced = [
-            Submission(replace(each.job, created=n * gap), seconds[n])
+            replace(each, job=replace(each.job, created=n * gap), duration=seconds[n])
             for n, each in enumerate(ordered)
         ]
         return dataclasses.replace(self, submissions=spaced)
+
+    def with_checkpoints(self, interval: float) -> Self:
+        saving = [replace(each, checkpoint_interval=interval) for each in self.submissions]
+        return dataclasses.replace(self, submissions=saving)
 
     def with_tenants(self, tenants: Sequence[str]) -> Self:
         pairs = zip(self.submissions, tenants, strict=True)

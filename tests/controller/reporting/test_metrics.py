@@ -22,7 +22,7 @@ def test_thousands_of_tenants_come_and_go_within_a_bounded_number_of_series():
         page = generate_latest(metrics.registry).decode()
         assert total(page, "caei_jobs_waiting") == len(decision.waiting)
         sizes.append(page.count("tenant="))
-    assert 100 < max(sizes) < 700
+    assert 100 < max(sizes) < 800
     assert sizes[-1] < 10
 
 

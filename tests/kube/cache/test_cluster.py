@@ -220,7 +220,7 @@ def test_a_standby_that_never_takes_a_view_does_not_grow():
     cache = ClusterCache()
     tracemalloc.start()
     try:
-        warm = churn(range(5000))
-        assert churn(range(5000, 7500)) - warm < 50_000
+        warm = churn(range(10_000))  # until the bounded caches have their final size
+        assert churn(range(10_000, 12_500)) - warm < 50_000
     finally:
         tracemalloc.stop()

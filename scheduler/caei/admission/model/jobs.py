@@ -1,7 +1,8 @@
 """Jobs: waiting, admitted by a round, and running."""
 
+import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from enum import StrEnum
 
 from msgspec import Struct
@@ -40,6 +41,15 @@ class Shape:
         return f"Shape({self.demand})"
 
 
+def total_demand(pods: Sequence[Shape]) -> Mapping[str, int]:
+    if len(pods) == 1:
+        return pods[0].demand
+    total: Counter[str] = Counter()
+    for shape in pods:
+        total.update(shape.demand)
+    return total
+
+
 class Job(Struct, frozen=True, gc=False):
     """Pods that start together or not at all."""
 
@@ -50,16 +60,12 @@ class Job(Struct, frozen=True, gc=False):
     created: float = 0.0
     arrival: int = 0  # orders jobs created within the same second
     resumes: bool = False  # the rest of a gang that has started, or a pod that lost its node
+    may_preempt: bool = True
 
     @property
     def demand(self) -> Mapping[str, int]:
         """What all its pods ask for together."""
-        if len(self.pods) == 1:
-            return self.pods[0].demand
-        total: Counter[str] = Counter()
-        for shape in self.pods:
-            total.update(shape.demand)
-        return total
+        return total_demand(self.pods)
 
 
 class Via(StrEnum):
@@ -81,10 +87,24 @@ class Admission(Struct, frozen=True, gc=False):
 
 
 class RunningJob(Struct, frozen=True, gc=False):
-    """The admitted pods of one job that hold room now."""
+    """Admitted pods that hold room now, and that can only be stopped together."""
 
-    key: str  # the same as while it waited
+    key: str  # a gang's is the same as while it waited
     tenant: str
     pods: tuple[Shape, ...]
     nodes: tuple[str, ...]  # one for each pod
     started: float | None  # when its first pod was bound; None before that
+    priority: int = 0
+    created: float = 0.0  # when it first queued
+    is_preemptible: bool = False  # it would survive being stopped, and nothing forbids that
+    stops: int = 0  # so far
+    checkpoint_interval: float = math.inf
+    grace: float = 0.0  # the seconds that its pods may take to terminate
+    budgets: tuple[str, ...] = ()  # the disruption budgets over it, once for each pod
+    gone_by: float | None = None  # while it is terminating
+    stopped_for: str = ""  # the key of the job that it is making way for
+
+    def unsaved(self, now: float) -> float:
+        """The seconds of work that a stop would destroy."""
+        ran = 0.0 if self.started is None else max(0.0, now - self.started)
+        return ran % self.checkpoint_interval

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import Literal
+from typing import Literal, TypeVar
 
 from msgspec import Struct, field
 
@@ -15,6 +15,7 @@ from caei.admission.model.usage import Usage
 Good = tuple[str, str]  # a resource, and its pool or "" for the whole cluster
 Pools = Mapping[str, frozenset[Constraints]]  # by name: what confines a waiting pod to it
 _ONE = Fraction(1)
+T = TypeVar("T")
 
 
 class Reservation(Struct, frozen=True):
@@ -28,6 +29,14 @@ class Reservation(Struct, frozen=True):
         return sorted({node for nodes in self.sets for node in nodes})
 
 
+class Nomination(Struct, frozen=True):
+    """The nodes of a job that has preempted, held until its victims are gone."""
+
+    nodes: tuple[str, ...]  # one for each pod
+    deadline: float
+    is_restored: bool = False  # an earlier controller made it, and may not have stopped them all
+
+
 class ReservationState(Struct, frozen=True):
     """What one round hands to the next, by job key."""
 
@@ -36,17 +45,26 @@ class ReservationState(Struct, frozen=True):
     no_chance_since: Mapping[str, float] = {}  # overtaken then, and never a buyer since
     reservations: Mapping[str, Reservation] = {}
     review_at: float = math.inf  # when time alone will change the decision
+    nominations: Mapping[str, Nomination] = {}
+    next_search: Mapping[str, float] = {}  # for victims; never, if a nomination came to nothing
 
     def keys(self) -> set[str]:
         """The jobs that it knows."""
-        return {*self.overtaken, *self.no_chance_since, *self.reservations}
+        by_key = self.no_chance_since, self.reservations, self.nominations, self.next_search
+        return set(self.overtaken).union(*by_key)
 
     def only(self, keys: set[str]) -> "ReservationState":
         """The part that is about these jobs."""
+
+        def part(by_key: Mapping[str, T]) -> dict[str, T]:
+            return {key: value for key, value in by_key.items() if key in keys}
+
         return ReservationState(
             self.overtaken & keys,
-            {key: since for key, since in self.no_chance_since.items() if key in keys},
-            {key: each for key, each in self.reservations.items() if key in keys},
+            part(self.no_chance_since),
+            part(self.reservations),
+            nominations=part(self.nominations),
+            next_search=part(self.next_search),
         )
 
     def __or__(self, other: "ReservationState") -> "ReservationState":
@@ -55,6 +73,8 @@ class ReservationState(Struct, frozen=True):
             {**self.no_chance_since, **other.no_chance_since},
             {**self.reservations, **other.reservations},
             min(self.review_at, other.review_at),
+            {**self.nominations, **other.nominations},
+            {**self.next_search, **other.next_search},
         )
 
 
@@ -67,6 +87,9 @@ class Snapshot(Struct, frozen=True):
     weights: Mapping[str, Fraction] = {}  # by tenant
     reservation_state: ReservationState = ReservationState()
     now: float = 0.0
+    # Only preemption reads these.
+    scarcity: Mapping[str, float] = {}  # each good's share of the cluster's worth
+    disruptions: Mapping[str, int] = {}  # how many more pods each disruption budget lets go
 
     def weight(self, tenant: str) -> Fraction:
         return self.weights.get(tenant, _ONE)
@@ -78,6 +101,8 @@ class Policy(Struct, frozen=True):
     incomes: Literal["job", "tenant"] = "job"
     price_floor: float = 0.001
     reserve_after: float = 900.0
+    reserve_within: float = 7 * 24 * 3600.0
     reserve_fraction: float = 0.03
     overdue_after: float = 4 * 3600.0
     max_queue: int = 150_000
+    preemption: bool = False

@@ -4,6 +4,7 @@ An entry is replaced and never edited. So a copy costs a step for each node and 
 for each pod or job.
 """
 
+import math
 from collections.abc import Mapping
 from typing import TypeVar
 
@@ -51,6 +52,8 @@ class Usage(Struct, frozen=True):
     by_tenant: Totals = {}  # admitted pods only
     by_rule: dict[Constraints, Totals] = {}  # the same, under each set of constraints
     running: dict[str, Mapping[str, RunningJob]] = {}  # by node, then by key
+    terminating: dict[str, RunningJob] = {}  # by key
+    first_start: dict[str, float] = {}  # by node: that of its oldest running job
     marks: Marks = {}
     permanent_marks: Marks = {}
 
@@ -80,6 +83,9 @@ class Usage(Struct, frozen=True):
 
     def index(self, job: RunningJob, sign: int = 1) -> None:
         """List a running job under each of its nodes."""
+        self.terminating.pop(job.key, None)
+        if sign > 0 and job.gone_by is not None:
+            self.terminating[job.key] = job
         for node in set(job.nodes):
             jobs = dict(self.running.pop(node, {}))
             if sign > 0:
@@ -88,6 +94,11 @@ class Usage(Struct, frozen=True):
                 del jobs[job.key]
             if jobs:
                 self.running[node] = jobs
+            first = self.first_start.pop(node, math.inf)
+            if sign < 0 and job.started == first:
+                first = min(map(_start, jobs.values()), default=math.inf)
+            if (first := min(first, _start(job)) if sign > 0 else first) < math.inf:
+                self.first_start[node] = first
 
     def drained(self) -> "Usage":
         """What the nodes hold once every pod that ends by itself has ended.
@@ -106,6 +117,12 @@ class Usage(Struct, frozen=True):
             dict(self.by_tenant),
             {rule: dict(totals) for rule, totals in self.by_rule.items()},
             dict(self.running),
+            dict(self.terminating),
+            dict(self.first_start),
             dict(self.marks),
             dict(self.permanent_marks),
         )
+
+
+def _start(job: RunningJob) -> float:
+    return math.inf if job.started is None else job.started

@@ -23,6 +23,7 @@ class Reason(StrEnum):
     PLACEMENT_RULE = "placement_rule"
     VOLUME_NOT_READY = "volume_not_ready"
     SEARCH_LIMIT = "search_limit"
+    PREEMPTING = "preempting"
 
 
 class Wait(Struct, frozen=True, gc=False):

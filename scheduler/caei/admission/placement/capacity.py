@@ -1,5 +1,6 @@
 """The free capacity of each node, and the nodes that each pod is allowed, as pods are placed."""
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Self
@@ -7,10 +8,13 @@ from typing import Self
 import numpy as np
 from msgspec.structs import replace
 
+from caei.admission.model.jobs import RunningJob
+from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.model.usage import Usage
 from caei.admission.placement.counts import Counts
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.filters.drivers import DriverNodes
+from caei.admission.placement.lifetime import Lifetimes
 from caei.admission.placement.packing import Packer
 from caei.admission.placement.sizes import NodeSizes
 from caei.admission.queue.queue import Queue
@@ -31,14 +35,17 @@ class SearchLog:
 class FreeCapacity:
     """What is free on each node, and the filters' counts."""
 
-    def __init__(self, queue: Queue, usage: Usage) -> None:
+    def __init__(self, queue: Queue, usage: Usage, now: float = -math.inf) -> None:
+        """Without the time, packing takes no account of the jobs' ages."""
         self.queue, self.eligible = queue, queue.eligible
         allocatable = queue.node_set.allocatable(queue.goods)
         used = queue.node_set.table(usage.used, queue.goods) if usage.used else 0
-        self.free: Amounts = np.maximum(allocatable - used, 0)  # [good, node]
+        self.balance: Amounts = allocatable - used  # at first; below 0 on an overcommitted node
+        self.free: Amounts = np.maximum(self.balance, 0)  # [good, node]
         if NodeSizes not in queue.memo:
             queue.memo[NodeSizes] = NodeSizes(queue.goods, allocatable)
-        self.packer = Packer(queue.memo[NodeSizes])
+        self.lifetimes = Lifetimes(queue.node_set, usage, now)
+        self.packer = Packer(queue.memo[NodeSizes], self.lifetimes)
         self.counts = Counts(queue.node_set.topology, usage.marks)
         self.readers_at_first = None if queue.is_plain else queue.readers_of(usage.marks)
         self.drivers = DriverNodes(queue, usage)
@@ -54,7 +61,7 @@ class FreeCapacity:
         twin = object.__new__(type(self))  # `copy.copy` takes four times as long
         vars(twin).update(vars(self))
         twin.free = self.free.copy()
-        twin.counts = self.counts.copy() if self._has_marks else self.counts
+        twin.counts = self.counts if self.queue.is_plain else self.counts.copy()
         twin.drivers = self.drivers.copy() if self._has_drivers else self.drivers
         return twin
 
@@ -144,6 +151,17 @@ class FreeCapacity:
         """Keep pods' places, as far as they are free. They keep others out, and let none in."""
         self._count(shapes, nodes, +1, are_real=False)
         self.free[:, nodes] = self.free[:, nodes].clip(min=0)
+
+    def vacate(self, job: RunningJob, sign: int = 1) -> None:
+        """Take a running job off its nodes, or with a sign of -1 put it back."""
+        queue = self.queue
+        for shape, name in zip(job.pods, job.nodes, strict=True):
+            if (node := queue.node_set.topology.index.get(name)) is not None:
+                if node < self.free.shape[1]:
+                    amounts = [min(shape.demand.get(good, 0), MAX_AMOUNT) for good in queue.goods]
+                    self.free[:, node] += sign * np.array(amounts, dtype=self.free.dtype)
+                for mark in () if queue.is_plain else shape.pod_rules.marks:
+                    self.counts.add(mark, np.array([node]), -sign)
 
     def _count(self, shapes: Indices, nodes: Indices, sign: int, are_real: bool = True) -> None:
         queue = self.queue

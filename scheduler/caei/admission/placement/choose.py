@@ -47,7 +47,7 @@ def closest_to(now: FreeCapacity) -> Picker:
         ):
             allowed = allowed & now.allowed(shape)
         need = drained.queue.need[:, shape]
-        return drained.packer.closest(drained.free, now.free, allowed, need, count, per_node)
+        return now.packer.closest(drained.free, now.free, allowed, need, count, per_node)
 
     return pick
 

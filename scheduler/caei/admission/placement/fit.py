@@ -4,8 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from caei.admission.model.usage import Usage
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.gangs import can_place
+from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, stable_order, summable
 
 _FEW_PAIRS, _FEW_GANGS = 30_000, 8
@@ -31,6 +33,17 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
     for index in np.flatnonzero(fits & is_gang):
         fits[index] = can_place(capacity, kinds[index])
     return fits[position]
+
+
+def fitting_when_empty(queue: Queue, jobs: Indices) -> Bools:
+    """Mark the jobs that would fit on empty nodes, pod rules aside."""
+    if "fits when empty" not in queue.memo:
+        queue.memo["fits when empty"] = np.zeros((2, len(queue.shape_of)), dtype=bool)
+    is_known, fits = queue.memo["fits when empty"]
+    if len(new := jobs[~is_known[queue.kind_of[jobs]]]):
+        empty = FreeCapacity(queue, Usage()).without_pod_rules()
+        is_known[queue.kind_of[new]], fits[queue.kind_of[new]] = True, fitting(empty, new)
+    return np.asarray(fits[queue.kind_of[jobs]])
 
 
 def useful_room(capacity: FreeCapacity, jobs: Indices) -> Amounts:
@@ -76,7 +89,7 @@ def _fitting_kinds(capacity: FreeCapacity) -> Bools:
     queue = capacity.queue
     suits = (capacity.free[:, None, :] >= queue.need[:, :, None]).all(axis=0)
     suits &= np.array(capacity.eligible)[queue.rule_of]
-    fits: Bools = suits.any(axis=1)[queue.shape_of]
+    fits: Bools = np.asarray(suits.any(axis=1))[queue.shape_of]
     for kind in queue.gangs:
         fits[kind] = fits[kind] and can_place(capacity, kind)
     return fits

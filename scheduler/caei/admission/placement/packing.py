@@ -1,12 +1,11 @@
 """Choosing nodes so that devices are not stranded and whole nodes stay whole."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from caei.admission.placement.scores import SCORES, TIE_BREAKER, Score
+from caei.admission.placement.lifetime import Lifetimes
+from caei.admission.placement.scores import SCORES, TIE_BREAKERS
 from caei.admission.placement.sizes import NodeSizes
-from caei.market.numeric.arrays import Amounts, Bools, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices
 
 # Where very many nodes have room, a shortlist of about twice this size is as good as all.
 _SHORTLIST = 96
@@ -15,8 +14,8 @@ _SHORTLIST = 96
 class Packer:
     """Chooses among the nodes that the filters leave."""
 
-    def __init__(self, sizes: NodeSizes) -> None:
-        self._sizes = sizes
+    def __init__(self, sizes: NodeSizes, lifetimes: Lifetimes) -> None:
+        self._sizes, self._lifetimes = sizes, lifetimes
 
     def hardest_first(self, needs: Amounts, eligible_nodes: Indices) -> Indices:
         """An order for shapes: fewest eligible nodes, then most devices, then the largest."""
@@ -31,8 +30,11 @@ class Packer:
         """The best node by the scores for each of up to `count` equal pods."""
         nodes = self._shortlist(free, _fitting(free, eligible, need), count)
         if len(nodes) > 1:
-            order = self._ranked((*SCORES, TIE_BREAKER), free.take(nodes, axis=1), need, nodes)
-            nodes = nodes[order[:count]]
+            room = free.take(nodes, axis=1)
+            ties = [
+                score(self._sizes, self._lifetimes, room, need, nodes) for score in TIE_BREAKERS
+            ]
+            nodes = nodes[self._ranked(room, need, nodes, ties)[:count]]
         if per_node == 1 or not len(nodes):
             return nodes
         # One slot for each pod that a node could take, scored as if those before it were taken.
@@ -40,7 +42,7 @@ class Packer:
         slot_nodes = np.repeat(nodes, slots)
         ahead = np.arange(len(slot_nodes)) - np.repeat(slots.cumsum() - slots, slots)
         room = free.take(slot_nodes, axis=1) - need[:, None] * ahead
-        return slot_nodes[self._ranked(SCORES, room, need, slot_nodes)[:count]]
+        return slot_nodes[self._ranked(room, need, slot_nodes, [])[:count]]
 
     def closest(
         self,
@@ -51,7 +53,7 @@ class Packer:
         count: int,
         per_node: int,
     ) -> Indices:
-        """Nodes that could take the pods when `empty`, and lack the least of that now."""
+        """Nodes that could take the pods when `empty`: the youngest, then those lacking least."""
         nodes = _fitting(empty, eligible, need)
         slots = slots_in(empty.take(nodes, axis=1), need, per_node)
         size, room = self._sizes.allocatable.take(nodes, axis=1), free.take(nodes, axis=1)
@@ -62,18 +64,13 @@ class Packer:
         pods = (size - room)[self._sizes.is_slots].sum(axis=0) * (need[:, None] * 2 <= size).all(
             axis=0
         )
-        best = (
-            np.flatnonzero(devices == devices.min(initial=np.inf))
-            if count == 1
-            else np.arange(len(nodes))
-        )
-        order = best[np.lexsort((-pods[best], must_end[best], devices[best]))[:count]]
+        ages = self._lifetimes.classes[nodes] * lack.any(axis=0)
+        order = np.lexsort((-pods, must_end, devices, ages))[:count]
         return np.repeat(nodes[order], slots[order])[:count]
 
-    def _ranked(
-        self, scores: Sequence[Score], room: Amounts, need: Amounts, nodes: Indices
-    ) -> Indices:
-        return np.lexsort([score(self._sizes, room, need, nodes) for score in scores[::-1]])
+    def _ranked(self, room: Amounts, need: Amounts, nodes: Indices, ties: list[Floats]) -> Indices:
+        scores = [score(self._sizes, self._lifetimes, room, need, nodes) for score in SCORES]
+        return np.lexsort([*scores, *ties][::-1])
 
     def _shortlist(self, free: Amounts, nodes: Indices, count: int) -> Indices:
         """The fullest, by devices or else by the first good, and a sample of the rest."""

@@ -1,6 +1,6 @@
 """The waiting jobs in columns, kept up as they come and go: a round touches few of the objects."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any, overload
@@ -55,6 +55,10 @@ class JobTable(Sequence[Job]):
             likely = buckets[self.column("hash") & mask].nonzero()[0]
             found[likely] = [job.key in keys for job in self.take(likely)]
         return found
+
+    def created_by(self, moment: float) -> int:
+        """How many of these jobs, which must be oldest first, were created by then."""
+        return bisect_right(self.ages, moment, key=lambda age: self._items[age].created)
 
     def shape_counts(self) -> dict[Shape, int]:
         """How many pods have each shape."""

@@ -22,6 +22,7 @@ _REMEDIES = {
     "no_room": "It can start when running jobs end. A smaller request would fit sooner.",
     "priced_out": "It can start when prices fall. A smaller request would cost less.",
     "reserved": "It starts when enough of the pods there have ended.",
+    "preempting": "It starts when their pods have terminated.",
     "driver_limit": "It can start when one of them ends.",
     "over_limit": "It is considered once jobs ahead of it have started.",
     "gang_incomplete": "A gang starts whole. If pods are missing, look at its Job's parallelism "
@@ -107,3 +108,4 @@ def _story(job: "JobStatus", status: "Status | None") -> Iterator[str]:
     if status and is_contending:
         after = format_duration(status.reserve_after)
         yield f"If others overtake it and it has waited {after}, it is in line for reserved nodes."
+        yield "That takes longer where the running jobs are old."

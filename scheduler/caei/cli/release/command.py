@@ -1,4 +1,4 @@
-"""Remove the gate from every waiting pod, and leave them to kube-scheduler."""
+"""Ungate every waiting pod, and resume any Job that preemption left suspended."""
 
 import argparse
 
@@ -27,6 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
+    from caei.cli.release.resume import resume_all, suspended_jobs
     from caei.cli.release.ungate import gated_pods, is_installed, release
     from caei.kube.client.api import Api
 
@@ -37,9 +38,18 @@ def execute(options: argparse.Namespace) -> int:
     if options.dry_run:
         for pod in gated_pods(api, options.namespace):
             print(f"would release {pod}")
+        for job in suspended_jobs(api, options.namespace):
+            print(f"would resume the Job {job}")
         return 0
     released, failures = release(api, options.namespace, options.until_quiet)
+    resumed, unresumed = resume_all(api, options.namespace)
+    if resumed:  # their new pods may have the gate
+        more, failures = release(api, options.namespace, max(options.until_quiet, 2.0))
+        released += more
+        print(f"Resumed {resumed} Job{'s' * (resumed != 1)}.")
     print(f"Released {released} pod{'s' * (released != 1)}.")
+    if unresumed:
+        raise CaeiError(f"{len(unresumed)} Jobs are still suspended, such as {unresumed[0]}")
     if failures:
         raise CaeiError(f"{len(failures)} still gated, such as {next(iter(failures.values()))}")
     return 0

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import lru_cache
 
-from caei.admission.model.snapshot import Reservation
+from caei.admission.model.snapshot import Nomination, Reservation, ReservationState
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
@@ -35,16 +35,15 @@ class AnnotationWriter:
         self._writer, self._cache, self._failures = writer, cache, FailureLog("note", metrics)
         self.queue = WorkQueue[str, WaitingAnnotation | None](self._write)
 
-    def update(
-        self, waits: Mapping[str, Wait], reservations: Mapping[str, Reservation], view: CacheView
-    ) -> None:
+    def update(self, waits: Mapping[str, Wait], state: ReservationState, view: CacheView) -> None:
         """Queue the writes that would make the pods agree with a round."""
+        held: dict[str, Reservation | Nomination] = {**state.reservations, **state.nominations}
         shared = lru_cache(maxsize=None)(WaitingAnnotation.of)
         wanted: dict[str, WaitingAnnotation | None] = dict.fromkeys(view.annotations)
         for key, wait in waits.items():
-            if wait.reason in _ANNOTATED or key in reservations:
+            if wait.reason in _ANNOTATED or key in held:
                 uid = view.groups[key].pods[0].uid if key in view.groups else key
-                wanted[uid] = shared(wait, reservations.get(key))
+                wanted[uid] = shared(wait, held.get(key))
         stale = {uid: each for uid, each in wanted.items() if each != view.annotations.get(uid)}
         self.queue.keep(stale.__contains__)
         for uid, each in stale.items():

@@ -15,6 +15,7 @@ from caei.kube.cache.cluster import CacheView, ClusterCache
 from caei.kube.client.writes import Event, Writer
 from caei.kube.objects.namespaces import Namespace
 from caei.kube.objects.pods import Pod
+from caei.kube.objects.preemption import StoppableJob
 
 log = structlog.get_logger()
 
@@ -37,6 +38,7 @@ _ROUTINE = (
     Reason.DRIVER_LIMIT,
     Reason.GANG_INCOMPLETE,
     Reason.PLACEMENT_RULE,
+    Reason.PREEMPTING,
 )
 
 
@@ -67,20 +69,24 @@ class EventRecorder:
         self._last_serial = -1
         self._unusual: set[str] = set()
         self._stuck: set[str] = set()
-        self._misweighted: set[Namespace] = set()
+        self._misconfigured: set[Namespace] = set()
 
     def record(
-        self, about: Pod | Namespace, reason: str, message: str, is_warning: bool = False
+        self,
+        about: Pod | StoppableJob | Namespace,
+        reason: str,
+        message: str,
+        is_warning: bool = False,
+        topic: str = "",
     ) -> None:
-        """Queue one Event."""
-        kind, namespace = (
-            ("Pod", about.namespace) if isinstance(about, Pod) else ("Namespace", about.name)
-        )
+        """Queue one Event. It replaces a queued one with the same object, reason and topic."""
+        kind = "Job" if isinstance(about, StoppableJob) else type(about).__name__
+        namespace = about.name if isinstance(about, Namespace) else about.namespace
         event = Event(
             kind, namespace, about.name, about.uid, reason, message, is_warning, time.time_ns()
         )
         if len(self.queue) < _MAX_QUEUED:
-            self.queue.put(f"{about.uid} {reason}", event, URGENT)
+            self.queue.put(f"{about.uid} {reason}{topic}", event, URGENT)
 
     def waiting(self, decision: Decision, unusual: Mapping[str, Wait], view: CacheView) -> None:
         """Tell the jobs whose reason is new. Of those that merely contend, few need a look."""
@@ -115,13 +121,14 @@ class EventRecorder:
                 self.record(pod, "AdmittedButUnschedulable", message, is_warning=True)
         self._stuck = {pod.uid for pod in pods}
 
-    def weights(self, namespaces: list[Namespace]) -> None:
-        """Tell the namespaces whose weight is newly invalid."""
-        invalid = {each for each in namespaces if each.complaint}
-        for each in invalid - self._misweighted:
-            log.warning("weight ignored", namespace=each.name, cause=each.complaint)
-            self.record(each, "InvalidWeight", each.complaint, is_warning=True)
-        self._misweighted = invalid
+    def settings(self, namespaces: list[Namespace]) -> None:
+        """Tell the namespaces that have a newly invalid annotation."""
+        invalid = {each for each in namespaces if each.complaints}
+        for each in invalid - self._misconfigured:
+            for reason, message in each.complaints:
+                log.warning("annotation ignored", namespace=each.name, cause=message)
+                self.record(each, reason, message, is_warning=True)
+        self._misconfigured = invalid
 
     def reset(self) -> None:
         """Forget who was told what, since another leader may tell them otherwise."""

@@ -15,10 +15,11 @@ from prometheus_client import (
 )
 
 from caei.admission.decision import Decision
-from caei.admission.model.jobs import Admission, Job, Via
+from caei.admission.model.jobs import Admission, Job, RunningJob, Via, total_demand
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.published import PublishedPrices
+from caei.quantity import units_per_whole
 
 OTHER_TENANTS = "(other)"
 _TENANT_IDLE_SECONDS = 900.0
@@ -105,7 +106,14 @@ class Metrics:
         self.watch_failures = counter("watch_failures_total", "Watches that broke.", "kind")
         self.unschedulable = gauge("pods_unschedulable", "Admitted pods that cannot be bound.")
         self.pods_cached = gauge("pods_cached", "Unfinished pods held in memory.")
-        for write in ("admission", "event", "note", "status"):
+        self._preemptions = counter("preemptions_total", "Jobs stopped, by their tenant.", "tenant")
+        self._work_lost = counter(
+            "work_lost_seconds_total",
+            "Cores, bytes or devices, times the seconds of work that preemption destroyed.",
+            "resource",
+        )
+        self.suspended = gauge("jobs_suspended", "Jobs that were stopped, and not yet resumed.")
+        for write in ("admission", "event", "note", "preemption", "status"):
             self.write_failures.labels(write)
         for worker in ("admission", "events", "annotations", "status", "lease", "watch"):
             self.worker_errors.labels(worker)
@@ -149,6 +157,7 @@ class Metrics:
         self._welfare.clear()
         self._oldest.set(0)
         self.unschedulable.set(0)
+        self.suspended.set(0)
 
     def show_prices(self, published: PublishedPrices) -> None:
         self._price.show({(*good,): price for good, price in published.prices.items()})
@@ -164,6 +173,12 @@ class Metrics:
         self._wait.observe(max(0.0, waited))
         with self._lock:
             self._admissions.labels(self._label(admission.job.tenant), admission.via).inc()
+
+    def preempted(self, job: RunningJob, now: float) -> None:
+        for good, amount in total_demand(job.pods).items():
+            self._work_lost.labels(good).inc(amount / units_per_whole(good) * job.unsaved(now))
+        with self._lock:
+            self._preemptions.labels(self._label(job.tenant)).inc()
 
     def _show_tenants(self, snapshot: Snapshot) -> None:
         total = snapshot.node_set.total
@@ -182,6 +197,7 @@ class Metrics:
                 return OTHER_TENANTS
             for via in Via:  # a counter that appears at 1 hides its first step from rate()
                 self._admissions.labels(tenant, via)
+            self._preemptions.labels(tenant)
             self._idle_since[tenant] = math.inf
         return tenant
 
@@ -194,5 +210,6 @@ class Metrics:
             if is_idle and (shortage > 0 or tenant not in existing):
                 shortage -= 1
                 del self._idle_since[tenant]
+                self._preemptions.remove(tenant)
                 for via in Via:
                     self._admissions.remove(tenant, via)

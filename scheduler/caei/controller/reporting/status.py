@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.published import PublishedPrices
-from caei.admission.queue.queue import MAX_GOODS
+from caei.admission.queue.kinds import MAX_GOODS
 from caei.admission.queue.table import JobTable
 from caei.controller.config import Config
 from caei.controller.reporting.metrics import Metrics

@@ -5,7 +5,7 @@ outlive the process: a new cache rebuilds itself from one list.
 """
 
 import threading
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +15,7 @@ from caei.admission.misplaced import PlannedPod, move_misplaced, take_off_mispla
 from caei.admission.model.jobs import Admission, Shape
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Mark
+from caei.admission.model.preemption import Preemption
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.usage import add_mark
 from caei.admission.model.waits import Reason, Wait
@@ -24,6 +25,7 @@ from caei.kube.cache.pending import BlockedJob, PendingJobs
 from caei.kube.cache.placement.resolver import RuleResolver
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.running import RunningJobs
+from caei.kube.cache.stops import Stop, StopIndex
 from caei.kube.cache.table import Table
 from caei.kube.client.resources import Metadata, Object, Store
 from caei.kube.objects import schema
@@ -31,6 +33,7 @@ from caei.kube.objects.annotations import WaitingAnnotation
 from caei.kube.objects.jobs import job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record, weights_of
 from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, pod_record
+from caei.kube.objects.preemption import StoppableJob, Suspension, stoppable_record
 
 T = TypeVar("T")
 
@@ -61,6 +64,7 @@ class ClusterCache:
         unschedulable_timeout: float = 120.0,
         max_stuck_pods: int = 20,
         drivers: Drivers = NO_DRIVERS,
+        preemption: bool = False,
     ) -> None:
         self.revision = 0  # grows whenever a round could come out differently
         self._on_change, self._drivers = on_change, drivers
@@ -75,8 +79,9 @@ class ClusterCache:
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
         # Derived from the entries by `_index` and `_unindex` alone.
-        self._pending = PendingJobs(self._tenant_of, self._revise)
-        self._running = RunningJobs(self._tenant_of)
+        self._stops = StopIndex(preemption, self._namespaces, self._revisit)
+        self._pending = PendingJobs(self._tenant_of, self._stops.age_of, self._revise)
+        self._running = RunningJobs(self._tenant_of, self._stops)
         self._assumed: dict[str, str] = {}
         self._annotations: dict[str, WaitingAnnotation] = {}
         self._unschedulable: dict[str, PodState] = {}
@@ -91,13 +96,9 @@ class ClusterCache:
         self.namespaces = self._store(
             "name", self._put_namespace, self._drop_namespace, self._namespaces
         )
-        gangs = self._pending.admitted
-        self.jobs = self._store(
-            "uid",
-            lambda job: gangs.set_owner(job.metadata.uid, job_record(job)),
-            lambda uid: gangs.set_owner(uid, None),
-            gangs.owners,
-        )
+        known_jobs = ChainMap[str, Any](self._pending.admitted.owners, self._stops.jobs)
+        self.jobs = self._store("uid", self._put_job, self._drop_job, known_jobs)
+        self.budgets = self._store_of(self._stops.budgets)
 
     def finished_gang_pods(self, source: str) -> Store[schema.Pod]:
         """The store for one watch of finished pods."""
@@ -124,9 +125,10 @@ class ClusterCache:
             self._pending.block_namespaces(self._with_too_many(stuck))
             self._pending.regroup()
             jobs, usage = self._pending.table.jobs(), self._running.snapshot()
-            planned = list(self._planned.values())
+            planned, weights = list(self._planned.values()), weights_of(self._namespaces)
+            disruptions = self._stops.disruptions(usage.terminating)
             view = CacheView(
-                Snapshot(node_set, jobs, usage, weights_of(self._namespaces)),
+                Snapshot(node_set, jobs, usage, weights, disruptions=disruptions),
                 list(self._pending.blocked.values()),
                 dict(self._pending.groups),
                 frozenset(self._assumed.values()),
@@ -162,6 +164,16 @@ class ClusterCache:
         """Pods that are not about to start, yet are nominated or announced."""
         with self._lock:
             return list(self._nominated.values())
+
+    def owners_of(self, key: str) -> list[StoppableJob]:
+        """The Jobs of a running job."""
+        with self._lock:
+            return self._stops.owners(self._running.pods_of(key))
+
+    def suspended_jobs(self) -> list[tuple[StoppableJob, bool]]:
+        """The Jobs that we are to resume, and whether their pods are gone."""
+        with self._lock:
+            return self._stops.suspended()
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -199,6 +211,32 @@ class ClusterCache:
                     self._transition(entry, PodState.forget)
             self._revise()
         self._on_change()
+
+    def assume_stops(self, preemption: Preemption) -> list[Stop]:
+        """Count a job's victims as terminating, and return them; none if any has changed."""
+        with self._lock:
+            running, stops = self._running.snapshot().running, list[Stop]()
+            for victim in preemption.victims:
+                job, pods = victim.job, self._running.pods_of(victim.job.key)
+                if running.get(job.nodes[0], {}).get(job.key) != job:
+                    return []
+                for owner in self._stops.owners(pods):
+                    suspension = Suspension(
+                        owner.uid, preemption.job.key, job.key, preemption.deadline
+                    )
+                    stops.append(Stop(owner, suspension, victim, pods))
+            for stop in stops:
+                self._stops.assume(stop.suspension)
+            return stops
+
+    def has_landed(self, stop: Stop) -> bool:
+        """Whether the watch has shown a stop, even if the Job has been resumed since."""
+        with self._lock:
+            return self._stops.jobs.get(stop.job.uid, stop.job).stops > stop.job.stops
+
+    def forget_stop(self, stop: Stop, was_refused: bool = False) -> None:
+        """Undo `assume_stops` for one Job."""
+        self._reporting(self._stops.forget)(stop.job.uid, was_refused)
 
     def expire(self, now: float) -> None:
         """End the backoffs whose time is up, and the holds of pods that cannot use them."""
@@ -266,11 +304,22 @@ class ClusterCache:
             self._namespaces[namespace.name] = namespace
             for entry in moving:
                 self._index(entry)
-            self._revise()
+            self._revisit(namespace.name)
 
     def _drop_namespace(self, name: str) -> None:
         self._put_namespace(Object(Metadata(name)))  # its pods may not be seen gone yet
         del self._namespaces[name]
+
+    def _put_job(self, decoded: schema.Job) -> None:
+        job, before = stoppable_record(decoded), self._stops.jobs.get(decoded.metadata.uid)
+        self._pending.admitted.set_owner(job.uid, job_record(decoded))
+        self._stops.set_job(job.uid, job)
+        if job.history != (before and before.history) and self._stops.has_gated_pods(job):
+            self._pending.requeue(lambda pod: pod.job == job.key)
+
+    def _drop_job(self, uid: str) -> None:
+        self._pending.admitted.set_owner(uid, None)
+        self._stops.set_job(uid, None)
 
     def _put_pod(self, decoded: schema.Pod) -> None:
         entry = self._entries.get(decoded.metadata.uid)
@@ -299,16 +348,20 @@ class ClusterCache:
     # The indexes.
 
     def _transition(self, entry: PodState, change: Callable[..., T], *arguments: object) -> T:
-        before = entry.seen_by_round
+        before = self._seen(entry)
         self._unindex(entry)
         result = change(entry, *arguments)
         self._index(entry)
-        self.revision += before != entry.seen_by_round
+        self.revision += before != self._seen(entry)
         return result
+
+    def _seen(self, entry: PodState) -> object:
+        return entry.seen_by_round, self._stops.is_on and entry.seen_by_preemption
 
     def _index(self, entry: PodState) -> None:
         pod = entry.pod
         self._running.count(entry, +1)
+        self._stops.count(entry, +1)
         if entry.state is State.BOUND:
             return
         if entry.is_pending or entry.state is State.ASSUMED:
@@ -326,6 +379,7 @@ class ClusterCache:
 
     def _unindex(self, entry: PodState) -> None:
         self._running.count(entry, -1)
+        self._stops.count(entry, -1)
         if entry.is_pending or entry.state is State.ASSUMED:
             self._pending.remove(entry)
         for index in (
@@ -339,6 +393,10 @@ class ClusterCache:
 
     def _revise(self) -> None:
         self.revision += 1
+
+    def _revisit(self, place: str) -> None:
+        self._running.revisit(place)
+        self._revise()
 
     def _tenant_of(self, namespace: str) -> str:
         return self._namespaces[namespace].tenant if namespace in self._namespaces else namespace

@@ -29,12 +29,17 @@ class PendingJobs:
     changes costs one grouping, and nothing piles up in a standby, which never regroups.
     """
 
-    def __init__(self, tenant_of: Callable[[str], str], on_change: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        tenant_of: Callable[[str], str],
+        age_of: Callable[[Pod], float],
+        on_change: Callable[[], None],
+    ) -> None:
         self.admitted = AdmittedGangIndex(self._members_changed)
         self.table = JobTableBuilder()
         self.blocked: dict[str, BlockedJob] = {}
         self.groups: dict[str, PodGroup] = {}  # by key: the jobs of gangs; a lone pod's is its UID
-        self._tenant_of, self._on_change = tenant_of, on_change
+        self._tenant_of, self._age_of, self._on_change = tenant_of, age_of, on_change
         self._pods: dict[str, PodState] = {}
         self._waiting: dict[GangKey, set[str]] = {}
         self._assumed: dict[GangKey, set[str]] = {}
@@ -71,9 +76,13 @@ class PendingJobs:
         """Block the new jobs of these namespaces, and of no others."""
         if changed := namespaces.keys() ^ self._blocked_namespaces.keys():
             self._blocked_namespaces = namespaces
-            for entry in [each for each in self._pods.values() if each.pod.namespace in changed]:
-                self.remove(entry)
-                self.add(entry)
+            self.requeue(lambda pod: pod.namespace in changed)
+
+    def requeue(self, is_stale: Callable[[Pod], bool]) -> None:
+        """Form anew the jobs of some pods."""
+        for entry in [each for each in self._pods.values() if is_stale(each.pod)]:
+            self.remove(entry)
+            self.add(entry)
 
     def regroup(self) -> None:
         """Form the jobs of the gangs that have changed."""
@@ -115,9 +124,10 @@ class PendingJobs:
             tuple(pod.shape for pod in group.pods),
             self._tenant_of(first.namespace),
             min(pod.priority for pod in group.pods),
-            first.created,
+            self._age_of(first),
             first.arrival,
             group.resumes,
+            all(pod.may_preempt for pod in group.pods),
         )
         guard = None if group.resumes else self._blocked_namespaces.get(first.namespace)
         if wait := group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):

@@ -108,6 +108,12 @@ class PodState(Struct, gc=False):
         is_stuck = self.state is State.STUCK
         return self.node, pod.shape, self.is_ours, pod.is_permanent, bool(pod.obstacle), is_stuck
 
+    @property
+    def seen_by_preemption(self) -> tuple[object, ...]:
+        """What else could, where that is on."""
+        pod = self.pod
+        return pod.bound_to, pod.deleted_by, pod.labels, pod.job, pod.checkpoint_interval
+
     def observe(self, pod: Pod) -> None:
         """The watch shows a new version."""
         was_gated, self.pod, shown = self.pod.is_gated, pod, _shown_by(pod)

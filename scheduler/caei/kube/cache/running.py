@@ -7,22 +7,29 @@ from caei.admission.model.jobs import RunningJob, Shape
 from caei.admission.model.usage import Usage
 from caei.kube.cache.gangs import gang_key
 from caei.kube.cache.pod_state import PodState
+from caei.kube.cache.stops import StopIndex
+from caei.kube.objects.pods import Pod
 
 
 class RunningJobs:
-    """Keeps a `Usage` up as pods change. A gang's job is put together only when asked for."""
+    """Keeps a `Usage` up as pods change. A job of several is put together only when asked for.
 
-    def __init__(self, tenant_of: Callable[[str], str]) -> None:
+    Where preemption is on, the pods of one Job are one job: they can only be stopped together.
+    """
+
+    def __init__(self, tenant_of: Callable[[str], str], stops: StopIndex) -> None:
         self.usage = Usage()
         self.shapes: Counter[Shape] = Counter()  # of our pods
-        self._tenant_of = tenant_of
-        self._members: dict[str, dict[str, RunningJob]] = {}  # by gang's key, then by UID
+        self._tenant_of, self._stops = tenant_of, stops
+        self._members: dict[str, dict[str, tuple[Pod, str]]] = {}  # by key and UID; with the node
+        self._keys: dict[str, Counter[str]] = {}  # by namespace, and by the key of a Job
         self._indexed: dict[str, RunningJob] = {}
         self._changed: set[str] = set()
 
     def count(self, entry: PodState, sign: int) -> None:
         """Count a pod if it holds room, or with a sign of -1 undo that."""
         pod, node = entry.pod, entry.node
+        self.revisit(pod.job)
         if not node:
             return
         self.usage.occupy(node, pod.shape, sign, pod.is_permanent)
@@ -33,35 +40,57 @@ class RunningJobs:
         self.shapes[pod.shape] += sign
         if not self.shapes[pod.shape]:
             del self.shapes[pod.shape]
-        if pod.gang is None:
-            self.usage.index(RunningJob(pod.uid, tenant, (pod.shape,), (node,), pod.started), sign)
-            return
-        key = gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
-        if pod.gates:  # its annotations are not written yet
-            key = entry.assumed_job
-        if before := self._indexed.pop(key, None):
-            self.usage.index(before, -1)
-        members = self._members.setdefault(key, {})
-        if sign > 0:
-            members[pod.uid] = RunningJob(key, tenant, (pod.shape,), (node,), pod.started)
+        if pod.gang:  # its annotations may not be written yet
+            started = gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
+            self._file(entry.assumed_job if pod.gates else started, pod, node, sign)
+        elif self._stops.is_on:
+            self._file(pod.job or pod.uid, pod, node, sign)
         else:
-            del members[pod.uid]
-        self._changed.add(key)
-        if not members:
-            del self._members[key]
-            self._changed.remove(key)
+            self.usage.index(RunningJob(pod.uid, tenant, (pod.shape,), (node,), pod.started), sign)
+
+    def revisit(self, place: str) -> None:
+        """Describe anew the jobs of a namespace, or of a Job."""
+        if place in self._keys:
+            self._changed.update(self._keys[place].keys())
+
+    def pods_of(self, key: str) -> list[Pod]:
+        return [pod for _, (pod, _) in sorted(self._members.get(key, {}).items())]
 
     def snapshot(self) -> Usage:
         """A copy that later changes leave alone."""
         while self._changed:
-            key = self._changed.pop()
-            members = [member for _, member in sorted(self._members[key].items())]
-            self._indexed[key] = job = RunningJob(
+            self._unindex(key := self._changed.pop())
+            pods = self.pods_of(key)
+            job = RunningJob(
                 key,
-                members[0].tenant,
-                tuple(member.pods[0] for member in members),
-                tuple(member.nodes[0] for member in members),
-                min((m.started for m in members if m.started is not None), default=None),
+                self._tenant_of(pods[0].namespace),
+                tuple(pod.shape for pod in pods),
+                tuple(self._members[key][pod.uid][1] for pod in pods),
+                min((pod.started for pod in pods if pod.started is not None), default=None),
             )
-            self.usage.index(job)
+            self._indexed[key] = self._stops.described(job, pods) if self._stops.is_on else job
+            self.usage.index(self._indexed[key])
         return self.usage.copy()
+
+    def _file(self, key: str, pod: Pod, node: str, sign: int) -> None:
+        self._unindex(key)
+        members = self._members.setdefault(key, {})
+        self._changed.add(key)
+        if sign > 0:
+            members[pod.uid] = pod, node
+        else:
+            del members[pod.uid]
+        if not members:
+            del self._members[key]
+            self._changed.remove(key)
+        for place in filter(None, (pod.namespace, pod.job) if self._stops.is_on else ()):
+            keys = self._keys.setdefault(place, Counter())
+            keys[key] += sign
+            if not keys[key]:
+                del keys[key]
+                if not keys:
+                    del self._keys[place]
+
+    def _unindex(self, key: str) -> None:
+        if before := self._indexed.pop(key, None):
+            self.usage.index(before, -1)

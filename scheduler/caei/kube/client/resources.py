@@ -30,6 +30,7 @@ class Resource(NamedTuple):
 PODS, NODES, NAMESPACES = Resource("pods"), Resource("nodes"), Resource("namespaces")
 EVENTS, CONFIG_MAPS = Resource("events"), Resource("configmaps")
 JOBS, LEASES = Resource("jobs", "batch"), Resource("leases", "coordination.k8s.io")
+BUDGETS = Resource("poddisruptionbudgets", "policy")
 
 
 class Fields(Struct, frozen=True, rename="camel", gc=False):
@@ -37,6 +38,7 @@ class Fields(Struct, frozen=True, rename="camel", gc=False):
 
 
 class Owner(Fields, frozen=True):
+    api_version: str = ""
     kind: str = ""
     name: str = ""
     uid: str = ""
@@ -51,6 +53,7 @@ class Metadata(Fields, frozen=True):
     namespace: str = ""
     uid: str = ""
     resource_version: str = ""
+    generation: int = 0
     creation_timestamp: datetime | None = None
     deletion_timestamp: datetime | None = None
     labels: dict[str, str] = {}

@@ -4,7 +4,7 @@ import threading
 import time
 from collections.abc import Callable, Mapping
 from datetime import UTC, datetime
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import tenacity
 
@@ -14,13 +14,16 @@ from caei.kube.client.api import JSON_PATCH, MERGE_PATCH, Api, ApiError, decode
 from caei.kube.client.resources import (
     CONFIG_MAPS,
     EVENTS,
+    JOBS,
     PODS,
     Fields,
+    Metadata,
     Named,
     Object,
     version_number,
 )
 
+FIELD_MANAGER = "caei"
 _ATTEMPTS = 4
 # The API server's own limit. Another tool's hung webhook can delay a write by up to 30 s.
 WRITE_SECONDS = 34
@@ -55,7 +58,7 @@ class PodRef(Protocol):
 
 
 class Event(NamedTuple):
-    """An Event about a pod or a namespace. Its time names it, so that a retry makes no second."""
+    """An Event about one object. Its time names it, so that a retry makes no second."""
 
     kind: str
     namespace: str
@@ -144,13 +147,28 @@ class Writer:
                 raise PodChangedError(str(pod)) from error
             raise
 
+    def read_job(self, namespace: str, name: str) -> bytes | None:
+        """A Job as it is now; None if it is gone."""
+        try:
+            return self._send("GET", f"{JOBS.path(namespace)}/{name}")
+        except ApiError as error:
+            if error.status == 404:
+                return None
+            raise
+
+    def patch_job(self, job: Metadata, patch: Mapping[str, Any], dry_run: bool = False) -> None:
+        """Merge a patch into a Job, if that is still as it was read."""
+        metadata = {"uid": job.uid, "resourceVersion": job.resource_version, **patch["metadata"]}
+        path, body = f"{JOBS.path(job.namespace)}/{job.name}", {**patch, "metadata": metadata}
+        decode(self._send("PATCH", path, body, MERGE_PATCH, dry_run), Object)
+
     def event(self, event: Event) -> None:
         """Create an Event, unless it exists or its namespace is gone."""
         moment = datetime.fromtimestamp(event.time_ns / 1e9, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
         about = {key: getattr(event, key) for key in ("kind", "namespace", "name", "uid")}
         body = {
             "metadata": {"name": f"{event.uid}.{event.time_ns:x}"},
-            "involvedObject": {"apiVersion": "v1", **about},
+            "involvedObject": {"apiVersion": "batch/v1" if event.kind == "Job" else "v1", **about},
             "type": "Warning" if event.is_warning else "Normal",
             "reason": event.reason,
             "message": event.message[:_MAX_EVENT_LENGTH],
@@ -216,7 +234,8 @@ class Writer:
         if not self._may_write():
             raise NotLeaderError("no longer the leader")
         # The server gives up when we do, so that a successor knows how long a write can take.
-        query = {"timeout": f"{WRITE_SECONDS}s"} | ({"dryRun": "All"} if dry_run else {})
+        query = {"timeout": f"{WRITE_SECONDS}s", "fieldManager": FIELD_MANAGER}
+        query |= {"dryRun": "All"} if dry_run else {}
         return self._api.request(
             method, path, body, query=query, content_type=content_type, timeout=WRITE_SECONDS + 1
         )

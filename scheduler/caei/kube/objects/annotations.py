@@ -1,6 +1,6 @@
 """The annotation on a waiting job's first pod. A stored format: add fields, never change one.
 
-It holds the job's reservation, and any reason for waiting that only the controller can know.
+It holds the job's reservation or nomination, and any reason that only the controller can know.
 """
 
 import math
@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import msgspec
 
-from caei.admission.model.snapshot import Reservation
+from caei.admission.model.snapshot import Nomination, Reservation
 from caei.admission.model.waits import Wait
 
 
@@ -19,19 +19,23 @@ class WaitingAnnotation(msgspec.Struct, frozen=True, omit_defaults=True):
     message: str
     nodes: tuple[tuple[str, ...], ...] = ()
     since: float = 0.0
+    until: float = 0.0  # if the nodes are held until victims are gone
 
     @classmethod
-    def of(cls, wait: Wait, reservation: Reservation | None = None) -> "WaitingAnnotation":
-        saved = (reservation.sets, reservation.since) if reservation else ((), 0.0)
+    def of(cls, wait: Wait, held: Reservation | Nomination | None = None) -> "WaitingAnnotation":
+        if isinstance(held, Nomination):
+            return cls(wait.reason.value, wait.message, (held.nodes,), until=held.deadline)
+        saved = (held.sets, held.since) if held else ((), 0.0)
         return cls(wait.reason.value, wait.message, *saved)
 
     @property
     def reservation(self) -> Reservation | None:
-        return (
-            Reservation(self.nodes, self.since)
-            if self.nodes and math.isfinite(self.since)
-            else None
-        )
+        is_one = self.nodes and math.isfinite(self.since) and not self.until
+        return Reservation(self.nodes, self.since) if is_one else None
+
+    @property
+    def nomination(self) -> Nomination | None:
+        return Nomination(self.nodes[0], self.until, True) if self.nodes and self.until else None
 
     def __str__(self) -> str:
         return msgspec.json.encode(self).decode()

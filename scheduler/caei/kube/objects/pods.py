@@ -16,6 +16,7 @@ from caei.kube.objects import schema
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
 from caei.kube.objects.gangs import Gang, gang_of
 from caei.kube.objects.placement.declared import NOTHING_DECLARED, Declared, declared_by
+from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.requests import effective_request
 from caei.kube.objects.selectors import Selector
 from caei.kube.objects.sharing import shared
@@ -64,13 +65,21 @@ class Pod(Struct, frozen=True, gc=False):
     is_announced: bool = False  # gated, yet it has the annotation that names its node
     started: float | None = None  # when an admitted pod was bound
     outcome: str = ""  # Succeeded or Failed, once it has finished
-    is_terminating: bool = False
     is_permanent: bool = False  # a service, or a driver that waits for other pods
     has_annotations: bool = False
     obstacle: str = ""  # why an ungated pod may never be bound
+    job: str = ""  # NAMESPACE/UID of the Job that controls it
+    may_preempt: bool = True
+    grace: int = 0
+    deleted_by: float | None = None  # when its grace period ends
+    checkpoint_interval: float | None = None
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
+
+    @property
+    def is_terminating(self) -> bool:
+        return self.deleted_by is not None
 
     @property
     def is_gated(self) -> bool:
@@ -86,6 +95,8 @@ def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | No
     share = drivers.share_for(meta.labels) if is_ours else 1.0
     constraints = _constraints(spec, share) if is_ours else None
     waiting = meta.annotations.get(names.WAITING)
+    owner = meta.owner
+    is_of_job = owner.controller and (owner.api_version, owner.kind) == ("batch/v1", "Job")
     created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
     return Pod(
         uid=meta.uid,
@@ -107,10 +118,14 @@ def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | No
         is_announced=names.GATE in gates and names.NODE in meta.annotations,
         started=_bound_at(pod) or created if admitted_to and spec.node_name else None,
         outcome=pod.status.phase if pod.status.phase in ("Succeeded", "Failed") else "",
-        is_terminating=meta.deletion_timestamp is not None,
-        is_permanent=share < 1 or meta.owner.kind in names.SERVICE_OWNERS,
+        is_permanent=share < 1 or owner.kind in names.SERVICE_OWNERS,
         has_annotations=bool(meta.annotations),
         obstacle="" if gates or spec.node_name else _obstacle(pod),
+        job=intern(f"{meta.namespace}/{owner.uid}") if is_of_job else "",
+        may_preempt=spec.preemption_policy != "Never",
+        grace=min(spec.termination_grace_period_seconds, 2**31),
+        deleted_by=meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else None,
+        checkpoint_interval=checkpoint_interval(meta.annotations.get(names.CHECKPOINT_INTERVAL)),
     )
 
 

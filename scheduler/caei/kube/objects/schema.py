@@ -1,7 +1,7 @@
 """The fields of Kubernetes objects that caei reads, under the API's own names."""
 
 from datetime import datetime
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta, field
 
@@ -26,7 +26,7 @@ class Port(Fields, frozen=True):
     protocol: str = "TCP"
 
 
-class RestartRule(Fields, frozen=True):
+class Action(Fields, frozen=True):
     action: str = ""
 
 
@@ -38,7 +38,7 @@ class Container(Fields, frozen=True):
     name: str = ""
     resources: Resources = Resources()
     restart_policy: str = ""
-    restart_policy_rules: tuple[RestartRule, ...] = ()
+    restart_policy_rules: tuple[Action, ...] = ()
     ports: tuple[Port, ...] = ()
     volume_mounts: tuple[Mount, ...] = ()
 
@@ -153,6 +153,8 @@ class PodSpec(Fields, frozen=True):
     node_name: str = ""
     scheduler_name: str = "default-scheduler"
     priority: Int32 = 0
+    preemption_policy: str = ""
+    termination_grace_period_seconds: int = 30
     scheduling_gates: tuple[Named, ...] = ()
     node_selector: dict[str, str] = {}
     affinity: Affinity = Affinity()
@@ -194,10 +196,26 @@ class Node(Object, frozen=True):
     status: NodeStatus = NodeStatus()
 
 
+class TemplateSpec(Fields, frozen=True):
+    scheduling_gates: tuple[Named, ...] = ()
+
+
+class PodTemplate(Object, frozen=True):
+    spec: TemplateSpec = TemplateSpec()
+
+
+class FailurePolicy(Fields, frozen=True):
+    rules: tuple[Action, ...] = ()
+
+
 class JobSpec(Fields, frozen=True):
     parallelism: int = 1
     completions: int | None = None
-    template: Object = Object()
+    suspend: bool = False
+    managed_by: str = "kubernetes.io/job-controller"
+    active_deadline_seconds: int | None = None
+    pod_failure_policy: FailurePolicy = FailurePolicy()
+    template: PodTemplate = PodTemplate()
 
 
 class JobStatus(Fields, frozen=True):
@@ -209,3 +227,30 @@ class JobStatus(Fields, frozen=True):
 class Job(Object, frozen=True):
     spec: JobSpec = JobSpec()
     status: JobStatus = JobStatus()
+
+
+class BudgetSpec(Fields, frozen=True):
+    selector: LabelSelector | None = None
+
+
+class BudgetStatus(Fields, frozen=True):
+    observed_generation: int = 0
+    disruptions_allowed: int = 0
+
+
+class DisruptionBudget(Object, frozen=True):
+    spec: BudgetSpec = BudgetSpec()
+    status: BudgetStatus = BudgetStatus()
+
+
+class Manager(Fields, frozen=True):
+    manager: str = ""
+    fields_v1: dict[str, dict[str, Any]] = {}
+
+
+class ManagedMetadata(Fields, frozen=True):
+    managed_fields: tuple[Manager, ...] = ()
+
+
+class ManagedObject(Fields, frozen=True):
+    metadata: ManagedMetadata = ManagedMetadata()

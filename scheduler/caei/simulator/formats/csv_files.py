@@ -1,5 +1,6 @@
 """A workload from two CSV files: our own, the Alibaba trace's or the Philly trace's."""
 
+import math
 from pathlib import Path
 
 from caei.admission.model.jobs import Job, Shape
@@ -13,7 +14,7 @@ from caei.simulator.formats.philly import is_philly, philly_jobs, philly_nodes
 from caei.simulator.formats.tables import Row, Table, read_table
 from caei.simulator.workload import GPU, POD_SLOTS, Submission, Workload
 
-_JOB_COLUMNS = ("name", "submit", "duration", "tenant", "pods", "priority")
+_JOB_COLUMNS = ("name", "submit", "duration", "tenant", "pods", "priority", "checkpoint")
 
 
 def read_tables(nodes_path: Path | None, jobs_path: Path) -> Workload:
@@ -63,7 +64,8 @@ def _jobs(table: Table, offered: set[str]) -> list[Submission]:
         pods = (shapes.setdefault(shape, shape),) * size
         tenant, submit = row.text("tenant", "default"), row.seconds("submit")
         job = Job(row.text("name"), pods, tenant, priority, submit, arrival)
-        submissions.append(Submission(job, row.seconds("duration")))
+        interval = row.seconds("checkpoint") if row.text("checkpoint", "") else 0
+        submissions.append(Submission(job, row.seconds("duration"), interval or math.inf))
     return submissions
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.pod_rules import PodRules
 from caei.admission.placement.counts import Counts
+from caei.admission.placement.lifetime import Lifetimes
 from caei.admission.placement.scores.affinity import node_affinity, pod_affinity
+from caei.admission.placement.scores.age import youth
 from caei.admission.placement.scores.spread import evenness
 from caei.admission.placement.scores.stranding import stranded_devices
 from caei.admission.placement.scores.taints import untainted
@@ -15,9 +17,9 @@ from caei.admission.placement.scores.tightest_fit import slack
 from caei.admission.placement.sizes import NodeSizes
 from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices
 
-# Takes the sizes, the [good, node] room on some nodes, a pod's demand, and those nodes.
+# Takes the nodes' sizes and ages, the [good, node] room on some, a pod's demand, and those nodes.
 # Lower is better, and a score may not fall as a node fills.
-Score = Callable[[NodeSizes, Amounts, Amounts, Indices], Floats]
+Score = Callable[[NodeSizes, Lifetimes, Amounts, Amounts, Indices], Floats]
 
 # Takes the counts, a pod's constraints and rules, and some nodes. From 0 to 1; higher is better.
 Preference = Callable[[Counts, Constraints, PodRules, Indices], Floats | float]
@@ -30,7 +32,8 @@ PREFERENCES: tuple[tuple[int, Preference], ...] = (
     (2, evenness),
 )
 SCORES: tuple[Score, ...] = (stranded_devices,)  # the weightiest first
-TIE_BREAKER: Score = slack  # taken once for each node, however many pods it gets
+# These are taken once for each node, however many pods it gets.
+TIE_BREAKERS: tuple[Score, ...] = (youth, slack)
 
 
 def most_preferred(

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from caei.admission.placement.lifetime import Lifetimes
 from caei.admission.placement.sizes import NodeSizes
 from caei.market.numeric.arrays import Amounts, Floats, Indices
 
 
-def stranded_devices(sizes: NodeSizes, room: Amounts, need: Amounts, nodes: Indices) -> Floats:
+def stranded_devices(
+    sizes: NodeSizes, _: Lifetimes, room: Amounts, need: Amounts, nodes: Indices
+) -> Floats:
     """How many more devices a pod leaves without their share of the node's other goods."""
     if not len(sizes.devices):
         return np.zeros(len(nodes))

@@ -1,0 +1,1 @@
+"""Buying room at the price of the work that is destroyed."""

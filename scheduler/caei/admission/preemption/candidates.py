@@ -1,0 +1,95 @@
+"""The jobs that could be stopped, as arrays. A round reads only the nodes that have changed."""
+
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from operator import itemgetter
+
+import numpy as np
+
+from caei.admission.model.jobs import RunningJob, total_demand
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.preemption import MAX_STOPS
+from caei.admission.model.snapshot import Snapshot
+from caei.admission.queue.catalog import Numbering
+from caei.market.numeric.arrays import Bools, Floats, Indices
+
+_FIELDS = 7
+# In choosing among victims, a start is worth this much work: fewer and smaller ones go first.
+_RESTART_SECONDS = 60.0
+
+
+class Candidates:
+    """A row for each preemptible job on each of its nodes: node by node, and cheapest first."""
+
+    def __init__(self, snapshot: Snapshot, prices: Mapping[str, float]) -> None:
+        reader = _reader(snapshot.node_set)
+        self._jobs, rows = reader.read(snapshot.usage.running)
+        self.goods, self.tenants = reader.goods, reader.tenants.values
+        self._node_set = snapshot.node_set
+        node, _, _, _, started, interval, _ = rows[:_FIELDS]
+        held, whole = np.split(rows[_FIELDS:], 2)
+        size = np.array([prices[good] for good in self.goods]) @ whole
+        unsaved = np.maximum(snapshot.now - started, 0) % interval
+        rank = size * (unsaved + _RESTART_SECONDS)
+        self._order = order = np.lexsort((rank, node))
+
+        self.node: Indices = node[order].astype(np.intp)
+        self.tenant: Indices = rows[1][order].astype(np.intp)
+        self.priority, self.created, self.nodes_spanned = rows[[2, 3, 6]].take(order, axis=1)
+        self.size, self.cost, self.rank = size[order], (size * unsaved)[order], rank[order]
+        self.held: Floats = held.take(order, axis=1)  # [good, row]: on that node
+
+    def job(self, row: int) -> RunningJob:
+        node = int(self.node[row])
+        return self._jobs[node][int(self._order[row] - self.node.searchsorted(node))]
+
+    def of(self, jobs: Iterable[RunningJob]) -> Bools:
+        """Mark the rows of these jobs."""
+        found = np.zeros(len(self.node), dtype=bool)
+        for job in jobs:
+            for node in set(self._node_set.positions(job.nodes).tolist()):
+                for row in range(*self.node.searchsorted([node, node + 1])):
+                    found[row] |= self.job(row).key == job.key
+        return found
+
+
+class _Reader:
+    def __init__(self, node_set: NodeSet) -> None:
+        self.goods, self._names = tuple(node_set.total), list(node_set.index)
+        self.tenants: Numbering[str] = Numbering()
+        self._width = _FIELDS + 2 * len(self.goods)
+        self._seen: list[object] = [None] * len(self._names)
+        self._jobs: list[list[RunningJob]] = [[] for _ in self._names]
+        self._rows: list[Floats] = [np.empty((0, self._width))] * len(self._names)
+
+    def read(
+        self, running: Mapping[str, Mapping[str, RunningJob]]
+    ) -> tuple[list[list[RunningJob]], Floats]:
+        """Each node's candidates, and their rows as columns."""
+        for node, jobs in enumerate(map(running.get, self._names)):
+            if jobs is not self._seen[node]:  # a node's entry is replaced and never edited
+                every = (job for _, job in sorted((jobs or {}).items(), key=itemgetter(0)))
+                self._seen[node], self._jobs[node] = jobs, list(filter(_is_candidate, every))
+                rows = [self._row(node, job) for job in self._jobs[node]]
+                self._rows[node] = np.array(rows, dtype=float).reshape(-1, self._width)
+        return list(self._jobs), np.concatenate(self._rows).T
+
+    def _row(self, node: int, job: RunningJob) -> list[float | None]:
+        pairs = zip(job.pods, job.nodes, strict=True)
+        here = [shape for shape, name in pairs if name == self._names[node]]
+        demands = total_demand(here), total_demand(job.pods)
+        return [
+            *(node, self.tenants.of(job.tenant), job.priority, job.created, job.started),
+            *(job.checkpoint_interval, len(set(job.nodes))),
+            *(demand.get(good, 0) for demand in demands for good in self.goods),
+        ]
+
+
+def _is_candidate(job: RunningJob) -> bool:
+    is_running = job.started is not None and job.gone_by is None
+    return job.is_preemptible and is_running and job.stops < MAX_STOPS
+
+
+@lru_cache(maxsize=1)
+def _reader(node_set: NodeSet) -> _Reader:
+    return _Reader(node_set)

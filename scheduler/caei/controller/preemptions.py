@@ -1,0 +1,151 @@
+"""Carrying out preemptions: suspending the victims' Jobs, and resuming them once they are empty.
+
+Every step leaves in the cluster what the next needs, so that any later leader can go on.
+"""
+
+import threading
+import time
+from collections.abc import Container, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+
+import structlog
+
+from caei.admission.model.preemption import Preemption
+from caei.admission.model.snapshot import Nomination
+from caei.controller.config import Config
+from caei.controller.reporting.events import EventRecorder
+from caei.controller.reporting.metrics import Metrics
+from caei.controller.reporting.preemptions import PreemptionReporter
+from caei.controller.reporting.retries import FailureLog, WorkQueue
+from caei.errors import CaeiError
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.cache.stops import Stop
+from caei.kube.client.api import ApiError
+from caei.kube.client.writes import NotLeaderError, Writer
+from caei.kube.objects.pods import Pod
+from caei.kube.objects.preemption import StoppableJob
+from caei.kube.suspension import resume, suspend
+
+log = structlog.get_logger()
+
+_POLL_SECONDS, _RETRY_SECONDS = 0.02, 1.0
+
+
+@dataclass
+class _Task:
+    preemption: Preemption
+    left: list[Stop]
+    winner: Sequence[Pod]
+    is_rehearsed: bool = False
+    retry_at: float = 0.0
+    told: set[str] = field(default_factory=set)  # the victims' keys
+
+
+class PreemptionWriter:
+    """Suspends a job's victims once its hold on their room is stored, and not before."""
+
+    def __init__(
+        self,
+        config: Config,
+        writer: Writer,
+        cache: ClusterCache,
+        events: EventRecorder,
+        metrics: Metrics,
+    ) -> None:
+        self._writer, self._cache, self._metrics = writer, cache, metrics
+        self._reporter = PreemptionReporter(events, metrics)
+        self._failures = FailureLog("preemption", metrics)
+        self._pool = ThreadPoolExecutor(config.writers, thread_name_prefix="suspend")
+        self._tasks: list[_Task] = []
+        self._nominations: Mapping[str, Nomination] = {}
+        self._has_work = threading.Condition()
+        self.resumptions = WorkQueue[str, StoppableJob](self._resume)
+
+    def start(
+        self, preemptions: Sequence[Preemption], nominations: Mapping[str, Nomination]
+    ) -> None:
+        """Take a round's preemptions. Those whose nominations have ended stop nothing more."""
+        with self._has_work:
+            self._nominations = nominations
+            for each in preemptions:
+                if winner := self._cache.pods_of(each.job.key):
+                    self._tasks.append(_Task(each, self._cache.assume_stops(each), winner))
+            self._has_work.notify()
+
+    def resume_due(self) -> None:
+        """Queue the Jobs whose pods are gone. This goes on even where preemption is off."""
+        suspended = self._cache.suspended_jobs()
+        self._metrics.suspended.set(len(suspended))
+        for job in (job for job, is_due in suspended if is_due):
+            self.resumptions.put(job.uid, job)
+
+    def step(self) -> float:
+        """Bring each preemption as far as it can go now."""
+        with self._has_work:
+            tasks = self._has_work.wait_for(lambda: list(self._tasks))
+        for task in tasks:
+            if task.retry_at <= time.monotonic():
+                self._advance(task)
+        with self._has_work:
+            self._tasks = [task for task in self._tasks if task.left]
+        return _POLL_SECONDS
+
+    def _advance(self, task: _Task) -> None:
+        key = task.preemption.job.key
+        if key not in self._nominations or not (pods := self._cache.pods_of(key)):
+            self._abandon(task)
+        elif pods[0].waiting and pods[0].waiting.until == task.preemption.deadline:
+            task.retry_at = time.monotonic() + _RETRY_SECONDS
+            # A dry run first, so that one refusal does not leave the others stopped in vain.
+            task.is_rehearsed = task.is_rehearsed or len(task.left) < 2 or self._write(task, True)
+            if task.is_rehearsed and task.left:
+                self._write(task, dry_run=False)
+
+    def _write(self, task: _Task, dry_run: bool) -> bool:
+        """Whether every Job that was left took the suspension."""
+        stops = list(task.left)
+        results = list(self._pool.map(partial(self._suspend, dry_run), stops))
+        refused = set()
+        for stop, result in zip(stops, results, strict=True):
+            if isinstance(result, CaeiError):
+                if not (
+                    isinstance(result, ApiError) and (result.is_transient or result.status < 300)
+                ):
+                    refused.add(stop.job.uid)
+            elif result and not dry_run:  # one that is ending by itself stays assumed
+                task.left.remove(stop)
+                self._reporter.stopped(task.preemption, stop, task.winner, task.told)
+        if refused:
+            self._abandon(task, refused)
+        return not any(isinstance(result, CaeiError) for result in results)
+
+    def _suspend(self, dry_run: bool, stop: Stop) -> bool | CaeiError:
+        try:
+            return suspend(
+                self._writer, stop.job, stop.suspension, stop.victim.job.created, dry_run
+            )
+        except NotLeaderError as error:
+            return ApiError(0, str(error))  # the task ends with the term
+        except CaeiError as error:
+            self._metrics.write_failures.labels("preemption").inc()
+            log.warning("suspension failed", job=str(stop.job), error=str(error))
+            return error
+
+    def _abandon(self, task: _Task, refused: Container[str] = ()) -> None:
+        while task.left:
+            stop = task.left.pop()
+            if self._cache.has_landed(stop):  # its answer was lost
+                self._reporter.stopped(task.preemption, stop, task.winner, task.told)
+            else:
+                self._cache.forget_stop(stop, stop.job.uid in refused)
+
+    def _resume(self, _: str, job: StoppableJob) -> bool:
+        def write() -> None:
+            if resume(self._writer, job):
+                log.info("resumed", job=str(job))
+            elif not job.is_suspended:
+                log.warning("suspension undone by somebody else", job=str(job))
+
+        return self._failures.attempt(write)

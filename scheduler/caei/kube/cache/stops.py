@@ -1,0 +1,188 @@
+"""Which running jobs may be stopped, and which Jobs have been."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from caei.admission.model.jobs import RunningJob
+from caei.admission.model.preemption import TERMINATION_MARGIN_SECONDS, Victim
+from caei.kube import names
+from caei.kube.cache.pod_state import PodState
+from caei.kube.cache.table import Table, discard
+from caei.kube.objects.namespaces import Namespace
+from caei.kube.objects.pods import Pod
+from caei.kube.objects.preemption import Budget, StoppableJob, Suspension, budget_record
+
+_SYSTEM_PRIORITY = 2_000_000_000
+# Pods that a Job creates this soon after it is resumed are the ones that were stopped.
+_RETURN_SECONDS = 300.0
+
+
+class Stop(NamedTuple):
+    """One Job that is to be suspended, and the victim that it is all or a part of."""
+
+    job: StoppableJob
+    suspension: Suspension
+    victim: Victim
+    pods: Sequence[Pod]
+
+
+class StopIndex:
+    """The Jobs, disruption budgets and suspensions, the assumed ones included.
+
+    Unless preemption is on, it keeps only the Jobs that have been stopped.
+    """
+
+    def __init__(
+        self,
+        is_on: bool,
+        namespaces: Mapping[str, Namespace],
+        on_change: Callable[[str], None],
+    ) -> None:
+        """`on_change` is given the namespace or the key of the Job whose pods are concerned."""
+        self.is_on, self._namespaces = is_on, namespaces
+        self._on_change = on_change
+        self.jobs: dict[str, StoppableJob] = {}  # by UID
+        self.budgets = Table(budget_record, self._budget_changed, self._budgets_known)
+        self._budgets_in: dict[str, set[str]] = {}
+        self._assumed: dict[str, Suspension] = {}  # by the Job's UID
+        self._suspended: set[str] = set()
+        self._refused: set[str] = set()
+        self._pods, self._started = Counter[str](), Counter[str]()  # by the Job's key
+
+    def set_job(self, uid: str, job: StoppableJob | None) -> None:
+        """Record a Job, or with None that it is gone."""
+        job = job if job and (self.is_on or job.suspension or job.history) else None
+        before = self.jobs.pop(uid, None)
+        if job:
+            self.jobs[uid] = job
+        (self._suspended.add if job and job.suspension else self._suspended.discard)(uid)
+        # A relist may show it only once it has been resumed again.
+        if job is None or job.suspension or (before and before.history != job.history):
+            self._assumed.pop(uid, None)
+        if job is None:
+            self._refused.discard(uid)
+        if before != job and (either := job or before):
+            self._on_change(either.key)
+
+    def count(self, entry: PodState, sign: int) -> None:
+        """Count a pod under its Job, or with a sign of -1 undo that."""
+        if key := entry.pod.job:
+            for counts in (self._pods, self._started)[: 1 + (not entry.pod.gates)]:
+                counts[key] += sign
+                if not counts[key]:
+                    del counts[key]
+
+    def has_gated_pods(self, job: StoppableJob) -> bool:
+        """Whether any of a Job's pods is gated."""
+        return self._pods[job.key] > self._started[job.key]
+
+    def assume(self, suspension: Suspension) -> None:
+        self._assumed[suspension.uid] = suspension
+        self._on_change(self.jobs[suspension.uid].key)
+
+    def forget(self, uid: str, was_refused: bool) -> None:
+        """A suspension was not written. A Job that refuses one is not chosen again."""
+        self._assumed.pop(uid, None)
+        if job := self.jobs.get(uid):
+            self._refused.update([uid] * was_refused)
+            self._on_change(job.key)
+
+    def owners(self, pods: Sequence[Pod]) -> list[StoppableJob]:
+        """The Jobs of some pods; none unless each has one."""
+        found = [self._job(key) for key in sorted({pod.job for pod in pods})]
+        return list(filter(None, found)) if all(found) else []
+
+    def age_of(self, pod: Pod) -> float:
+        """When a pod's job first queued: earlier, if it replaces one that we stopped."""
+        job = self._job(pod.job) if self.jobs and pod.job else None
+        if (
+            job
+            and job.history
+            and pod.created <= (job.history.resumed or math.inf) + _RETURN_SECONDS
+        ):
+            return min(pod.created, max(job.history.queued, job.created))
+        return pod.created
+
+    def described(self, job: RunningJob, pods: Sequence[Pod]) -> RunningJob:
+        """A running job with all that preemption reads."""
+        owners, namespace = self.owners(pods), self._namespaces.get(pods[0].namespace)
+        default = (namespace and namespace.checkpoint_interval) or math.inf
+        suspension = next(filter(None, map(self._suspension, owners)), None)
+        gone_by = suspension.gone_by if suspension else None
+        if all(pod.deleted_by for pod in pods) and not suspension:
+            gone_by = max(pod.deleted_by or 0 for pod in pods) + TERMINATION_MARGIN_SECONDS
+        return replace(
+            job,
+            priority=max(pod.priority for pod in pods),
+            created=min(map(self.age_of, pods)),
+            is_preemptible=bool(namespace and self._may_stop(pods, owners, namespace)),
+            stops=max((each.stops for each in owners), default=0),
+            checkpoint_interval=max(pod.checkpoint_interval or default for pod in pods),
+            grace=max(pod.grace for pod in pods),
+            budgets=tuple(key for pod in pods for key in self._budgets_over(pod)),
+            gone_by=gone_by,
+            stopped_for=suspension.winner if suspension else "",
+        )
+
+    def disruptions(self, terminating: Mapping[str, RunningJob]) -> dict[str, int]:
+        """What each budget allows. Its status may not yet count the pods that we are stopping."""
+        pending = Counter(
+            key for job in terminating.values() if job.stopped_for for key in job.budgets
+        )
+        return {key: each.allowed - pending[key] for key, each in self.budgets.records.items()}
+
+    def suspended(self) -> list[tuple[StoppableJob, bool]]:
+        """The Jobs that we are to resume, and whether it is time: a gang's go together."""
+        jobs = [(job, job.suspension) for job in map(self.jobs.__getitem__, self._suspended)]
+        busy = {
+            (j.namespace, s.victim) for j, s in jobs if s and self._pods[j.key] and j.is_suspended
+        }
+        return [
+            (j, not j.is_suspended or (j.namespace, s.victim) not in busy) for j, s in jobs if s
+        ]
+
+    def _job(self, key: str) -> StoppableJob | None:
+        job = self.jobs.get(key.partition("/")[2])
+        return job if job and job.key == key else None
+
+    def _suspension(self, job: StoppableJob) -> Suspension | None:
+        return (job.suspension if job.is_suspended else None) or self._assumed.get(job.uid)
+
+    def _may_stop(
+        self, pods: Sequence[Pod], owners: list[StoppableJob], namespace: Namespace
+    ) -> bool:
+        is_managed = (names.MANAGED, "true") in namespace.labels
+        return (
+            namespace.is_preemptible
+            and self.budgets.is_known
+            and all(p.bound_to and not (p.is_permanent or p.is_terminating) for p in pods)
+            and all(pod.priority < _SYSTEM_PRIORITY for pod in pods)
+            # Suspending stops every pod of a Job, so all of them must be here.
+            and sum(self._started[job.key] for job in owners) == len(pods)
+            and all(is_managed or job.has_gate for job in owners)
+            and not any(job.obstacle or job.is_suspended or job.suspension for job in owners)
+            and self._refused.isdisjoint(job.uid for job in owners)
+        )
+
+    def _budgets_over(self, pod: Pod) -> Iterator[str]:
+        for key in sorted(self._budgets_in.get(pod.namespace, ())):
+            selector, labels = self.budgets.records[key].selector, dict(pod.labels)
+            if selector is not None and all(each.matches(labels) for each in selector):
+                yield key
+
+    def _budget_changed(self, key: str, before: Budget | None, after: Budget | None) -> None:
+        namespace = key.partition("/")[0]
+        if after:
+            self._budgets_in.setdefault(namespace, set()).add(key)
+        else:
+            discard(self._budgets_in, namespace, key)
+        has_same_pods = before and after and before.selector == after.selector
+        self._on_change("" if has_same_pods else namespace)
+
+    def _budgets_known(self) -> None:
+        for namespace in self._namespaces:
+            self._on_change(namespace)

@@ -1,0 +1,159 @@
+"""What preemption promises, on seeded random clusters that have every feature of a round."""
+
+import math
+import random
+from collections import Counter
+from functools import cache
+
+import pytest
+from msgspec.structs import replace
+
+from caei.admission.model.jobs import RunningJob
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.round import decide
+from caei.simulator.cluster import SimulatedCluster
+from caei.simulator.workload import Submission, Workload
+from tests.support.builders import (
+    GPU,
+    hold,
+    job,
+    node,
+    occupied,
+    random_snapshot,
+    running,
+    stopped,
+)
+
+NOW = 100_000
+
+
+@pytest.fixture(params=["job", "tenant"])
+def policy(request):
+    return Policy(request.param, preemption=True, overdue_after=math.inf)
+
+
+def filled(seed):
+    """A random cluster, once some copies of its waiting jobs have started on it."""
+    rng, before = random.Random(seed), random_snapshot(seed)
+    copies = [replace(j, key=f"r{n}{j.key}") for n in range(3) for j in before.jobs]
+    singles = [j for j in before.jobs[:4] if len(j.pods) == 1]
+    copies += [replace(j, key=f"g{j.key}", pods=j.pods * 2, priority=9) for j in singles]
+    usage = before.usage.copy()
+    for each in decide(Snapshot(before.node_set, copies, before.usage), Policy()).admissions:
+        its = RunningJob(
+            each.job.key,
+            rng.choice("xxxy"),
+            each.job.pods,
+            each.nodes,
+            NOW - rng.choice([1, 600, 30_000, 99_000]),
+            rng.choice([-1, 0, 0, 5]),
+            rng.randint(0, 20),
+            is_preemptible=rng.random() < 0.9,
+            stops=rng.choice([0, 0, 0, 2, 3]),
+            checkpoint_interval=rng.choice([math.inf, 1800]),
+            budgets=("pdb",) * len(each.nodes) * (rng.random() < 0.2),
+            gone_by=rng.choice([None] * 30 + [NOW - 1, NOW + 1]),
+        )
+        hold(usage, its)
+    scarcity = {good: rng.random() for good in ("cpu", GPU)}
+    return replace(before, usage=usage, now=NOW, scarcity=scarcity, disruptions={"pdb": seed % 3})
+
+
+@cache
+def rounds(policy):
+    return [(snapshot := filled(seed), decide(snapshot, policy)) for seed in range(80)]
+
+
+def test_the_audit_passes_and_every_feature_occurs(policy):
+    assert [decision.fault for _, decision in rounds(policy) if decision.fault] == []
+    seen = Counter()
+    for each in (each for _, decision in rounds(policy) for each in decision.preemptions):
+        victims = [victim.job for victim in each.victims]
+        seen["gang wins"] += len(each.job.pods) > 1
+        seen["gang goes"] += any(len(victim.pods) > 1 for victim in victims)
+        seen["several go"] += len(victims) > 1
+        seen["rules"] += any(pod.pod_rules.filters for pod in each.job.pods)
+        seen["budget"] += any(victim.budgets for victim in victims)
+    assert min(seen.values()) >= 3, seen
+
+
+def test_no_victim_is_needless(policy):
+    """With any one of them spared, the job would not start even if it were the only one waiting."""
+    checked = 0
+    for snapshot, decision in rounds(policy):
+        for each in decision.preemptions[:1] if not snapshot.reservation_state.reservations else ():
+            usage = snapshot.usage.copy()
+            for earlier in decision.admissions[: each.turn]:
+                for shape, name in zip(earlier.job.pods, earlier.nodes, strict=True):
+                    usage.occupy(name, shape)
+            for spared in each.victims:
+                freed = usage.copy()
+                for victim in (victim for victim in each.victims if victim is not spared):
+                    hold(freed, victim.job, -1)
+                alone = Snapshot(snapshot.node_set, [each.job], freed)
+                assert not decide(alone, Policy()).admissions
+                checked += 1
+    assert checked > 10
+
+
+def test_the_order_of_the_lists_changes_nothing(policy):
+    for snapshot, decision in rounds(policy)[:30]:
+        usage = snapshot.usage.copy()
+        usage.running.update({n: dict([*jobs.items()][::-1]) for n, jobs in usage.running.items()})
+        assert decide(replace(snapshot, jobs=snapshot.jobs[::-1], usage=usage), policy) == decision
+
+
+def test_no_two_jobs_stop_each_other_in_turn(policy):
+    """Nothing ends, so once all have arrived the cluster comes to rest."""
+    total = 0
+    for seed in range(35):
+        rng, before = random.Random(seed), random_snapshot(seed)
+        jobs = [replace(j, created=rng.randrange(0, 600, 60), resumes=False) for j in before.jobs]
+        submissions = [Submission(each, math.inf) for each in jobs]
+        cluster = SimulatedCluster(
+            Workload(before.node_set.nodes, submissions, weights=before.weights)
+        )
+        pairs = set()
+        for minute in range(40):
+            cluster.advance(60 * minute)
+            decision = decide(cluster.snapshot(), policy)
+            assert decision.fault is None
+            pairs |= {(p.job.key, v.job.key) for p in decision.preemptions for v in p.victims}
+            cluster.carry_out(decision)
+        assert not decision.preemptions
+        assert not pairs & {pair[::-1] for pair in pairs}, seed
+        total += len(pairs)
+    assert total > 30
+
+
+def test_jobs_queued_behind_one_left_waiting_stop_no_more():
+    floods, policy = 0, Policy("tenant", preemption=True)
+    for snapshot, decision in rounds(policy):
+        for key in list(decision.reservation_state.next_search)[:1]:
+            tenant = next(each.tenant for each in snapshot.jobs if each.key == key)
+            own = [each for each in snapshot.jobs if each.tenant == tenant]
+            fresh = {"priority": -9, "created": 99, "resumes": False}
+            extra = [replace(j, key=f"{n}{j.key}", **fresh) for n in range(3) for j in own]
+            flooded = decide(replace(snapshot, jobs=[*snapshot.jobs, *extra]), policy)
+
+            def for_it(decision, tenant=tenant):
+                its = [each for each in decision.preemptions if each.job.tenant == tenant]
+                return sum(len(each.victims) for each in its)
+
+            assert for_it(flooded) <= for_it(decision)
+            floods += 1
+    assert floods > 20
+
+
+def test_splitting_a_job_stops_no_more():
+    policy, nodes = Policy("tenant", preemption=True), [node(name, gpu=8) for name in "abcd"]
+    for seed in range(30):
+        rng = random.Random(seed)
+        jobs = [running(f"r{n}", "abcd"[n // 8], 1, NOW - rng.randrange(9000)) for n in range(32)]
+
+        def lost(size, count, jobs=jobs):
+            waiting = [job(f"w{n}", gpu=size, tenant="new", created=NOW) for n in range(count)]
+            return len(stopped(decide(occupied(nodes, jobs, waiting, now=NOW), policy)))
+
+        assert lost(1, 8) == lost(2, 4) == lost(8, 1) == 8
+        assert lost(1, 200) == lost(8, 25) == 16
