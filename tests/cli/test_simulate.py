@@ -136,6 +136,9 @@ def test_the_philly_file_is_read_as_it_is(simulate):
         (",12,", ",0,", "line 2, column 'num_gpus'"),
         (",60.0,1", ",-1,1", "line 4, column 'duration'"),
         ("cluster", "vc", "no column 'cluster'"),
+        ("2017-10-09 08:00:00", "", "line 2, column 'timestamp': is empty"),
+        ("num_gpus", "Num Gpus", "is it misspelt as 'num gpus'"),
+        ("timestamp", "October\ntimestamp", "remove any title"),
     ],
 )
 def test_a_bad_philly_file_names_the_place(simulate, old, new, message):

@@ -11,7 +11,7 @@ from caei.simulator.workload import GPU, POD_SLOTS, Submission
 
 
 def is_philly(table: Table) -> bool:
-    return "num_gpus" in table.columns
+    return "num_gpus" in table.columns or {"timestamp", "cluster"} <= set(table.columns)
 
 
 def philly_nodes() -> list[Node]:
@@ -39,8 +39,9 @@ def philly_jobs(table: Table, gpus_per_node: int) -> list[Submission]:
 
 
 def _timestamp(row: Row) -> float:
+    text = row.text("timestamp")
     try:
-        time = datetime.fromisoformat(text := row.text("timestamp"))
+        time = datetime.fromisoformat(text)
     except ValueError:
         raise row.error("timestamp", f"{text!r} is not a time like 2017-10-09 07:01:55") from None
     return time.replace(tzinfo=time.tzinfo or UTC).timestamp()

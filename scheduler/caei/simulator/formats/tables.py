@@ -104,6 +104,9 @@ def read_table(path: Path) -> Table:
     for number, cells in lines[1:]:
         named = dict(zip(header, cells, strict=False))
         if any(cells[len(header) :]) or named.pop("", ""):
-            raise InputError(f"{path}: line {number}: a cell has no column name in the first row")
+            hint = "" if rows else "; remove any title above the column names"
+            raise InputError(
+                f"{path}: line {number}: a cell has no column name in the first row{hint}"
+            )
         rows.append(Row(f"{path}: line {number}", named))
     return Table(path, list(filter(None, header)), rows)
