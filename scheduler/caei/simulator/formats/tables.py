@@ -100,7 +100,7 @@ def read_table(path: Path) -> Table:
     for name, count in Counter(filter(None, header)).items():
         if count > 1:
             raise InputError(f"{path}: the column {name!r} appears twice")
-    rows = []
+    rows: list[Row] = []
     for number, cells in lines[1:]:
         named = dict(zip(header, cells, strict=False))
         if any(cells[len(header) :]) or named.pop("", ""):
