@@ -112,7 +112,12 @@ def test_an_unchanged_reason_is_told_once(cluster, run):
 def test_an_unschedulable_pod_is_reported_and_gives_up_its_room(cluster, run):
     claim = [{"name": "data", "persistentVolumeClaim": {"claimName": "missing"}}]
     cluster.create(node("a", cpu=1), pod("stuck", volumes=claim), pod("next"))
-    controller = run(unschedulableTimeout="1s")
+    core = ["nodes", "namespaces", "pods", "pods/status", "events"]
+    verbs = ["get", "list", "watch", "patch", "create"]
+    no_storage = cluster.account([{"apiGroups": [""], "resources": core, "verbs": verbs}])
+    controller = run(
+        kubeconfig=cluster.kubeconfig_for(no_storage), unschedulableTimeout="1s", statusConfigMap=""
+    )
     assert "missing" in cluster.told("stuck", "AdmittedButUnschedulable")
     eventually(lambda: cluster.bound() == {"next"})
     assert controller.metric("caei_pods_unschedulable") == 1

@@ -220,7 +220,8 @@ def test_a_standby_that_never_takes_a_view_does_not_grow():
     cache = ClusterCache()
     tracemalloc.start()
     try:
-        warm = churn(range(10_000))  # until the bounded caches have their final size
-        assert churn(range(10_000, 12_500)) - warm < 50_000
+        sizes = [churn(range(end - 2500, end)) for end in range(2500, 15_001, 2500)]
+        # A bounded cache grows at first, and now and then rehashes. A leak shows in every step.
+        assert min(sizes[-1] - sizes[-2], sizes[-2] - sizes[-3]) < 20_000
     finally:
         tracemalloc.stop()
