@@ -5,7 +5,7 @@ LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --pytho
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs round_at_scale \
 	round_with_rules per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler \
-	spread_speed
+	spread_speed round_with_devices real_operators
 
 .PHONY: demo test smoke lint bench generate kind lock
 

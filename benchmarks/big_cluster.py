@@ -29,8 +29,11 @@ class BigCluster:
         for n in range(self.nodes):
             labels = {"rack": str(n % 200), RACK: f"r{n // 25}", "disk": ("ssd", "hdd")[n % 2]}
             size = {"cpu": 96, "memory": "384Gi", "gpu": 8}
-            put(self.cache, placement.host(f"node-{n}", f"z{n % 3}", labels, **size))
-            put(self.cache, placement.csi_node(f"node-{n}", 4))
+            self.add_node(placement.host(f"node-{n}", f"z{n % 3}", labels, **size))
+
+    def add_node(self, node):
+        put(self.cache, node)
+        put(self.cache, placement.csi_node(node["metadata"]["name"], 4))
 
     def manifest(self, shape=None):
         """Four in five want a GPU, so ten fill a node."""
@@ -51,18 +54,18 @@ class BigCluster:
     def submit(self, count):
         end = self._count + count
         while self._count < end:
-            for pod in self._job() if self._rules else [self.manifest()]:
+            for pod in self.job():
                 self._pods[pod["metadata"]["name"]] = pod
                 put(self.cache, pod, self._count)
 
-    def _job(self):
+    def job(self):
+        if not self._rules:
+            return [self.manifest()]
         shape = self._rng.randrange(self._shapes)
         if shape % 25 >= 5:
             return [self.manifest(shape)]
-        if (
-            self._rules == "gang" and self._rng.random() < 0.75
-        ):  # so that a fifth of pods have rules
-            return []
+        if self._rules == "gang" and self._rng.random() < 0.75:
+            return []  # so that a fifth of the pods have rules
         pods = [self.manifest(shape) for _ in range(4 if self._rules == "gang" else 1)]
         name = str(shape) if self._rules == "shape" else pods[0]["metadata"]["name"]
         for pod in pods:
@@ -114,10 +117,16 @@ class BigCluster:
         groups = [self.cache.pods_of(each.job.key) for each in decision.admissions]
         for admission, pods in zip(decision.admissions, groups, strict=True):
             for pod, node in zip(pods, admission.nodes, strict=True):
-                put(self.cache, started_on(self._pods.pop(pod.uid), node), 0)
-                self.running.append(pod.uid)
+                self.start(self._pods.pop(pod.uid), node)
         return len(self.running) - before
+
+    def start(self, pod, node):
+        put(self.cache, started_on(pod, node), 0)
+        self.running.append(pod["metadata"]["name"])
 
     def finish(self, count):
         for _ in range(count):
-            self.cache.pods.drop(self.running.pop(self._rng.randrange(len(self.running))))
+            self.end(self.running.pop(self._rng.randrange(len(self.running))))
+
+    def end(self, name):
+        self.cache.pods.drop(name)

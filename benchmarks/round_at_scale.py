@@ -25,8 +25,8 @@ def timed_round(cluster):
     return cluster.bind(decision), seconds
 
 
-def measure(incomes, case):
-    cluster = BigCluster(Policy(incomes), **case)
+def measure(incomes, case, kind=BigCluster):
+    cluster = kind(Policy(incomes), **case)
     cluster.submit(cluster.waiting)
     gc.freeze()  # as the daemon does after its first list
     admitted, filling = timed_round(cluster)

@@ -3,7 +3,8 @@ import json
 import pytest
 
 from caei.cli import main
-from tests.support import manifests
+from tests.support import manifests, operators
+from tests.support.devices import Driver, gpus
 
 NODES = "name,cpu,memory\nn1,4,16Gi\n"
 JOBS = """\
@@ -163,3 +164,28 @@ def test_a_stopped_job_queues_again_from_its_last_checkpoint(simulate, flags, co
     assert result["starts"] == {"old": 0, "young": 30, "new": 1050}
     assert result["mean_wait"] == (30 + 630) / 3
     assert result["work_lost"] == pytest.approx((990 - kept) / 12600)
+
+
+RACKS = "name,cpu,label:Rack\na1,1,a\na2,1,a\nb1,1,b\n"
+
+
+@pytest.mark.parametrize(
+    ("column", "start", "split"), [("preferred", 0, 0.5), ("required", None, 0)]
+)
+def test_nodes_have_labels_and_split_gangs_are_counted(simulate, column, start, split):
+    jobs = f"name,submit,duration,pods,cpu,{column}-topology\n"
+    jobs += "three,0,9,3,1,Rack\ntwo,60,9,2,1,rack\n"
+    for result in json.loads(simulate("--json", nodes=RACKS, jobs=jobs)[1]).values():
+        assert result["starts"] == {"three": start, "two": 60}
+        assert result["gangs_split"] == split
+    assert "GANGS SPLIT" in simulate(nodes=RACKS, jobs=jobs)[1]
+    code, _, error = simulate(nodes=RACKS, jobs=jobs.replace("Rack", "rak"))
+    assert (code, "no node has the label 'rak'" in error) == (2, True)
+
+
+def test_a_snapshot_counts_devices_and_reads_gang_owners(simulate):
+    driver = Driver("test")
+    items = [*driver.classes(), *driver.host("a", gpus(3)), operators.pytorch()]
+    items += [*operators.pytorch_pods(), manifests.pod("alone", gpu=3)]
+    out = simulate("--json", "--policy=caei-job", snapshot=json.dumps({"items": items}))[1]
+    assert sorted(starts(out)["caei-job"].values(), key=str) == [0, None]

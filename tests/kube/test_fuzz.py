@@ -17,9 +17,11 @@ from caei.kube.client.api import ApiError
 from caei.kube.client.resources import PODS
 from caei.kube.client.watch import Watch
 from caei.kube.objects import schema
+from caei.kube.objects.devices.selectors import Properties, Selector, quantity
 from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration, parse_quantity
-from tests.support import manifests
+from tests.support import manifests, operators
+from tests.support.devices import DeviceScenario
 from tests.support.scenario import Scenario, put
 
 
@@ -97,12 +99,11 @@ def test_no_watch_line_poisons_the_cache_or_stops_a_round():
     assert not any([view.snapshot.jobs, view.blocked, view.snapshot.usage.used, view.annotations])
 
 
-def test_no_odd_rule_or_storage_object_stops_a_round():
-    rng, scenario = random.Random(0), Scenario(0, size=60)
-    cache, taken = scenario.cache(), 0
+def survives_odd_copies_of(items, cache):
+    rng, taken = random.Random(0), 0
     for n in range(3000):
-        item = copy.deepcopy(rng.choice([*scenario.setting, *scenario.pods]))
-        for part in item.keys() - {"kind", "metadata"}:
+        item = copy.deepcopy(rng.choice(items))
+        for part in sorted(item.keys() - {"apiVersion", "kind", "metadata"}):
             item[part] = mutated(rng, item[part]) if rng.random() < 0.5 else item[part]
         if isinstance(item.get("spec", {}), dict):
             with suppress(msgspec.ValidationError):  # the watch leaves that object out
@@ -110,4 +111,33 @@ def test_no_odd_rule_or_storage_object_stops_a_round():
                 taken += 1
         if n % 150 == 149:
             assert decide(cache.view().snapshot, Policy()).fault is None
-    assert taken > 500
+    return taken > 500
+
+
+def test_no_odd_rule_or_storage_object_stops_a_round():
+    scenario = Scenario(0, size=60)
+    assert survives_odd_copies_of([*scenario.setting, *scenario.pods], scenario.cache())
+
+
+def test_no_odd_device_or_claim_stops_a_round():
+    cache = ClusterCache()
+    for store in cache.devices.values():
+        store.keep(set())
+    assert survives_odd_copies_of(list(DeviceScenario(0, ["x"], 60).as_listed()), cache)
+
+
+def test_no_odd_gang_owner_stops_a_round():
+    gangs = operators.GANGS_OF_FOUR.values()
+    items = [each for owner, pods in gangs for each in [owner] * 4 + pods if each]
+    assert survives_odd_copies_of([manifests.node("a", 64, gpu=16), *items], ClusterCache())
+
+
+def test_device_selectors():
+    device = Properties("d", (("d/a", 1), ("d/s", "x")), (("d/m", quantity("1Gi")),), False)
+    terms = ["device.attributes['d'].a", "device.attributes['d'].s", "device.capacity['d'].m"]
+    terms += ["quantity('1e999')", "quantity('x')", "semver('1')", "semver('1.0.0')", "b'q'", "1"]
+    calls = ["compareTo", "isLessThan", "add", "sub"]
+    ends = ["", " == 1", ".asInteger() > 0", ".major() > 0", ".asApproximateFloat() > 0.0"]
+    texts = [f"{a}.{f}({b}){end}" for a in terms for b in terms for f in calls for end in ends]
+    texts += garbage([*terms, *"().'!", "==", "&&", "true"], 500)
+    assert {Selector(text).matches(device) for text in texts} == {True, False, None}

@@ -73,7 +73,9 @@ def test_install_admit_explain_debug_and_uninstall(release, kubectl):
     assert "copy" in kubectl("get", "pods", kubeconfig=both)
     assert "copy" in kubectl("caei", "queue", kubeconfig=both)
 
-    assert not controller.logged("cannot watch")
+    absent = {line["kind"]: line["level"] for line in controller.logged("cannot watch")}
+    assert {"resourceslices", "jobsets"} <= absent.keys()
+    assert set(absent.values()) == {"info"}  # none is forbidden
     assert controller.stop() == 0
     assert '"level": "error"' not in controller.output
     assert "Released 1 pod" in release.uninstall()

@@ -23,7 +23,7 @@ RBAC = "rbac.authorization.k8s.io/v1"
 _CLUSTER_WIDE = (
     "Node",
     "Namespace",
-    "Cluster",
+    "ClusterRole",
     "PriorityClass",
     "RuntimeClass",
     "Validating",
@@ -33,6 +33,8 @@ _CLUSTER_WIDE = (
     "CSINode",
     "CSIDriver",
     "VolumeAttachment",
+    "ResourceSlice",
+    "Device",
 )
 _NOW = {"gracePeriodSeconds": 0, "propagationPolicy": "Background"}
 

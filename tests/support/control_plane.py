@@ -17,7 +17,8 @@ from tests.support.toolchain import tool
 # No node lifecycle controller: it would taint the nodes, which have no kubelet.
 _CONTROLLERS = (
     "job,cronjob,garbagecollector,namespace,serviceaccount,resourcequota,"
-    "persistentvolume-binder,ephemeral-volume,pvc-protection,pv-protection,disruption"
+    "persistentvolume-binder,ephemeral-volume,pvc-protection,pv-protection,disruption,"
+    "resourceclaim-controller"
 )
 
 

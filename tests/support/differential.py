@@ -26,10 +26,10 @@ class Verdict:
 
 
 class _Trial:
-    def __init__(self, cluster, seed, size):
+    def __init__(self, cluster, seed, size, kind):
         self.cluster = cluster
         self.namespaces = [cluster.add_namespace(labels={TEAM: team}) for team in "01"]
-        self.scenario = Scenario(seed, self.namespaces, size)
+        self.scenario = kind(seed, self.namespaces, size)
         self._provisioned = set()
 
     def listed(self, kind):
@@ -87,9 +87,9 @@ class _Trial:
         return {name: _node_of(after[name]) for name in places if _node_of(after[name])}
 
 
-def judge(cluster, seed, verdict, size=250, **config):
+def judge(cluster, seed, verdict, size=250, kind=Scenario, **config):
     """Run one scenario, and add its outcome to the verdict."""
-    trial = _Trial(cluster, seed, size)
+    trial = _Trial(cluster, seed, size, kind)
     features = trial.scenario.features
     cluster.create(*trial.scenario.setting, threads=4)
     for namespace in trial.namespaces:

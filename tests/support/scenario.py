@@ -9,6 +9,8 @@ from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.client.resources import Object
 from caei.kube.objects import schema
+from caei.kube.objects.devices.schema import DEVICE_KINDS
+from caei.kube.objects.operators import OWNER_KINDS
 from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from tests.support import placement as make
 from tests.support.manifests import named, pod
@@ -243,17 +245,21 @@ class Scenario:
         return cache
 
 
-def store_of(cache, kind):
+def store_of(cache, kind, api_version="v1"):
     """The store for a kind, and its schema."""
+    if owner := OWNER_KINDS.get((api_version, kind)):
+        return cache.gang_owners[owner.resource], owner.fields
     if kind in STORAGE_KINDS:
         return cache.storage[kind], STORAGE_KINDS[kind][1]
+    if kind in DEVICE_KINDS:
+        return cache.devices[kind], DEVICE_KINDS[kind][1]
     fields = {"Pod": schema.Pod, "Node": schema.Node, "Namespace": Object}[kind]
     return getattr(cache, f"{kind.lower()}s"), fields
 
 
 def put(cache, item, version=1):
     """Show a manifest to a cache. Its name is its UID, and a claim that names a volume is bound."""
-    store, fields = store_of(cache, item["kind"])
+    store, fields = store_of(cache, item["kind"], item["apiVersion"])
     metadata = item["metadata"] | {"uid": item["metadata"]["name"], "resourceVersion": str(version)}
     if "volumeName" in item.get("spec", {}):
         metadata["annotations"] = {"pv.kubernetes.io/bind-completed": "yes"}

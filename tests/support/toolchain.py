@@ -15,6 +15,7 @@ _STAMP = " ".join(f"-X k8s.io/component-base/version.{k}={v}" for k, v in _VERSI
 _OLDEST = ("kubernetes-server=1.30.3", "kubernetes-client=1.30.3", "kubernetes-helm=3.19.0")
 _FLAGS = {
     "kubernetes": ["-ldflags", f"-s -w {_STAMP}"],
+    "operators": ["-ldflags", "-s -w"],
     "prometheus": ["-ldflags", "-s -w", "-tags", "remove_all_sd"],
 }
 
@@ -38,6 +39,12 @@ def tool(name, module="kubernetes"):
             _run([*command, *_FLAGS[module], "tool"], f"build {module}", cwd=_MODULES / module)
             partial.rename(built)
     return built / name
+
+
+def source_of(dependency, module):
+    """The directory of a Go module that one of ours is built from."""
+    command = [_go(_cache(), module), "list", "-m", "-f", "{{.Dir}}", dependency]
+    return Path(_run(command, f"find {dependency}", cwd=_MODULES / module).strip())
 
 
 def oldest_release():
@@ -79,3 +86,4 @@ def _run(command, purpose, **options):
             f"The cluster tests need real Kubernetes programs, and could not {purpose}:\n"
             f"{result.stderr[-2000:]}"
         )
+    return result.stdout

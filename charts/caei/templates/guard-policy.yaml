@@ -36,8 +36,8 @@ spec:
         (variables.isNew ? optional.none() : oldObject.metadata.?annotations[?key]))
         || variables.mayBypass
       message: >-
-        only caei may write the annotations caei.dev/node, cost, waiting, gang-owners and
-        gang-requests
+        only caei may write the annotations caei.dev/node, cost, waiting, gang-owners,
+        gang-requests and gang-member
       reason: Forbidden
     - expression: >-
         variables.isNew || {{ include "caei.isGated" "oldObject" }}

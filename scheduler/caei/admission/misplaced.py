@@ -68,8 +68,8 @@ def _has_its_room(node_set: NodeSet, usage: Usage, pod: PlannedPod) -> bool:
     node = node_set.index.get(pod.node)
     if node is None or not node_set.eligible(pod.shape.constraints)[node]:
         return False
-    used, allocatable = usage.used[pod.node], node_set.nodes[node].allocatable
-    return all(used[good] <= allocatable.get(good, 0) for good in pod.shape.demand)
+    used, allocatable = usage.used.get(pod.node, {}), node_set.nodes[node].allocatable
+    return all(used.get(good, 0) <= allocatable.get(good, 0) for good in pod.shape.demand)
 
 
 def _keeps_its_rules(counts: Counts, pod: PlannedPod) -> bool:

@@ -140,7 +140,10 @@ def _never_fits(empty: FreeCapacity, job: int) -> Wait:
 
 def _no_eligible_node(constraints: Constraints, node_set: NodeSet) -> Wait:
     if node_set.eligible(replace(constraints, volumes=())).any():
-        return Wait(Reason.PLACEMENT_RULE, "no eligible node can reach, or provision, its volumes")
+        return Wait(
+            Reason.PLACEMENT_RULE,
+            "no eligible node can reach, or provision, its volumes or its devices",
+        )
     if node_set.eligible(replace(constraints, volumes=(), features=())).any():
         return Wait(
             Reason.PLACEMENT_RULE, f"no eligible node has {' and '.join(constraints.features)}"

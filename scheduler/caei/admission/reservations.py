@@ -187,7 +187,7 @@ class _Planner:
     def _give_closest(self, job: int, since: float, created: float) -> None:
         kind = int(self.drained.queue.kind_of[job])
         if kind not in self._unplaceable:
-            nodes = find(self.drained, kind, closest_to(self._free_now))
+            nodes = find(self.drained, kind, closest_to(self._free_now), self._free_now)
             if nodes is None or not (
                 self._pays(kind, nodes, created) and self._give(job, nodes, since)
             ):

@@ -24,7 +24,7 @@ def execute(options: argparse.Namespace) -> int:
 
     config = load_config(options.config)
     configure_logs(config.log_format, config.log_level)
-    api = Api(options.kubeconfig, options.context, connections=2 * config.writers + 20)
+    api = Api(options.kubeconfig, options.context, connections=2 * config.writers + 40)
 
     from caei.controller.daemon import Daemon
 

@@ -19,7 +19,7 @@ from caei.controller.sequencer import Sequencer
 from caei.errors import CaeiError
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.cache.gangs import PodGroup
+from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.client.writes import WRITE_SECONDS, NotLeaderError, PodChangedError, Writer
 from caei.kube.objects.gangs import gang_annotations
 from caei.kube.objects.pods import Pod
@@ -114,21 +114,25 @@ class Admitter:
         """Admit some pods of a job. None is ungated before the whole job would be let through."""
         pods = [group.pods[position] for position in batch]
         nodes = dict(zip((pod.uid for pod in group.pods), admission.nodes, strict=True))
-        common = {names.COST: f"{admission.cost:.6g}"}
-        common |= gang_annotations(group.owners, group.requests)
         failures: dict[str, str] = {}
 
         def annotations(pod: Pod) -> dict[str, str | None]:
             removed = {names.WAITING: None} if pod.waiting else {}
-            return {names.NODE: nodes[pod.uid], **(common if pod.gates else {}), **removed}
+            first = {names.COST: f"{admission.cost:.6g}"}
+            first |= gang_annotations(pod.gang, group.owners, group.requests)
+            return {names.NODE: nodes[pod.uid], **(first if pod.gates else {}), **removed}
 
-        def rehearse(pod: Pod) -> Pod:
-            self._writer.ungate(pod, annotations(pod), dry_run=True)
+        def ungate(pod: Pod, dry_run: bool = False) -> Pod:
+            self._writer.ungate(pod, annotations(pod), dry_run, self._added(pod, nodes[pod.uid]))
             return pod
+
+        rehearse = partial(ungate, dry_run=True)
 
         def prepare(pod: Pod) -> Pod:
             """Either write shows a successor that an ungating may be on its way."""
             node = nodes[pod.uid]
+            if pod.asking_since is not None:
+                pod = replace(pod, version=self._writer.mark_unschedulable(pod, None))
             if self._nominates:
                 return replace(pod, version=self._writer.nominate(pod, node), nominated_to=node)
             if not pod.gates:
@@ -142,10 +146,15 @@ class Admitter:
                 self._writer.annotate(pod, annotations(pod))
                 log.info("planned anew", pod=str(pod), node=node)
                 return pod
-            self._writer.ungate(pod, annotations(pod))
+            ungate(pod)
             log.info("admitted", pod=str(pod), node=node, cost=round(cost, 6), via=via)
             message = f"Admitted to {node} at a cost of {cost:.3g} incomes ({via})"
             self._events.record(pod, "Admitted", message)
+            if group.warning:
+                self._events.record(pod, "GangUnknown", group.warning, is_warning=True)
+            if cause := pod.devices.unjudged:
+                message = f"Its devices are left to kube-scheduler, a few pods at a time: {cause}"
+                self._events.record(pod, "DevicesNotJudged", message)
             return pod
 
         started: set[str] = set()
@@ -164,6 +173,17 @@ class Admitter:
                 self._cache.forget(list(rest.values()), failures, time.monotonic())
         if started and is_first and not admission.job.resumes:
             self._metrics.admitted(admission, time.time() - admission.job.created)
+
+    def _added(self, pod: Pod, node: str) -> dict[str, object]:
+        """What else the ungating sets. A selector holds even if kube-scheduler leaves the plan."""
+        added: dict[str, object] = {}
+        if pod.gang and pod.gang.membership:
+            added["/metadata/labels"] = {**dict(pod.labels), names.GANG_MEMBER: "true"}
+        if pod.topology and pod.topology.is_required:
+            if (domain := self._cache.domain_of(node, key := pod.topology.key)) is None:
+                raise PodChangedError(str(pod))
+            added["/spec/nodeSelector"] = {key: domain, **dict(pod.shape.constraints.selector)}
+        return added
 
     def _each(
         self, write: Callable[[Pod], Pod], pods: Sequence[Pod], failures: dict[str, str]

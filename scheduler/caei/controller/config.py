@@ -11,6 +11,7 @@ from caei.documents import parse_documents
 from caei.errors import InputError
 from caei.files import place_of, read_text, suggestion
 from caei.kube.names import STATUS_MAP
+from caei.kube.objects.operators import Source
 from caei.kube.objects.pods import Drivers
 from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration
@@ -82,6 +83,24 @@ class Config(BaseModel):
     preemption: bool = Field(
         default=Policy().preemption,
         description="Whether a waiting job may stop running Jobs, within a budget of lost work.",
+    )
+    scale_up: bool = Field(
+        default=False,
+        description="Whether whole jobs that lack only nodes ask the autoscaler for them.",
+    )
+    scale_up_pods: int = Field(
+        default=200,
+        ge=1,
+        description="No further job asks for nodes while this many pods do.",
+    )
+    scale_up_timeout: Seconds = Field(
+        default=900.0,
+        ge=1,
+        description="How long a job asks. Then it pauses for as long, and twice as long each time.",
+    )
+    ignore_gangs_of: list[Source] = Field(
+        default=[],
+        description="The operators whose gangs caei is not to read. Their pods queue one by one.",
     )
     max_queue: int = Field(
         default=Policy().max_queue,

@@ -43,10 +43,9 @@ class Daemon:
             config.max_stuck_pods,
             config.drivers,
             config.preemption,
+            config.ignore_gangs_of,
         )
-        self._watches = watches(
-            api, self._cache, self._metrics, self._trigger.wake, config.preemption
-        )
+        self._watches = watches(api, self._cache, self._metrics, self._trigger.wake, config)
         self._lease = Lease(api, config.lease) if config.lease and not dry_run else None
         self._elector = LeaderElector(self._lease, config.lease_duration, self._trigger.wake)
         self._term: Term | None = None  # that in which the last round ran
@@ -88,6 +87,7 @@ class Daemon:
                 self._term = term if term and self._has_caught_up(term) else None
             if self._term and not self._why_unready():
                 self._cache.expire(time.monotonic())
+                self._cache.set_time(time.time())
                 self._rounds.tick()
                 self._failed_rounds, self._is_failing = 0, False
         except Exception:
@@ -123,7 +123,8 @@ class Daemon:
         needed = [Right(verb, k.plural, k.group) for k in kinds for verb in ("list", "watch")]
         if not self._dry_run:
             needed += [Right("get", "pods"), Right("patch", "pods")]
-            needed += [Right("patch", "pods/status")] * self._config.nominate
+            writes_status = self._config.nominate or self._config.scale_up
+            needed += [Right("patch", "pods/status")] * writes_status
             needed += [
                 Right(v, "jobs", "batch") for v in ("get", "patch") if self._config.preemption
             ]
@@ -142,5 +143,5 @@ class Daemon:
         return "every round fails; see the log" if self._is_failing else None
 
     def _why_unready(self) -> str | None:
-        stale = sorted({each.kind for each in self._watches if not each.is_current})
+        stale = sorted({each.kind for each in self._watches if not each.is_ready})
         return f"no current view of {', '.join(stale)}" if stale else None

@@ -9,9 +9,10 @@ from msgspec.structs import replace
 
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import ReservationState, Snapshot
+from caei.admission.model.waits import Reason
 from caei.admission.queue.table import JobTable
-from caei.kube.cache.cluster import CacheView
-from caei.kube.cache.gangs import gang_of_key
+from caei.kube.cache.gangs.grouping import gang_of_key
+from caei.kube.cache.view import CacheView
 
 # How long the nodes of a blocked job stay drained. After that they are sold until it is back.
 _GRACE_SECONDS = 60.0
@@ -39,7 +40,7 @@ class ReservationKeeper:
         jobs, known = JobTable.of(view.snapshot.jobs), self.state.keys()
         queued = {job.key: job for job in jobs.take(np.flatnonzero(jobs.has(known)))}
         self._holders |= queued
-        blocked = {each.job.key for each in view.blocked}
+        blocked = {job.key for job, wait in view.blocked if wait.reason is not Reason.SUSPENDED}
         gangs = set(map(gang_of_key, blocked))  # while a pod is missing, so may its owner be
         absent = {
             key

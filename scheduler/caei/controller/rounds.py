@@ -20,7 +20,9 @@ from caei.controller.reporting.preemptions import terms_of
 from caei.controller.reporting.publisher import RoundPublisher
 from caei.controller.reporting.status import StatusWriter
 from caei.controller.reservations import ReservationKeeper
-from caei.kube.cache.cluster import CacheView, ClusterCache
+from caei.controller.scale_up import ScaleUpRequests
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Writer
 from caei.supervisor import Supervisor
 
@@ -53,6 +55,8 @@ class Rounds:
             config, writer, cache, self._events, metrics, supervisor
         )
         self._preemptions = PreemptionWriter(config, writer, cache, self._events, metrics)
+        self._scale_up = ScaleUpRequests(config, writer, cache, self._events, metrics)
+        self._needs_scarcity = config.preemption or config.scale_up
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
         self._reservations: ReservationKeeper | None = None
@@ -66,6 +70,7 @@ class Rounds:
         self._supervisor.start("sequencer", self._admitter.sequencer.step)
         self._supervisor.start("preemption", self._preemptions.step)
         self._supervisor.start("preemption", self._preemptions.resumptions.step)
+        self._supervisor.start("scale_up", self._scale_up.queue.step)
         self._supervisor.start("events", self._events.queue.step)
         self._supervisor.start("annotations", self._annotations.queue.step)
         self._supervisor.start("status", self._status.step)
@@ -81,6 +86,7 @@ class Rounds:
         if not self._dry_run:
             self._admitter.settle_nominations()
             self._preemptions.resume_due()
+            self._scale_up.tick(time.time())
             self._status.beat()
         self._refresh_scarcity()
         self._metrics.last_round.set(time.time())
@@ -90,6 +96,7 @@ class Rounds:
         self._admitter.reset()
         self._preemptions.start((), {})
         self._reservations = self._unpriced = None
+        self._scale_up.reset()
         self._events.reset()
         self._metrics.stand_by()
 
@@ -108,7 +115,7 @@ class Rounds:
         view = self._cache.view()
         keeper = self._reservations = self._reservations or ReservationKeeper(view)
         snapshot = keeper.snapshot(view, time.time())
-        if self._policy.preemption:
+        if self._needs_scarcity:
             if not self._publisher.scarcity:
                 self._publisher.update_scarcity(snapshot, view.running)
             snapshot = replace(snapshot, scarcity=self._publisher.scarcity)
@@ -121,6 +128,7 @@ class Rounds:
             keeper.record(decision.reservation_state, {a.job.key for a in decision.admissions})
             self._admitter.admit(decision.admissions, decision.reservation_state.nominations)
             self._preemptions.start(decision.preemptions, decision.reservation_state.nominations)
+            self._scale_up.record(snapshot, decision)
             self._explain(view, decision, keeper.state)
         tenants = {namespace.tenant for namespace in view.namespaces}
         self._publisher.round(snapshot, decision, view.blocked, seconds, tenants)

@@ -14,7 +14,7 @@ from enum import Enum, auto
 from caei.admission.model.jobs import Admission, Shape
 from caei.admission.model.pod_rules import Join, Mark, PodRules
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.cache.gangs import PodGroup
+from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.cache.pod_state import State
 
 # By then kube-scheduler has chosen the node, though a new volume may delay the binding itself.

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+from caei.controller.config import Config
 from caei.controller.reporting.metrics import Metrics
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
@@ -11,6 +12,8 @@ from caei.kube.client.api import Api
 from caei.kube.client.resources import BUDGETS, JOBS, NAMESPACES, NODES, PODS, Object
 from caei.kube.client.watch import Watch
 from caei.kube.objects import schema
+from caei.kube.objects.devices.schema import DEVICE_KINDS
+from caei.kube.objects.operators import ADAPTERS
 from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from caei.kube.objects.pods import FINISHED, UNFINISHED
 
@@ -22,7 +25,7 @@ def watches(
     cache: ClusterCache,
     metrics: Metrics,
     on_current: Callable[[], None],
-    preemption: bool,
+    config: Config,
 ) -> list[Watch[Any]]:
     """Every watch. That of the live pods comes first."""
     watch: Callable[..., Watch[Any]] = partial(
@@ -31,9 +34,8 @@ def watches(
         on_current=on_current,
         on_failure=lambda kind: metrics.watch_failures.labels(kind).inc(),
     )
-    finished = {
-        label: {"fieldSelector": FINISHED, "labelSelector": label} for label in names.GANG_KEYS
-    }
+    preemption, labels = config.preemption, (*names.GANG_KEYS, names.GANG_MEMBER)
+    finished = {label: {"fieldSelector": FINISHED, "labelSelector": label} for label in labels}
     return [
         watch(PODS, schema.Pod, cache.pods, {"fieldSelector": UNFINISHED}),
         watch(NODES, schema.Node, cache.nodes),
@@ -44,5 +46,17 @@ def watches(
         *(
             watch(resource, fields, cache.storage[kind], needed_for=f"judging {what}")
             for kind, (resource, fields, what) in STORAGE_KINDS.items()
+        ),
+        *(
+            watch(resource, fields, cache.devices[kind], needed_for=f"judging {what}")
+            for kind, (resource, fields, what) in DEVICE_KINDS.items()
+        ),
+        *(
+            watch(
+                it, fields, cache.gang_owners[it], needed_for=f"the gangs of {source}", may_lag=True
+            )
+            for source, adapter in ADAPTERS.items()
+            for _, it, fields, _ in adapter.kinds
+            if source not in config.ignore_gangs_of
         ),
     ]

@@ -15,13 +15,17 @@ GANG_KEYS = {
     "kueue.x-k8s.io/pod-group-name": "kueue.x-k8s.io/pod-group-total-count",
 }
 
+REQUIRED_TOPOLOGY = "caei.dev/required-topology"
+PREFERRED_TOPOLOGY = "caei.dev/preferred-topology"
+
 # On a pod, by the controller.
 NODE = "caei.dev/node"
 COST = "caei.dev/cost"
 GANG_OWNERS = "caei.dev/gang-owners"
 GANG_REQUESTS = "caei.dev/gang-requests"
 WAITING = "caei.dev/waiting"
-POD_ANNOTATIONS = (NODE, COST, GANG_OWNERS, GANG_REQUESTS, WAITING)
+GANG_MEMBER = "caei.dev/gang-member"  # a label too, so that finished members can be watched
+POD_ANNOTATIONS = (NODE, COST, GANG_OWNERS, GANG_REQUESTS, GANG_MEMBER, WAITING)
 
 # On a Job, by the controller.
 SUSPENDED_FOR = "caei.dev/suspended-for"

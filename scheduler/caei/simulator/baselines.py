@@ -13,6 +13,7 @@ from caei.admission.placement.assign import Assignments, assign, pack_front
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
+from caei.admission.placement.preferences import preferred
 from caei.admission.queue.queue import Queue
 from caei.admission.queue.tenants import Tenants
 from caei.market.numeric.arrays import Indices
@@ -78,4 +79,5 @@ def _first_fit(capacity: FreeCapacity, order: Indices) -> Assignments:
 def _decision(capacity: FreeCapacity, assignments: Assignments) -> Decision:
     builder = DecisionBuilder(capacity)
     builder.admit_ahead(assignments)
+    builder.settle(preferred(capacity, builder.assignments))
     return Decision(builder.admissions)

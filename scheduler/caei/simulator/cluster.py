@@ -7,6 +7,7 @@ from collections import Counter, defaultdict, deque
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Admission, Job, RunningJob, Shape, total_demand
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.pod_rules import Join
 from caei.admission.model.snapshot import ReservationState, Snapshot
 from caei.admission.pricing.scarcity import scarcity
 from caei.admission.queue.table import JobTableBuilder
@@ -28,6 +29,7 @@ class SimulatedCluster:
         self.runs: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
         self.work_lost = 0.0  # in the main good, times seconds
         self.within_share: set[str] = set()  # the jobs that kept their tenant so on arrival
+        self.were_split: list[bool] = []  # for each start of a gang, on nodes that have domains
         self._weights, self._good = workload.weights, workload.main_good
         self._submissions = {each.job.key: each for each in workload.submissions}
         self._left = {each.job.key: each.duration for each in workload.submissions}
@@ -87,6 +89,10 @@ class SimulatedCluster:
         del self.waiting[key]
         self._table.drop(key)
         self.starts.setdefault(key, self.now)
+        topology = self.node_set.topology
+        if len(job.pods) > 1 and (label := _topology_key(job) or topology.rack_key):
+            domains = topology.domains(label).of[self.node_set.positions(admission.nodes)]
+            self.were_split.append(bool((domains != domains[0]).any()))
         running = RunningJob(
             *(key, job.tenant, job.pods, admission.nodes, self.now, job.priority, job.created),
             is_preemptible=True,
@@ -134,3 +140,9 @@ class SimulatedCluster:
             self.running[shape] += sign
             if not self.running[shape]:
                 del self.running[shape]
+
+
+def _topology_key(job: Job) -> str | None:
+    rules = job.pods[0].pod_rules
+    required = (r.keys[0] for r in rules.filters if isinstance(r, Join) and r.is_topology)
+    return next((key for key, _ in rules.preferred_topology), next(required, None))

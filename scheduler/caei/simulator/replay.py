@@ -53,6 +53,7 @@ class Replay:
     runs: Mapping[str, Sequence[tuple[float, float]]]  # of each job that started
     within_share: Container[str]
     work_lost: float
+    were_split: Sequence[bool]
     samples: Sequence[Sample]
     fallbacks: int
     seconds: float
@@ -85,6 +86,7 @@ class Replay:
             "within_share_mean_wait": _mean(self.waits(lambda job: job.key in self.within_share)),
             "preemptions": sum(len(runs) - 1 for runs in self.runs.values()),
             "work_lost": self.work_lost and self.work_lost / work,
+            "gangs_split": _mean(self.were_split),
             "busy": self._busy(),
             "fallbacks": self.fallbacks,
             "replay_seconds": round(self.seconds, 2),
@@ -133,7 +135,7 @@ def replay(
         )
         on_progress(len(cluster.starts))
         due = cluster.next_change
-    outcome = dict(cluster.runs), cluster.within_share, cluster.work_lost
+    outcome = dict(cluster.runs), cluster.within_share, cluster.work_lost, cluster.were_split
     return Replay(workload, *outcome, samples, fallbacks, time.perf_counter() - began)
 
 

@@ -49,11 +49,14 @@ def summary_table(replays: Mapping[str, Replay]) -> list[list[str]]:
     """A row for each policy, below a row of headings."""
     good = next(iter(replays.values())).workload.main_good
     rows = [["Policy", "Started", *_WAITS.values(), f"{plural_noun(good)} busy", "Work lost"]]
+    has_domains = any(replay.were_split for replay in replays.values())
+    rows[0] += ["Gangs split"] * has_domains
     for name, replay in replays.items():
         figures = replay.summary()
         waits = ["-" if (n := figures[key]) is None else format_duration(n) for key in _WAITS]
         started = f"{figures['started']}/{figures['jobs']}"
         rows.append([name, started, *waits, *(f"{figures[k]:.1%}" for k in ("busy", "work_lost"))])
+        rows[-1] += [f"{figures['gangs_split'] or 0:.1%}"] * has_domains
     return rows
 
 

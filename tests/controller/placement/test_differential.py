@@ -1,6 +1,7 @@
 from contextlib import closing
 
 from tests.support.cluster import Cluster
+from tests.support.devices import DeviceScenario
 from tests.support.differential import Verdict, judge
 
 
@@ -17,3 +18,15 @@ def test_kube_scheduler_agrees_on_a_thousand_random_pods(control_plane, cluster,
     assert len(verdict.features) == 2 * 17
     assert min(verdict.features.values()) >= 5
     assert min(verdict.reasons["placement_rule"], verdict.reasons["volume_not_ready"]) >= 5
+
+
+def test_kube_scheduler_agrees_on_random_device_claims(control_plane, cluster, tmp_path):
+    verdict = Verdict()
+    for seed, size in enumerate([120, 120]):
+        with closing(Cluster(control_plane.kubeconfig, tmp_path)) as fresh:
+            judge(fresh, seed, verdict, size, DeviceScenario, incomes=("job", "tenant")[seed % 2])
+    counts = verdict.counts
+    assert verdict.disagreements == []
+    assert counts["on_plan"] >= 0.99 * counts["admitted"], verdict.off_plan
+    assert 0.2 < counts["admitted"] / counts["pods"] < 0.8
+    assert sum(has_started for _, has_started in verdict.features) >= 12, verdict.features

@@ -210,8 +210,8 @@ def test_without_the_rights_to_storage_it_runs_and_says_so_once(cluster, run):
     controller = run(kubeconfig=cluster.kubeconfig_for(token), statusConfigMap="")
     eventually(lambda: cluster.bound() == {"p"})
     cluster.told("q", "PlacementRule")
-    lines = controller.logged("cannot watch")
-    assert len(lines) == len({line["kind"] for line in lines}) == 7
+    lines = [each for each in controller.logged("cannot watch") if "judging" in each["needed_for"]]
+    assert len(lines) == len({line["kind"] for line in lines}) == 7 + 4  # storage, and devices
     assert {"judging volumes", "judging attach limits"} < {line["needed_for"] for line in lines}
 
 

@@ -10,6 +10,7 @@ from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import (
     NO_RULES,
     NODE,
+    Alike,
     Attach,
     Avoid,
     Bind,
@@ -66,6 +67,9 @@ class _RuleChecker:
                 added = rule.own + sum(not self._count(v, NODE)[node.name] for v in rule.shared)
                 total = self._count(rule.mark, NODE)[node.name] + added
                 return not added or total <= node.attach_limits.get(rule.driver, total)
+            case Alike():
+                pods = self._count(rule.mark, NODE)
+                return pods[node.name] == self._count(rule.own, NODE)[node.name]
             case Bind():
                 domain = node.domain(rule.key)
                 free = sum(count for name, count in rule.free if name == domain)

@@ -18,6 +18,7 @@ from caei.admission.model.preemption import (
     Preemption,
 )
 from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.usage import add_usage
 
 _ROUNDING = Fraction(1_000_001, 1_000_000)
 
@@ -50,6 +51,8 @@ class _Checker:
         self._disruptions, self._winners = Counter(snapshot.disruptions), set[str]()
         tenants = {*self._usage.by_tenant, *(job.tenant for job in snapshot.jobs)}
         self._fair_share = 1 / sum(map(snapshot.weight, tenants), Fraction())
+        for node, devices in snapshot.usage.releasing.items():
+            add_usage(self._usage.used, node, devices, -1)
         for job in snapshot.usage.terminating.values():
             self._stop(job, frees_room=(job.gone_by or 0) > snapshot.now)
 

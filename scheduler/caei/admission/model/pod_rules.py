@@ -57,6 +57,7 @@ class Join(_Rule, frozen=True, cache_hash=True):
     keys: tuple[str, ...]
     has_mark: bool  # the pod itself does, so the first of them may go anywhere
     binds_claim: bool = False  # the pods share a claim, and the first of them gets its volume
+    is_topology: bool = False  # a gang's required topology: it takes the tightest domain that fits
 
 
 class Spread(_Rule, frozen=True, cache_hash=True):
@@ -85,6 +86,12 @@ class Bind(_Rule, frozen=True, cache_hash=True):
     free: tuple[tuple[str, int], ...]  # by domain
 
 
+class Alike(_Rule, frozen=True, cache_hash=True):
+    """Every pod on the node that has the mark must have this second one too."""
+
+    own: Mark
+
+
 class Near(Struct, frozen=True, cache_hash=True):
     """A preference for domains with pods that have the mark, or against if the weight is < 0."""
 
@@ -93,7 +100,7 @@ class Near(Struct, frozen=True, cache_hash=True):
     weight: int
 
 
-Rule = Avoid | Join | Spread | Attach | Bind
+Rule = Avoid | Join | Spread | Attach | Bind | Alike
 
 
 class PodRules(Struct, frozen=True, cache_hash=True):
@@ -104,6 +111,7 @@ class PodRules(Struct, frozen=True, cache_hash=True):
     preferred_nodes: tuple[tuple[int, Term], ...] = ()  # with their weights
     preferred_pods: tuple[Near, ...] = ()
     preferred_spread: tuple[Spread, ...] = ()
+    preferred_topology: tuple[tuple[str, str], ...] = ()  # a key, and a name for the pods concerned
 
     def __add__(self, other: "PodRules") -> "PodRules":
         return PodRules(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -116,7 +124,8 @@ class PodRules(Struct, frozen=True, cache_hash=True):
 
     @property
     def has_preferences(self) -> bool:
-        return bool(self.preferred_nodes or self.preferred_pods or self.preferred_spread)
+        of_pods = self.preferred_pods or self.preferred_spread or self.preferred_topology
+        return bool(self.preferred_nodes or of_pods)
 
     @property
     def has_ordered_filters(self) -> bool:

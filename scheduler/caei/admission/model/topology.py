@@ -1,5 +1,6 @@
 """Nodes by their labels and taints, as arrays."""
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple
@@ -10,6 +11,11 @@ from msgspec import Struct
 from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
 from caei.admission.model.pod_rules import CLUSTER, NODE
 from caei.market.numeric.arrays import Bools, Indices
+
+# The labels by which clouds and operators name a group of nodes with a fast network between them.
+_RACK_KEY = re.compile(
+    r"(.*[/.-])?(rack|leaf|clique|block|subblock|network-node-layer-[0-9]|zone)(-id|-name)?"
+)
 
 
 class Node(Struct, frozen=True):
@@ -61,6 +67,15 @@ class Topology:
     @cached_property
     def has_soft_taints(self) -> bool:
         return bool(self.soft_taints(()).any())
+
+    @cached_property
+    def rack_key(self) -> str | None:
+        """The finest label that looks like a rack's or a zone's, and that groups these nodes."""
+        keys = sorted(filter(_RACK_KEY.fullmatch, set().union(*(n.labels for n in self.nodes))))
+        keys = [
+            k for k in keys if self.domains(k).size > 2 and not self.domains(k).are_single_nodes
+        ]
+        return max(keys, key=lambda key: self.domains(key).size, default=None)
 
     def _domains(self, key: str) -> Domains:
         numbers: dict[str, int] = {}

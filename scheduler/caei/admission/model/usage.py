@@ -56,6 +56,7 @@ class Usage(Struct, frozen=True):
     first_start: dict[str, float] = {}  # by node: that of its oldest running job
     marks: Marks = {}
     permanent_marks: Marks = {}
+    releasing: Totals = {}  # by node: the devices in `used` whose pods have gone
 
     def occupy(self, node: str, shape: Shape, sign: int = 1, is_permanent: bool = False) -> None:
         """Count a pod on its node."""
@@ -121,6 +122,7 @@ class Usage(Struct, frozen=True):
             dict(self.first_start),
             dict(self.marks),
             dict(self.permanent_marks),
+            dict(self.releasing),
         )
 
 

@@ -24,6 +24,8 @@ class Reason(StrEnum):
     VOLUME_NOT_READY = "volume_not_ready"
     SEARCH_LIMIT = "search_limit"
     PREEMPTING = "preempting"
+    SUSPENDED = "suspended"
+    CLAIM_NOT_READY = "claim_not_ready"
 
 
 class Wait(Struct, frozen=True, gc=False):

@@ -43,7 +43,7 @@ class FreeCapacity:
         self.balance: Amounts = allocatable - used  # at first; below 0 on an overcommitted node
         self.free: Amounts = np.maximum(self.balance, 0)  # [good, node]
         if NodeSizes not in queue.memo:
-            queue.memo[NodeSizes] = NodeSizes(queue.goods, allocatable)
+            queue.memo[NodeSizes] = NodeSizes(queue.goods, queue.node_set)
         self.lifetimes = Lifetimes(queue.node_set, usage, now)
         self.packer = Packer(queue.memo[NodeSizes], self.lifetimes)
         self.counts = Counts(queue.node_set.topology, usage.marks)
@@ -86,6 +86,10 @@ class FreeCapacity:
             for rule in self.queue.pod_rules(shape).filters if self.has_filters[shape] else ():
                 nodes = nodes & allowed_by(rule, self.counts)[: len(nodes)]
         return nodes
+
+    def heeds_rules(self, shapes: Indices) -> bool:
+        """Whether any pod rule, hard or soft, could bear on these pods."""
+        return self.heeds_preferences or bool(self.has_filters[shapes].any())
 
     def has_room(self, shape: int) -> Bools:
         """Mark the nodes that have room for a pod, allowed or not."""

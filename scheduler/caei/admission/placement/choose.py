@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from caei.admission.model.pod_rules import Avoid, Join
+from caei.admission.model.pod_rules import Alike, Avoid, Join
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.packing import slots_in
 from caei.admission.placement.scores import most_preferred
@@ -83,7 +83,7 @@ def _per_node(capacity: FreeCapacity, shape: int, count: int) -> int:
         return 0
     for rule in pod_rules.filters if capacity.has_filters[shape] else ():
         match rule:
-            case _ if rule.mark not in own:
+            case _ if rule.mark not in own or isinstance(rule, Alike):
                 pass
             case Join() if counts.by_domain(rule.mark, rule.keys[0]).any():
                 pass

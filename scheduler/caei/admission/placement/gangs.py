@@ -1,19 +1,22 @@
 """Finding nodes for a whole job: greedily, then domain by domain, then by a bounded search."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from caei.admission.model.pod_rules import Avoid, Join
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import Picker, best, first_fit, take_nodes
+from caei.admission.placement.domains import (
+    PodSet,
+    affinity_scopes,
+    areas,
+    pod_sets,
+    room_by_domain,
+)
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.packing import slots_in
 from caei.admission.placement.search import is_greedy_exact, search
 from caei.market.numeric.arrays import Bools, Indices
-
-_MAX_DOMAINS_TRIED = 16
 
 
 class _Attempt(NamedTuple):
@@ -21,15 +24,26 @@ class _Attempt(NamedTuple):
     left: FreeCapacity
 
 
-def find(capacity: FreeCapacity, kind: int, pick: Picker = best) -> Indices | None:
-    """A node for each pod of a job, or None if no way to fit them all was found."""
+def find(
+    capacity: FreeCapacity, kind: int, pick: Picker = best, now: FreeCapacity | None = None
+) -> Indices | None:
+    """A node for each pod of a job, or None if no way to fit them all was found.
+
+    `now` is for a search among drained nodes: what is free on them at present.
+    """
     pods = capacity.queue.pods(kind)
     if len(pods) == 1:
         nodes = pick(capacity, pods[0], capacity.allowed(pods[0]), 1, 1)
         return nodes if len(nodes) else None
     # Unlike pods that wait for each other were placed in an order that `holds` has to find again.
     needs_check = capacity.queue.is_ordered[pods].any() and (pods != pods[0]).any()
-    for within in _scopes(capacity, pods):
+    if sets := pod_sets(capacity, pods):
+        found = _set_by_set(capacity, pods, sets, pick, now)
+        if found is not None and (not needs_check or capacity.holds(pods, found)):
+            return found
+        if not all(_has_a_domain(capacity, pods, each) for each in sets if each.is_required):
+            return None
+    for within in affinity_scopes(capacity, pods):
         nodes = _greedily(capacity, pods, pick, within).nodes
         if nodes.min() >= 0 and (not needs_check or capacity.holds(pods, nodes)):
             return nodes
@@ -42,6 +56,10 @@ def can_place(capacity: FreeCapacity, kind: int) -> bool:
     if queue.is_uniform[kind] and not capacity.is_filtered[pods[0]]:
         slots = slots_in(capacity.free, queue.need[:, pods[0]], len(pods))
         return bool(np.maximum(slots, 0) @ capacity.allowed(pods[0]) >= len(pods))
+    is_simple = queue.is_uniform[kind] and not queue.is_driver[pods[0]]
+    if is_simple and len(queue.pod_rules(pods[0]).filters) == 1:
+        for each in (each for each in pod_sets(capacity, pods) if each.is_required):
+            return _has_a_domain(capacity, pods, each)
     is_exact = is_greedy_exact(capacity, pods)
     return find(capacity, kind, first_fit if is_exact else best) is not None
 
@@ -56,6 +74,10 @@ def obstacles(capacity: FreeCapacity, kind: int) -> set[str]:
         filters = queue.pod_rules(shape).filters
         names |= {rule.name for rule in filters if not allowed_by(rule, left.counts)[roomy].all()}
     return names
+
+
+def _has_a_domain(capacity: FreeCapacity, pods: Indices, pod_set: PodSet) -> bool:
+    return bool(room_by_domain(capacity, pods[pod_set.members], pod_set.key).max() > 1 - 1e-9)
 
 
 def _greedily(
@@ -77,49 +99,22 @@ def _greedily(
             return _Attempt(nodes, trial)
 
 
-def _scopes(capacity: FreeCapacity, pods: Indices) -> Iterator[dict[int, Bools]]:
-    """Nodes to confine some shapes to: first none, then each domain that could hold them all.
-
-    Where pods must run beside each other, the first one's node settles the domain of the rest.
-    """
-    yield {}
-    queue = capacity.queue
-    shapes, counts = np.unique(pods, return_counts=True)
-    rules = {s: queue.pod_rules(s) for s in shapes.tolist()}
-    marks = {mark for each in rules.values() for mark in each.marks}
-    joins = [
-        rule
-        for shape, each in rules.items()
-        for rule in each.filters
-        if capacity.has_filters[shape] and isinstance(rule, Join) and rule.mark in marks
-    ]
-    if not joins:
-        return
-    keys = [(key, join.mark) for join in joins for key in join.keys]
-    key, mark = max(keys, key=lambda each: queue.node_set.topology.domains(each[0]).size)
-    domains = queue.node_set.topology.domains(key)
-    domain_of = domains.of[: capacity.free.shape[1]]
-    cohort, spare = [], np.full(domains.size, np.inf)
-    for shape, count in zip(rules, counts.tolist(), strict=True):
-        if mark in (*rules[shape].marks, *(rule.mark for rule in rules[shape].filters)):
-            slots = _slots(capacity, shape, count)
-            spare = np.minimum(spare, np.bincount(domain_of, slots, domains.size) - count)
-            cohort.append(shape)
-    tightest = [n for n in np.argsort(spare, kind="stable").tolist() if n and spare[n] >= 0]
-    if len(tightest) > _MAX_DOMAINS_TRIED:  # the roomiest are the likeliest to pass other rules
-        tightest = tightest[: _MAX_DOMAINS_TRIED // 2] + tightest[-_MAX_DOMAINS_TRIED // 2 :]
-    for domain in tightest:
-        yield dict.fromkeys(cohort, domain_of == domain)
-
-
-def _slots(capacity: FreeCapacity, shape: int, count: int) -> Indices:
-    """How many such pods each node could take, at best, whatever affinity and spread allow."""
-    queue, topology = capacity.queue, capacity.counts.topology
-    nodes, pod_rules = capacity.eligible[queue.rule_of[shape]], queue.pod_rules(shape)
-    most = np.full(len(nodes), count)
-    for rule in (rule for rule in pod_rules.filters if not rule.mark.is_ordered):
-        nodes = nodes & allowed_by(rule, capacity.counts)[: len(nodes)]
-        if isinstance(rule, Avoid) and rule.mark in pod_rules.marks:
-            most = np.where(topology.domains(rule.key).of[: len(nodes)] > 0, 1, most)
-    slots = slots_in(capacity.free.clip(min=0), queue.need[:, shape], count)
-    return np.asarray(np.minimum(slots, most) * nodes)
+def _set_by_set(
+    capacity: FreeCapacity,
+    pods: Indices,
+    sets: list[PodSet],
+    pick: Picker,
+    now: FreeCapacity | None,
+) -> Indices | None:
+    """Each pod set in the first of its areas that takes it, and then the other pods."""
+    nodes = np.full(len(pods), -1)
+    for each in sets:
+        its = pods[each.members]
+        within = (dict.fromkeys(its.tolist(), area) for area in areas(capacity, its, each, now))
+        attempts = (_greedily(capacity, its, pick, area) for area in within)
+        if (found := next((a for a in attempts if a.nodes.min() >= 0), None)) is None:
+            return None
+        nodes[each.members], capacity = found
+    if (rest := nodes < 0).any():
+        nodes[rest] = _greedily(capacity, pods[rest], pick, {}).nodes
+    return nodes if nodes.min() >= 0 else None

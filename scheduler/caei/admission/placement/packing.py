@@ -9,6 +9,7 @@ from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices
 
 # Where very many nodes have room, a shortlist of about twice this size is as good as all.
 _SHORTLIST = 96
+_IDLE = 0.9  # the free part of a node that runs only its daemons
 
 
 class Packer:
@@ -28,13 +29,14 @@ class Packer:
         self, free: Amounts, eligible: Bools, need: Amounts, count: int, per_node: int
     ) -> Indices:
         """The best node by the scores for each of up to `count` equal pods."""
-        nodes = self._shortlist(free, _fitting(free, eligible, need), count)
-        if len(nodes) > 1:
-            room = free.take(nodes, axis=1)
-            ties = [
-                score(self._sizes, self._lifetimes, room, need, nodes) for score in TIE_BREAKERS
-            ]
-            nodes = nodes[self._ranked(room, need, nodes, ties)[:count]]
+        sizes, fitting = self._sizes, _fitting(free, eligible, need)
+        nodes = self._best(free, need, self._shortlist(free, fitting, count), count)
+        if sizes.rack_of is not None and len(fitting) > 1:
+            last = sizes.main, nodes[-1]
+            if free[last] >= _IDLE * sizes.allocatable[last]:  # whole racks are to stay whole
+                spare = sizes.rack_spare(free)
+                fullest = fitting[np.argsort(spare[fitting], kind="stable")[: count + _SHORTLIST]]
+                nodes = self._best(free, need, np.union1d(nodes, fullest), count, spare)
         if per_node == 1 or not len(nodes):
             return nodes
         # One slot for each pod that a node could take, scored as if those before it were taken.
@@ -68,6 +70,17 @@ class Packer:
         order = np.lexsort((-pods, must_end, devices, ages))[:count]
         return np.repeat(nodes[order], slots[order])[:count]
 
+    def _best(
+        self, free: Amounts, need: Amounts, nodes: Indices, count: int, racks: Floats | None = None
+    ) -> Indices:
+        if len(nodes) < 2:
+            return nodes
+        room = free.take(nodes, axis=1)
+        ties = [score(self._sizes, self._lifetimes, room, need, nodes) for score in TIE_BREAKERS]
+        if racks is not None:  # like machines differ a little, which is not to decide
+            ties[-1:] = ties[-1].round(2), racks[nodes], ties[-1]
+        return nodes[self._ranked(room, need, nodes, ties)[:count]]
+
     def _ranked(self, room: Amounts, need: Amounts, nodes: Indices, ties: list[Floats]) -> Indices:
         scores = [score(self._sizes, self._lifetimes, room, need, nodes) for score in SCORES]
         return np.lexsort([*scores, *ties][::-1])
@@ -77,7 +90,7 @@ class Packer:
         size = max(_SHORTLIST, 2 * count)
         if len(nodes) <= 2 * size:
             return nodes
-        spare = free[self._sizes.devices[0] if len(self._sizes.devices) else 0].take(nodes)
+        spare = free[self._sizes.main].take(nodes)
         is_listed = np.zeros(len(nodes), dtype=bool)
         is_listed[np.flatnonzero(spare <= np.partition(spare, size)[size])[: 2 * size]] = True
         is_listed[np.flatnonzero(spare == spare.min())[:size]] = True

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Rule, Spread
+from caei.admission.model.pod_rules import NODE, Alike, Attach, Avoid, Join, Rule, Spread
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.packing import slots_in
 from caei.market.numeric.arrays import Indices
@@ -145,12 +145,12 @@ class _Search:
             for rule in queue.pod_rules(shape).filters if capacity.has_filters[shape] else ():
                 for key in _keys(rule):
                     domains = counts.topology.domains(key)
-                    is_alike = domains.are_single_nodes and isinstance(rule, Avoid | Join)
+                    is_alike = domains.are_single_nodes and isinstance(rule, Avoid | Join | Alike)
                     rows.append(domains.of[:size] > 0 if is_alike else domains.of[:size])
         return np.array(rows, dtype=np.int64).T.copy()
 
 
 def _keys(rule: Rule) -> tuple[str, ...]:
-    return (
-        rule.keys if isinstance(rule, Join) else (NODE if isinstance(rule, Attach) else rule.key,)
-    )
+    if isinstance(rule, Join):
+        return rule.keys
+    return (NODE if isinstance(rule, Attach | Alike) else rule.key,)

@@ -1,17 +1,28 @@
 """The sizes of the nodes, in the form that packing and the scores read."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from caei.market.numeric.arrays import Amounts
+from caei.admission.model.nodes import NodeSet
+from caei.market.numeric.arrays import Amounts, Floats
 
 
 class NodeSizes:
     """Allocatable amounts as floats, and which rows are devices, such as GPUs."""
 
-    def __init__(self, goods: Sequence[str], allocatable: Amounts) -> None:
-        self.allocatable = allocatable.astype(float)  # [good, node]
+    def __init__(self, goods: tuple[str, ...], node_set: NodeSet) -> None:
+        self.allocatable = node_set.allocatable(goods).astype(float)  # [good, node]
         self.devices = np.flatnonzero(["/" in good for good in goods])
         self.others = np.flatnonzero(["/" not in good for good in goods])
         self.is_slots = np.array([good == "pods" for good in goods], dtype=bool)
+        self.main = int(self.devices[0]) if len(self.devices) else 0  # the row that says how full
+        topology = node_set.topology
+        key = topology.rack_key if goods else None
+        self.rack_of = None if key is None else topology.domains(key).of[: len(node_set.nodes)]
+
+    def rack_spare(self, free: Amounts) -> Floats:
+        """[node]: the free part of its rack. No two racks tie, so one is filled at a time."""
+        assert self.rack_of is not None
+        size = np.bincount(self.rack_of, self.allocatable[self.main])
+        spare = np.bincount(self.rack_of, free[self.main]) / np.maximum(size, 1)
+        spare[0] = 0  # a node in no rack spoils none
+        return np.asarray((spare + np.arange(len(spare)) * 1e-9)[self.rack_of])

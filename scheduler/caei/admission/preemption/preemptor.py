@@ -192,6 +192,8 @@ class Preemptor:
     def _future(self) -> FreeCapacity:
         future, queue = self._builder.capacity_left(), self._queue
         future.free += np.minimum(future.balance, 0)
+        if releasing := self._snapshot.usage.releasing:
+            future.free += queue.node_set.table(releasing, queue.goods)
         for each in self._snapshot.usage.terminating.values():
             if (each.gone_by or 0) > self._snapshot.now:
                 future.vacate(each)

@@ -1,20 +1,25 @@
 """Finding cheap victims that make a job fit: node by node, and then sparing all that can be."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from caei.admission.model.jobs import Job, RunningJob
+from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import take_nodes
+from caei.admission.placement.domains import pod_sets, room_by_domain
 from caei.admission.placement.gangs import can_place, find
 from caei.admission.placement.packing import slots_in
+from caei.admission.preemption.candidates import Candidates
 from caei.admission.preemption.rules import Rules
 from caei.market.numeric.arrays import Bools, Floats, Indices
 
 MAX_NODES_CLEARED = 256
 _NODES_COMPARED, _NODES_TRIED = 3, 32
+_DOMAINS_COMPARED, _DOMAINS_TRIED = 2, 6
 
 
 class Plan(NamedTuple):
@@ -33,16 +38,48 @@ class _Option(NamedTuple):
 
 def plan_for(capacity: FreeCapacity, rules: Rules, job: Job, kind: int) -> Plan | None:
     """A plan within one of the job's budgets, if the search finds one."""
-    for budget, allowed in rules.offers(job):
-        search = _Search(rules, job, allowed & (rules.candidates.cost <= budget), budget)
-        if search.clear_room(capacity.copy(), capacity.queue.pods(kind)):
-            trial = capacity.copy()
-            for row in search.rows:
-                trial.vacate(rules.candidates.job(row))
-            rows = search.spare(trial, search.rows, lambda left: can_place(left, kind))
-            if rows and (nodes := find(trial, kind)) is not None:
-                return Plan(nodes, list(map(rules.candidates.job, rows)), budget)
+    pods, table = capacity.queue.pods(kind), rules.candidates
+    for budget, offered in rules.offers(job):
+        allowed, plans = offered & (table.cost <= budget), list[tuple[float, Plan]]()
+        for area in _areas(capacity, pods, table, allowed):
+            if len(plans) == _DOMAINS_COMPARED or (plans and area.all()):
+                break
+            search, inside = (
+                _Search(rules, job, allowed & area[table.node], budget),
+                capacity.copy(),
+            )
+            inside.free[:, ~area] = 0
+            if search.clear_room(inside, pods):
+                trial = capacity.copy()
+                for row in search.rows:
+                    trial.vacate(table.job(row))
+                rows = search.spare(trial, search.rows, lambda left: can_place(left, kind))
+                if rows and (nodes := find(trial, kind)) is not None:
+                    plan = Plan(nodes, list(map(table.job, rows)), budget)
+                    plans.append((table.rank[rows].sum(), plan))
+        if plans:
+            return min(plans, key=itemgetter(0))[1]
     return None
+
+
+def _areas(
+    capacity: FreeCapacity, pods: Indices, table: Candidates, allowed: Bools
+) -> Iterator[Bools]:
+    """Where to look: for a required topology the domains that seem cheapest, and then anywhere."""
+    queue, size = capacity.queue, capacity.free.shape[1]
+    for pod_set in pod_sets(capacity, pods)[:1]:
+        domains = queue.node_set.topology.domains(pod_set.key)
+        domain_of, its = domains.of[:size], pods[pod_set.members]
+        cleared, node = capacity.copy(), table.node[allowed]
+        for row, good in enumerate(queue.goods):
+            if good in table.goods:
+                held = np.bincount(node, table.held[table.goods.index(good), allowed], size)
+                cleared.free[row] += held.clip(max=MAX_AMOUNT).astype(np.int64)
+        least, most = (room_by_domain(each, its, pod_set.key) for each in (capacity, cleared))
+        ranks = np.bincount(domain_of[node], table.rank[allowed], domains.size)
+        order = np.argsort(ranks * (1 - least) / np.maximum(most - least, 1e-9), kind="stable")
+        yield from (domain_of == each for each in order[most[order] > 1 - 1e-9][:_DOMAINS_TRIED])
+    yield np.ones(size, dtype=bool)
 
 
 class _Search:

@@ -1,5 +1,6 @@
 """What a user can learn of their jobs from their own namespace and the status ConfigMap."""
 
+import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -11,12 +12,13 @@ from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.waits import Reason, Wait
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.cache.gangs import gang_key
+from caei.kube.cache.gangs.grouping import gang_key
 from caei.kube.client.api import Api, ApiError
-from caei.kube.client.resources import JOBS, PODS
+from caei.kube.client.resources import JOBS, PODS, Object, Resource
 from caei.kube.client.watch import list_objects
 from caei.kube.objects import schema
-from caei.kube.objects.gangs import gang_name
+from caei.kube.objects.gangs import gang_of
+from caei.kube.objects.operators import ADAPTERS
 from caei.kube.objects.pods import Pod, pod_record
 from caei.kube.objects.status import Status, digest, read_status
 from caei.quantity import format_amount, units_per_whole
@@ -42,7 +44,9 @@ class JobStatus:
     @property
     def name(self) -> str:
         first = self.pods[0]
-        return first.gang.name if first.gang and len(self.pods) > 1 else first.name
+        if not first.gang or len(self.pods) == 1:
+            return first.name
+        return (first.gang.membership or first.gang).name
 
 
 class JobReader:
@@ -59,9 +63,18 @@ class JobReader:
             self.status_error = f"you may not read the ConfigMap {status_map}"
         self.pods = list(list_objects(api, PODS.path(namespace), schema.Pod))
         self._owners: list[schema.Job] = []
-        if any(gang_name(pod.metadata.labels) for pod in self.pods):
+        self._declared: list[tuple[Resource, Object]] = []
+        gangs = list(filter(None, map(gang_of, self.pods)))
+        if gangs:
             with suppress(ApiError):  # they only tell when a gang needs fewer pods than its size
                 self._owners = list(list_objects(api, JOBS.path(namespace), schema.Job))
+        for source in {
+            each.membership.source for each in gangs if each.membership
+        } & ADAPTERS.keys():
+            for _, resource, fields, _ in ADAPTERS[source].kinds:
+                with suppress(ApiError, msgspec.ValidationError):
+                    found = list_objects(api, resource.path(namespace), fields)
+                    self._declared += ((resource, each) for each in found)
 
     def jobs(self) -> list[JobStatus]:
         """Waiting jobs and then admitted ones, each oldest first."""
@@ -69,6 +82,9 @@ class JobReader:
         cache.load_pods(self.pods)
         for owner in self._owners:
             cache.jobs.put(owner)
+        for resource, declared in self._declared:
+            cache.gang_owners[resource].put(declared)
+        cache.set_time(time.time())
         admitted: dict[str, list[tuple[Pod, schema.Pod]]] = {}
         for each in self.pods:
             if (pod := pod_record(each)).admitted_to and not pod.outcome:

@@ -33,8 +33,10 @@ _REMEDIES = {
     "other_gate": "caei considers it once whoever owns that gate has removed it.",
     "write_failed": "If this goes on, tell the cluster's operator.",
     "namespace_stuck": "Fix or delete those pods; `caei queue` shows them.",
-    "unschedulable": "Device claims are for kube-scheduler to judge, and other pods can take "
-    "a planned node first.",
+    "unschedulable": "Other pods can take a planned node first, and some rules only "
+    "kube-scheduler can judge.",
+    "suspended": "It is considered once that is resumed.",
+    "claim_not_ready": "It is considered once the claim can be used.",
     "placement_rule": "It can start when the pods or nodes that the rule concerns change.",
     "volume_not_ready": "It is considered once the claim can be used.",
     "search_limit": "Fewer different sizes of pod are easier to place.",

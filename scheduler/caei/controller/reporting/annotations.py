@@ -7,7 +7,8 @@ from caei.admission.model.snapshot import Nomination, Reservation, ReservationSt
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
-from caei.kube.cache.cluster import CacheView, ClusterCache
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Writer
 from caei.kube.names import WAITING
 from caei.kube.objects.annotations import WaitingAnnotation
@@ -24,6 +25,7 @@ _ANNOTATED = frozenset(
         Reason.PLACEMENT_RULE,
         Reason.VOLUME_NOT_READY,
         Reason.SEARCH_LIMIT,
+        Reason.CLAIM_NOT_READY,
     }
 )
 

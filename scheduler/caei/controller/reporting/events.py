@@ -11,7 +11,8 @@ from caei.admission.decision import Decision
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
-from caei.kube.cache.cluster import CacheView, ClusterCache
+from caei.kube.cache.cluster import ClusterCache
+from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Event, Writer
 from caei.kube.objects.namespaces import Namespace
 from caei.kube.objects.pods import Pod
@@ -39,6 +40,8 @@ _ROUTINE = (
     Reason.GANG_INCOMPLETE,
     Reason.PLACEMENT_RULE,
     Reason.PREEMPTING,
+    Reason.SUSPENDED,
+    Reason.CLAIM_NOT_READY,
 )
 
 

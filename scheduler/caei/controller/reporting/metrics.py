@@ -113,7 +113,8 @@ class Metrics:
             "resource",
         )
         self.suspended = gauge("jobs_suspended", "Jobs that were stopped, and not yet resumed.")
-        for write in ("admission", "event", "note", "preemption", "status"):
+        self.asking_for_nodes = gauge("pods_asking_for_nodes", "Pods marked for the autoscaler.")
+        for write in ("admission", "event", "note", "preemption", "scale_up", "status"):
             self.write_failures.labels(write)
         for worker in ("admission", "events", "annotations", "status", "lease", "watch"):
             self.worker_errors.labels(worker)

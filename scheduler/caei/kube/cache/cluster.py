@@ -6,30 +6,30 @@ outlive the process: a new cache rebuilds itself from one list.
 
 import threading
 from collections import ChainMap, Counter
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
-from caei.admission.misplaced import PlannedPod, move_misplaced, take_off_misplaced
-from caei.admission.model.jobs import Admission, Shape
+from caei.admission.misplaced import move_misplaced, take_off_misplaced
+from caei.admission.model.jobs import Admission
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Mark
 from caei.admission.model.preemption import Preemption
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.usage import add_mark
 from caei.admission.model.waits import Reason, Wait
-from caei.kube.cache.gangs import PodGroup
+from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.cache.nodes import Nodes
-from caei.kube.cache.pending import BlockedJob, PendingJobs
+from caei.kube.cache.pending import PendingJobs
 from caei.kube.cache.placement.resolver import RuleResolver
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.running import RunningJobs
 from caei.kube.cache.stops import Stop, StopIndex
 from caei.kube.cache.table import Table
+from caei.kube.cache.unbound import UnboundPods
+from caei.kube.cache.view import CacheView
 from caei.kube.client.resources import Metadata, Object, Store
 from caei.kube.objects import schema
-from caei.kube.objects.annotations import WaitingAnnotation
 from caei.kube.objects.jobs import job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record, weights_of
 from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, pod_record
@@ -38,21 +38,6 @@ from caei.kube.objects.preemption import StoppableJob, Suspension, stoppable_rec
 T = TypeVar("T")
 
 _LIVE = "live"
-
-
-@dataclass(frozen=True)
-class CacheView:
-    """The cache at one moment: a round's snapshot, and what is reported beside it."""
-
-    snapshot: Snapshot
-    blocked: list[BlockedJob]
-    groups: Mapping[str, PodGroup]  # by key: the waiting jobs of gangs
-    assumed: frozenset[str]  # the keys of the jobs that are being admitted
-    running: Counter[Shape]  # the admitted pods that hold room
-    annotations: Mapping[str, WaitingAnnotation]  # by UID, of pending pods
-    unschedulable: int
-    stuck: list[Pod]
-    namespaces: list[Namespace]
 
 
 class ClusterCache:
@@ -65,33 +50,30 @@ class ClusterCache:
         max_stuck_pods: int = 20,
         drivers: Drivers = NO_DRIVERS,
         preemption: bool = False,
+        ignored_gangs: Container[str] = (),
     ) -> None:
         self.revision = 0  # grows whenever a round could come out differently
-        self._on_change, self._drivers = on_change, drivers
+        self._on_change, self._drivers, self._ignored_gangs = on_change, drivers, ignored_gangs
         self._unschedulable_timeout, self._max_stuck_pods = unschedulable_timeout, max_stuck_pods
         self._lock = threading.RLock()
         self._nodes = Nodes(self._revise)
-        self._resolver = RuleResolver(
-            self._labels_of, self._revise, self._nodes.changed, self._count_mark
-        )
+        self._resolver = RuleResolver(self._labels_of, self._revise, self._nodes, self._count_mark)
         self._namespaces: dict[str, Namespace] = {}
         self._entries: dict[str, PodState] = {}
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
         # Derived from the entries by `_index` and `_unindex` alone.
         self._stops = StopIndex(preemption, self._namespaces, self._revisit)
-        self._pending = PendingJobs(self._tenant_of, self._stops.age_of, self._revise)
+        self._pending = PendingJobs(
+            self._tenant_of, self._stops.age_of, self._nodes.domain_of, self._revise
+        )
         self._running = RunningJobs(self._tenant_of, self._stops)
-        self._assumed: dict[str, str] = {}
-        self._annotations: dict[str, WaitingAnnotation] = {}
-        self._unschedulable: dict[str, PodState] = {}
-        self._nominated: dict[str, Pod] = {}
-        self._planned: dict[str, PlannedPod] = {}
+        self._unbound = UnboundPods()
 
         self.nodes = self._store_of(self._nodes.table)
-        self.storage = {
-            kind: self._store_of(table) for kind, table in self._resolver.storage.tables.items()
-        }
+        self.storage = self._stores_of(self._resolver.storage.tables)  # by kind
+        self.devices = self._stores_of(self._resolver.devices.tables)  # by kind
+        self.gang_owners = self._stores_of(self._pending.declarations.tables)  # by resource
         self.pods = self._store("uid", self._put_pod, self._drop_pod, self._entries)
         self.namespaces = self._store(
             "name", self._put_namespace, self._drop_namespace, self._namespaces
@@ -121,20 +103,20 @@ class ClusterCache:
     def view(self) -> CacheView:
         with self._lock:
             node_set = self._refresh()
-            stuck = [e.pod for e in self._unschedulable.values() if e.state is State.STUCK]
+            stuck = [each.pod for each in self._unbound.unschedulable_in(State.STUCK).values()]
             self._pending.block_namespaces(self._with_too_many(stuck))
             self._pending.regroup()
             jobs, usage = self._pending.table.jobs(), self._running.snapshot()
-            planned, weights = list(self._planned.values()), weights_of(self._namespaces)
+            planned, weights = list(self._unbound.planned.values()), weights_of(self._namespaces)
             disruptions = self._stops.disruptions(usage.terminating)
             view = CacheView(
                 Snapshot(node_set, jobs, usage, weights, disruptions=disruptions),
                 list(self._pending.blocked.values()),
                 dict(self._pending.groups),
-                frozenset(self._assumed.values()),
+                frozenset(self._unbound.assumed.values()),
                 self._running.shapes.copy(),
-                dict(self._annotations),
-                len(self._unschedulable),
+                dict(self._unbound.annotations),
+                len(self._unbound.unschedulable),
                 stuck,
                 list(self._namespaces.values()),
             )
@@ -163,7 +145,17 @@ class ClusterCache:
     def stray_nominations(self) -> list[Pod]:
         """Pods that are not about to start, yet are nominated or announced."""
         with self._lock:
-            return list(self._nominated.values())
+            return list(self._unbound.stray_nominations.values())
+
+    def asking_for_nodes(self) -> list[Pod]:
+        """The waiting pods that an autoscaler takes for unschedulable."""
+        with self._lock:
+            return list(self._unbound.asking_for_nodes.values())
+
+    def domain_of(self, node: str, key: str) -> str | None:
+        """A node's value for a label."""
+        with self._lock:
+            return self._nodes.domain_of(node, key)
 
     def owners_of(self, key: str) -> list[StoppableJob]:
         """The Jobs of a running job."""
@@ -238,6 +230,11 @@ class ClusterCache:
         """Undo `assume_stops` for one Job."""
         self._reporting(self._stops.forget)(stop.job.uid, was_refused)
 
+    def set_time(self, now: float) -> None:
+        """Tell the wall time. Pods wait only so long for a gang's owner that cannot be read."""
+        with self._lock:
+            self._pending.set_time(now)
+
     def expire(self, now: float) -> None:
         """End the backoffs whose time is up, and the holds of pods that cannot use them."""
         with self._lock:
@@ -245,13 +242,13 @@ class ClusterCache:
                 del self._retry_at[uid]
                 if (entry := self._entries.get(uid)) and entry.state is State.BACKING_OFF:
                     self._transition(entry, PodState.retry)
-            admitted = {u: e for u, e in self._unschedulable.items() if e.state is State.ADMITTED}
+            admitted = self._unbound.unschedulable_in(State.ADMITTED)
             since = {uid: self._unschedulable_since.get(uid, now) for uid in admitted}
             self._unschedulable_since = since
             displaced = set()
             if admitted:
                 node_set, usage = self._refresh(), self._running.usage.copy()
-                refused = [self._planned[uid] for uid in admitted if uid in self._planned]
+                refused = list(filter(None, map(self._unbound.planned.get, admitted)))
                 displaced = {pod.uid for pod in take_off_misplaced(node_set, usage, refused)}
             for uid, entry in admitted.items():
                 if uid in displaced:
@@ -277,6 +274,9 @@ class ClusterCache:
     def _store_of(self, table: Table[Any]) -> Store[Any]:
         steps: list[Callable[..., None]] = [table.put, table.drop, table.keep, table.lose]
         return Store("key", *map(self._reporting, steps))
+
+    def _stores_of(self, tables: Mapping[T, Table[Any]]) -> dict[T, Store[Any]]:
+        return {key: self._store_of(table) for key, table in tables.items()}
 
     def _reporting(self, step: Callable[..., None]) -> Callable[..., None]:
         def run(*arguments: object) -> None:
@@ -323,9 +323,10 @@ class ClusterCache:
 
     def _put_pod(self, decoded: schema.Pod) -> None:
         entry = self._entries.get(decoded.metadata.uid)
+        arrival = entry.pod.arrival if entry else None
         if entry and entry.pod.version == decoded.metadata.resource_version:
             return
-        pod = pod_record(decoded, self._drivers, entry.pod.arrival if entry else None)
+        pod = pod_record(decoded, self._drivers, arrival, self._ignored_gangs)
         if pod.outcome:
             self._drop_pod(pod.uid)
             return
@@ -359,37 +360,20 @@ class ClusterCache:
         return entry.seen_by_round, self._stops.is_on and entry.seen_by_preemption
 
     def _index(self, entry: PodState) -> None:
-        pod = entry.pod
         self._running.count(entry, +1)
         self._stops.count(entry, +1)
         if entry.state is State.BOUND:
             return
         if entry.is_pending or entry.state is State.ASSUMED:
             self._pending.add(entry)
-        if entry.state is State.ASSUMED:
-            self._assumed[pod.uid] = entry.assumed_job
-        if entry.is_pending and pod.waiting:
-            self._annotations[pod.uid] = pod.waiting
-        if entry.has_stray_nomination:
-            self._nominated[pod.uid] = pod
-        if planned := entry.planned:
-            self._planned[pod.uid] = planned
-        if pod.admitted_to and pod.obstacle:
-            self._unschedulable[pod.uid] = entry
+        self._unbound.add(entry)
 
     def _unindex(self, entry: PodState) -> None:
         self._running.count(entry, -1)
         self._stops.count(entry, -1)
         if entry.is_pending or entry.state is State.ASSUMED:
             self._pending.remove(entry)
-        for index in (
-            self._assumed,
-            self._annotations,
-            self._nominated,
-            self._unschedulable,
-            self._planned,
-        ):
-            index.pop(entry.pod.uid, None)
+        self._unbound.remove(entry.pod.uid)
 
     def _revise(self) -> None:
         self.revision += 1
@@ -414,8 +398,10 @@ class ClusterCache:
         for pod in self._resolver.refreshed():
             if pod != (entry := self._entries[pod.uid]).pod:
                 self._transition(entry, PodState.reshape, pod)
+        devices = self._resolver.devices
+        devices.correct(self._running.usage)
         self.revision = revision  # it grew when they went stale
-        return self._nodes.node_set(self._resolver.storage.nodes.records)
+        return self._nodes.node_set(self._resolver.storage.nodes.records, devices.goods.added_to)
 
     def _with_too_many(self, stuck: list[Pod]) -> dict[str, Wait]:
         wait = Wait(

@@ -1,4 +1,4 @@
-"""The nodes, each with what its CSINode adds."""
+"""The nodes, each with what its CSINode and its devices add."""
 
 from collections.abc import Callable, Mapping
 
@@ -24,10 +24,17 @@ class Nodes:
         self._node_set = None
         self._on_change()
 
-    def node_set(self, csi_nodes: Mapping[str, CsiNodeSpec]) -> NodeSet:
+    def domain_of(self, name: str, key: str) -> str | None:
+        """A node's value for a label."""
+        node = self.table.records.get(name)
+        return node.labels.get(key) if node else None
+
+    def node_set(
+        self, csi_nodes: Mapping[str, CsiNodeSpec], with_devices: Callable[[Node], Node]
+    ) -> NodeSet:
         if self._node_set is None:
-            nodes = self.table.records.items()
-            self._node_set = NodeSet(_with_drivers(n, csi_nodes.get(name)) for name, n in nodes)
+            nodes = map(with_devices, self.table.records.values())
+            self._node_set = NodeSet(_with_drivers(n, csi_nodes.get(n.name)) for n in nodes)
         return self._node_set
 
 

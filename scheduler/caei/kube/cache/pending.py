@@ -1,14 +1,16 @@
 """The pods that need room, as jobs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from caei.admission.model.jobs import Job
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.queue.table import JobTableBuilder
 from caei.kube import names
-from caei.kube.cache.gangs import PodGroup, gang_key, group_pods
-from caei.kube.cache.members import AdmittedGangIndex, GangKey
+from caei.kube.cache.gangs.declared import PATIENCE_SECONDS, Declarations, group_declared
+from caei.kube.cache.gangs.grouping import PodGroup, gang_key, group_pods
+from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
+from caei.kube.cache.gangs.shapes import DomainOf, shapes_of
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.objects.pods import Pod
 
@@ -33,13 +35,17 @@ class PendingJobs:
         self,
         tenant_of: Callable[[str], str],
         age_of: Callable[[Pod], float],
+        domain_of: DomainOf,
         on_change: Callable[[], None],
     ) -> None:
         self.admitted = AdmittedGangIndex(self._members_changed)
+        self.declarations = Declarations(self.admitted.owners, self._members_changed)
         self.table = JobTableBuilder()
         self.blocked: dict[str, BlockedJob] = {}
         self.groups: dict[str, PodGroup] = {}  # by key: the jobs of gangs; a lone pod's is its UID
         self._tenant_of, self._age_of, self._on_change = tenant_of, age_of, on_change
+        self._domain_of, self._now = domain_of, 0.0
+        self._due: dict[GangKey, float] = {}  # when each stops waiting for what may never come
         self._pods: dict[str, PodState] = {}
         self._waiting: dict[GangKey, set[str]] = {}
         self._assumed: dict[GangKey, set[str]] = {}
@@ -84,20 +90,24 @@ class PendingJobs:
             self.remove(entry)
             self.add(entry)
 
+    def set_time(self, now: float) -> None:
+        """Tell the time, by the clock that pods are created by."""
+        self._now = now
+        for gang in [gang for gang, due in self._due.items() if due <= now]:
+            self._members_changed(gang)
+
     def regroup(self) -> None:
         """Form the jobs of the gangs that have changed."""
         while self._changed:
             gang = self._changed.pop()
             pods = [self._pods[uid].pod for uid in self._waiting[gang]]
             pods.sort(key=lambda pod: (pod.created, pod.name))
-            # While an admission is being written, nobody knows what the gang's other pods are.
-            groups = [PodGroup(gang_key(*gang, ("+starting",)), pods, _STARTING)]
-            if gang not in self._assumed:
-                groups = group_pods(pods, self.admitted.members(gang), self.admitted.owners)
+            members = self.admitted.members(gang)
+            groups = self._groups_of(gang, pods, members)
             self._keys[gang] = [group.key for group in groups]
             for group in groups:
                 self.groups[group.key] = group
-                self._enqueue(group)
+                self._enqueue(group, members)
 
     def group(self, key: str) -> PodGroup | None:
         """The pods of a job, if it still waits."""
@@ -106,22 +116,33 @@ class PendingJobs:
             return _alone(pod)
         return self.groups.get(key)
 
+    def _groups_of(self, gang: GangKey, pods: list[Pod], members: list[Member]) -> list[PodGroup]:
+        if gang in self._assumed:  # until that is written, nobody knows what its other pods are
+            return [PodGroup(gang_key(*gang, ("+starting",)), pods, _STARTING)]
+        if not (pods[0].gang and pods[0].gang.membership):
+            return group_pods(pods, members, self.admitted.owners)
+        owner, due = self.declarations.of(pods), pods[0].created + PATIENCE_SECONDS
+        if due > self._now and (owner is None or owner.hides_order):
+            self._due[gang] = due
+        return group_declared(pods, members, owner, due <= self._now)
+
     def _members_changed(self, gang: GangKey) -> None:
         if gang in self._waiting:
             self._ungroup(gang)
             self._on_change()
 
     def _ungroup(self, gang: GangKey) -> None:
+        self._due.pop(gang, None)
         for key in self._keys.pop(gang, ()):
             del self.groups[key]
             self._dequeue(key)
         (self._changed.add if gang in self._waiting else self._changed.discard)(gang)
 
-    def _enqueue(self, group: PodGroup) -> None:
+    def _enqueue(self, group: PodGroup, members: Sequence[Member] = ()) -> None:
         first = group.pods[0]
         job = Job(
             group.key,
-            tuple(pod.shape for pod in group.pods),
+            shapes_of(group, members, self._domain_of),
             self._tenant_of(first.namespace),
             min(pod.priority for pod in group.pods),
             self._age_of(first),

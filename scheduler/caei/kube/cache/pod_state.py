@@ -104,7 +104,8 @@ class PodState(Struct, gc=False):
         pod = self.pod
         if self.is_pending:
             plans = pod.nominated_to, pod.is_announced
-            return pod.shape, pod.gates, plans, pod.gang, pod.waiting, self.state
+            rules = pod.shape, pod.blocker, pod.topology, pod.devices.unjudged
+            return rules, pod.gates, plans, pod.gang, pod.waiting, self.state
         is_stuck = self.state is State.STUCK
         return self.node, pod.shape, self.is_ours, pod.is_permanent, bool(pod.obstacle), is_stuck
 

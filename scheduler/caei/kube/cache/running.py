@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from caei.admission.model.jobs import RunningJob, Shape
 from caei.admission.model.usage import Usage
-from caei.kube.cache.gangs import gang_key
+from caei.kube.cache.gangs.grouping import gang_key
 from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.stops import StopIndex
 from caei.kube.objects.pods import Pod

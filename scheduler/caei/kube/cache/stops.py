@@ -161,6 +161,7 @@ class StopIndex:
             and self.budgets.is_known
             and all(p.bound_to and not (p.is_permanent or p.is_terminating) for p in pods)
             and all(pod.priority < _SYSTEM_PRIORITY for pod in pods)
+            and not any(pod.devices.is_shared for pod in pods)  # stopping it may free none
             # Suspending stops every pod of a Job, so all of them must be here.
             and sum(self._started[job.key] for job in owners) == len(pods)
             and all(is_managed or job.has_gate for job in owners)

@@ -15,6 +15,7 @@ from caei.kube.client.access.connection import connect
 
 JSON_PATCH = "application/json-patch+json"
 MERGE_PATCH = "application/merge-patch+json"
+STRATEGIC_PATCH = "application/strategic-merge-patch+json"
 _CONNECT_SECONDS = 5.0
 
 Query = Mapping[str, str | int]

@@ -64,7 +64,8 @@ class Watch(Generic[T]):
     """Keeps a store equal to one resource.
 
     A resource that the controller can do without names, as `needed_for`, what it is needed for.
-    While it is absent or forbidden its store is empty and counts as current.
+    While it is absent or forbidden its store is empty and counts as current. With `may_lag`, no
+    other failure holds up the rounds either: an operator's broken webhook can cause one.
     """
 
     def __init__(
@@ -76,6 +77,7 @@ class Watch(Generic[T]):
         query: Query | None = None,
         *,
         needed_for: str = "",
+        may_lag: bool = False,
         on_current: Callable[[], None] = lambda: None,
         on_failure: Callable[[str], None] = lambda kind: None,
     ) -> None:
@@ -85,6 +87,7 @@ class Watch(Generic[T]):
         self._decoder, self._store = msgspec.json.Decoder(schema), store
         self._on_current, self._on_failure = on_current, on_failure
         self._version = ""
+        self._may_lag, self._has_failed = may_lag, False
         self._listed = 0
         self._backoff = 0.0
 
@@ -92,6 +95,11 @@ class Watch(Generic[T]):
     def version(self) -> int:
         """How far the copy has come."""
         return version_number(self._version)
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether a round may rely on the store."""
+        return self.is_current or (self._may_lag and self._has_failed)
 
     def step(self) -> float:
         """Follow one connection to its end, and return the seconds to wait before the next."""
@@ -102,9 +110,9 @@ class Watch(Generic[T]):
         except Exception as error:
             status = error.status if isinstance(error, ApiError) else None
             if self.is_optional and status in (403, 404):
-                self._do_without(error)
+                self._do_without(error, is_absent=status == 404)
                 return _RECHECK_SECONDS
-            self.is_current = self.is_unavailable
+            self.is_current, self._has_failed = self.is_unavailable, True
             self._on_failure(self.kind)
             if not (isinstance(error, ApiError) and error.is_transient):
                 self._version = ""  # 410 Gone, or an event that could not be applied
@@ -170,13 +178,12 @@ class Watch(Generic[T]):
                 self.is_current, self.is_unavailable = True, False
                 self._on_current()
 
-    def _do_without(self, error: Exception) -> None:
+    def _do_without(self, error: Exception, is_absent: bool) -> None:
         self._version = ""
         self._store.lose() if self._store.lose else self._store.keep(set())
         if not self.is_unavailable:
-            log.warning(
-                "cannot watch", kind=self.kind, needed_for=self._needed_for, error=str(error)
-            )
+            say = log.info if is_absent else log.warning  # most clusters lack most operators
+            say("cannot watch", kind=self.kind, needed_for=self._needed_for, error=str(error))
             self.is_current = self.is_unavailable = True
             self._on_current()
 

@@ -10,7 +10,7 @@ import tenacity
 
 from caei.errors import CaeiError
 from caei.kube import names
-from caei.kube.client.api import JSON_PATCH, MERGE_PATCH, Api, ApiError, decode
+from caei.kube.client.api import JSON_PATCH, MERGE_PATCH, STRATEGIC_PATCH, Api, ApiError, decode
 from caei.kube.client.resources import (
     CONFIG_MAPS,
     EVENTS,
@@ -98,21 +98,30 @@ class Writer:
 
     def nominate(self, pod: PodRef, node: str | None) -> str:
         """Ask kube-scheduler to try `node` first; None withdraws that. Returns the version."""
-        patch = {
-            "metadata": {"uid": pod.uid, "resourceVersion": pod.version},
-            "status": {"nominatedNodeName": node},
+        return self._patch_status(pod, {"nominatedNodeName": node}, MERGE_PATCH)
+
+    def mark_unschedulable(self, pod: PodRef, message: str | None) -> str:
+        """Set the condition that autoscalers look for, on a gated pod. None puts the old back."""
+        condition = {
+            "type": "PodScheduled",
+            "status": "False",
+            "reason": "Unschedulable" if message else "SchedulingGated",
+            "message": message or "Scheduling is blocked due to non-empty scheduling gates",
+            "lastTransitionTime": _timestamp(time.time()),
         }
-        try:
-            answer = self._send("PATCH", f"{_path(pod)}/status", patch, MERGE_PATCH)
-        except ApiError as error:
-            _raise_if_changed(pod, self._read(pod), error)
-            raise
-        return self._version_of(answer)
+        return self._patch_status(pod, {"conditions": [condition]}, STRATEGIC_PATCH)
 
     def ungate(
-        self, pod: PodRef, annotations: Mapping[str, str | None], dry_run: bool = False
+        self,
+        pod: PodRef,
+        annotations: Mapping[str, str | None],
+        dry_run: bool = False,
+        added: Mapping[str, object] | None = None,
     ) -> None:
-        """Remove our gate and change annotations, in one atomic write. None removes one."""
+        """Remove our gate and change annotations, in one atomic write. None removes one.
+
+        `added` are further values to set, by their JSON pointers.
+        """
         gate = f"/spec/schedulingGates/{pod.gates.index(names.GATE)}"
         patch: list[dict[str, object]] = [
             {"op": "test", "path": "/metadata/uid", "value": pod.uid},
@@ -120,6 +129,7 @@ class Writer:
             {"op": "test", "path": f"{gate}/name", "value": names.GATE},
             {"op": "remove", "path": gate},
         ]
+        patch += [{"op": "add", "path": at, "value": new} for at, new in (added or {}).items()]
         if not pod.has_annotations:
             patch.append({"op": "add", "path": "/metadata/annotations", "value": {}})
         for key, value in annotations.items():
@@ -164,7 +174,7 @@ class Writer:
 
     def event(self, event: Event) -> None:
         """Create an Event, unless it exists or its namespace is gone."""
-        moment = datetime.fromtimestamp(event.time_ns / 1e9, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+        moment = _timestamp(event.time_ns / 1e9)
         about = {key: getattr(event, key) for key in ("kind", "namespace", "name", "uid")}
         body = {
             "metadata": {"name": f"{event.uid}.{event.time_ns:x}"},
@@ -194,6 +204,15 @@ class Writer:
                 raise
             answer = self._send("POST", collection, body)
         decode(answer, Object)
+
+    def _patch_status(self, pod: PodRef, status: Mapping[str, object], content_type: str) -> str:
+        patch = {"metadata": {"uid": pod.uid, "resourceVersion": pod.version}, "status": status}
+        try:
+            answer = self._send("PATCH", f"{_path(pod)}/status", patch, content_type)
+        except ApiError as error:
+            _raise_if_changed(pod, self._read(pod), error)
+            raise
+        return self._version_of(answer)
 
     def _version_of(self, answer: bytes) -> str:
         version = decode(answer, Object).metadata.resource_version
@@ -250,6 +269,10 @@ class Writer:
 
 def _path(pod: PodRef) -> str:
     return f"{PODS.path(pod.namespace)}/{pod.name}"
+
+
+def _timestamp(moment: float) -> str:
+    return datetime.fromtimestamp(moment, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
 
 
 def _annotation(key: str) -> str:

@@ -1,20 +1,35 @@
-"""A pod's gang, as its labels declare it and as its admission recorded it."""
+"""A pod's gang, as its labels or its owner declare it, and as its admission recorded it."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Container, Iterable, Mapping
+from contextlib import suppress
 from functools import lru_cache
 
 import msgspec
 from msgspec import Struct
 
+from caei.admission.model.gang_topology import GangTopology
 from caei.kube import names
 from caei.kube.client.resources import Metadata
+from caei.kube.objects import schema
+from caei.kube.objects.operators import ADAPTERS, membership_of
+from caei.kube.objects.operators.adapter import Declaration, Membership
+from caei.kube.objects.sharing import shared
 
 Demand = tuple[tuple[str, int], ...]  # the items of a shape's demand
 Requests = tuple[tuple[Demand, int], ...]  # how many of a gang's pods have each demand
 
 MAX_GANG_SIZE = 5000
+OF_JOB = "job"  # the source of a gang that is one because its Job asks for a topology
 _MAX_RECORDED_DEMANDS = 8
+_KUEUE = "kueue.x-k8s.io/podset-"
+_TOPOLOGY_KEYS = (
+    names.REQUIRED_TOPOLOGY,
+    names.PREFERRED_TOPOLOGY,
+    f"{_KUEUE}required-topology",
+    f"{_KUEUE}preferred-topology",
+)
+_MAX_KEY_LENGTH = 317
 
 
 class Gang(Struct, frozen=True, gc=False):
@@ -26,6 +41,9 @@ class Gang(Struct, frozen=True, gc=False):
     # Once admitted: the owners of all its pods, if several, and what those pods asked for.
     started_with: tuple[str, ...] = ()
     requests: Requests = ()
+    # For a gang that an owner declares. Its name is then SOURCE:NAME, which no label can be.
+    membership: Membership | None = None
+    declaration: Declaration | None = None  # where the pod itself carries it
 
     @property
     def owners(self) -> tuple[str, ...]:
@@ -47,14 +65,40 @@ def gang_name(labels: Mapping[str, str]) -> str:
     return ""
 
 
-def gang_of(meta: Metadata) -> Gang | None:
-    """The gang of a pod, if it has one."""
-    if not (name := gang_name(meta.labels)):
+def gang_of(pod: schema.Pod, ignored: Container[str] = ()) -> Gang | None:
+    """The gang of a pod, if it has one. `ignored` are the adapters that are turned off."""
+    meta, read = pod.metadata, pod.metadata.annotations.get
+    if name := gang_name(meta.labels):
+        sizes = (read(key, "").strip() for key in names.GANG_KEYS.values())
+        size = next((int(n) for n in sizes if n.isdecimal() and len(n) < 20), 0)
+        recorded = read(names.GANG_OWNERS), read(names.GANG_REQUESTS)
+        return _shared(name, size, meta.owner.uid, *recorded)
+    if not (member := _as_admitted(pod) or membership_of(pod, ignored) or _in_job(meta)):
         return None
-    read = meta.annotations.get
-    sizes = (read(key, "").strip() for key in names.GANG_KEYS.values())
-    size = next((int(n) for n in sizes if n.isdecimal() and len(n) < 20), 0)
-    return _shared(name, size, meta.owner.uid, read(names.GANG_OWNERS), read(names.GANG_REQUESTS))
+    name = declared_name(member.source, member.name)
+    gang, adapter = (
+        _shared(name, 0, member.attempt, None, read(names.GANG_REQUESTS)),
+        ADAPTERS.get(member.source),
+    )
+    declaration = adapter.declared_on_pod(pod) if adapter else None
+    return shared(msgspec.structs.replace(gang, membership=member, declaration=declaration))
+
+
+def declared_name(source: str, name: str) -> str:
+    """The name of the gang that an owner declares."""
+    return f"{source}:{name}"
+
+
+def topology_of(meta: Metadata, gang: Gang | None = None) -> GangTopology | None:
+    """A pod's wish for one domain. Under Kueue's keys each template is placed by itself."""
+    for annotation in _TOPOLOGY_KEYS if meta.annotations else ():
+        if key := meta.annotations.get(annotation, "").strip()[:_MAX_KEY_LENGTH]:
+            pod_set = ""
+            if annotation.startswith(_KUEUE):
+                role = gang.membership.role.partition("/")[0] if gang and gang.membership else ""
+                pod_set = meta.annotations.get(f"{_KUEUE}group-name", role)[:_MAX_KEY_LENGTH]
+            return shared(GangTopology(key, "required" in annotation, pod_set))
+    return None
 
 
 def requests_of(demands: Iterable[Demand]) -> Requests:
@@ -67,13 +111,31 @@ def requests_of(demands: Iterable[Demand]) -> Requests:
     return tuple(counted)
 
 
-def gang_annotations(owners: tuple[str, ...], requests: Requests) -> dict[str, str]:
+def gang_annotations(
+    gang: Gang | None, owners: tuple[str, ...], requests: Requests
+) -> dict[str, str]:
     """What each pod of a gang records at its admission."""
     annotations = {names.GANG_OWNERS: ",".join(owners)} if len(owners) > 1 else {}
+    if gang and gang.membership:
+        annotations[names.GANG_MEMBER] = msgspec.json.encode(gang.membership).decode()
     if requests:
         recorded = [_Recorded(count, dict(demand)) for demand, count in requests]
         annotations[names.GANG_REQUESTS] = msgspec.json.encode(recorded).decode()
     return annotations
+
+
+def _as_admitted(pod: schema.Pod) -> Membership | None:
+    """What its admission recorded, so that a member cannot leave its gang by changing a label."""
+    if (text := pod.metadata.annotations.get(names.GANG_MEMBER)) and not pod.spec.scheduling_gates:
+        with suppress(msgspec.DecodeError, RecursionError):
+            return msgspec.json.decode(text, type=Membership)
+    return None
+
+
+def _in_job(meta: Metadata) -> Membership | None:
+    if topology_of(meta) and (meta.owner.api_version, meta.owner.kind) == ("batch/v1", "Job"):
+        return Membership(meta.owner.name, attempt=meta.owner.uid, source=OF_JOB)
+    return None
 
 
 @lru_cache(maxsize=1024)

@@ -5,7 +5,7 @@ import re
 from msgspec import Struct
 
 from caei.kube.objects import schema
-from caei.kube.objects.gangs import gang_name
+from caei.kube.objects.gangs import OF_JOB, declared_name, gang_name, topology_of
 
 
 class OwnerJob(Struct, frozen=True, gc=False):
@@ -21,7 +21,9 @@ def job_record(job: schema.Job) -> OwnerJob | None:
     """A Job's record; None if its pods are in no gang."""
     spec, status = job.spec, job.status
     if not (gang := gang_name(spec.template.metadata.labels)):
-        return None
+        if not topology_of(spec.template.metadata):
+            return None
+        gang = declared_name(OF_JOB, job.metadata.name)
     done = status.succeeded + _count_indexes(status.failed_indexes)
     if any(c.type in ("Complete", "Failed") and c.status == "True" for c in status.conditions):
         left = 0

@@ -1,12 +1,13 @@
 """Pods as small records that share their repeated values."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from functools import lru_cache
 from sys import intern
 
 from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.gang_topology import GangTopology
 from caei.admission.model.jobs import Shape
 from caei.admission.model.pod_rules import NO_RULES, PodRules
 from caei.admission.model.waits import Wait
@@ -14,7 +15,8 @@ from caei.kube import names
 from caei.kube.client.resources import Named, version_number
 from caei.kube.objects import schema
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
-from caei.kube.objects.gangs import Gang, gang_of
+from caei.kube.objects.devices.pods import NO_CLAIMS, PodDevices, devices_of
+from caei.kube.objects.gangs import Gang, gang_of, topology_of
 from caei.kube.objects.placement.declared import NOTHING_DECLARED, Declared, declared_by
 from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.requests import effective_request
@@ -23,6 +25,7 @@ from caei.kube.objects.sharing import shared
 
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
+SCALE_UP_MESSAGE = "caei: its job is whole, and waits for more nodes"
 
 
 class Drivers(Struct, frozen=True):
@@ -73,9 +76,17 @@ class Pod(Struct, frozen=True, gc=False):
     grace: int = 0
     deleted_by: float | None = None  # when its grace period ends
     checkpoint_interval: float | None = None
+    topology: GangTopology | None = None
+    devices: PodDevices = NO_CLAIMS
+    asking_since: float | None = None  # while it is gated, and asks the autoscaler for a node
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
+
+    @property
+    def requested(self) -> Mapping[str, int]:
+        """What its containers ask for, without the devices that it claims."""
+        return self.shape.demand if self.devices.requested is None else dict(self.devices.requested)
 
     @property
     def is_terminating(self) -> bool:
@@ -86,8 +97,13 @@ class Pod(Struct, frozen=True, gc=False):
         return names.GATE in self.gates
 
 
-def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | None = None) -> Pod:
-    """A pod's record. `arrival` is that of an earlier record of it."""
+def pod_record(
+    pod: schema.Pod,
+    drivers: Drivers = NO_DRIVERS,
+    arrival: int | None = None,
+    ignored: Container[str] = (),
+) -> Pod:
+    """A pod's record. `arrival` is that of an earlier record; `ignored` are gang adapters."""
     meta, spec = pod.metadata, pod.spec
     gates = _shared_gates(spec.scheduling_gates)
     admitted_to = "" if gates else intern(meta.annotations.get(names.NODE, ""))
@@ -95,7 +111,7 @@ def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | No
     share = drivers.share_for(meta.labels) if is_ours else 1.0
     constraints = _constraints(spec, share) if is_ours else None
     waiting = meta.annotations.get(names.WAITING)
-    owner = meta.owner
+    owner, gang = meta.owner, gang_of(pod, ignored)
     is_of_job = owner.controller and (owner.api_version, owner.kind) == ("batch/v1", "Job")
     created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
     return Pod(
@@ -110,7 +126,7 @@ def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | No
         arrival=arrival or version_number(version),
         priority=spec.priority,
         gates=gates,
-        gang=gang_of(meta),
+        gang=gang,
         waiting=None if waiting is None else read_waiting(waiting),
         bound_to=intern(spec.node_name),
         nominated_to=intern(pod.status.nominated_node_name),
@@ -126,6 +142,9 @@ def pod_record(pod: schema.Pod, drivers: Drivers = NO_DRIVERS, arrival: int | No
         grace=min(spec.termination_grace_period_seconds, 2**31),
         deleted_by=meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else None,
         checkpoint_interval=checkpoint_interval(meta.annotations.get(names.CHECKPOINT_INTERVAL)),
+        topology=topology_of(meta, gang),
+        devices=devices_of(pod),
+        asking_since=_asking_since(pod) if gates else None,
     )
 
 
@@ -167,8 +186,15 @@ def _bound_at(pod: schema.Pod) -> float | None:
     return None
 
 
-def _obstacle(pod: schema.Pod) -> str:
+def _asking_since(pod: schema.Pod) -> float | None:
     for each in pod.status.conditions:
+        if each.message == SCALE_UP_MESSAGE:
+            return each.last_transition_time.timestamp() if each.last_transition_time else 0.0
+    return None
+
+
+def _obstacle(pod: schema.Pod) -> str:
+    for each in (each for each in pod.status.conditions if each.message != SCALE_UP_MESSAGE):
         if each.type == "PodScheduled" and each.reason in ("Unschedulable", "SchedulerError"):
             return each.message or each.reason
     # kube-scheduler says when it gives up. Another scheduler may not even exist.

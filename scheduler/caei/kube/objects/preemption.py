@@ -15,7 +15,7 @@ from caei.errors import InputError
 from caei.kube import names
 from caei.kube.client.resources import Metadata, Named
 from caei.kube.objects import schema
-from caei.kube.objects.gangs import gang_name
+from caei.kube.objects.gangs import gang_of, topology_of
 from caei.kube.objects.selectors import Selector
 from caei.quantity import parse_duration
 
@@ -102,7 +102,8 @@ def checkpoint_interval(text: str | None) -> float | None:
 def _obstacle(job: schema.Job) -> str:
     meta, spec, status = job.metadata, job.spec, job.status
     is_ending = any(c.status == "True" and c.type != "Suspended" for c in status.conditions)
-    is_gang = bool(gang_name(spec.template.metadata.labels))
+    template = schema.Pod(spec.template.metadata)
+    is_gang = bool(gang_of(template) or topology_of(template.metadata))
     causes = {
         ENDING: is_ending or meta.deletion_timestamp is not None,
         "another controller runs it": meta.owner.kind not in ("", "CronJob")

@@ -145,6 +145,17 @@ class Volume(InTreeSources, frozen=True):
     ephemeral: Source | None = None
 
 
+class SchedulingGroup(Fields, frozen=True):
+    pod_group_name: str = ""
+
+
+class PodClaim(Fields, frozen=True):
+    """A pod's device claim, in its spec or in its status."""
+
+    name: str = ""
+    resource_claim_name: str = ""
+
+
 class PodSpec(Fields, frozen=True):
     containers: tuple[Container, ...] = ()
     init_containers: tuple[Container, ...] = ()
@@ -163,6 +174,8 @@ class PodSpec(Fields, frozen=True):
     volumes: tuple[Volume, ...] = ()
     host_network: bool = False
     host_users: bool = True
+    scheduling_group: SchedulingGroup = SchedulingGroup()
+    resource_claims: tuple[PodClaim, ...] = ()
 
 
 class PodStatus(Fields, frozen=True):
@@ -173,6 +186,8 @@ class PodStatus(Fields, frozen=True):
     init_container_statuses: tuple[ContainerStatus, ...] = ()
     resources: Resources | None = None
     allocated_resources: Quantities | None = None
+    resource_claim_statuses: tuple[PodClaim, ...] = ()
+    extended_resource_claim_status: PodClaim = PodClaim()
 
 
 class Pod(Object, frozen=True):

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+from caei.admission.model.gang_topology import GangTopology
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.topology import Node
 from caei.errors import InputError
@@ -14,7 +15,18 @@ from caei.simulator.formats.philly import is_philly, philly_jobs, philly_nodes
 from caei.simulator.formats.tables import Row, Table, read_table
 from caei.simulator.workload import GPU, POD_SLOTS, Submission, Workload
 
-_JOB_COLUMNS = ("name", "submit", "duration", "tenant", "pods", "priority", "checkpoint")
+_TOPOLOGIES = ("required-topology", "preferred-topology")
+_JOB_COLUMNS = (
+    "name",
+    "submit",
+    "duration",
+    "tenant",
+    "pods",
+    "priority",
+    "checkpoint",
+    *_TOPOLOGIES,
+)
+_LABEL = "label:"
 
 
 def read_tables(nodes_path: Path | None, jobs_path: Path) -> Workload:
@@ -32,18 +44,26 @@ def read_tables(nodes_path: Path | None, jobs_path: Path) -> Workload:
         return Workload(nodes, philly_jobs(job_table, largest))
     if is_trace(job_table):
         return Workload(nodes, trace_jobs(job_table))
-    return Workload(nodes, _jobs(job_table, set(nodes[0].allocatable)))
+    return Workload(nodes, _jobs(job_table, nodes))
 
 
 def _nodes(table: Table) -> list[Node]:
     table.require(["name"])
     table.require_unique("name")
-    goods = [column for column in table.columns if column != "name"]
-    slots = {"pods": str(POD_SLOTS)}
-    return [Node(row.text("name"), _amounts(row, [*goods, "pods"], slots)) for row in table.rows]
+    labels = [column for column in table.columns if column.startswith(_LABEL)]
+    goods = [column for column in table.columns if column not in ("name", *labels)]
+    return [
+        Node(
+            row.text("name"),
+            _amounts(row, [*goods, "pods"], {"pods": str(POD_SLOTS)}),
+            {key.removeprefix(_LABEL).strip(): v for key in labels if (v := row.text(key, ""))},
+        )
+        for row in table.rows
+    ]
 
 
-def _jobs(table: Table, offered: set[str]) -> list[Submission]:
+def _jobs(table: Table, nodes: list[Node]) -> list[Submission]:
+    offered, labels = set(nodes[0].allocatable), {key for node in nodes for key in node.labels}
     table.require(_JOB_COLUMNS[:3])
     table.require_unique("name")
     goods = [column for column in table.columns if column not in _JOB_COLUMNS]
@@ -61,6 +81,14 @@ def _jobs(table: Table, offered: set[str]) -> list[Submission]:
             raise row.error("pods", f"a job has from 1 to {MAX_GANG_SIZE} pods")
         if abs(priority) >= 2**31:
             raise row.error("priority", "does not fit in 32 bits")
+        for column in _TOPOLOGIES:
+            if key := row.text(column, "").lower():  # as the column names are
+                if key not in labels:
+                    hint = suggestion(key, labels) or f"; give the nodes a column {_LABEL}{key}"
+                    raise row.error(column, f"no node has the label {key!r}{hint}")
+                shape = GangTopology(key, column == _TOPOLOGIES[0]).applied_to(
+                    shape, row.text("name")
+                )
         pods = (shapes.setdefault(shape, shape),) * size
         tenant, submit = row.text("tenant", "default"), row.seconds("submit")
         job = Job(row.text("name"), pods, tenant, priority, submit, arrival)

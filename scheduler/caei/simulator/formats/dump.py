@@ -18,11 +18,14 @@ from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.pending import BlockedJob
 from caei.kube.client.resources import Named, Object
 from caei.kube.objects import schema
+from caei.kube.objects.devices.schema import DEVICE_KINDS
+from caei.kube.objects.operators import OWNER_KINDS
 from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from caei.kube.objects.pods import Drivers
 from caei.simulator.workload import Submission, Workload
 
 _MAX_DUMP_BYTES = 2**31
+_NAMESPACED = ("Pod", "Job", "PersistentVolumeClaim", "ResourceClaim")
 
 
 def read_dump(path: Path, drivers: Drivers) -> Workload:
@@ -33,6 +36,9 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
         kinds.add(str(kind := item.get("kind")))
         if not re.fullmatch("[A-Z][A-Za-z0-9]*", str(kind)) or kind is None:
             raise InputError(f"{path}: items[{number}]: {kind!r} is not a kind such as Pod or Node")
+        owner = OWNER_KINDS.get((str(item.get("apiVersion")), str(kind)))
+        if (owner or kind in _NAMESPACED) and isinstance(meta := item.get("metadata"), dict):
+            meta["namespace"] = meta.get("namespace") or "default"
         try:
             if kind == "Node":
                 cache.nodes.put(msgspec.convert(item, schema.Node))
@@ -46,12 +52,20 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
                 stored = _owned_by_name(msgspec.convert(item, STORAGE_KINDS[kind][1]))
                 cache.storage[kind].put(stored)
                 keys[kind].add(stored.metadata.key)
+            elif kind in DEVICE_KINDS:
+                cache.devices[kind].put(stored := msgspec.convert(item, DEVICE_KINDS[kind][1]))
+                keys[kind].add(stored.metadata.key)
+            elif owner:
+                cache.gang_owners[owner.resource].put(msgspec.convert(item, owner.fields))
         except msgspec.ValidationError as error:
             raise InputError(f"{path}: items[{number}]: {error}") from error
     if "Node" not in kinds:
         raise InputError(f"{path}: no nodes; make it with `kubectl get nodes,pods -A -o json`")
     for kind, store in cache.storage.items() if keys["PersistentVolumeClaim"] else ():
         store.keep(keys[kind])  # from here on, a claim that the dump lacks is missing
+    for kind, store in cache.devices.items() if keys["ResourceSlice"] else ():
+        store.keep(keys[kind])
+    cache.set_time(math.inf)  # an owner that the dump lacks will not come
     view = cache.view()
     snapshot, left_out = view.snapshot, _left_out(view.blocked)
     if not snapshot.jobs:
@@ -95,7 +109,7 @@ def _owned_by_name(item: Object) -> Object:
 
 def _as_if_managed(pod: schema.Pod) -> schema.Pod:
     meta, spec, gate = pod.metadata, pod.spec, Named(names.GATE)
-    meta = replace(meta, uid=f"{meta.namespace or 'default'}/{meta.name}")
+    meta = replace(meta, uid=f"{meta.namespace}/{meta.name}")
     is_placed = spec.node_name or names.NODE in meta.annotations
     if not is_placed and gate not in spec.scheduling_gates:
         spec = replace(spec, scheduling_gates=(*spec.scheduling_gates, gate))

@@ -7,9 +7,10 @@ set of nodes.
 from collections.abc import Callable
 from typing import Any
 
-from caei.admission.model.pod_rules import Attach, Avoid, Bind, Join, Rule, Spread
+from caei.admission.model.pod_rules import Alike, Attach, Avoid, Bind, Join, Rule, Spread
 from caei.admission.placement.counts import Counts
 from caei.admission.placement.filters.affinity import apart, together
+from caei.admission.placement.filters.devices import alike
 from caei.admission.placement.filters.spread import within_skew
 from caei.admission.placement.filters.volumes import attachable, bindable
 from caei.market.numeric.arrays import Bools
@@ -20,6 +21,7 @@ FILTERS: dict[type, Callable[[Any, Counts], Bools]] = {
     Spread: within_skew,
     Attach: attachable,
     Bind: bindable,
+    Alike: alike,
 }
 _MAX_ANSWERS = 8192
 

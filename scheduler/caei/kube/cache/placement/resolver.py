@@ -1,4 +1,4 @@
-"""Giving each pod the shape that follows from its own spec, other pods' terms and its volumes."""
+"""Giving each pod the shape that follows from its own spec, other pods' terms and its claims."""
 
 from collections.abc import Callable, Iterable, Mapping
 
@@ -6,6 +6,9 @@ from msgspec.structs import replace
 
 from caei.admission.model.pod_rules import NO_RULES, Join, Mark, PodRules, Role, Spread
 from caei.admission.model.waits import Reason, Wait
+from caei.kube.cache.devices.index import DeviceIndex
+from caei.kube.cache.devices.needs import DeviceNeeds
+from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.placement.selections import SelectionIndex
 from caei.kube.cache.placement.storage import StorageIndex
 from caei.kube.cache.placement.volumes import VolumeNeeds
@@ -27,7 +30,7 @@ class RuleResolver:
         self,
         labels_of: Callable[[str], Mapping[str, str]],
         on_change: Callable[[], None],
-        on_node_change: Callable[[], None],
+        nodes: Nodes,
         count_mark: Callable[[Mark, str, int], None],
     ) -> None:
         self._pods: dict[str, Pod] = {}
@@ -35,7 +38,8 @@ class RuleResolver:
         self._stale: set[str] = set()
         self._on_change = on_change
         self._selections = SelectionIndex(self._pods, labels_of)
-        self.storage = StorageIndex(self.mark_stale, on_node_change, count_mark)
+        self.storage = StorageIndex(self.mark_stale, nodes.changed, count_mark)
+        self.devices = DeviceIndex(self._pods, nodes, self.mark_stale, on_change)
 
     def put(self, pod: Pod) -> Pod:
         """Take in a new version of a pod, and return it resolved."""
@@ -44,6 +48,7 @@ class RuleResolver:
 
     def drop(self, uid: str) -> None:
         self._replace(self._pods[uid], None)
+        self.devices.drop(uid)
         self._stale.discard(uid)
 
     def in_namespace(self, namespace: str) -> list[str]:
@@ -57,7 +62,12 @@ class RuleResolver:
 
     def refreshed(self) -> list[Pod]:
         """The stale pods, resolved again."""
-        return [self._resolved(self._pods[uid]) for uid in sorted(self._stale)]
+        pods: dict[str, Pod] = {}
+        self.devices.refresh()
+        while self._stale:  # a pod may turn out to want devices that no other does
+            pods |= {uid: self._resolved(self._pods[uid]) for uid in sorted(self._stale)}
+            self.devices.refresh()
+        return list(pods.values())
 
     def _replace(self, old: Pod | None, new: Pod | None) -> None:
         if old and new and _indexed(old) == _indexed(new):
@@ -66,10 +76,12 @@ class RuleResolver:
             del self._pods[old.uid]
             discard(self._by_namespace, old.namespace, old.uid)
             self._selections.index(old, -1)
+            self.devices.index(old, -1)
         if new:
             self._pods[new.uid] = new
             self._by_namespace.setdefault(new.namespace, set()).add(new.uid)
             self._selections.index(new, +1)
+            self.devices.index(new, +1)
         for pod, sign in ((old, -1), (new, +1)):
             if pod and pod.declared is not NOTHING_DECLARED:
                 self.storage.index(pod, sign)
@@ -81,24 +93,38 @@ class RuleResolver:
     def _resolved(self, pod: Pod) -> Pod:
         self._stale.discard(pod.uid)
         added, declared = self._selections.rules_for(pod), pod.declared
-        if not (declared is NOTHING_DECLARED and added is pod.shape.pod_rules is NO_RULES):
-            volumes = VolumeNeeds(self.storage, pod)
-            pod_rules = _settled(pod, declared.pod_rules + added + volumes.pod_rules)
+        devices = DeviceNeeds(self.devices, pod) if self.devices.concerns(pod) else None
+        if devices or not (
+            declared is NOTHING_DECLARED and added is pod.shape.pod_rules is NO_RULES
+        ):
+            volumes, demand = VolumeNeeds(self.storage, pod), pod.shape.demand
+            pod_rules = declared.pod_rules + added + volumes.pod_rules
+            features, affinities = volumes.features.union(declared.features), volumes.affinities
+            blocker = _TOO_MANY_RULES if declared.is_cut_short else volumes.blocker
+            if devices:
+                features, affinities = (
+                    features.union(devices.features),
+                    affinities + devices.affinities,
+                )
+                demand, pod_rules = devices.demand, pod_rules + devices.pod_rules
+                pod, blocker = replace(pod, devices=devices.devices), blocker or devices.blocker
             constraints = pod.shape.constraints
             if pod.gates or pod.admitted_to:
-                features = tuple(sorted(volumes.features.union(declared.features)))
-                affinities = tuple(dict.fromkeys(volumes.affinities))
-                constraints = replace(constraints, volumes=affinities, features=features)
-            shape = shared_shape(tuple(pod.shape.demand.items()), constraints, pod_rules)
-            blocker = _TOO_MANY_RULES if declared.is_cut_short else volumes.blocker
+                reach = tuple(dict.fromkeys(affinities))
+                constraints = replace(constraints, volumes=reach, features=tuple(sorted(features)))
+            shape = shared_shape(tuple(demand.items()), constraints, _settled(pod, pod_rules))
             pod = replace(pod, shape=shape, blocker=blocker)
         self._pods[pod.uid] = pod
         return pod
 
 
 def _indexed(pod: Pod) -> tuple[object, ...]:
-    declared = pod.declared
-    return pod.labels, declared, (declared.claims or declared.ephemeral) and pod.bound_to
+    declared, devices = pod.declared, pod.devices
+    claims = (
+        devices.claims and (devices.claims, pod.bound_to, bool(pod.gates)),
+        devices.extended_claim,
+    )
+    return pod.labels, declared, (declared.claims or declared.ephemeral) and pod.bound_to, claims
 
 
 def _settled(pod: Pod, pod_rules: PodRules) -> PodRules:

@@ -1,4 +1,4 @@
-"""Which waiting pods of a gang make up which jobs."""
+"""Which waiting pods of a labelled gang make up which jobs."""
 
 import math
 from collections import Counter, defaultdict
@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from caei.admission.model.waits import Reason, Wait
 from caei.kube import names
-from caei.kube.cache.members import Member
+from caei.kube.cache.gangs.members import Member
 from caei.kube.objects.gangs import MAX_GANG_SIZE, Demand, Gang, Requests, requests_of
 from caei.kube.objects.jobs import OwnerJob
 from caei.kube.objects.pods import Pod
@@ -25,6 +25,7 @@ class PodGroup(NamedTuple):
     # What a gang's pods record when they are admitted.
     owners: Owners = ()
     requests: Requests = ()
+    warning: str = ""  # for its pods' owner, once they are admitted
 
 
 def gang_key(namespace: str, name: str, owners: Owners) -> str:
@@ -59,11 +60,14 @@ def group_pods(
         by_start[owners if owners in alive else ()].append(pod)
     groups = _new_starts(by_start.pop((), []), started_with, jobs)
     for owners, pods in by_start.items():
-        groups += _latecomers(pods, owners, fellows[owners])
+        size = min(member.gang.size for member in fellows[owners] if not member.has_failed)
+        groups += latecomers(pods, _key(pods, owners), owners, fellows[owners], size)
     return groups
 
 
-def _latecomers(pods: list[Pod], owners: Owners, members: list[Member]) -> list[PodGroup]:
+def latecomers(
+    pods: list[Pod], key: str, owners: Owners, members: list[Member], size: int
+) -> list[PodGroup]:
     """Pods that fill vacancies of a started gang go first, together. Any other queues alone."""
     active = [member for member in members if not member.has_failed]
     requests = max(member.gang.requests for member in active)
@@ -71,22 +75,22 @@ def _latecomers(pods: list[Pod], owners: Owners, members: list[Member]) -> list[
     for member in active:
         if not _fill(vacant, member.demand):  # it has grown, or bought a larger place
             _fill(vacant, ())
-    places = min(member.gang.size for member in active) - len(active)
+    places = size - len(active)
     rest, groups = list[Pod](), []
     for pod in pods:
-        if len(rest) < places and _fill(vacant, _demand(pod)):
+        if len(rest) < places and _fill(vacant, demand_of(pod)):
             rest.append(pod)
         else:
             groups.append(PodGroup(pod.uid, [pod], None, False, owners, requests))
     if rest:
-        groups.append(PodGroup(_key(rest, owners), rest, None, True, owners, requests))
+        groups.append(PodGroup(key, rest, None, True, owners, requests))
     return groups
 
 
 def _assumed_requests(pods: list[Pod], members: list[Member]) -> Requests:
     """For a gang that recorded none: those of its members, and of pods older than its start."""
     start = min((m.started for m in members if m.started is not None), default=math.inf)
-    demands = {m.demand for m in members} | {_demand(pod) for pod in pods if pod.created <= start}
+    demands = {m.demand for m in members} | {demand_of(pod) for pod in pods if pod.created <= start}
     return tuple((demand, MAX_GANG_SIZE) for demand in demands)
 
 
@@ -143,10 +147,15 @@ def _whole(pods: list[Pod], expected: float) -> list[PodGroup]:
         cause = f"{len(pods)} of {needed} gang pods exist"
         return [PodGroup(key, pods, Wait(Reason.GANG_INCOMPLETE, cause))]
     first, surplus = pods[:size], pods[size:]
-    owners, requests = _owners(first), requests_of(map(_demand, first))
+    owners, requests = _owners(first), requests_of(map(demand_of, first))
     groups = [PodGroup(_key(first, owners), first, None, False, owners, requests)]
+    return groups + surplus_of(key, surplus, size)
+
+
+def surplus_of(key: str, pods: list[Pod], size: int) -> list[PodGroup]:
+    """The pods that a gang has beyond its size, while it waits."""
     later = Wait(Reason.GANG_INCOMPLETE, f"the first {size} pods of its gang have to start first")
-    return groups + [PodGroup(f"{key}+surplus", surplus, later)] * bool(surplus)
+    return [PodGroup(f"{key}+surplus", pods, later)] * bool(pods)
 
 
 def _gang(pod: Pod) -> Gang:
@@ -158,8 +167,8 @@ def _key(pods: Sequence[Pod], owners: Owners) -> str:
     return gang_key(pods[0].namespace, _gang(pods[0]).name, owners)
 
 
-def _demand(pod: Pod) -> Demand:
-    return tuple(pod.shape.demand.items())
+def demand_of(pod: Pod) -> Demand:
+    return tuple(pod.requested.items())
 
 
 def _owners(pods: Sequence[Pod]) -> Owners:

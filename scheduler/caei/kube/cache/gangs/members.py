@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from msgspec import Struct
 
+from caei.admission.model.gang_topology import GangTopology
 from caei.kube.objects.gangs import Demand, Gang
 from caei.kube.objects.jobs import OwnerJob
 from caei.kube.objects.pods import Pod
@@ -19,7 +20,14 @@ class Member(Struct, frozen=True, gc=False):
     gang: Gang
     demand: Demand
     started: float | None
-    has_failed: bool
+    outcome: str
+    node: str
+    topology: GangTopology | None
+    domain: str | None  # the one that its node selector ties it to
+
+    @property
+    def has_failed(self) -> bool:
+        return self.outcome == "Failed"
 
 
 class AdmittedGangIndex:
@@ -33,10 +41,10 @@ class AdmittedGangIndex:
         self._on_change = on_change
 
     def members(self, gang: GangKey) -> list[Member]:
-        """In order of UID. Where sources disagree, the pod has failed."""
+        """In order of UID. Where sources disagree, the pod has finished."""
         found: dict[str, Member] = {}
         for uid, source in sorted(self._uids.get(gang, ())):
-            if uid not in found or self.sources[source][uid].has_failed:
+            if uid not in found or self.sources[source][uid].outcome:
                 found[uid] = self.sources[source][uid]
         return list(found.values())
 
@@ -45,8 +53,10 @@ class AdmittedGangIndex:
         if pod.gang is None or pod.is_terminating or not was_ungated:
             self.drop(source, pod.uid)
             return
-        demand, has_failed = tuple(pod.shape.demand.items()), pod.outcome == "Failed"
-        member = Member(pod.namespace, pod.gang, demand, pod.started, has_failed)
+        demand, node = tuple(pod.requested.items()), pod.bound_to or pod.admitted_to
+        domain = dict(pod.shape.constraints.selector).get(pod.topology.key if pod.topology else "")
+        where = node * bool(pod.topology), pod.topology, domain
+        member = Member(pod.namespace, pod.gang, demand, pod.started, pod.outcome, *where)
         if self.sources[source].get(pod.uid) != member:
             self.drop(source, pod.uid)
             self.sources[source][pod.uid] = member

@@ -1,0 +1,61 @@
+"""Which waiting jobs more nodes would help, in the order in which they would buy them."""
+
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
+
+from caei.admission.decision import Decision, Waits
+from caei.admission.model.jobs import Job
+from caei.admission.model.preemption import LEAST_PRICE
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.waits import Reason
+from caei.admission.queue.queue import Queue
+from caei.market.numeric.arrays import stable_order
+
+_FOR_NODES = (
+    Reason.NO_ROOM,
+    Reason.PRICED_OUT,
+    Reason.RESERVED,
+    Reason.TOO_LARGE,
+    Reason.NO_ELIGIBLE_NODE,
+    Reason.PLACEMENT_RULE,
+    Reason.SEARCH_LIMIT,
+)
+
+
+def lacking_nodes(decision: Decision) -> Waits:
+    """The jobs that are whole and within every limit, and wait only for somewhere to run."""
+    return decision.waiting.because(*_FOR_NODES)
+
+
+def in_market_order(
+    waits: Waits, first: Collection[str], snapshot: Snapshot, policy: Policy
+) -> Iterator[Job]:
+    """The jobs, by their cost at the scarcity prices. Those named `first` count as bought.
+
+    With tenant incomes a job's cost includes what its tenant holds, and its jobs ahead in line.
+    """
+    queue, total = Queue(waits.jobs, snapshot.node_set), snapshot.node_set.total
+
+    def price(good: str) -> float:
+        return max(snapshot.scarcity.get(good, 0), LEAST_PRICE) / total.get(good, 1)
+
+    def worth(bundle: Mapping[str, int]) -> float:
+        return sum(price(good) * amount for good, amount in bundle.items() if good in total)
+
+    # Pods count too, or jobs that want only what no node has yet would all cost nothing.
+    prices = np.array([price(good) if good in total else 0.0 for good in queue.goods])
+    costs = queue.demands(queue.kind_of).astype(float) @ prices + LEAST_PRICE**2
+    is_later = ~queue.jobs.has(first)
+    if policy.incomes == "job":
+        order = np.lexsort((costs, -queue.priority, ~queue.resumes, is_later))
+    else:
+        tenant_of, tenants = queue.jobs.column("tenant"), queue.catalog.tenants.values
+        line = np.lexsort((-queue.priority, is_later))
+        line = line[stable_order(tenant_of[line])]
+        for its in np.split(line, np.flatnonzero(np.diff(tenant_of[line])) + 1):
+            tenant = tenants[tenant_of[its[0]]]
+            held = worth(snapshot.usage.by_tenant.get(tenant, {}))
+            costs[its] = (held + costs[its].cumsum()) / float(snapshot.weight(tenant))
+        order = np.lexsort((costs, ~queue.resumes, is_later))
+    return (queue.jobs[job] for job in order.tolist())

@@ -1,0 +1,1 @@
+"""Devices as goods: what each node has, what claims hold, and what each pod will take."""

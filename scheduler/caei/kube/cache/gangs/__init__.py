@@ -1,0 +1,1 @@
+"""Gangs: their members, what their owners declare, and the jobs that their pods make up."""

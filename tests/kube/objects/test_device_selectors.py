@@ -1,0 +1,37 @@
+import pytest
+
+from caei.kube.objects.devices.selectors import Properties, Selector, quantity, version
+
+A100 = Properties(
+    "gpu.nvidia.com",
+    (
+        ("gpu.nvidia.com/name", "NVIDIA A100"),
+        ("gpu.nvidia.com/cuda", version("8.0.0+b")),
+        ("other.io/numa", 1),
+    ),
+    (("gpu.nvidia.com/memory", quantity("40Gi")),),
+    False,
+)
+OURS, MEMORY = "device.attributes['gpu.nvidia.com']", "device.capacity['gpu.nvidia.com'].memory"
+
+
+@pytest.mark.parametrize(
+    ("expression", "answer"),
+    [
+        (f"{OURS}.name.lowerAscii().matches('a100$')", True),
+        (f"{MEMORY} == quantity('40960Mi')", True),
+        (f"{MEMORY}.isGreaterThan(quantity('40Gi'))", False),
+        (f"{MEMORY}.compareTo(quantity('5G')) > 0", True),
+        (f"{MEMORY}.sub(quantity('39Gi')).add(1).asInteger() == 1073741825", True),
+        (f"{OURS}.cuda.isLessThan(semver('10.0.0'))", True),
+        (f"{OURS}.cuda.isGreaterThan(semver('8.0.0-rc.1')) && {OURS}.cuda.major() == 8", True),
+        (f"cel.bind(a, {OURS}, a.?mig.orValue(false))", False),
+        ("device.attributes['other.io'].numa in [0, 1]", True),
+        ("has(device.attributes['absent.io'].numa)", False),
+        (f"{OURS}.absent == 1", None),
+        (f"{OURS}.name", None),
+        ("isURL('a')", None),
+    ],
+)
+def test_a_selector_gives_its_answer_or_none(expression, answer):
+    assert Selector(expression).matches(A100) is answer
