@@ -129,7 +129,10 @@ def life_of(cluster, owner, make_way):
     cluster.create(node("b", cpu=16, gpu=1))
     steps.append(bound_after_a_while(cluster))
     first = cluster.bound()
-    report_ready(cluster, () if make_way else first)
+    if make_way:
+        make_way(cluster, first)
+        return *steps, "-", "-", len(eventually(lambda: cluster.bound() - first))
+    report_ready(cluster, first)
     suspend(cluster, owner, True)
     eventually(lambda: all("deletionTimestamp" in p["metadata"] for p in cluster.pods().values()))
     for name in first:  # as a kubelet would
@@ -141,12 +144,7 @@ def life_of(cluster, owner, make_way):
     steps.append(bound_after_a_while(cluster))
     cluster.create(node("c", cpu=16, gpu=1))
     steps.append(bound_after_a_while(cluster))
-    later = "-"
-    if make_way:
-        make_way(cluster, first := cluster.bound())
-        later = len(eventually(lambda: cluster.bound() - first))
-    cluster.call("DELETE", operators.path_of(cluster, owner))
-    return *steps, later
+    return *steps, "-"
 
 
 if __name__ == "__main__":
@@ -160,5 +158,6 @@ if __name__ == "__main__":
         for name, case in CASES.items():
             with closing(Cluster(plane.kubeconfig, plane.directory)) as cluster:
                 rows.append((name, *life_of(cluster, *case)))
+                cluster.call("DELETE", operators.path_of(cluster, case[0]))
     steps = ["On 3 GPUs", "On 4", "Suspended, resumed on 3", "On 4 again", "Second stage"]
     report("Pods bound", ["Owner", *steps], rows)

@@ -112,7 +112,7 @@ def judge(cluster, seed, verdict, size=250, kind=Scenario, **config):
     for name, pod in pods.items():
         verdict.counts["pods"] += 1
         verdict.features.update((each, not is_gated(pod)) for each in features[name])
-        jobs[pod["metadata"]["labels"].get("caei.dev/gang", "")].append(pod)
+        jobs[pod["metadata"].get("labels", {}).get("caei.dev/gang", "")].append(pod)
         if is_gated(pod):
             verdict.reasons[
                 json.loads(pod["metadata"].get("annotations", {}).get(WAITING, "{}")).get("reason")

@@ -32,7 +32,7 @@ def test_a_gang_takes_the_tightest_rack_and_a_replacement_joins_it(cluster, run,
     cluster.delete("m0")
     cluster.create(in_one_rack("m2", 2))
     run(nominate=nominate)
-    cluster.told("m2", "WaitingForRoom")
+    assert "is being kept" in cluster.told("m2", "Reserved")
     cluster.create(host("c9", labels={RACK: "c"}, gpu=1))
     eventually(lambda: racks_used(cluster) == ["c", "c"])
 
