@@ -5,9 +5,9 @@ LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --pytho
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs round_at_scale \
 	round_with_rules per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler \
-	spread_speed round_with_devices real_operators
+	spread_speed round_with_devices real_operators start_estimates command_speed
 
-.PHONY: demo test smoke lint bench generate kind lock
+.PHONY: demo test smoke browser lint bench generate kind lock
 
 demo: .venv/runtime ## Watch the market run a simulated cluster
 	$(BIN)/caei demo
@@ -17,6 +17,9 @@ test: lint ## Everything, including the tests on a real control plane
 
 smoke: .venv/dev ## Kubernetes 1.30, Helm 3 and kubectl; needs micromamba
 	$(BIN)/pytest tests/oldest/test_smoke.py
+
+browser: .venv/dev ## The simulator's report in a browser; needs chromium
+	$(BIN)/pytest tests/browser/test_report.py
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -4,7 +4,7 @@ import random
 
 from msgspec.structs import replace
 
-from caei.admission.model.snapshot import ReservationState
+from caei.admission.model.reservations import ReservationState
 from caei.admission.round import decide
 from caei.kube.cache.cluster import ClusterCache
 from tests.support import manifests, placement

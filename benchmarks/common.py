@@ -12,9 +12,8 @@ from rich.table import Table, box
 
 from caei.admission.model.nodes import by_good
 from caei.market.clearing.market import Market
-from caei.simulator.formats.alibaba import trace_jobs, trace_nodes
-from caei.simulator.formats.tables import read_table
-from caei.simulator.workload import GPU, Workload
+from caei.simulator.formats.detect import read_workload
+from caei.simulator.workload import GPU
 from tests.support.cluster import Cluster
 from tests.support.control_plane import ControlPlane
 
@@ -28,10 +27,8 @@ def trace():
     if not directory:
         print("Not run: set TRACE to cluster-trace-gpu-v2023/csv of github.com/alibaba/clusterdata")
         sys.exit(0)
-    return Workload(
-        trace_nodes(read_table(Path(directory, "openb_node_list_all_node.csv"))),
-        trace_jobs(read_table(Path(directory, "openb_pod_list_default.csv"))),
-    )
+    files = ("openb_node_list_all_node.csv", "openb_pod_list_default.csv")
+    return read_workload(*(Path(directory, name) for name in files))
 
 
 def burst(workload, fraction):

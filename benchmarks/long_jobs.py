@@ -8,7 +8,7 @@ from pathlib import Path
 from benchmarks.common import report
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.topology import Node
-from caei.simulator.formats.csv_files import read_tables
+from caei.simulator.formats.detect import read_workload
 from caei.simulator.replay import policies, replay
 
 _WAITS = {
@@ -54,7 +54,7 @@ if __name__ == "__main__":
         print("Not run: set PHILLY to the trace's CSV extract in github.com/pkusys/ElasticFlow")
         sys.exit(0)
     headers = ["Policy", *_WAITS, "Work lost", "Stops", "Fallbacks", "Replay (s)"]
-    known = parts(read_tables(None, Path(path)))
+    known = parts(read_workload(None, Path(path)))
     for part in sys.argv[1:] or known:
         workload, names = known[part]
         rows = [[name, *cells(replay(workload, _RUNS[name], 30))] for name in names]

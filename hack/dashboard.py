@@ -36,6 +36,10 @@ def quantile(part, histogram):
     return f"histogram_quantile({part}, sum by (le) (rate({histogram}_bucket[$__rate_interval])))"
 
 
+def hourly(counter, label="tenant"):
+    return f"sum by ({label}) (increase({counter}[1h]))"
+
+
 ROWS = {
     "Is it healthy?": [
         number(
@@ -85,6 +89,20 @@ ROWS = {
             },
         ),
     ],
+    "How busy is it?": [
+        graph(
+            "Utilisation",
+            "The part of each good that pods hold, ours or not.",
+            {"{{resource}}": "max by (resource) (caei_utilization)"},
+            "percentunit",
+        ),
+        graph(
+            "Idle under reservations",
+            "Free, and kept for waiting jobs. `reserveFraction` bounds the nodes.",
+            {"{{resource}}": "max by (resource) (caei_reserved_idle)"},
+            "percentunit",
+        ),
+    ],
     "How many are served?": [
         graph(
             "Jobs served by the last market",
@@ -101,7 +119,7 @@ ROWS = {
     "Who waits, and why?": [
         graph(
             "Waiting, by reason",
-            "`caei why POD` explains one job.",
+            "`caei why NAME` explains one job.",
             {"{{reason}}": "sum by (reason) (caei_jobs_waiting)"},
             stacked=True,
         ),
@@ -126,6 +144,25 @@ ROWS = {
             {"oldest": "time() - min(caei_oldest_waiting_timestamp_seconds > 0) or vector(0)"},
             "s",
         ),
+        graph(
+            "Mean wait, by tenant",
+            "Of the jobs admitted in the last hour.",
+            {
+                "{{tenant}}": " / ".join(
+                    hourly(f"caei_tenant_wait_seconds_{part}") for part in ("sum", "count")
+                )
+            },
+            "s",
+        ),
+        graph(
+            "Longest wait, by tenant",
+            "Of the jobs that still wait.",
+            {
+                "{{tenant}}": "time()"
+                " - min by (tenant) (caei_tenant_oldest_waiting_timestamp_seconds)"
+            },
+            "s",
+        ),
     ],
     "What does each tenant hold?": [
         graph(
@@ -142,6 +179,39 @@ ROWS = {
                 " / max by (tenant) (caei_tenant_weight)"
             },
             "percentunit",
+        ),
+        graph(
+            "Cores and devices held",
+            "Their integral is `caei_tenant_resource_seconds_total`, for chargeback.",
+            {
+                "{{tenant}} {{resource}}": "sum by (tenant, resource) (rate("
+                'caei_tenant_resource_seconds_total{resource=~"cpu|.*/.*"}[$__rate_interval]))'
+            },
+        ),
+        graph(
+            "Spending, as a part of the cluster's worth",
+            "What each tenant holds, at the scarcity prices.",
+            {"{{tenant}}": "sum by (tenant) (rate(caei_tenant_spending_total[$__rate_interval]))"},
+            "percentunit",
+            stacked=True,
+        ),
+    ],
+    "What does preemption cost?": [
+        graph(
+            "Jobs stopped in the last hour",
+            "By the tenant whose jobs they were.",
+            {"{{tenant}}": hourly("caei_preemptions_total")},
+            stacked=True,
+        ),
+        graph(
+            "Work lost in the last hour",
+            "In hours of a core or a device.",
+            {
+                "{{resource}}": hourly(
+                    'caei_work_lost_seconds_total{resource=~"cpu|.*/.*"}', "resource"
+                )
+                + " / 3600"
+            },
         ),
     ],
 }

@@ -4,7 +4,8 @@ import math
 
 import pytest
 
-from caei.admission.model.snapshot import Policy, ReservationState
+from caei.admission.model.reservations import ReservationState
+from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.simulator.replay import policies, replay
 from caei.simulator.workload import Submission, Workload

@@ -11,9 +11,9 @@ from caei.admission.decision import Waits
 from caei.admission.model.jobs import Job, Shape, Via
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
+from caei.admission.outlook.published import PublishedPrices
 from caei.admission.pricing import ranking
 from caei.admission.pricing.scarcity import scarcity
-from caei.admission.published import PublishedPrices
 from caei.admission.queue.catalog import Catalog
 from caei.admission.queue.table import JobTableBuilder
 from caei.admission.round import decide

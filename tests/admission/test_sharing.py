@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from caei.admission.model.jobs import Job, Via
-from caei.admission.model.snapshot import Policy, Reservation, ReservationState
+from caei.admission.model.reservations import Reservation, ReservationState
+from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.replay import replay

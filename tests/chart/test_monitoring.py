@@ -74,9 +74,7 @@ def test_prometheus_scrapes_it_and_every_dashboard_query_returns_data(
     cluster, run, tools, tmp_path
 ):
     server, promtool = tools("prometheus", "prometheus"), tools("promtool", "prometheus")
-    cluster.create(
-        node("a", cpu=2), *(pod(f"p{n}", reservation_state="1Gi") for n in range(200)), threads=4
-    )
+    cluster.create(node("a", cpu=2), *(pod(f"p{n}", memory="1Gi") for n in range(200)), threads=4)
     controller = run()
     target = {"targets": [controller.url.removeprefix("http://")]}
     scrape = {"job_name": "caei", "scrape_interval": "1s", "static_configs": [target]}

@@ -2,12 +2,16 @@ import json
 import re
 import subprocess
 import sys
+import time
 
 import pytest
+import yaml
 
 from caei.cli import main
+from tests.support import operators
 from tests.support.cluster import eventually
-from tests.support.manifests import driver, job, node, pod
+from tests.support.controller import CAEI
+from tests.support.manifests import driver, job, named, node, pod
 
 GANG = {"labels": {"caei.dev/gang": "g"}, "annotations": {"caei.dev/gang-size": "8"}}
 LIST_PODS = [{"apiGroups": [""], "resources": ["pods"], "verbs": ["list"]}]
@@ -35,8 +39,15 @@ def test_why_and_queue_explain_each_kind_of_wait(cluster, run, ask):
     cluster.create(*(pod(f"secret-{n}", gpu=1) for n in range(3)), namespace=other)
     controller = run()
     answer = eventually(lambda: "8 free GPUs" in (text := ask("why", "train")) and text)
-    assert re.search(r"costs [\d.]+ incomes at current prices, (99|100)% of it for GPUs", answer)
+    assert "the cluster is too full" in answer
+    answer = eventually(
+        lambda: "With 4 GPUs it would start now" in (t := ask("why", "train")) and t
+    )
+    assert "No job is ahead of it in this namespace" in answer
+    assert "incomes" not in answer
     eventually(lambda: "3 of 8 gang pods exist" in ask("why", "job/gang"))
+    for name in ("g", "gang", "gang/g", "jobs.batch/gang"):
+        assert "3 of 8 gang pods exist" in ask("why", name)
     eventually(lambda: "the largest has 8" in ask("why", "pod", "huge"))
     assert "was admitted to gpu-7" in ask("why", "mine")
     assert "did you mean 'train'" in ask("why", "trian")
@@ -44,12 +55,12 @@ def test_why_and_queue_explain_each_kind_of_wait(cluster, run, ask):
     listing = json.loads(ask("queue", "-o", "json"))
     states = {each["name"]: (each["state"], each["reason"]) for each in listing["jobs"]}
     assert states == {
-        "train": ("waiting", "priced_out"),
+        "train": ("waiting", "no_room"),
         "huge": ("waiting", "too_large"),
         "g": ("waiting", "gang_incomplete"),
         "mine": ("admitted", "admitted"),
     }
-    assert re.search(r"(?s)train .*Prices.*nvidia.com/gpu", ask("queue"))
+    assert re.search(r"(?s)train .*is full.*Prices.*nvidia.com/gpu", ask("queue"))
     assert "403" in ask("queue", "-A")
     status = json.dumps(cluster.call("GET", cluster.path("ConfigMap", "status"))["data"])
     assert other not in status
@@ -72,12 +83,12 @@ def test_without_a_status_they_say_what_they_can(cluster, ask):
     assert "may not read" in ask("queue", "--status-config-map=kube-public/other")
 
 
-def test_the_kubectl_plugin_loads_no_solver(cluster):
+def test_the_kubectl_plugin_loads_nothing_heavy(cluster):
     plugin = f"{sys.prefix}/bin/kubectl-caei"
     command = [sys.executable, "-X", "importtime", plugin, "queue", "-A"]
     result = subprocess.run([*command, f"--kubeconfig={cluster.kubeconfig}"], capture_output=True)
     assert result.returncode == 0
-    assert b"cvxpy" not in result.stderr
+    assert not re.search(rb"\| +(cvxpy|kubernetes|numpy|pydantic|structlog)\b", result.stderr)
 
 
 def test_a_waiting_driver_does_not_change_why_another_pod_waits(cluster, run, ask):
@@ -88,3 +99,68 @@ def test_a_waiting_driver_does_not_change_why_another_pod_waits(cluster, run, as
     run().settle()
     eventually(lambda: "no node has 3 free cores" in ask("why", "spark"))
     assert "free cores" not in ask("why", "plain")
+
+
+def test_why_takes_the_name_of_any_owner(cluster, ask):
+    operators.install(cluster, operators.pytorch())
+    cluster.create(*operators.pytorch_pods("train"), job("nightly-29000000", pod("")))
+    eventually(lambda: len(cluster.pods()) == 5)
+    for name in ("train", "pytorchjob/train", "nightly", "cronjob/nightly"):
+        assert " waits: " in ask("why", name)
+    assert "no pod of the job 'train'" in ask("why", "job/train")
+    assert "expected NAME or KIND/NAME" in ask("why", "fish/train")
+
+
+@pytest.mark.parametrize("incomes", ["job", "tenant"])
+def test_jobs_start_in_the_order_that_queue_gave(cluster, run, ask, incomes):
+    def listed():
+        out = ask("queue", "-A", "-o", "yaml", f"--kubeconfig={cluster.kubeconfig}")
+        return [j for j in yaml.safe_load(out)["jobs"] if j["state"] == "waiting"]
+
+    hog, light, urgent = cluster.namespace, cluster.add_namespace(), f"u-{cluster.namespace}"
+    cluster.create(named("scheduling.k8s.io/v1", "PriorityClass", urgent, value=9))
+    cluster.create(node("a", 64, gpu=1), pod("runs", gpu=1))
+    controller = run(incomes=incomes)
+    eventually(cluster.bound)
+    cluster.create(pod("fat", 8, gpu=1), pod("lean", 1, gpu=1), pod("huge", gpu=9))
+    cluster.create(pod("urgent", 8, gpu=1, priorityClassName=urgent))
+    cluster.create(pod("theirs", 4, gpu=1), namespace=light)
+    expected = {"job": "urgent lean theirs fat", "tenant": "theirs urgent fat lean"}[
+        incomes
+    ].split()
+    eventually(lambda: [each["name"] for each in listed()] == [*expected, "huge"])
+    assert [each["ahead"] for each in listed()] == [0, 1, 2, 3, None]
+    own = json.loads(ask("why", "fat", "-o", "json"))["jobs"][0]
+    assert (own["ahead"], own["startsIn"]) == ({"job": 2, "tenant": 1}[incomes], None)
+    for gpus, name in enumerate(expected, 2):
+        room = {"nvidia.com/gpu": str(gpus)}
+        cluster.patch("a/status", {"status": {"capacity": room, "allocatable": room}}, "Node")
+        eventually(lambda name=name: name in cluster.bound(hog) | cluster.bound(light))
+        controller.settle()
+
+
+def test_once_jobs_have_taken_turns_why_says_when(cluster, run, ask):
+    cluster.create(node("a", 1), *(pod(f"p{n:02}") for n in range(16)))
+    run()
+    for n in range(6):
+        eventually(lambda n=n: f"p{n:02}" in cluster.bound())
+        time.sleep(1)
+        cluster.finish(f"p{n:02}")
+    eventually(lambda: "8 jobs are ahead" in ask("why", "p15"))
+    assert "likely to start in about" in ask("why", "p15")
+    times = [job["startsIn"] for job in json.loads(ask("queue", "-o", "json"))["jobs"][:9]]
+    assert all(each["low"] < each["likely"] < each["high"] for each in times)
+    assert times[-1]["likely"] > 3 * times[0]["likely"]
+    assert re.search(r"(?s)REQUESTS.*p15 .* 8 .*~\d.* 1 core", ask("queue", "-o", "wide"))
+
+
+def test_watching_lists_again_after_a_change(cluster):
+    cluster.create(pod("one"))
+    flags = [f"--kubeconfig={cluster.kubeconfig}", "-n", cluster.namespace]
+    with subprocess.Popen([*CAEI, "queue", "-w", *flags], stdout=subprocess.PIPE, text=True) as it:
+        try:
+            assert any(line.startswith("one") for line in it.stdout)
+            cluster.create(pod("two"))
+            assert any(line.startswith("two") for line in it.stdout)
+        finally:
+            it.kill()

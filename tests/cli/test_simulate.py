@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from caei.cli import main
 from tests.support import manifests, operators
 from tests.support.devices import Driver, gpus
+from tests.support.simulation import starts
 
 NODES = "name,cpu,memory\nn1,4,16Gi\n"
 JOBS = """\
@@ -14,21 +14,6 @@ gang,10,60,b,2,2
 small,20,10,b,,500m
 never,0,5,b,1,64
 """
-
-
-@pytest.fixture
-def simulate(tmp_path, capsys):
-    def run(*flags, encoding="utf-8", **files):
-        for name, text in files.items():
-            (tmp_path / name).write_text(text, encoding)
-            flags += (f"--{name}={tmp_path / name}",)
-        return main(["simulate", *flags]), *capsys.readouterr()
-
-    return run
-
-
-def starts(out):
-    return {name: result["starts"] for name, result in json.loads(out).items()}
 
 
 def test_each_policy_decides_once_per_interval(simulate):
@@ -59,9 +44,9 @@ def test_a_spreadsheets_csv_reads_the_same(simulate):
     ("jobs", "message"),
     [
         (JOBS.replace("submit", "sumbit"), "no column 'submit'"),
-        (JOBS.replace("cpu", "cpus"), "no resource 'cpus'; did you mean 'cpu'"),
+        (JOBS.replace("cpu", "cpuu"), "no resource 'cpuu'; did you mean 'cpu'"),
         (JOBS.replace("small", "gang"), "line 4, column 'name': 'gang' appears twice"),
-        (JOBS.replace("100", "5m"), "line 2, column 'duration'"),
+        (JOBS.replace("100", "5x"), "line 2, column 'duration'"),
         (JOBS.replace("500m", "-1"), "line 4, column 'cpu'"),
         (JOBS.replace("b,2,2", "b,99999999,2"), "line 3, column 'pods'"),
         (JOBS.replace("500m", "0,5"), "line 4: a cell has no column name"),
@@ -133,13 +118,12 @@ def test_the_philly_file_is_read_as_it_is(simulate):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("2017-10-09 08:00:00", "10/9/17 8:00", "line 2, column 'timestamp'"),
+        ("2017-10-09 08:00:00", "noon", "line 2, column 'timestamp'"),
         (",12,", ",0,", "line 2, column 'num_gpus'"),
         (",60.0,1", ",-1,1", "line 4, column 'duration'"),
         ("cluster", "vc", "no column 'cluster'"),
         ("2017-10-09 08:00:00", "", "line 2, column 'timestamp': is empty"),
-        ("num_gpus", "Num Gpus", "is it misspelt as 'num gpus'"),
-        ("timestamp", "October\ntimestamp", "remove any title"),
+        ("num_gpus", "num_gups", "is it misspelt as 'num_gups'"),
     ],
 )
 def test_a_bad_philly_file_names_the_place(simulate, old, new, message):

@@ -12,6 +12,8 @@ from tests.support.helm import CHART
 from tests.support.surface import offline_facts
 
 RELEASES = sorted(Path(__file__).parent.glob("release-*"))
+# `auto` is `job` unless a namespace has a weight or a tenant, which `job` wrongly ignored.
+CORRECTED = {"config incomes has the default job"}
 
 
 @pytest.fixture(params=RELEASES, ids=lambda path: path.name)
@@ -22,7 +24,7 @@ def record(request):
 def test_every_recorded_fact_still_holds(record):
     recorded = set((record / "surface.txt").read_text().splitlines())
     assert len(recorded) > 300
-    assert sorted(recorded - offline_facts()) == []
+    assert sorted(recorded - CORRECTED - offline_facts()) == []
 
 
 def test_every_setting_still_takes_its_extremes(record):

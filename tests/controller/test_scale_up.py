@@ -1,3 +1,4 @@
+from caei.kube.names import LIMIT
 from tests.support.cluster import eventually, is_gated
 from tests.support.manifests import driver, member, node, pod
 
@@ -58,3 +59,14 @@ def test_a_request_times_out_and_backs_off_and_the_job_can_still_start(cluster, 
         )
     cluster.finish("old")
     eventually(lambda: cluster.bound() == {"p"})
+
+
+def test_work_past_a_limit_asks_for_nothing(cluster, run):
+    limited = cluster.add_namespace(annotations={LIMIT: "nvidia.com/gpu=2"})
+    cluster.create(*(pod(f"p{n}", gpu=1) for n in range(5)), namespace=limited)
+    controller = run(scaleUp=True)
+    eventually(lambda: asking(cluster, limited) == {"p0", "p1"})
+    cluster.create(node("a", gpu=2))
+    eventually(lambda: cluster.bound(limited) == {"p0", "p1"})
+    controller.settle()
+    assert asking(cluster, limited) == set()

@@ -1,6 +1,7 @@
 """Nodes, jobs and snapshots for tests of the round. CPU is in plain units."""
 
 import itertools
+import math
 import random
 from fractions import Fraction
 
@@ -10,11 +11,14 @@ from caei.admission.model.constraints import Constraints, Requirement, Taint, Te
 from caei.admission.model.jobs import Job, RunningJob, Shape
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Mark, PodRules, Role, Spread
-from caei.admission.model.snapshot import Reservation, ReservationState, Snapshot
+from caei.admission.model.reservations import Reservation, ReservationState
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.topology import Node
 from caei.admission.model.usage import Usage
+from caei.admission.round import decide
 from caei.simulator.workload import GPU
 
+NOW = 100_000
 _ages = itertools.count()
 
 _PORT, _TEAM, _APP = Mark(Role.CONFLICT, "80"), Mark(Role.AFFINITY, "team"), Mark(Role.SPREAD, "a")
@@ -62,7 +66,7 @@ def hold(usage, each, sign=1):
     usage.index(each, sign)
     for pod, name in zip(each.pods, each.nodes, strict=True):
         usage.occupy(name, pod, sign)
-        usage.charge(each.tenant, pod, sign)
+        usage.charge(each.tenant, pod, sign, each.namespace)
 
 
 def occupied(nodes, running_jobs, waiting, **fields):
@@ -117,10 +121,11 @@ def random_snapshot(seed):
         Job(
             f"j{n}",
             tuple(rng.choices(shapes, k=rng.choice([1] * 9 + [3]))),
-            rng.choice("xyz"),
+            tenant := rng.choice("xyz"),
             rng.choice([0, 0, 0, 5]),
             rng.randint(0, 9),
             resumes=rng.random() < 0.02,
+            namespace=tenant,
         )
         for n in range(rng.randint(1, 60))
     ]
@@ -147,3 +152,31 @@ def _random_state(rng, nodes, jobs):
             for each in passed_over[:2]
         },
     )
+
+
+def filled(seed):
+    """A random cluster, once some copies of its waiting jobs have started on it."""
+    rng, before = random.Random(seed), random_snapshot(seed)
+    copies = [replace(j, key=f"r{n}{j.key}") for n in range(3) for j in before.jobs]
+    singles = [j for j in before.jobs[:4] if len(j.pods) == 1]
+    copies += [replace(j, key=f"g{j.key}", pods=j.pods * 2, priority=9) for j in singles]
+    usage = before.usage.copy()
+    for each in decide(Snapshot(before.node_set, copies, before.usage), Policy()).admissions:
+        its = RunningJob(
+            each.job.key,
+            tenant := rng.choice("xxxy"),
+            each.job.pods,
+            each.nodes,
+            NOW - rng.choice([1, 600, 30_000, 99_000]),
+            rng.choice([-1, 0, 0, 5]),
+            rng.randint(0, 20),
+            is_preemptible=rng.random() < 0.9,
+            stops=rng.choice([0, 0, 0, 2, 3]),
+            checkpoint_interval=rng.choice([math.inf, 1800]),
+            budgets=("pdb",) * len(each.nodes) * (rng.random() < 0.2),
+            gone_by=rng.choice([None] * 30 + [NOW - 1, NOW + 1]),
+            namespace=tenant,
+        )
+        hold(usage, its)
+    scarcity = {good: rng.random() for good in ("cpu", GPU)}
+    return replace(before, usage=usage, now=NOW, scarcity=scarcity, disruptions={"pdb": seed % 3})

@@ -10,7 +10,8 @@ from msgspec import Struct, field
 
 from caei.admission.model.jobs import Admission
 from caei.admission.model.preemption import Preemption
-from caei.admission.model.snapshot import Good, Pools, ReservationState
+from caei.admission.model.reservations import ReservationState
+from caei.admission.model.snapshot import Good, Pools
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.queue.table import JobTable
 from caei.market.numeric.arrays import Indices

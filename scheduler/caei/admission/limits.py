@@ -1,12 +1,23 @@
-"""Jobs that sit a round out because there are too many like them."""
+"""Jobs that sit a round out because of a limit: on the queue, on drivers, or on a namespace."""
 
 import numpy as np
 
+from caei.admission.model.nodes import MAX_AMOUNT, by_good
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import Usage
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import Bools, Floats, Indices, occurrence
+from caei.market.numeric.arrays import (
+    Amounts,
+    Bools,
+    Floats,
+    Indices,
+    distinct,
+    occurrence,
+    summable,
+)
 
 
 def surplus_jobs(queue: Queue, limit: int) -> Bools:
@@ -45,6 +56,58 @@ def surplus_drivers(capacity: FreeCapacity, usage: Usage) -> Bools:
                 np.add.at(held.T, nodes[queue.is_driver[pods]], queue.need.T[drivers])
         surplus[job] = refused.get(kind, False)
     return surplus
+
+
+def over_namespace_limits(
+    capacity: FreeCapacity, set_aside: Bools, snapshot: Snapshot, policy: Policy
+) -> Bools:
+    """Mark the jobs for which their namespace has no headroom. The others could all start."""
+    queue, state = capacity.queue, snapshot.reservation_state
+    over = np.zeros(len(queue.jobs), dtype=bool)
+    if not (limited := queue.catalog.namespaces.known(snapshot.limits)):
+        return over
+    namespace_of = queue.jobs.column("namespace")
+    jobs = np.flatnonzero(np.isin(namespace_of, limited) & ~set_aside)
+    is_owed = (queue.jobs.has(state.nominations) | queue.resumes)[jobs]
+    is_holder = queue.jobs.has(state.reservations)[jobs]
+    is_old = jobs < queue.jobs.created_by(snapshot.now - policy.reserve_after)
+    could_fit = fitting(FreeCapacity(queue, snapshot.usage.drained()), jobs)
+    is_ready, priority = is_old | fitting(capacity, jobs), queue.priority[jobs]
+    order = np.lexsort((~is_ready, ~is_holder, -priority, ~is_owed, ~could_fit, namespace_of[jobs]))
+    for line in np.split(order, np.flatnonzero(np.diff(namespace_of[jobs[order]])) + 1):
+        if len(line):
+            name = queue.catalog.namespaces.values[namespace_of[jobs[line[0]]]]
+            limit, held = snapshot.limits[name], snapshot.usage.by_namespace.get(name, {})
+            need = _demands(queue, jobs[line], tuple(limit))
+            most, used = by_good([limit, held], tuple(limit)).T.clip(max=MAX_AMOUNT)
+            is_urgent = priority[line] > priority[line].min()
+            may_block = (is_urgent | (is_owed | is_holder | is_old)[line]) & could_fit[line]
+            may_block &= (need <= most).all(axis=1)
+            over[jobs[line]] = ~_allotted(need, (most - used).clip(0), may_block, is_owed[line])
+    return over
+
+
+def _demands(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
+    """[job, good]. A good that no node has yet counts too, or scale-up would pass the limit."""
+    kinds, position = distinct(queue.kind_of[jobs])
+    samples = np.empty(len(kinds), dtype=np.intp)
+    samples[position] = jobs
+    demands = by_good([job.demand for job in queue.jobs.take(samples)], goods)
+    return summable(demands.T[position], len(jobs))
+
+
+def _allotted(need: Amounts, left: Amounts, may_block: Bools, is_owed: Bools) -> Bools:
+    """Mark the jobs of one line that get headroom. A job that lacks it is passed by smaller ones.
+
+    The first that may block is not, or it would starve; nor is any that is owed a start.
+    """
+    allotted, line = np.zeros(len(need), dtype=bool), np.arange(len(need))
+    while len(line := line[(need[line] <= left).all(axis=1) | may_block[line]]):
+        count = int((need[line].cumsum(axis=0) <= left).all(axis=1).sum())
+        allotted[line[:count]] = True
+        left = (left - need[line[: count or 1]].sum(axis=0)).clip(0)
+        line, may_block = line[count or 1 :], may_block if count else may_block & is_owed
+    return allotted
 
 
 def _exceeds_share(queue: Queue, drivers: Indices, held: Floats) -> bool:

@@ -10,8 +10,8 @@ from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Waits
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.snapshot import Reservation, ReservationState
-from caei.admission.model.usage import Usage
+from caei.admission.model.reservations import Reservation, ReservationState
+from caei.admission.model.usage import Bundle, Usage
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.placement.capacity import FreeCapacity, SearchLog
 from caei.admission.placement.fit import fitting, fitting_when_empty, representatives
@@ -19,7 +19,7 @@ from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.kinds import MAX_GOODS
 from caei.market.numeric.arrays import Bools, Indices
-from caei.quantity import format_units
+from caei.quantity import format_amount, format_units
 
 NO_ROOM = Wait(Reason.NO_ROOM, "no eligible node has enough free room")
 PRICED_OUT = Wait(Reason.PRICED_OUT, "the free room went to cheaper or older jobs")
@@ -38,7 +38,12 @@ _MAX_NAMED = 3
 
 
 def explain(
-    builder: DecisionBuilder, drivers: Bools, excess: Bools, reservation_state: ReservationState
+    builder: DecisionBuilder,
+    drivers: Bools,
+    excess: Bools,
+    capped: Bools,
+    limits: Mapping[str, Bundle],
+    reservation_state: ReservationState,
 ) -> Waits:
     """The reason of each job that the round leaves waiting."""
     queue, jobs = builder.queue, builder.waiting.nonzero()[0]
@@ -59,6 +64,9 @@ def explain(
         empty = FreeCapacity(queue, Usage()).without_pod_rules()
         fitting(empty, hopeless)  # for the log of its searches
         blame(hopeless, queue.pattern_of[queue.kind_of], partial(_never_fits, empty))
+    if capped.any():
+        namespace_of = queue.jobs.column("namespace")
+        blame(capped.nonzero()[0], namespace_of, lambda j: _at(limits[queue.jobs[j].namespace]))
     for job in queue.jobs.has(reservation_state.reservations).nonzero()[0].tolist():
         cause_of[job] = causes.of(kept_for(reservation_state.reservations[queue.jobs[job].key]))
     for job in queue.jobs.has(reservation_state.nominations).nonzero()[0].tolist():
@@ -73,6 +81,15 @@ def kept_for(reservation: Reservation) -> Wait:
     nodes = reservation.nodes
     verb = "is" if len(nodes) == 1 else "are"
     return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it")
+
+
+def _at(limit: Bundle) -> Wait:
+    amounts = ", ".join(format_amount(good, amount) for good, amount in limit.items())
+    return Wait(
+        Reason.NAMESPACE_LIMIT,
+        f"its namespace's limit of {amounts} leaves too little for it, "
+        "beside the jobs that run or are ahead",
+    )
 
 
 def _listed(nodes: list[str]) -> str:
@@ -157,7 +174,5 @@ def describe(demand: Mapping[str, int]) -> str:
     >>> describe({"cpu": 500, "memory": 2**30, "pods": 1})
     '0.5 cpu, 1Gi memory'
     """
-    wanted = {good: amount for good, amount in demand.items() if good != "pods"}
-    return (
-        ", ".join(f"{format_units(good, n)} {good}" for good, n in wanted.items()) or "a pod slot"
-    )
+    amounts = (f"{format_units(good, n)} {good}" for good, n in demand.items() if good != "pods")
+    return ", ".join(amounts) or ("a pod slot" if demand else "nothing")

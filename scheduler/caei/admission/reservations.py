@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from caei.admission.builder import DecisionBuilder
-from caei.admission.model.snapshot import Policy, Reservation, ReservationState, Snapshot
+from caei.admission.model.reservations import Reservation, ReservationState
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.patience import before_head_start, before_reservation
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import closest_to

@@ -8,7 +8,7 @@ from caei.admission.ahead import place_overdue, place_reserved, place_resumed
 from caei.admission.audit import audit
 from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Decision
-from caei.admission.limits import surplus_drivers, surplus_jobs
+from caei.admission.limits import over_namespace_limits, surplus_drivers, surplus_jobs
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
@@ -51,12 +51,14 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
     tenants = Tenants(queue, snapshot, builder.admissions) if policy.incomes == "tenant" else None
     drivers = surplus_drivers(capacity, snapshot.usage)
     excess = surplus_jobs(queue, policy.max_queue)
-    set_aside = drivers | excess
+    capped = over_namespace_limits(capacity, drivers | excess, snapshot, policy)
+    set_aside = drivers | excess | capped
 
     # 2. Admit the jobs whose victims are gone, and finish the gangs that have started in part.
     preemptor = Preemptor(builder, snapshot, policy)
-    builder.admit_ahead(preemptor.place_nominated(capacity))
-    builder.admit_ahead(place_resumed(capacity, builder.still_waiting(queue.resumes.nonzero()[0])))
+    builder.admit_ahead(preemptor.place_nominated(capacity, capped))
+    resumed = (queue.resumes & ~capped).nonzero()[0]
+    builder.admit_ahead(place_resumed(capacity, builder.still_waiting(resumed)))
 
     for tier in queue.tiers(by_priority=tenants is None):
         # 3. For each priority, highest first: admit jobs with reservations, then overdue ones.
@@ -74,14 +76,17 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
             assignments = assign(capacity, ranking.order, ranking.plan, ranking.lines)
             builder.admit_from_market(ranking, assignments)
 
-    # 6. Move the admitted jobs to the nodes that they prefer.
+    # 6. Let urgent jobs at their namespace's limit stop its less urgent ones.
+    preemptor.preempt_within_namespaces(capped.nonzero()[0])
+
+    # 7. Move the admitted jobs to the nodes that they prefer.
     builder.settle(preferred(capacity, builder.assignments))
 
-    # 7. Reserve nodes for the jobs that were overtaken.
+    # 8. Reserve nodes for the jobs that were overtaken.
     state = preemptor.state()
     set_aside |= queue.jobs.has(state.nominations)
     state |= update_reservations(builder, set_aside, snapshot, tenants, policy)
 
-    # 8. Say why each of the others waits.
-    waiting = explain(builder, drivers, excess, state)
+    # 9. Say why each of the others waits.
+    waiting = explain(builder, drivers, excess, capped, snapshot.limits, state)
     return Decision(builder.admissions, waiting, builder.markets, state, preemptor.preemptions)

@@ -5,9 +5,8 @@ import io
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 
-from caei.cli import run, simulate, solve, webhook
+from caei.cli import run, simulate, solve, usage, webhook
 from caei.cli.demo import command as demo
 from caei.cli.jobs import queue, why
 from caei.cli.output import printable
@@ -18,6 +17,7 @@ _COMMANDS = {
     "run": run,
     "queue": queue,
     "why": why,
+    "usage": usage,
     "release": release,
     "demo": demo,
     "simulate": simulate,
@@ -27,11 +27,19 @@ _COMMANDS = {
 _FLAGS_WITH_VALUES = ("-n", "--namespace", "--context", "--kubeconfig")
 
 
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print(f"caei {version('caei-scheduler')}")
+        parser.exit()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
         prog="caei", description="Fair batch admission for Kubernetes, with no quotas to configure."
     )
-    parser.add_argument("--version", action="version", version=f"caei {version('caei-scheduler')}")
+    parser.add_argument("--version", action=_Version, nargs=0, help="show the version and exit")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
     for name, command in _COMMANDS.items():
         command.configure(

@@ -1,17 +1,15 @@
 """Replay a workload through the real round, and through other policies beside it."""
 
 import argparse
-import dataclasses
 import json
 import math
-import random
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from caei.cli.options import seconds
-from caei.cli.output import print_table
+from caei.cli.output import print_table, printable
 from caei.errors import InputError
 
 if TYPE_CHECKING:
@@ -26,7 +24,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source = parser.add_argument_group("the workload (default: a generated one)")
     file: dict[str, Any] = {"type": Path, "metavar": "FILE"}
     source.add_argument("--nodes", **file, help="a CSV of nodes, or the Alibaba trace's")
-    source.add_argument("--jobs", **file, help="a CSV of jobs, or the Alibaba or Philly trace")
+    source.add_argument(
+        "--jobs",
+        **file,
+        help="a CSV of jobs, `sacct -P` output, an SWF log, or the Alibaba or Philly trace",
+    )
     source.add_argument("--snapshot", **file, help="from `kubectl get nodes,pods -A -o json`")
     source.add_argument("--seed", type=int, default=0, help="for all that is made up (default: 0)")
     source.add_argument(
@@ -55,43 +57,87 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
-    from rich.console import Console
-    from rich.progress import Progress
-
     from caei.controller.config import load_config
-    from caei.simulator.replay import policies, replay
+    from caei.simulator.formats.detect import read_workload
+    from caei.simulator.generator import generate
     from caei.simulator.report import html_page, summary_table
 
     if options.interval < 0.001:
         raise InputError("--interval must be at least 1ms")
     if options.report and not options.report.absolute().parent.is_dir():
         raise InputError(f"{options.report}: its directory does not exist")
+    if (options.nodes and not options.jobs) or (options.snapshot and options.jobs):
+        raise InputError("give --jobs with or without --nodes, or --snapshot, or none of them")
     config = load_config(options.config)
-    workload, console = _workload(options, config), Console(stderr=True)
-    if workload.warning:
-        print(workload.warning, file=sys.stderr)
-    replays = {}
+    if options.snapshot:
+        return _one_moment(options, config)
+    workload = (
+        read_workload(options.nodes, options.jobs) if options.jobs else generate(options.seed)
+    )
+    replays = _replays(_adjusted(workload, options), options, config)
+    if not options.json:
+        _print(summary_table(replays))
+    if options.report:
+        _write(options.report, html_page(replays))
+    return 0
+
+
+def _one_moment(options: argparse.Namespace, config: "Config") -> int:
+    from caei.simulator.formats.dump import read_dump
+    from caei.simulator.snapshot import html_page, sections
+
+    workload, running = read_dump(options.snapshot, config.drivers)
+    if options.json and not workload.submissions:
+        cause = "no job is waiting, so there is nothing to decide."
+        raise InputError(" ".join([f"{options.snapshot}: {cause}", *workload.notes]))
+    workload = _adjusted(workload, options)
+    replays = _replays(workload, options, config)
+    found = sections(workload, running, config.policy(workload.has_tenants), replays)
+    for number, each in enumerate(() if options.json else found):
+        print("\n" * bool(number) + printable(f"{each.title} {each.answer}".strip()))
+        _print(each.rows)
+    if options.report:
+        _write(options.report, html_page(found, workload.notes))
+    return 0
+
+
+def _replays(
+    workload: "Workload", options: argparse.Namespace, config: "Config"
+) -> dict[str, "Replay"]:
+    """Print the workload's notes, replay it under each policy, and with --json print those."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    from caei.simulator.replay import policies, replay
+
+    for note in workload.notes:
+        print(printable(note), file=sys.stderr)
+    replays, console = {}, Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        for name in dict.fromkeys(options.policy or _POLICIES):
+        for name in dict.fromkeys(options.policy or _POLICIES) if workload.submissions else ():
             bar = progress.add_task(name, total=len(workload.submissions))
             replays[name] = replay(
                 workload,
-                policies(config.policy)[name],
+                policies(config.policy(workload.has_tenants))[name],
                 options.interval,
                 lambda started, bar=bar: progress.update(bar, completed=started),  # type: ignore[misc]
             )
     if options.json:
         print(json.dumps({name: _as_json(each) for name, each in replays.items()}))
-    else:
-        headers, *rows = summary_table(replays)
-        print_table([header.upper() for header in headers], rows)
-    if options.report:
-        try:
-            options.report.write_text(html_page(replays), encoding="utf-8", errors="replace")
-        except OSError as error:
-            raise InputError(f"{options.report}: {error.strerror}") from error
-        console.print(f"Wrote {options.report}", markup=False, highlight=False)
-    return 0
+    return replays
+
+
+def _print(rows: Sequence[Sequence[str]]) -> None:
+    if rows[1:]:
+        print_table([header.upper() for header in rows[0]], rows[1:])
+
+
+def _write(path: Path, page: str) -> None:
+    try:
+        path.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+    print(printable(f"Wrote {path}"), file=sys.stderr)
 
 
 def _as_json(replay: "Replay") -> dict[str, object]:
@@ -104,19 +150,12 @@ def _as_json(replay: "Replay") -> dict[str, object]:
     return {**replay.summary(), "starts": starts, "runs": runs}
 
 
-def _workload(options: argparse.Namespace, config: "Config") -> "Workload":
-    from caei.simulator.formats.csv_files import read_tables
-    from caei.simulator.formats.dump import read_dump
-    from caei.simulator.generator import generate, zipf_tenants
+def _adjusted(workload: "Workload", options: argparse.Namespace) -> "Workload":
+    import dataclasses
+    import random
 
-    if (options.nodes and not options.jobs) or (options.snapshot and options.jobs):
-        raise InputError("give --nodes with --jobs, or --snapshot, or none of them")
-    if options.snapshot:
-        workload = read_dump(options.snapshot, config.drivers)
-    else:
-        workload = (
-            read_tables(options.nodes, options.jobs) if options.jobs else generate(options.seed)
-        )
+    from caei.simulator.generator import zipf_tenants
+
     workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
     if options.checkpoint_interval:
         workload = workload.with_checkpoints(options.checkpoint_interval)

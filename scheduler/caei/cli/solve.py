@@ -5,15 +5,15 @@ import gc
 import json
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from caei import market
 from caei.cli.options import seconds
 from caei.cli.output import print_table
-from caei.market.models.problems import DEFAULT_TIME_LIMIT, Cake, Divisible, Outcome
-from caei.market.reader import read_problems
-from caei.market.verifier import demand_costs
 
+if TYPE_CHECKING:
+    from caei.market import Cake, Divisible, Outcome
+
+_TIME_LIMIT = 30.0  # the library's, which is too slow to import for a flag's default
 _MAX_ROWS = 200
 
 
@@ -28,7 +28,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--time-limit",
         type=seconds,
-        default=DEFAULT_TIME_LIMIT,
+        default=_TIME_LIMIT,
         metavar="SECONDS",
         help="then stop searching, and give the best so far with a bound (default: %(default)g)",
     )
@@ -36,6 +36,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
+    from caei import market
+    from caei.market.reader import read_problems
+
     gc.disable()  # a large problem is millions of small objects, and no cycles
     for problem in read_problems(options.file):
         outcome = market.solve(problem, options.method, options.time_limit)
@@ -46,7 +49,7 @@ def execute(options: argparse.Namespace) -> int:
     return 0
 
 
-def _as_json(outcome: Outcome[Any, Any]) -> dict[str, Any]:
+def _as_json(outcome: "Outcome[Any, Any]") -> dict[str, Any]:
     prices = outcome.prices
     if isinstance(prices, list):
         prices = [{"from": start, "to": end, "price": price} for start, end, price in prices]
@@ -65,7 +68,10 @@ def _as_number(number: Fraction) -> int | float:
     return number.numerator if number.denominator == 1 else float(number)
 
 
-def _show(problem: Divisible | Cake, outcome: Outcome[Any, Any]) -> None:
+def _show(problem: "Divisible | Cake", outcome: "Outcome[Any, Any]") -> None:
+    from caei.market import Cake
+    from caei.market.verifier import demand_costs
+
     proof = "the most possible" if outcome.optimal else f"no CAEI serves more than {outcome.bound}"
     print(f"{outcome.welfare} of {len(problem.demands)} agents served; {proof}.")
     print("Each has an income of 1." + " Copies may stay unsold." * outcome.leftovers + "\n")

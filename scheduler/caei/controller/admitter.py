@@ -10,7 +10,7 @@ import structlog
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Admission
-from caei.admission.model.snapshot import Nomination
+from caei.admission.model.reservations import Nomination
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -150,6 +150,7 @@ class Admitter:
             log.info("admitted", pod=str(pod), node=node, cost=round(cost, 6), via=via)
             message = f"Admitted to {node} at a cost of {cost:.3g} incomes ({via})"
             self._events.record(pod, "Admitted", message)
+            self._events.ignored_keys(pod)
             if group.warning:
                 self._events.record(pod, "GangUnknown", group.warning, is_warning=True)
             if cause := pod.devices.unjudged:
@@ -177,7 +178,7 @@ class Admitter:
     def _added(self, pod: Pod, node: str) -> dict[str, object]:
         """What else the ungating sets. A selector holds even if kube-scheduler leaves the plan."""
         added: dict[str, object] = {}
-        if pod.gang and pod.gang.membership:
+        if pod.gang and not any(value for key, value in pod.labels if key in names.GANG_KEYS):
             added["/metadata/labels"] = {**dict(pod.labels), names.GANG_MEMBER: "true"}
         if pod.topology and pod.topology.is_required:
             if (domain := self._cache.domain_of(node, key := pod.topology.key)) is None:

@@ -39,9 +39,10 @@ class Config(BaseModel):
         alias_generator=to_camel, extra="forbid", frozen=True, strict=True, allow_inf_nan=False
     )
 
-    incomes: Literal["job", "tenant"] = Field(
-        default="job",
-        description="Who gets an income. With `tenant`, queuing more jobs buys nothing.",
+    incomes: Literal["auto", "job", "tenant"] = Field(
+        default="auto",
+        description="Who gets an income. With `tenant`, queuing more jobs buys nothing. `auto` is "
+        "`tenant` while any namespace has a weight or a tenant label, and otherwise `job`.",
     )
     interval: Seconds = Field(
         default=5.0,
@@ -170,9 +171,12 @@ class Config(BaseModel):
         default="info", description="`debug` adds a line for each round."
     )
 
-    @property
-    def policy(self) -> Policy:
-        return Policy(**{name: getattr(self, name) for name in Policy.__struct_fields__})
+    def policy(self, has_tenants: bool) -> Policy:
+        """What a round reads, in a cluster that has weights or tenant labels, or none."""
+        settings = {name: getattr(self, name) for name in Policy.__struct_fields__}
+        if self.incomes == "auto":
+            settings["incomes"] = "tenant" if has_tenants else "job"
+        return Policy(**settings)
 
     @property
     def drivers(self) -> Drivers:

@@ -17,8 +17,11 @@ from caei.errors import CaeiError
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.client.api import Api
 from caei.kube.client.lease import Lease
+from caei.kube.client.lists import list_objects
+from caei.kube.client.resources import NAMESPACES, Object
 from caei.kube.client.rights import Right, missing_rights
 from caei.kube.client.writes import Writer
+from caei.kube.names import MANAGED
 from caei.supervisor import Supervisor
 
 log = structlog.get_logger()
@@ -57,6 +60,9 @@ class Daemon:
     def run(self, address: tuple[str, int], stop: threading.Event) -> None:
         """Serve the probes and admit pods until `stop` is set."""
         self._check_rights()
+        if self._dry_run and not self._manages_any():
+            log.info("no namespace is managed, so all pods count as if they were")
+            self._cache.is_preview = True
         self._metrics.leader.set_function(lambda: bool(self._elector.term) and not self._dry_run)
         probes = {"/healthz": self._why_unhealthy, "/readyz": self._why_unready}
         with serving(address, self._metrics.registry, probes) as url:
@@ -117,6 +123,10 @@ class Daemon:
 
     def _may_write(self) -> bool:
         return self._term is not None and self._elector.term == self._term
+
+    def _manages_any(self) -> bool:
+        managed = {"labelSelector": f"{MANAGED}=true"}
+        return any(list_objects(self._api, NAMESPACES.path(), Object, managed))
 
     def _check_rights(self) -> None:
         kinds = sorted({watch.resource for watch in self._watches if not watch.is_optional})

@@ -13,7 +13,7 @@ from functools import partial
 import structlog
 
 from caei.admission.model.preemption import Preemption
-from caei.admission.model.snapshot import Nomination
+from caei.admission.model.reservations import Nomination
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics

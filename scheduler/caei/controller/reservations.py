@@ -8,7 +8,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Job
-from caei.admission.model.snapshot import ReservationState, Snapshot
+from caei.admission.model.reservations import ReservationState
+from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.waits import Reason
 from caei.admission.queue.table import JobTable
 from caei.kube.cache.gangs.grouping import gang_of_key

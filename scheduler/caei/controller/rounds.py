@@ -1,24 +1,24 @@
 """The leader's work: decide when something has changed, carry it out, and say so."""
 
 import time
-from itertools import product
 
 import structlog
 from msgspec.structs import replace
 
 from caei.admission.decision import Decision
-from caei.admission.model.snapshot import ReservationState
+from caei.admission.model.reservations import ReservationState
 from caei.admission.model.waits import Reason
+from caei.admission.outlook.pace import Pace
 from caei.admission.round import decide
 from caei.controller.admitter import Admitter
 from caei.controller.config import Config
+from caei.controller.dry_run import DryRun
 from caei.controller.preemptions import PreemptionWriter
 from caei.controller.reporting.annotations import AnnotationWriter
 from caei.controller.reporting.events import CONTENDED, EventRecorder
 from caei.controller.reporting.metrics import Metrics
-from caei.controller.reporting.preemptions import terms_of
 from caei.controller.reporting.publisher import RoundPublisher
-from caei.controller.reporting.status import StatusWriter
+from caei.controller.reporting.status import News, StatusWriter
 from caei.controller.reservations import ReservationKeeper
 from caei.controller.scale_up import ScaleUpRequests
 from caei.kube.cache.cluster import ClusterCache
@@ -45,8 +45,8 @@ class Rounds:
         supervisor: Supervisor,
         dry_run: bool,
     ) -> None:
-        self._policy, self._cache, self._metrics = config.policy, cache, metrics
-        self._supervisor, self._dry_run = supervisor, dry_run
+        self._config, self._cache, self._metrics = config, cache, metrics
+        self._supervisor, self._dry_run = supervisor, DryRun(cache) if dry_run else None
         self._publisher = RoundPublisher(metrics)
         self._events = EventRecorder(
             writer, cache, metrics, lambda: self._admitter.wait_until_idle(_EVENT_YIELD_SECONDS)
@@ -56,14 +56,13 @@ class Rounds:
         )
         self._preemptions = PreemptionWriter(config, writer, cache, self._events, metrics)
         self._scale_up = ScaleUpRequests(config, writer, cache, self._events, metrics)
-        self._needs_scarcity = config.preemption or config.scale_up
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
         self._reservations: ReservationKeeper | None = None
         self._decided_revision = -1
-        self._unpriced: CacheView | None = None  # the last round's, until scarcity has read it
+        self._unpriced: tuple[News, CacheView] | None = None  # until scarcity has read it
         self._scarcity_due = 0.0
-        self._logged: set[str] = set()  # in a dry run
+        self._pace = Pace()
 
     def start(self) -> None:
         """Start the background writers."""
@@ -89,6 +88,7 @@ class Rounds:
             self._scale_up.tick(time.time())
             self._status.beat()
         self._refresh_scarcity()
+        self._metrics.tenants.accrue(self._publisher.scarcity, time.time())
         self._metrics.last_round.set(time.time())
 
     def reset(self) -> None:
@@ -96,6 +96,7 @@ class Rounds:
         self._admitter.reset()
         self._preemptions.start((), {})
         self._reservations = self._unpriced = None
+        self._pace = Pace()
         self._scale_up.reset()
         self._events.reset()
         self._metrics.stand_by()
@@ -115,26 +116,28 @@ class Rounds:
         view = self._cache.view()
         keeper = self._reservations = self._reservations or ReservationKeeper(view)
         snapshot = keeper.snapshot(view, time.time())
-        if self._needs_scarcity:
-            if not self._publisher.scarcity:
-                self._publisher.update_scarcity(snapshot, view.running)
-            snapshot = replace(snapshot, scarcity=self._publisher.scarcity)
-        decision = decide(snapshot, self._policy)
+        if (self._config.preemption or self._config.scale_up) and not self._publisher.scarcity:
+            self._publisher.update_scarcity(snapshot, view.running)
+        snapshot = replace(snapshot, scarcity=self._publisher.scarcity)
+        decision = decide(snapshot, policy := self._config.policy(view.has_tenants))
         seconds = time.perf_counter() - began
         if self._dry_run:
             keeper.record(replace(decision.reservation_state, nominations={}), set())
-            self._log_dry_run(decision)
+            self._dry_run.record(snapshot, policy, decision)
         else:
             keeper.record(decision.reservation_state, {a.job.key for a in decision.admissions})
             self._admitter.admit(decision.admissions, decision.reservation_state.nominations)
             self._preemptions.start(decision.preemptions, decision.reservation_state.nominations)
-            self._scale_up.record(snapshot, decision)
+            self._scale_up.record(snapshot, policy, decision)
             self._explain(view, decision, keeper.state)
         tenants = {namespace.tenant for namespace in view.namespaces}
         self._publisher.round(snapshot, decision, view.blocked, seconds, tenants)
-        self._status.show(snapshot, self._publisher.prices)
+        self._pace.record(decision, policy.incomes, snapshot.now)
+        after = replace(view.snapshot, reservation_state=keeper.state, scarcity=snapshot.scarcity)
+        news = News(after, policy.incomes, self._publisher.prices, self._pace.copy(), view.groups)
+        self._status.show(news)
         self._metrics.unschedulable.set(view.unschedulable)
-        self._unpriced = view
+        self._unpriced = news, view
         admitted, waiting = len(decision.admissions), len(decision.waiting)
         log.debug("round", admitted=admitted, waiting=waiting, seconds=seconds)
 
@@ -144,25 +147,15 @@ class Rounds:
         self._annotations.update(unusual, state, view)
         self._events.waiting(decision, unusual, view)
         self._events.stuck(view.stuck)
-        self._events.settings(view.namespaces)
-
-    def _log_dry_run(self, decision: Decision) -> None:
-        for admission in decision.admissions:
-            if admission.job.key not in self._logged:
-                pods = self._cache.pods_of(admission.job.key)
-                for pod, node in zip(pods, admission.nodes, strict=False):
-                    log.info("would admit", pod=str(pod), node=node, cost=admission.cost)
-        for each in (each for each in decision.preemptions if each.job.key not in self._logged):
-            for winner, victim in product(self._cache.pods_of(each.job.key)[:1], each.victims):
-                for job in self._cache.owners_of(victim.job.key):
-                    terms = terms_of(each, victim)
-                    log.info("would preempt", job=str(job), winner=str(winner), terms=terms)
-        self._logged = {each.job.key for each in decision.admissions}
-        self._logged |= {each.job.key for each in decision.preemptions}
+        self._events.settings(view, self._config.incomes)
 
     def _refresh_scarcity(self) -> None:
         now = time.monotonic()
         if self._unpriced and now >= self._scarcity_due:
-            view, self._unpriced = self._unpriced, None
-            self._publisher.update_scarcity(view.snapshot, view.running)
+            (news, view), self._unpriced = self._unpriced, None
+            self._publisher.update_scarcity(news.snapshot, view.running)
+            scarcity = self._publisher.scarcity
+            self._status.show(news._replace(snapshot=replace(news.snapshot, scarcity=scarcity)))
+            if self._dry_run:
+                self._dry_run.sum_up(scarcity)
             self._scarcity_due = now + max(_SCARCITY_SECONDS, 50 * (time.monotonic() - now))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from caei.admission.decision import Decision, Waits
-from caei.admission.model.snapshot import Snapshot
-from caei.admission.scale_up import in_market_order, lacking_nodes
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.outlook.order import in_market_order, lacking_nodes
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -45,14 +45,14 @@ class ScaleUpRequests:
         """Begin again from what the pods show."""
         self._since: dict[str, float] = {}  # by job key
         self._pauses: dict[str, _Pause] = {}
-        self._round: tuple[Snapshot, Waits] | None = None
+        self._round: tuple[Snapshot, Policy, Waits] | None = None
         self._is_stale = True
         self.queue.keep(lambda uid: False)
 
-    def record(self, snapshot: Snapshot, decision: Decision) -> None:
+    def record(self, snapshot: Snapshot, policy: Policy, decision: Decision) -> None:
         """Take a round's outcome."""
         if self._config.scale_up:
-            self._round, self._is_stale = (snapshot, lacking_nodes(decision)), True
+            self._round, self._is_stale = (snapshot, policy, lacking_nodes(decision)), True
 
     def tick(self, now: float) -> None:
         """Queue the writes that are due. Marks are taken off even where scale-up is off."""
@@ -72,14 +72,14 @@ class ScaleUpRequests:
             self.queue.put(uid, uid not in marked)
         self._metrics.asking_for_nodes.set(len(pods))
 
-    def _choose(self, snapshot: Snapshot, waits: Waits, now: float) -> None:
+    def _choose(self, snapshot: Snapshot, policy: Policy, waits: Waits, now: float) -> None:
         known = waits.jobs.take(np.flatnonzero(waits.jobs.has(self._pauses)))
         self._pauses = {job.key: self._pauses[job.key] for job in known}
         paused = {key for key, pause in self._pauses.items() if pause.until}
         waits = waits.take(np.flatnonzero(~waits.jobs.has(paused)))
         # Those that ask keep their places: nodes may be on their way.
         before, self._since, self._is_stale, count = self._since, {}, False, 0
-        for job in in_market_order(waits, before, snapshot, self._config.policy) if waits else ():
+        for job in in_market_order(waits, before, snapshot, policy) if waits else ():
             if count >= self._config.scale_up_pods:
                 break
             count += len(pods := self._cache.pods_of(job.key))

@@ -6,10 +6,11 @@ GATE = "caei.dev/admission"
 MANAGED = "caei.dev/managed"
 TENANT = "caei.dev/tenant"
 WEIGHT = "caei.dev/weight"
+LIMIT = "caei.dev/limit"
 PREEMPTIBLE = "caei.dev/preemptible"
 CHECKPOINT_INTERVAL = "caei.dev/checkpoint-interval"  # or on a pod
 
-# On a pod, by its owner: a label that names its gang, and the annotation that gives the size.
+# On a pod, by its owner: the key that names its gang, and the one that gives the size.
 GANG_KEYS = {
     "caei.dev/gang": "caei.dev/gang-size",
     "kueue.x-k8s.io/pod-group-name": "kueue.x-k8s.io/pod-group-total-count",

@@ -8,7 +8,8 @@ from caei.admission.decision import Decision
 from caei.admission.model.jobs import Admission, Job, RunningJob, Shape, total_demand
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Join
-from caei.admission.model.snapshot import ReservationState, Snapshot
+from caei.admission.model.reservations import ReservationState
+from caei.admission.model.snapshot import Snapshot
 from caei.admission.pricing.scarcity import scarcity
 from caei.admission.queue.table import JobTableBuilder
 from caei.simulator.workload import Workload
@@ -30,7 +31,8 @@ class SimulatedCluster:
         self.work_lost = 0.0  # in the main good, times seconds
         self.within_share: set[str] = set()  # the jobs that kept their tenant so on arrival
         self.were_split: list[bool] = []  # for each start of a gang, on nodes that have domains
-        self._weights, self._good = workload.weights, workload.main_good
+        self._weights, self._limits = workload.weights, workload.limits
+        self._good = workload.main_good
         self._submissions = {each.job.key: each for each in workload.submissions}
         self._left = {each.job.key: each.duration for each in workload.submissions}
         jobs = (each.job for each in workload.submissions)
@@ -73,7 +75,9 @@ class SimulatedCluster:
         if self.now >= self._scarcity_due and self.running and len(jobs):
             self._scarcity = scarcity(self.node_set, self.running + Counter(jobs.shape_counts()))
             self._scarcity_due = self.now + _SCARCITY_SECONDS
-        return Snapshot(self.node_set, jobs, usage, self._weights, state, self.now, self._scarcity)
+        return Snapshot(
+            self.node_set, jobs, usage, self._weights, state, self.now, self._limits, self._scarcity
+        )
 
     def carry_out(self, decision: Decision) -> None:
         """Start the jobs that a round admitted, and stop its victims."""
@@ -96,6 +100,7 @@ class SimulatedCluster:
         running = RunningJob(
             *(key, job.tenant, job.pods, admission.nodes, self.now, job.priority, job.created),
             is_preemptible=True,
+            namespace=job.namespace,
             stops=len(self.runs[key]),
             checkpoint_interval=self._submissions[key].checkpoint_interval,
         )
@@ -134,7 +139,7 @@ class SimulatedCluster:
         self.usage.index(job, sign)
         for shape, node in zip(job.pods, job.nodes, strict=True):
             self.usage.occupy(node, shape, sign)
-            self.usage.charge(job.tenant, shape, sign)
+            self.usage.charge(job.tenant, shape, sign, job.namespace)
             for good, amount in shape.demand.items():
                 self._used[good] += sign * amount
             self.running[shape] += sign

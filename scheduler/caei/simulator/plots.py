@@ -1,4 +1,4 @@
-"""Line plots as self-contained SVG."""
+"""Line and bar plots as self-contained SVG."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -23,14 +23,9 @@ def line_plot(
         left, up = _WIDTH * x / x_ticks[-1], _HEIGHT * y / y_ticks[-1]
         return round(_LEFT + left, 1), round(_TOP + _HEIGHT - up, 1)
 
-    width, bottom = _LEFT + _WIDTH + _LEGEND, _TOP + _HEIGHT
-    parts = [
-        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {bottom + 48}" role="img" '
-        f'font-family="sans-serif" font-size="12" fill="#333"><title>{escape(title)}</title>',
-        '<rect width="100%" height="100%" fill="#fff"/>',
-        _text(_LEFT, 22, title, 'font-size="15" font-weight="bold"'),
-        _text(_LEFT + _WIDTH / 2, bottom + 38, x_label, 'text-anchor="middle"'),
-    ]
+    bottom = _TOP + _HEIGHT
+    parts = _frame(title, bottom + 48)
+    parts.append(_text(_LEFT + _WIDTH / 2, bottom + 38, x_label, 'text-anchor="middle"'))
     for tick in y_ticks:
         _, y = at(0, tick)
         parts.append(f'<path d="M{_LEFT} {y}h{_WIDTH}" stroke="#e4e4e4"/>')
@@ -41,8 +36,38 @@ def line_plot(
         stroke = f'fill="none" stroke="{colour}" stroke-width="2" stroke-linejoin="round"'
         x, y = _LEFT + _WIDTH + 16, _TOP + 20 * number
         parts.append(f'<polyline points="{path}" {stroke}/><path d="M{x} {y}h16" {stroke}/>')
-        parts.append(_text(x + 22, y + 4, name if len(name) < 24 else f"{name[:22]}…"))
+        parts.append(_text(x + 22, y + 4, _short(name)))
     return "\n".join([*parts, "</svg>"])
+
+
+def bar_plot(title: str, bars: Mapping[str, tuple[float, float | None]]) -> str:
+    """Parts of a whole, each with a tick where it has one to be compared with."""
+    parts = _frame(title, _TOP + 24 * len(bars))
+    for number, (name, (part, tick)) in enumerate(bars.items()):
+        y, length = _TOP + 24 * number, round(_WIDTH * min(1, part), 1)
+        colour = _COLOURS[3 if tick is not None and part > tick * (1 + 1e-9) else 0]
+        parts.append(_text(_LEGEND - 8, y + 12, _short(name), 'text-anchor="end"'))
+        parts.append(f'<rect x="{_LEGEND}" y="{y}" width="{length}" height="16" fill="{colour}"/>')
+        parts.append(_text(_LEGEND + _WIDTH + 48, y + 12, f"{part:.0%}", 'text-anchor="end"'))
+        if tick is not None:
+            x = round(_LEGEND + _WIDTH * tick, 1)
+            parts.append(f'<path d="M{x} {y - 3}v22" stroke="#000" stroke-width="2"/>')
+    return "\n".join([*parts, "</svg>"])
+
+
+def _frame(title: str, height: int) -> list[str]:
+    width = _LEFT + _WIDTH + _LEGEND
+    return [
+        f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" '
+        f'role="img" font-family="sans-serif" font-size="12" fill="#333">'
+        f"<title>{escape(title)}</title>",
+        '<rect width="100%" height="100%" fill="#fff"/>',
+        _text(_LEFT, 22, title, 'font-size="15" font-weight="bold"'),
+    ]
+
+
+def _short(name: str) -> str:
+    return name if len(name) < 24 else f"{name[:22]}…"
 
 
 def _text(x: float, y: float, text: str, attributes: str = "") -> str:

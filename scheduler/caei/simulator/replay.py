@@ -13,7 +13,7 @@ from msgspec.structs import replace
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.published import PublishedPrices
+from caei.admission.outlook.published import PublishedPrices
 from caei.admission.round import decide
 from caei.simulator.baselines import backfill, drf, fifo
 from caei.simulator.cluster import SimulatedCluster

@@ -1,13 +1,13 @@
-"""Replays side by side: a table, and one HTML page that needs nothing else."""
+"""Replays side by side: as a table, and as a page of plots."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from html import escape
 
 import numpy as np
 
 from caei.admission.model.nodes import NodeSet
 from caei.quantity import format_duration, plural_noun, units_per_whole
+from caei.simulator.page import element, page, table
 from caei.simulator.plots import MAX_LINES, Line, line_plot
 from caei.simulator.replay import Replay, Sample
 
@@ -22,26 +22,13 @@ _WAITS = {
     "over_8_gpus_mean_wait": "Over 8",
     "within_share_mean_wait": "Within share",
 }
-_PAGE = """<!doctype html>
-<html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
-<title>caei simulation</title>
-<style>
-body {{ font: 15px/1.5 sans-serif; max-width: 860px; margin: 2em auto; padding: 0 1em }}
-table {{ border-collapse: collapse; width: 100% }}
-th, td {{ padding: .3em .6em; text-align: right; border-bottom: 1px solid #e4e4e4 }}
-th:first-child, td:first-child {{ text-align: left }}
-svg {{ margin-top: 1.5em }}
-</style>
-<h1>caei simulation</h1>
-<p>{workload}</p>
-<table>{rows}</table>
-<p>From 8-GPU jobs to within share, the columns show mean waits. Light tenants are the smallest, who
-together submit at most a quarter of the jobs. Per GPU weights each job by its size. A job is within
-share if it kept its tenant within an equal share when it arrived. Busy is the mean from when a job
-first has to wait until the last one arrives. Work lost is what preemption destroyed.</p>
-{plots}
-</html>
-"""
+_LEGEND = (
+    "From 8-GPU jobs to within share, the columns show mean waits. Light tenants are the smallest, "
+    "who together submit at most a quarter of the jobs. Per GPU weights each job by its size. A "
+    "job is within share if it kept its tenant within an equal share when it arrived. Busy is the "
+    "mean from when a job first has to wait until the last one arrives. Work lost is what "
+    "preemption destroyed."
+)
 _percent = "{:.0%}".format
 
 
@@ -63,18 +50,11 @@ def summary_table(replays: Mapping[str, Replay]) -> list[list[str]]:
 def html_page(replays: Mapping[str, Replay]) -> str:
     workload = next(iter(replays.values())).workload
     tenants = len({each.job.tenant for each in workload.submissions})
-    rows = (
-        "<tr>" + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row)
-        for number, row in enumerate(summary_table(replays))
-        for tag in ["td" if number else "th"]
-    )
-    return _PAGE.format(
-        workload=f"Jobs: {len(workload.submissions):,}. "
-        f"Nodes: {sum(node.is_open for node in workload.nodes):,}. "
-        f"Tenants: {tenants:,}.",
-        rows="\n".join(rows),
-        plots="\n".join([wait_plot(replays), *_plots_over_time(replays)]),
-    )
+    nodes = sum(node.is_open for node in workload.nodes)
+    sizes = f"Jobs: {len(workload.submissions):,}. Nodes: {nodes:,}. Tenants: {tenants:,}."
+    parts = [element("p", text) for text in (sizes, *workload.notes)]
+    parts += [table(summary_table(replays)), element("p", _LEGEND)]
+    return page("caei simulation", [*parts, wait_plot(replays), *_plots_over_time(replays)])
 
 
 def wait_plot(replays: Mapping[str, Replay]) -> str:

@@ -2,10 +2,12 @@
 
 import dataclasses
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
+from pathlib import Path
 from typing import Self
 
 from msgspec import Struct
@@ -14,11 +16,12 @@ from msgspec.structs import replace
 from caei.admission.model.jobs import Job
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.topology import Node
-from caei.admission.model.usage import Usage
+from caei.admission.model.usage import Bundle, Usage
 from caei.errors import InputError
 
 GPU = "nvidia.com/gpu"
 POD_SLOTS = 110  # the kubelet's default
+MAX_NODES = 100_000
 _SHORTEST, _LONGEST = 30.0, 6 * 3600.0
 
 
@@ -30,6 +33,13 @@ class Submission(Struct, frozen=True):
     checkpoint_interval: float = math.inf
 
 
+def skipped_note(path: Path, skipped: Counter[str]) -> list[str]:
+    """A note of a file's skipped rows, from their counts by cause; none if there are none."""
+    causes = "; ".join(f"{cause}: {count:,}" for cause, count in skipped.most_common())
+    rows = f"{skipped.total():,} row{'s' * (skipped.total() > 1)}"
+    return [f"{path}: skipped {rows} ({causes})."] * bool(skipped)
+
+
 @dataclass(frozen=True)
 class Workload:
     """The nodes, and the jobs that will be submitted to them."""
@@ -38,7 +48,9 @@ class Workload:
     submissions: Sequence[Submission]
     usage: Usage = field(default_factory=Usage)  # what is there from the start, and stays
     weights: Mapping[str, Fraction] = field(default_factory=dict)
-    warning: str = ""  # about what its file held and it does not
+    limits: Mapping[str, Bundle] = field(default_factory=dict)
+    has_tenants: bool = False  # by an admin's choice, which `incomes: auto` reads
+    notes: Sequence[str] = ()  # on what its files held and it does not, or the other way round
 
     @cached_property
     def main_good(self) -> str:

@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Alike, Join
 from caei.admission.model.snapshot import Policy
+from caei.admission.outlook.order import in_market_order, lacking_nodes
 from caei.admission.round import decide
-from caei.admission.scale_up import in_market_order, lacking_nodes
 from caei.kube.names import PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
 from tests.support.devices import DeviceScenario
 from tests.support.placement import RACK, ZONE

@@ -8,13 +8,13 @@ from functools import cache
 import pytest
 from msgspec.structs import replace
 
-from caei.admission.model.jobs import RunningJob
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Submission, Workload
 from tests.support.builders import (
-    GPU,
+    NOW,
+    filled,
     hold,
     job,
     node,
@@ -24,39 +24,10 @@ from tests.support.builders import (
     stopped,
 )
 
-NOW = 100_000
-
 
 @pytest.fixture(params=["job", "tenant"])
 def policy(request):
     return Policy(request.param, preemption=True, overdue_after=math.inf)
-
-
-def filled(seed):
-    """A random cluster, once some copies of its waiting jobs have started on it."""
-    rng, before = random.Random(seed), random_snapshot(seed)
-    copies = [replace(j, key=f"r{n}{j.key}") for n in range(3) for j in before.jobs]
-    singles = [j for j in before.jobs[:4] if len(j.pods) == 1]
-    copies += [replace(j, key=f"g{j.key}", pods=j.pods * 2, priority=9) for j in singles]
-    usage = before.usage.copy()
-    for each in decide(Snapshot(before.node_set, copies, before.usage), Policy()).admissions:
-        its = RunningJob(
-            each.job.key,
-            rng.choice("xxxy"),
-            each.job.pods,
-            each.nodes,
-            NOW - rng.choice([1, 600, 30_000, 99_000]),
-            rng.choice([-1, 0, 0, 5]),
-            rng.randint(0, 20),
-            is_preemptible=rng.random() < 0.9,
-            stops=rng.choice([0, 0, 0, 2, 3]),
-            checkpoint_interval=rng.choice([math.inf, 1800]),
-            budgets=("pdb",) * len(each.nodes) * (rng.random() < 0.2),
-            gone_by=rng.choice([None] * 30 + [NOW - 1, NOW + 1]),
-        )
-        hold(usage, its)
-    scarcity = {good: rng.random() for good in ("cpu", GPU)}
-    return replace(before, usage=usage, now=NOW, scarcity=scarcity, disruptions={"pdb": seed % 3})
 
 
 @cache

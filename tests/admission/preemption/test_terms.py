@@ -9,7 +9,8 @@ from msgspec.structs import replace
 from caei.admission.audit import AuditError, audit
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.preemption import Victim
-from caei.admission.model.snapshot import Nomination, Policy, ReservationState
+from caei.admission.model.reservations import Nomination, ReservationState
+from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
 from tests.support.builders import (

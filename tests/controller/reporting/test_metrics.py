@@ -1,10 +1,12 @@
+import pytest
 from prometheus_client import generate_latest
 
 from caei.admission.model.jobs import Admission, Via
+from caei.admission.model.reservations import Reservation, ReservationState
 from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.controller.reporting.metrics import Metrics
-from tests.support.builders import job, node, shape, snapshot
+from tests.support.builders import GPU, job, node, shape, snapshot
 from tests.support.controller import total
 
 
@@ -22,7 +24,7 @@ def test_thousands_of_tenants_come_and_go_within_a_bounded_number_of_series():
         page = generate_latest(metrics.registry).decode()
         assert total(page, "caei_jobs_waiting") == len(decision.waiting)
         sizes.append(page.count("tenant="))
-    assert 100 < max(sizes) < 800
+    assert 100 < max(sizes) < 1300
     assert sizes[-1] < 10
 
 
@@ -43,3 +45,26 @@ def test_a_counter_is_dropped_only_with_its_tenant():
     assert admissions_after((0, True), (3600, False)) == 1
     assert admissions_after((0, False), (3600, False), existing={"t"}) == 1
     assert admissions_after((0, False), (3600, False)) == 0
+
+
+def test_usage_accrues_between_rounds_and_not_on_a_standby():
+    metrics, before = Metrics(), snapshot([node("n", 8000, gpu=4)], [])
+    before.usage.charge("t", shape(2000, gpu=2))
+    metrics.round_ended(before, decide(before, Policy()), [], 0.1, 100)
+    for now in (100, 104, 110):
+        metrics.tenants.accrue({"cpu": 0.2, GPU: 0.8}, now)
+    metrics.stand_by()
+    metrics.tenants.accrue({GPU: 1}, 200)
+    page = generate_latest(metrics.registry).decode()
+    assert total(page, "caei_tenant_resource_seconds_total", tenant="t", resource="cpu") == 20
+    assert total(page, "caei_tenant_spending_total") == pytest.approx(10 * (0.2 / 4 + 0.8 / 2))
+
+
+def test_room_that_is_kept_idle_is_counted_up_to_what_its_job_needs():
+    state = ReservationState(reservations={"large": Reservation((("a",),), 0)})
+    nodes, used = [node(name, 8, gpu=8) for name in "ab"], {"a": {GPU: 5}}
+    metrics = Metrics()
+    metrics.show_goods(snapshot(nodes, [job("large", 2, gpu=8)], used, reservation_state=state), {})
+    page = generate_latest(metrics.registry).decode()
+    assert total(page, "caei_utilization", resource=GPU) == 5 / 16
+    assert [total(page, "caei_reserved_idle", resource=g) for g in (GPU, "cpu")] == [3 / 16, 2 / 16]

@@ -59,7 +59,7 @@ class _Checker:
     def start(self, job: Job, nodes: tuple[str, ...]) -> None:
         for shape, node in zip(job.pods, nodes, strict=True):
             self._usage.occupy(node, shape)
-            self._usage.charge(job.tenant, shape)
+            self._usage.charge(job.tenant, shape, +1, job.namespace)
 
     def overcommitted(self, later: list[Admission]) -> Iterator[str]:
         """Whether the round went on to sell a winner's room."""
@@ -108,7 +108,7 @@ class _Checker:
     def _stop(self, job: RunningJob, frees_room: bool = True) -> None:
         self._usage.index(job, -1)
         for shape, node in zip(job.pods, job.nodes, strict=True):
-            self._usage.charge(job.tenant, shape, -1)
+            self._usage.charge(job.tenant, shape, -1, job.namespace)
             if frees_room:
                 self._usage.occupy(node, shape, -1)
 

@@ -1,4 +1,4 @@
-"""Checking that admitted pods may run on their nodes, and have room there."""
+"""Checking that admitted pods may run on their nodes, have room there, and keep to limits."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -24,6 +24,7 @@ def unsafe(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
             yield f"{admission.job.key} starts in part"
         for name, shape in zip(admission.nodes, admission.job.pods, strict=False):
             placed[name].append(shape)
+    yield from _over_limits(snapshot, decision)
     nodes = {name: node for name in placed if (node := _open_nodes(snapshot.node_set).get(name))}
     for name, shapes in placed.items():
         if name not in nodes or not all(map(nodes[name].suits, {s.constraints for s in shapes})):
@@ -37,3 +38,14 @@ def unsafe(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
         for good, amount in added.items():
             if used.get(good, 0) + amount > nodes[name].allocatable.get(good, 0):
                 yield f"{name} is overcommitted in {good}"
+
+
+def _over_limits(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
+    added: defaultdict[str, Counter[str]] = defaultdict(Counter)
+    for job in (each.job for each in decision.admissions if each.job.namespace in snapshot.limits):
+        added[job.namespace].update(job.demand)
+    for namespace, amounts in added.items():
+        held = snapshot.usage.by_namespace.get(namespace, {})
+        for good, most in snapshot.limits[namespace].items():
+            if amounts[good] and held.get(good, 0) + amounts[good] > most:
+                yield f"{namespace} is over its limit of {good}"

@@ -61,6 +61,7 @@ class Job(Struct, frozen=True, gc=False):
     arrival: int = 0  # orders jobs created within the same second
     resumes: bool = False  # the rest of a gang that has started, or a pod that lost its node
     may_preempt: bool = True
+    namespace: str = ""
 
     @property
     def demand(self) -> Mapping[str, int]:
@@ -103,6 +104,7 @@ class RunningJob(Struct, frozen=True, gc=False):
     budgets: tuple[str, ...] = ()  # the disruption budgets over it, once for each pod
     gone_by: float | None = None  # while it is terminating
     stopped_for: str = ""  # the key of the job that it is making way for
+    namespace: str = ""
 
     def unsaved(self, now: float) -> float:
         """The seconds of work that a stop would destroy."""

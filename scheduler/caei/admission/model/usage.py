@@ -57,6 +57,7 @@ class Usage(Struct, frozen=True):
     marks: Marks = {}
     permanent_marks: Marks = {}
     releasing: Totals = {}  # by node: the devices in `used` whose pods have gone
+    by_namespace: Totals = {}  # admitted pods only
 
     def occupy(self, node: str, shape: Shape, sign: int = 1, is_permanent: bool = False) -> None:
         """Count a pod on its node."""
@@ -75,8 +76,10 @@ class Usage(Struct, frozen=True):
         marks = tuple(mark for mark in shape.pod_rules.marks if not mark.is_ordered)
         self.occupy(node, Shape(shape.demand, shape.constraints, PodRules(marks)))
 
-    def charge(self, tenant: str, shape: Shape, sign: int = 1) -> None:
-        """Count a pod against its tenant."""
+    def charge(self, tenant: str, shape: Shape, sign: int = 1, namespace: str = "") -> None:
+        """Count a pod against its tenant, and its namespace."""
+        if namespace:
+            add_usage(self.by_namespace, namespace, shape.demand, sign)
         add_usage(self.by_tenant, tenant, shape.demand, sign)
         add_usage(self.by_rule.setdefault(shape.constraints, {}), tenant, shape.demand, sign)
         if not self.by_rule[shape.constraints]:
@@ -123,6 +126,7 @@ class Usage(Struct, frozen=True):
             dict(self.marks),
             dict(self.permanent_marks),
             dict(self.releasing),
+            dict(self.by_namespace),
         )
 
 

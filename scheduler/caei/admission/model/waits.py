@@ -26,6 +26,7 @@ class Reason(StrEnum):
     PREEMPTING = "preempting"
     SUSPENDED = "suspended"
     CLAIM_NOT_READY = "claim_not_ready"
+    NAMESPACE_LIMIT = "namespace_limit"
 
 
 class Wait(Struct, frozen=True, gc=False):
@@ -33,3 +34,7 @@ class Wait(Struct, frozen=True, gc=False):
 
     reason: Reason
     message: str
+
+
+# The reasons that time alone will end.
+IN_LINE = (Reason.NO_ROOM, Reason.PRICED_OUT, Reason.RESERVED, Reason.NAMESPACE_LIMIT)

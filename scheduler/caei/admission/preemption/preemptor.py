@@ -10,15 +10,16 @@ import numpy as np
 from caei.admission.builder import DecisionBuilder
 from caei.admission.model.jobs import Job
 from caei.admission.model.preemption import TERMINATION_MARGIN_SECONDS, Preemption
-from caei.admission.model.snapshot import Nomination, Policy, ReservationState, Snapshot
+from caei.admission.model.reservations import Nomination, ReservationState
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.placement.assign import Assignments
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting, fitting_when_empty
 from caei.admission.placement.gangs import find
 from caei.admission.preemption.rules import Rules
-from caei.admission.preemption.victims import Plan, plan_for
+from caei.admission.preemption.victims import Plan, plan_for, plan_within_limit
 from caei.admission.reservations import usable_sets
-from caei.market.numeric.arrays import Amounts, Indices, stable_order
+from caei.market.numeric.arrays import Amounts, Bools, Indices, stable_order
 
 _MAX_HOLD_SECONDS = 3600.0
 # The work limits of a round. A job whose search failed tries again after a tenth of its wait.
@@ -41,7 +42,7 @@ class Preemptor:
         self._buyers: list[Indices] = []
         self._misses, self._has_skipped = 0, False
 
-    def place_nominated(self, capacity: FreeCapacity) -> Assignments:
+    def place_nominated(self, capacity: FreeCapacity, capped: Bools) -> Assignments:
         """Assign the jobs whose victims are gone. The others' room leaves the supply."""
         assignments: Assignments = {}
         if not (nominations := self._before.nominations):
@@ -52,7 +53,7 @@ class Preemptor:
             pods = queue.pods(queue.kind_of[job])
             usable = usable_sets(capacity, job, [nomination.nodes])
             is_overdue = self._snapshot.now >= nomination.deadline
-            if usable and capacity.holds(pods, usable[0]):
+            if usable and not capped[job] and capacity.holds(pods, usable[0]):
                 assignments[job] = usable[0]
                 capacity.take(pods, usable[0])
             elif usable and not is_overdue and future.holds(pods, usable[0]):
@@ -91,6 +92,26 @@ class Preemptor:
                 heapq.heappush(turns, turn(line, job))
         self._has_skipped |= bool(turns)
 
+    def preempt_within_namespaces(self, jobs: Indices) -> None:
+        """Let jobs that lack headroom stop lower priorities of their namespace, and no others."""
+        if not (self._policy.preemption and len(jobs) and self._snapshot.usage.running):
+            return
+        queue, rules, future = self._queue, self._rules(), self._future()
+        for room in self._reserved(jobs).values():
+            future.free -= np.minimum(room, future.free.clip(min=0))
+        for line, first in self._lines(jobs, "namespace"):
+            for job in itertools.chain([first], line):
+                waiting, kind = queue.jobs[job], int(queue.kind_of[job])
+                if not rules.excess(waiting):  # it is coming free anyway, or kept for a job ahead
+                    break
+                if self._misses >= _MAX_MISSES or len(self.preemptions) >= _MAX_WINNERS:
+                    self._has_skipped = True
+                    return
+                if (plan := plan_within_limit(future, rules, waiting, kind)) is None:
+                    self._miss(waiting)
+                    break
+                self._win(job, plan, future, rules)
+
     def state(self) -> ReservationState:
         """What the next round is to know."""
         if not (self._policy.preemption or self._held):
@@ -105,15 +126,15 @@ class Preemptor:
         review_at = min(moments, default=math.inf)
         return ReservationState(review_at=review_at, nominations=held, next_search=pauses)
 
-    def _lines(self, jobs: Indices) -> list[tuple[Iterator[int], int]]:
-        """Each tenant's jobs that may search now, by priority and age, and the first of them."""
+    def _lines(self, jobs: Indices, owner: str = "tenant") -> list[tuple[Iterator[int], int]]:
+        """Each owner's jobs that may search now, by priority and age, and the first of them."""
         if not len(jobs):
             return []
-        queue, tenant_of = self._queue, self._queue.jobs.column("tenant")
+        queue, owner_of = self._queue, self._queue.jobs.column(owner)
         jobs = jobs[fitting_when_empty(queue, jobs)]
         jobs = jobs[np.argsort(-queue.priority[jobs], kind="stable")]
-        jobs = jobs[stable_order(tenant_of[jobs])]
-        ends = np.bincount(tenant_of[jobs]).cumsum().tolist()
+        jobs = jobs[stable_order(owner_of[jobs])]
+        ends = np.bincount(owner_of[jobs]).cumsum().tolist()
         lines = (self._ready(jobs[a:b]) for a, b in itertools.pairwise([0, *ends]) if a < b)
         return [(line, job) for line in lines if (job := next(line, -1)) >= 0]
 
@@ -135,29 +156,38 @@ class Preemptor:
         rules: Rules,
         reserved: dict[int, Amounts],
     ) -> bool:
-        queue, now = self._queue, self._snapshot.now
+        queue = self._queue
         waiting, kind, trial = queue.jobs[job], int(queue.kind_of[job]), future.copy()
         for holder, room in reserved.items():
             trial.free -= np.minimum(room * (holder != job), trial.free.clip(min=0))
         # If the room is coming free anyway, the market sells it.
         if (nodes := find(trial, kind)) is not None:
             rules.expect_start(waiting)
-        else:
-            if (plan := plan_for(trial, rules, waiting, kind)) is None:
-                pause = max(_LEAST_PAUSE_SECONDS, (now - waiting.created) / 10)
-                self._next_search[waiting.key] = now + min(pause, _MAX_PAUSE_SECONDS)
-                self._misses += 1
-                return False
-            for victim in plan.victims:
-                future.vacate(victim)
-                rules.count_stop(victim)
-            order = future.binding_order(queue.pods(kind), nodes := plan.nodes)
-            self._nominate(job, waiting, plan, rules, tuple(order or ()))
-            capacity.reserve(queue.pods(kind), nodes)
+            future.take(queue.pods(kind), nodes)
+        elif plan := plan_for(trial, rules, waiting, kind, rules.offers(waiting)):
+            self._win(job, plan, future, rules)
+            capacity.reserve(queue.pods(kind), plan.nodes)
             reserved.pop(job, None)
-            rules.count_start(waiting)
-        future.take(queue.pods(kind), nodes)
+        else:
+            self._miss(waiting)
+            return False
         return True
+
+    def _miss(self, waiting: Job) -> None:
+        now = self._snapshot.now
+        pause = max(_LEAST_PAUSE_SECONDS, (now - waiting.created) / 10)
+        self._next_search[waiting.key] = now + min(pause, _MAX_PAUSE_SECONDS)
+        self._misses += 1
+
+    def _win(self, job: int, plan: Plan, future: FreeCapacity, rules: Rules) -> None:
+        waiting, pods = self._queue.jobs[job], self._queue.pods(self._queue.kind_of[job])
+        for victim in plan.victims:
+            future.vacate(victim)
+            rules.count_stop(victim)
+        order = future.binding_order(pods, plan.nodes)
+        self._nominate(job, waiting, plan, rules, tuple(order or ()))
+        rules.count_start(waiting)
+        future.take(pods, plan.nodes)
 
     def _nominate(
         self, job: int, waiting: Job, plan: Plan, rules: Rules, order: tuple[int, ...]

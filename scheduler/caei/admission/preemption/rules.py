@@ -9,7 +9,6 @@ import numpy as np
 from caei.admission.model.jobs import Job, RunningJob, total_demand
 from caei.admission.model.preemption import (
     ALLOWANCE_SECONDS,
-    LEAST_PRICE,
     WAIT_PART,
     Ground,
     Victim,
@@ -17,6 +16,7 @@ from caei.admission.model.preemption import (
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import Bundle, add_usage, dominant_share
 from caei.admission.preemption.candidates import Candidates
+from caei.admission.pricing.scarcity import unit_prices
 from caei.market.numeric.arrays import Bools
 
 _ROUNDING = 1 - 1e-9
@@ -28,29 +28,27 @@ class Rules:
     def __init__(self, snapshot: Snapshot, policy: Policy, waiting_tenants: Iterable[str]) -> None:
         self._snapshot, self._by_tenant = snapshot, policy.incomes == "tenant"
         self._held, self._disruptions = dict(snapshot.usage.by_tenant), dict(snapshot.disruptions)
+        self._by_namespace = dict(snapshot.usage.by_namespace)
         self._stopped: list[RunningJob] = []
         self._expected: dict[str, Bundle] = {}
         self._weights = sum(map(snapshot.weight, {*self._held, *waiting_tenants}))
-        self._prices = {
-            good: max(snapshot.scarcity.get(good, 0), LEAST_PRICE) / total
-            for good, total in snapshot.node_set.total.items()
-        }
+        self._prices = unit_prices(snapshot.scarcity, snapshot.node_set)
         for job in snapshot.usage.terminating.values():
-            add_usage(self._held, job.tenant, total_demand(job.pods), -1)
+            self._count(job, -1)
 
     @cached_property
     def candidates(self) -> Candidates:
         return Candidates(self._snapshot, self._prices)
 
     def count_start(self, job: Job) -> None:
-        add_usage(self._held, job.tenant, job.demand)
+        self._count(job, +1)
 
     def expect_start(self, job: Job) -> None:
         """A job may yet be outbid. It limits what its tenant wins, and not what that may lose."""
         add_usage(self._expected, job.tenant, job.demand)
 
     def count_stop(self, job: RunningJob) -> None:
-        add_usage(self._held, job.tenant, total_demand(job.pods), -1)
+        self._count(job, -1)
         self._stopped.append(job)
         for budget in job.budgets:
             self._disruptions[budget] -= 1
@@ -80,6 +78,22 @@ class Rules:
             yield most, left & own & lower
             yield least, left & anyone
 
+    def offer_within_namespace(self, job: Job) -> tuple[float, Bools]:
+        """The budget of a job at its namespace's limit, and the lower priorities there."""
+        rows, waited = self.candidates, max(0.0, self._snapshot.now - job.created)
+        own = np.array([tenant == job.tenant for tenant in rows.tenants], bool)[rows.tenant]
+        own &= (rows.priority < job.priority) & ~rows.of(self._stopped)
+        own[own] = [rows.job(row).namespace == job.namespace for row in own.nonzero()[0].tolist()]
+        return self._size(job.demand) * (WAIT_PART * waited + ALLOWANCE_SECONDS), own
+
+    def excess(self, job: Job) -> Counter[str]:
+        """By how much a job's start would put its namespace over its limit."""
+        held, wanted = self._by_namespace.get(job.namespace, {}), job.demand
+        limit = self._snapshot.limits.get(job.namespace, {})
+        return +Counter(
+            {g: held.get(g, 0) + wanted[g] - n for g, n in limit.items() if g in wanted}
+        )
+
     def allow_together(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         """Whether the last victim may go as well as the others."""
         last = victims[-1]
@@ -97,6 +111,10 @@ class Rules:
         ground = Ground.SHARE if self._by_tenant and running.tenant != job.tenant else ground
         size = self._size(total_demand(running.pods))
         return Victim(running, ground, size * running.unsaved(self._snapshot.now))
+
+    def _count(self, job: Job | RunningJob, sign: int) -> None:
+        add_usage(self._held, job.tenant, demand := total_demand(job.pods), sign)
+        add_usage(self._by_namespace, job.namespace, demand, sign)
 
     def _size(self, demand: Bundle) -> float:
         return sum(self._prices.get(good, 0) * amount for good, amount in demand.items())

@@ -1,12 +1,12 @@
 """Finding cheap victims that make a job fit: node by node, and then sparing all that can be."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from caei.admission.model.jobs import Job, RunningJob
+from caei.admission.model.jobs import Job, RunningJob, total_demand
 from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import take_nodes
@@ -36,10 +36,12 @@ class _Option(NamedTuple):
     after: FreeCapacity
 
 
-def plan_for(capacity: FreeCapacity, rules: Rules, job: Job, kind: int) -> Plan | None:
-    """A plan within one of the job's budgets, if the search finds one."""
+def plan_for(
+    capacity: FreeCapacity, rules: Rules, job: Job, kind: int, offers: Iterable[tuple[float, Bools]]
+) -> Plan | None:
+    """A plan within one of these budgets, if the search finds one."""
     pods, table = capacity.queue.pods(kind), rules.candidates
-    for budget, offered in rules.offers(job):
+    for budget, offered in offers:
         allowed, plans = offered & (table.cost <= budget), list[tuple[float, Plan]]()
         for area in _areas(capacity, pods, table, allowed):
             if len(plans) == _DOMAINS_COMPARED or (plans and area.all()):
@@ -60,6 +62,41 @@ def plan_for(capacity: FreeCapacity, rules: Rules, job: Job, kind: int) -> Plan 
         if plans:
             return min(plans, key=itemgetter(0))[1]
     return None
+
+
+def plan_within_limit(capacity: FreeCapacity, rules: Rules, job: Job, kind: int) -> Plan | None:
+    """A plan that makes both room and headroom, from the job's own namespace alone."""
+    table, (budget, offered) = rules.candidates, rules.offer_within_namespace(job)
+    victims, lack = list[RunningJob](), rules.excess(job)
+    short = list(lack)
+    if not can_place(capacity, kind):
+        if (for_room := plan_for(capacity, rules, job, kind, [(budget, offered)])) is None:
+            return None
+        victims = for_room.victims
+    for victim in victims:
+        lack.subtract(total_demand(victim.pods))
+    rows = offered.nonzero()[0]
+    for victim in map(table.job, rows[np.argsort(table.rank[rows], kind="stable")].tolist()):
+        helps = any(lack[good] > 0 for good in total_demand(victim.pods))
+        if helps and victim not in victims and rules.allow_together(job, [*victims, victim]):
+            victims.append(victim)
+            lack.subtract(total_demand(victim.pods))
+    if +lack:
+        return None
+    trial = capacity.copy()
+    for victim in victims:
+        trial.vacate(victim)
+    for victim in victims[::-1]:  # spare those that later ones have made needless
+        trial.vacate(victim, -1)
+        held = total_demand(victim.pods)
+        if all(lack[good] + held.get(good, 0) <= 0 for good in short) and can_place(trial, kind):
+            victims.remove(victim)
+            lack.update(held)
+        else:
+            trial.vacate(victim)
+    cost = sum(rules.victim(job, each).cost for each in victims)
+    nodes = find(trial, kind) if victims and cost <= budget else None
+    return None if nodes is None else Plan(nodes, victims, budget)
 
 
 def _areas(

@@ -6,6 +6,7 @@ import numpy as np
 
 from caei.admission.model.jobs import Shape
 from caei.admission.model.nodes import NodeSet, by_good
+from caei.admission.model.preemption import LEAST_PRICE
 from caei.market.clearing.leontief import leontief_prices
 
 _MAX_TYPES = 256
@@ -23,3 +24,8 @@ def scarcity(node_set: NodeSet, pods: Mapping[Shape, int]) -> dict[str, float]:
     counts = np.array([pods[shape] for shape in shapes], dtype=float)[possible]
     prices = leontief_prices(shares, counts, _MAX_TYPES)
     return dict(zip(goods, (prices / prices.sum()).tolist(), strict=True))
+
+
+def unit_prices(shares: Mapping[str, float], node_set: NodeSet) -> dict[str, float]:
+    """The part of the cluster's worth that one unit of each good has, by its scarcity."""
+    return {good: max(shares.get(good, 0), LEAST_PRICE) / n for good, n in node_set.total.items()}

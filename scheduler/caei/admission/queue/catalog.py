@@ -48,6 +48,7 @@ class Catalog:
 
     def __init__(self) -> None:
         self.tenants: Numbering[str] = Numbering()
+        self.namespaces: Numbering[str] = Numbering()
         self.goods: Numbering[str] = Numbering()
         self.rules: Numbering[Constraints] = Numbering()
         self.shapes: Numbering[Shape] = Numbering()

@@ -13,7 +13,7 @@ from caei.admission.queue.catalog import Catalog
 from caei.market.numeric.arrays import Bools, Indices
 
 _AGE = attrgetter("created", "arrival", "key")
-_COLUMNS = ("kind", "tenant", "priority", "resumes", "serial", "hash")
+_COLUMNS = ("kind", "tenant", "namespace", "priority", "resumes", "serial", "hash")
 _HASH_BITS, _FEW_JOBS = 20, 64
 
 
@@ -36,7 +36,7 @@ class JobTable(Sequence[Job]):
         return builder.jobs()
 
     def column(self, name: str) -> Indices:
-        """One value for each job: kinds and tenants by catalog number; serials grow with `put`."""
+        """One value for each job: kinds and owners by catalog number; serials grow with `put`."""
         return np.asarray(self._table[_COLUMNS.index(name)][self.ages])
 
     def take(self, positions: Indices | slice) -> "JobTable":
@@ -132,6 +132,7 @@ class JobTableBuilder:
             (
                 catalog.kind(j.pods),
                 catalog.tenants.of(j.tenant),
+                catalog.namespaces.of(j.namespace),
                 j.priority,
                 j.resumes,
                 n,

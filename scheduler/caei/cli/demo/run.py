@@ -1,6 +1,5 @@
 """The daemon's round and metrics, with a simulated cluster behind them."""
 
-import statistics
 import time
 from collections import Counter, deque
 from collections.abc import Sequence
@@ -14,7 +13,7 @@ from rich.table import Table
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Admission
 from caei.admission.model.snapshot import Policy
-from caei.admission.published import PublishedPrices
+from caei.admission.outlook.published import PublishedPrices
 from caei.admission.reasons import describe
 from caei.admission.round import decide
 from caei.controller.reporting.metrics import Metrics
@@ -24,12 +23,18 @@ from caei.errors import CaeiError
 from caei.quantity import format_duration, format_price, units_per_whole
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.generator import generate
-from caei.simulator.workload import GPU
+from caei.simulator.replay import policies, replay
+from caei.simulator.workload import GPU, Workload
 
 _ROUNDS = 240
 _ROUND_SECONDS = 60
 _GOODS = ("cpu", "memory", GPU)
 _ROWS = 5
+_COMPARED = {
+    "the market": "caei-job",
+    "first come": "fifo",
+    "first come, with backfill": "backfill",
+}
 
 
 def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) -> None:
@@ -39,9 +44,7 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
     publisher = RoundPublisher(metrics)
     console = Console(markup=False, highlight=False)
     admitted: deque[Admission] = deque(maxlen=_ROWS)
-    waits: list[float] = []
     totals: Counter[str] = Counter()
-    busy = []
 
     with ExitStack() as stack:
         url = _serve(stack, addresses, metrics)
@@ -49,7 +52,10 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
         console.print(
             f"{len(workload.nodes)} simulated nodes with {cluster.node_set.total[GPU]} GPUs, "
             "and more jobs than they can run. "
-            f"Each job has an income of 1.\nMetrics: {url}/metrics\n"
+            "Each job has an income of 1.\n"
+            "On the screen: the prices that clear the free room, the jobs that could pay them, "
+            "and the oldest that wait.\n"
+            f"Metrics: {url}/metrics\n"
         )
         live = stack.enter_context(Live(console=console, auto_refresh=False))
         began = time.monotonic()
@@ -62,14 +68,12 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
             cluster.carry_out(decision)
 
             for admission in decision.admissions:
-                waits.append(cluster.now - admission.job.created)
-                metrics.admitted(admission, waits[-1])
+                metrics.admitted(admission, cluster.now - admission.job.created)
             admitted.extend(decision.admissions)
             for market in (market for market in decision.markets if market.prices):
                 totals.update(
                     rounds=1, caei=len(market.winners), leontief=market.leontief_welfare or 0
                 )
-            busy += [cluster.busy(GPU)] * bool(cluster.waiting)
 
             if console.is_terminal or number == _ROUNDS:
                 live.update(_screen(cluster, publisher, decision, admitted), refresh=True)
@@ -78,14 +82,20 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
             time.sleep(max(0.0, began + seconds * number / _ROUNDS - time.monotonic()))
 
     console.print(
-        f"\nSummary of {format_duration(cluster.now)} of simulated time\n"
-        f"  {len(waits)} jobs admitted, {len(cluster.waiting)} still waiting\n"
-        f"  wait of those admitted: median {format_duration(statistics.median(waits))}, "
-        f"longest {format_duration(max(waits))}\n"
-        f"  GPUs busy while jobs waited: {statistics.mean(busy or [0]):.0%}\n"
-        f"  in {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
-        f"Leontief prices, {totals['leontief']}"
+        f"\nIn {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
+        f"Leontief prices, {totals['leontief']}.\n\nThe same jobs, until all have run:"
     )
+    console.print(_comparison(workload))
+
+
+def _comparison(workload: Workload) -> Table:
+    table = _table("Waits", "median", "mean", "p99", "8-GPU jobs", "GPUs busy")
+    for name, policy in _COMPARED.items():
+        figures = replay(workload, policies(Policy())[policy], _ROUND_SECONDS).summary()
+        waits = (figures[f"{each}_wait"] for each in ("median", "mean", "p99", "large_job_mean"))
+        cells = ("-" if wait is None else format_duration(wait) for wait in waits)
+        table.add_row(name, *cells, f"{figures['busy']:.0%}")
+    return table
 
 
 def _serve(stack: ExitStack, addresses: Sequence[tuple[str, int]], metrics: Metrics) -> str:

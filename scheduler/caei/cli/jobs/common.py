@@ -9,14 +9,16 @@ from caei.kube.names import STATUS_MAP
 from caei.quantity import format_duration
 
 if TYPE_CHECKING:
-    from caei.cli.jobs.reader import JobReader, JobStatus
+    from caei.cli.jobs.line import JobStatus
+    from caei.cli.jobs.reader import JobReader
+    from caei.kube.client.api import Api
 
 
-def add_flags(parser: argparse.ArgumentParser) -> None:
+def add_flags(parser: argparse.ArgumentParser, *outputs: str) -> None:
     add_cluster_flags(parser)
     parser.add_argument("-n", "--namespace", help="default: that of the context")
     parser.add_argument("-A", "--all-namespaces", action="store_true")
-    parser.add_argument("-o", "--output", choices=["json"])
+    parser.add_argument("-o", "--output", choices=["json", "yaml", *outputs])
     parser.add_argument(
         "--status-config-map",
         default=STATUS_MAP,
@@ -25,15 +27,27 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def read_jobs(options: argparse.Namespace) -> tuple["JobReader", str]:
-    """A reader for the namespace that the flags name, and that namespace in words."""
-    from caei.cli.jobs.reader import JobReader
+def connect(options: argparse.Namespace) -> tuple["Api", str | None]:
+    """The cluster and the namespace that the flags name; None for all."""
     from caei.kube.client.api import Api
 
     api = Api(options.kubeconfig, options.context)
-    namespace = None if options.all_namespaces else options.namespace or api.namespace
-    place = f"namespace {namespace}" if namespace else "any namespace"
-    return JobReader(api, namespace, options.status_config_map), place
+    return api, None if options.all_namespaces else options.namespace or api.namespace
+
+
+def in_words(namespace: str | None) -> str:
+    return f"namespace {namespace}" if namespace else "any namespace"
+
+
+def roughly(seconds: float) -> str:
+    """
+    >>> roughly(42), roughly(9100), roughly(40_000), roughly(400_000)
+    ('42s', '2h30m', '11h', '5d')
+    """
+    if seconds >= 2 * 86400:
+        return f"{seconds / 86400:.0f}d"
+    step = 3600 if seconds > 4 * 3600 else 600 if seconds > 3600 else 60 if seconds > 60 else 1
+    return format_duration(step * max(1, round(seconds / step)))
 
 
 def controller_state(reader: "JobReader") -> dict[str, Any]:
@@ -62,4 +76,7 @@ def as_json(job: "JobStatus") -> dict[str, Any]:
         "cost": job.cost,
         "costByResource": job.costs,
         "created": job.pods[0].created,
+        "ahead": job.ahead,
+        "startsIn": job.starts_in and {k: round(n, 1) for k, n in job.starts_in._asdict().items()},
+        "wouldStartWith": job.would_start or None,
     }

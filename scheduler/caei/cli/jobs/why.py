@@ -1,25 +1,21 @@
-"""Say why a pod waits, and what would change that."""
+"""Say why a job waits, when it is likely to start, and what would help."""
 
 import argparse
-import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from caei.cli.jobs.common import add_flags, as_json, controller_state, read_jobs
-from caei.cli.output import printable
-from caei.errors import CaeiError, InputError
-from caei.files import suggestion
+from caei.cli.jobs.common import add_flags, as_json, connect, controller_state, roughly
+from caei.cli.output import document, printable
 from caei.kube import names
 from caei.quantity import format_duration, plural_noun
 
 if TYPE_CHECKING:
-    from caei.cli.jobs.reader import JobStatus
-    from caei.kube.objects.schema import Pod
-    from caei.kube.objects.status import Status
+    from caei.cli.jobs.line import JobStatus
+    from caei.cli.jobs.reader import JobReader
+    from caei.kube.objects.pods import Pod
 
-_KINDS = {"po": "pod", "pod": "pod", "pods": "pod", "job": "job", "jobs": "job"}
 _REMEDIES = {
-    "no_room": "It can start when running jobs end. A smaller request would fit sooner.",
+    "no_room": "It can start when running jobs end.",
     "priced_out": "It can start when prices fall. A smaller request would cost less.",
     "reserved": "It starts when enough of the pods there have ended.",
     "preempting": "It starts when their pods have terminated.",
@@ -27,7 +23,7 @@ _REMEDIES = {
     "over_limit": "It is considered once jobs ahead of it have started.",
     "gang_incomplete": "A gang starts whole. If pods are missing, look at its Job's parallelism "
     "and the namespace's ResourceQuota.",
-    "gang_invalid": "Correct the annotation.",
+    "gang_invalid": "Correct the size.",
     "too_large": "Ask for less, or for other nodes. It also starts if large enough nodes join.",
     "no_eligible_node": "Change those, or wait for such a node to be ready.",
     "other_gate": "caei considers it once whoever owns that gate has removed it.",
@@ -39,75 +35,85 @@ _REMEDIES = {
     "claim_not_ready": "It is considered once the claim can be used.",
     "placement_rule": "It can start when the pods or nodes that the rule concerns change.",
     "volume_not_ready": "It is considered once the claim can be used.",
+    "namespace_limit": f"It can start when jobs there end, or an admin raises {names.LIMIT}.",
     "search_limit": "Fewer different sizes of pod are easier to place.",
 }
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("name", nargs="+", metavar="POD | job/NAME")
+    parser.add_argument(
+        "name", nargs="+", metavar="[KIND/]NAME", help="of a pod, a gang, a Job or another owner"
+    )
     add_flags(parser)
 
 
 def execute(options: argparse.Namespace) -> int:
-    prefix, _, name = "/".join(options.name).rpartition("/")
-    kind = _KINDS.get(prefix.lower().removesuffix(".batch") or "pod")
-    if kind is None:
-        raise InputError(f"expected POD or job/NAME, not {' '.join(options.name)!r}")
-    reader, place = read_jobs(options)
-    names_of = {pod.metadata.uid: _name(pod, kind) for pod in reader.pods}
-    pods = [pod for pod in reader.pods if names_of[pod.metadata.uid] == name]
-    if not pods:
-        hint = suggestion(name, filter(None, names_of.values()))
-        raise CaeiError(f"no pod {'of the Job ' * (kind == 'job')}{name!r} in {place}{hint}")
-    found = [s for s in reader.jobs() if any(names_of[pod.uid] == name for pod in s.pods)]
-    controller = controller_state(reader)
-    stories = [" ".join(_story(each, reader.status)) for each in found]
+    from caei.cli.jobs.line import statuses
+    from caei.cli.jobs.lookup import pods_named
+    from caei.cli.jobs.reader import JobReader
+
+    api, namespace = connect(options)
+    reader, text = JobReader(api, namespace, options.status_config_map), "/".join(options.name)
+    pods = pods_named(reader, namespace, text)
+    uids, controller = {pod.uid for pod in pods}, controller_state(reader)
+    found = [each for each in statuses(reader) if any(pod.uid in uids for pod in each.pods)]
     if options.output:
-        jobs = [as_json(each) | {"explanation": s} for each, s in zip(found, stories, strict=True)]
-        print(json.dumps({"controller": controller, "jobs": jobs}, indent=2))
+        jobs = [as_json(each) | {"explanation": " ".join(_story(each, reader))} for each in found]
+        print(document({"controller": controller, "jobs": jobs}, options.output))
         return 0
-    alike: dict[str, list[str]] = {}
-    for each, story in zip(found, stories, strict=True):
-        alike.setdefault(story, []).append(each.name)
+    alike: dict[tuple[str, str], list[JobStatus]] = {}
+    for each in found:
+        alike.setdefault((each.reason, each.message), []).append(each)
     paragraphs = [controller["warning"]] if controller["warning"] else []
-    for story, (first, *others) in alike.items():
-        paragraphs.append(f"{first} {story}" + f" So for {len(others)} more." * bool(others))
+    for first, *others in alike.values():
+        paragraphs.append(" ".join([first.name, *_story(first, reader), *_the_rest(others)]))
     if not found:
-        paragraphs.append(f"{name} {_outside(pods)}")
+        paragraphs.append(f"{text.rpartition('/')[2]} {_outside(pods)}")
     print("\n\n".join(map(printable, paragraphs)))
     return 0
 
 
-def _name(pod: "Pod", kind: str) -> str:
-    owner = pod.metadata.owner
-    return pod.metadata.name if kind == "pod" else owner.name * (owner.kind == "Job")
-
-
-def _outside(pods: list["Pod"]) -> str:
-    if all(pod.status.phase in ("Succeeded", "Failed") for pod in pods):
+def _outside(pods: Sequence["Pod"]) -> str:
+    if all(pod.outcome for pod in pods):
         return "has finished."
+    if all(pod.outcome or pod.is_terminating for pod in pods):
+        return "is being deleted."
     return f"is not waiting for caei: it does not have the scheduling gate {names.GATE}."
 
 
-def _story(job: "JobStatus", status: "Status | None") -> Iterator[str]:
+def _the_rest(others: Sequence["JobStatus"]) -> Iterator[str]:
+    if others:
+        last = others[-1].starts_in
+        yield f"So for {len(others)} more" + (
+            f", the last in about {roughly(last.likely)}." if last else "."
+        )
+
+
+def _story(job: "JobStatus", reader: "JobReader") -> Iterator[str]:
     if job.reason == "admitted":
         paid = "" if job.paid is None else f" at a cost of {job.paid:.3g} incomes"
         yield f"is not waiting: it was {job.message}{paid}."
         return
-    verb = "was admitted but is not bound" if job.is_admitted else "waits"
+    status, verb = reader.status, "was admitted but is not bound" if job.is_admitted else "waits"
     yield f"{verb}: {job.message.rstrip('.')}."
-    is_contending = job.reason in ("no_room", "priced_out")
-    if status and job.costs and job.cost and (is_contending or job.reason == "reserved"):
+    if job.ahead is not None:
+        count = {0: "No job is", 1: "1 job is"}.get(job.ahead, f"{job.ahead:,} jobs are")
+        yield f"{count} ahead of it{' in this namespace' * bool(reader.scope)}."
+    if job.reason == "priced_out" and job.costs and job.cost:
         good, part = max(job.costs.items(), key=lambda each: each[1])
         yield (
             f"It costs {job.cost:.3g} incomes at current prices, "
             f"{part / job.cost:.0%} of it for {plural_noun(good)}."
         )
-        if status.incomes == "tenant":
-            yield "Its tenant's income also pays for its running jobs and those queued ahead."
-    if job.reason in _REMEDIES:
+    if job.starts_in:
+        low, likely, high = map(roughly, job.starts_in)
+        yield f"It is likely to start in about {likely} ({low} to {high})."
+    if job.reason in _REMEDIES and not (job.starts_in and job.reason == "no_room"):
         yield _REMEDIES[job.reason]
-    if status and is_contending:
-        after = format_duration(status.reserve_after)
-        yield f"If others overtake it and it has waited {after}, it is in line for reserved nodes."
-        yield "That takes longer where the running jobs are old."
+    if job.would_start:
+        yield f"With {job.would_start} it would start now."
+        if status and job.reason in ("no_room", "priced_out"):
+            after = format_duration(status.reserve_after)
+            yield f"If smaller jobs keep passing it, nodes are kept for it, after {after} or more."
+    if job.pods[0].ignored_keys:
+        yield f"Also, {job.pods[0].ignored_keys}"

@@ -1,6 +1,8 @@
 """Ungate every waiting pod, and resume any Job that preemption left suspended."""
 
 import argparse
+import sys
+from contextlib import suppress
 
 from caei.cli.options import add_cluster_flags, seconds
 from caei.errors import CaeiError
@@ -10,7 +12,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_cluster_flags(parser)
     scope = parser.add_mutually_exclusive_group()
     scope.add_argument("-n", "--namespace", help="only the pods of this namespace")
-    scope.add_argument("-A", "--all-namespaces", action="store_true", help="the default")
+    scope.add_argument(
+        "-A",
+        "--all-namespaces",
+        action="store_true",
+        help="the default; with this flag it does not ask",
+    )
     parser.add_argument(
         "--until-quiet",
         type=seconds,
@@ -41,6 +48,9 @@ def execute(options: argparse.Namespace) -> int:
         for job in suspended_jobs(api, options.namespace):
             print(f"would resume the Job {job}")
         return 0
+    is_unasked = not (options.namespace or options.all_namespaces)
+    if is_unasked and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty():
+        _confirm([pod.namespace for pod in gated_pods(api, None)])
     released, failures = release(api, options.namespace, options.until_quiet)
     resumed, unresumed = resume_all(api, options.namespace)
     if resumed:  # their new pods may have the gate
@@ -53,3 +63,14 @@ def execute(options: argparse.Namespace) -> int:
     if failures:
         raise CaeiError(f"{len(failures)} still gated, such as {next(iter(failures.values()))}")
     return 0
+
+
+def _confirm(namespaces: list[str]) -> None:
+    """Ask before the whole cluster is released. There is a namespace for each waiting pod."""
+    pods, places = len(namespaces), len(set(namespaces))
+    what = f"{pods} waiting pod{'s' * (pods != 1)} in {places} namespace{'s' * (places != 1)}"
+    question = f"Release {what}, all at once and past the market? [y/N] "
+    with suppress(EOFError):
+        if not pods or input(question).strip().lower() in ("y", "yes"):
+            return
+    raise CaeiError("released nothing. Use -n for one namespace")

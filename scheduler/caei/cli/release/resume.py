@@ -4,8 +4,8 @@ import time
 
 from caei.errors import CaeiError
 from caei.kube.client.api import Api, ApiError
+from caei.kube.client.lists import list_objects
 from caei.kube.client.resources import JOBS, PODS, Object
-from caei.kube.client.watch import list_objects
 from caei.kube.client.writes import Writer
 from caei.kube.objects import schema
 from caei.kube.objects.pods import UNFINISHED

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from caei.errors import CaeiError, InputError
 from caei.kube import names
 from caei.kube.client.api import Api, ApiError, decode
+from caei.kube.client.lists import list_objects
 from caei.kube.client.resources import PODS, Object, Resource
-from caei.kube.client.watch import list_objects
 from caei.kube.client.writes import PodChangedError, Writer
 from caei.kube.objects import schema
 from caei.kube.objects.pods import Pod, pod_record

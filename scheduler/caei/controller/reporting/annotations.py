@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from functools import lru_cache
 
-from caei.admission.model.snapshot import Nomination, Reservation, ReservationState
+from caei.admission.model.reservations import Nomination, Reservation, ReservationState
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
@@ -26,6 +26,7 @@ _ANNOTATED = frozenset(
         Reason.VOLUME_NOT_READY,
         Reason.SEARCH_LIMIT,
         Reason.CLAIM_NOT_READY,
+        Reason.NAMESPACE_LIMIT,
     }
 )
 

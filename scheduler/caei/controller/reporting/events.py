@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 import structlog
@@ -11,9 +11,11 @@ from caei.admission.decision import Decision
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
+from caei.files import suggestion
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Event, Writer
+from caei.kube.names import LIMIT, WEIGHT
 from caei.kube.objects.namespaces import Namespace
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import StoppableJob
@@ -42,6 +44,7 @@ _ROUTINE = (
     Reason.PREEMPTING,
     Reason.SUSPENDED,
     Reason.CLAIM_NOT_READY,
+    Reason.NAMESPACE_LIMIT,
 )
 
 
@@ -72,7 +75,7 @@ class EventRecorder:
         self._last_serial = -1
         self._unusual: set[str] = set()
         self._stuck: set[str] = set()
-        self._misconfigured: set[Namespace] = set()
+        self._complaints: set[tuple[str, str, str]] = set()
 
     def record(
         self,
@@ -124,14 +127,24 @@ class EventRecorder:
                 self.record(pod, "AdmittedButUnschedulable", message, is_warning=True)
         self._stuck = {pod.uid for pod in pods}
 
-    def settings(self, namespaces: list[Namespace]) -> None:
-        """Tell the namespaces that have a newly invalid annotation."""
-        invalid = {each for each in namespaces if each.complaints}
-        for each in invalid - self._misconfigured:
-            for reason, message in each.complaints:
-                log.warning("annotation ignored", namespace=each.name, cause=message)
-                self.record(each, reason, message, is_warning=True)
-        self._misconfigured = invalid
+    def ignored_keys(self, pod: Pod) -> None:
+        """Tell a pod of its labels and annotations that look meant for caei, and do nothing."""
+        if pod.ignored_keys:
+            self.record(pod, "KeyIgnored", pod.ignored_keys, is_warning=True)
+
+    def settings(self, view: CacheView, incomes: str) -> None:
+        """Tell the namespaces whose settings newly do nothing."""
+        goods = view.snapshot.node_set.total
+        found = {
+            (each.uid, *complaint): each
+            for each in view.namespaces
+            if each.complaints or each.weight or each.limit
+            for complaint in (*each.complaints, *_without_effect(each, incomes, goods))
+        }
+        for key in found.keys() - self._complaints:
+            log.warning("annotation ignored", namespace=found[key].name, cause=key[2])
+            self.record(found[key], key[1], key[2], is_warning=True)
+        self._complaints = set(found)
 
     def reset(self) -> None:
         """Forget who was told what, since another leader may tell them otherwise."""
@@ -164,8 +177,20 @@ class EventRecorder:
         reason = "WaitingForRoom" if item is _FOR_ROOM else item.reason.title().replace("_", "")
         for pod in pods:
             self.record(pod, reason, f"Waiting: {item.message}", item.reason not in _ROUTINE)
+            self.ignored_keys(pod)
         if pods:
             self.queue.put_if_absent(key, item, seconds_to_reminder(key, time.time()))
         elif known := self._known:
             known.pop(key, None)  # so that it is told if it comes back
         return True
+
+
+def _without_effect(
+    namespace: Namespace, incomes: str, goods: Collection[str]
+) -> Iterator[tuple[str, str]]:
+    if namespace.weight and incomes == "job":
+        yield "WeightIgnored", f"{WEIGHT} does nothing while caei's config has `incomes: job`"
+    for good, _ in namespace.limit:
+        # It may be a slip, or a device whose nodes are yet to come. So the cap stands.
+        if good not in goods and (hint := suggestion(good, goods)):
+            yield "InvalidLimit", f"{LIMIT} caps {good}, which no node has{hint}"

@@ -10,8 +10,8 @@ from caei.admission.decision import Decision
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.waits import Wait
+from caei.admission.outlook.published import PublishedPrices
 from caei.admission.pricing.scarcity import scarcity
-from caei.admission.published import PublishedPrices
 from caei.admission.queue.table import JobTable
 from caei.controller.reporting.metrics import Metrics
 from caei.errors import SolverError
@@ -45,6 +45,7 @@ class RoundPublisher:
             )
         self.prices = self.prices.after(decision, snapshot.node_set, now)
         self._metrics.show_prices(self.prices)
+        self._metrics.tenants.accrue(self.scarcity, now)
         self._metrics.round_ended(snapshot, decision, blocked, seconds, now, tenants)
         self._metrics.last_round.set(now)
 
@@ -56,4 +57,4 @@ class RoundPublisher:
             self.scarcity = scarcity(snapshot.node_set, pods)
         except SolverError as error:
             log.warning("scarcity not updated", error=str(error))
-        self._metrics.show_scarcity(self.scarcity)
+        self._metrics.show_goods(snapshot, self.scarcity)

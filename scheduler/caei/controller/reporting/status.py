@@ -1,24 +1,51 @@
-"""Posting the prices, and a heartbeat, to the status ConfigMap."""
+"""Posting the prices, the pace of the lines and a heartbeat to the status ConfigMap."""
 
 import threading
 import time
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
 
+import numpy as np
 from msgspec.structs import replace
 
+from caei.admission.model.estimate import Line
+from caei.admission.model.jobs import Shape
 from caei.admission.model.snapshot import Snapshot
-from caei.admission.published import PublishedPrices
+from caei.admission.outlook.pace import Pace
+from caei.admission.outlook.published import PublishedPrices
+from caei.admission.outlook.room import room_for
+from caei.admission.pricing.scarcity import unit_prices
 from caei.admission.queue.kinds import MAX_GOODS
 from caei.admission.queue.table import JobTable
 from caei.controller.config import Config
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import FailureLog
+from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.client.writes import Writer
-from caei.kube.objects.status import HEARTBEAT_SECONDS, Pool, Status, digest
+from caei.kube.objects.status import (
+    HEARTBEAT_SECONDS,
+    Pool,
+    Room,
+    Status,
+    digest,
+    digest_of,
+    shape_digest,
+)
 
 _GAP_SECONDS = 1.0
-_MAX_RULES = 100
+_MAX_RULES, _MAX_SHAPES, _MAX_LINES, _MAX_NAMESPACES = 100, 200, 128, 64
+
+
+class News(NamedTuple):
+    """What a round leaves to be posted."""
+
+    snapshot: Snapshot  # with the reservations after it
+    incomes: str
+    published: PublishedPrices
+    pace: Pace
+    groups: Mapping[str, PodGroup]
 
 
 class StatusWriter:
@@ -26,15 +53,15 @@ class StatusWriter:
 
     def __init__(self, writer: Writer, config: Config, metrics: Metrics) -> None:
         self._writer, self._config, self._failures = writer, config, FailureLog("status", metrics)
-        self._news: tuple[Snapshot, PublishedPrices] | None = None
+        self._news: News | None = None
         self._status = Status()
         self._posted_at = 0.0
         self._beat = threading.Event()
         self._lock = threading.Lock()
 
-    def show(self, snapshot: Snapshot, published: PublishedPrices) -> None:
+    def show(self, news: News) -> None:
         """Note what the next post is to say."""
-        self._news = snapshot, published
+        self._news = news
 
     def beat(self) -> None:
         """Note that the rounds are alive."""
@@ -53,7 +80,7 @@ class StatusWriter:
         self._beat.wait()
         self._beat.clear()
         began, news, self._news = time.monotonic(), self._news, None
-        status = self._status_of(*news) if news else self._status
+        status = self._status_of(news) if news else self._status
         pause = max(_GAP_SECONDS, 20 * (time.monotonic() - began))
         with self._lock:
             is_due = time.monotonic() - self._posted_at >= HEARTBEAT_SECONDS
@@ -70,13 +97,16 @@ class StatusWriter:
         self._status, self._posted_at = status, 0.0  # due again at the next beat, if this fails
         self._failures.attempt(write)
 
-    def _status_of(self, snapshot: Snapshot, published: PublishedPrices) -> Status:
+    def _status_of(self, news: News) -> Status:
+        snapshot, published = news.snapshot, news.published
+        shapes = JobTable.of(snapshot.jobs).shape_counts()
+
         def prices(pool: str) -> dict[str, float]:
             return {good: price for (good, its), price in published.prices.items() if its == pool}
 
         return Status(
             interval=self._config.interval,
-            incomes=self._config.incomes,
+            incomes=news.incomes,
             reserve_after=self._config.reserve_after,
             prices=prices(""),
             pools={
@@ -87,14 +117,37 @@ class StatusWriter:
                 if any(prices(name).values())
             },
             priced_at=published.time if any(published.prices.values()) else 0.0,
-            most_free=_most_free(snapshot),
+            most_free=_most_free(snapshot, shapes),
+            prices_are_current=published.are_current,
+            overdue_after=self._config.overdue_after,
+            unit_prices=unit_prices(snapshot.scarcity, snapshot.node_set),
+            room=_room(snapshot, shapes),
+            lines=tuple(islice(_lines(news), _MAX_LINES)),
         )
 
 
-def _most_free(snapshot: Snapshot) -> Mapping[str, Mapping[str, int]]:
+def _lines(news: News) -> Iterator[Line]:
+    """Each with the first and the last pod of each namespace in it. UIDs cannot be guessed."""
+    for line, jobs in news.pace.lines():
+        namespace_of = jobs.column("namespace")
+        firsts = np.unique(namespace_of, return_index=True)[1]
+        lasts = len(jobs) - 1 - np.unique(namespace_of[::-1], return_index=True)[1]
+        keys = (job.key for job in jobs.take(np.union1d(firsts, lasts)[: 2 * _MAX_NAMESPACES]))
+        uids = (news.groups[key].pods[0].uid if key in news.groups else key for key in keys)
+        yield replace(line, members=tuple(map(digest_of, uids)))
+
+
+def _room(snapshot: Snapshot, counts: Mapping[Shape, int]) -> dict[str, Room]:
+    """For the commonest shapes, if room is all that could keep them out."""
+    shapes = [shape for shape, _ in Counter(counts).most_common(_MAX_SHAPES)]
+    ruled = {shape_digest(s) for s in shapes if s.pod_rules.filters or s.constraints.is_driver}
+    found = zip(map(shape_digest, shapes), room_for(snapshot, shapes), strict=True)
+    return {key: Room(*room) for key, room in found if key not in ruled}
+
+
+def _most_free(snapshot: Snapshot, shapes: Mapping[Shape, int]) -> Mapping[str, Mapping[str, int]]:
     """For the commonest constraints of waiting pods, the most of each good on an eligible node."""
     node_set = snapshot.node_set
-    shapes = JobTable.of(snapshot.jobs).shape_counts()
     rules = Counter(shape.constraints for shape in shapes)
     goods = tuple(sorted({g for s in shapes for g in s.demand if g in node_set.total}))[:MAX_GOODS]
     free = node_set.allocatable(goods) - node_set.table(snapshot.usage.used, goods)

@@ -32,7 +32,7 @@ from caei.kube.client.resources import Metadata, Object, Store
 from caei.kube.objects import schema
 from caei.kube.objects.jobs import job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record, weights_of
-from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, pod_record
+from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, as_if_managed, pod_record
 from caei.kube.objects.preemption import StoppableJob, Suspension, stoppable_record
 
 T = TypeVar("T")
@@ -53,6 +53,7 @@ class ClusterCache:
         ignored_gangs: Container[str] = (),
     ) -> None:
         self.revision = 0  # grows whenever a round could come out differently
+        self.is_preview = False  # pods count as if caei had been managing them all along
         self._on_change, self._drivers, self._ignored_gangs = on_change, drivers, ignored_gangs
         self._unschedulable_timeout, self._max_stuck_pods = unschedulable_timeout, max_stuck_pods
         self._lock = threading.RLock()
@@ -109,8 +110,11 @@ class ClusterCache:
             jobs, usage = self._pending.table.jobs(), self._running.snapshot()
             planned, weights = list(self._unbound.planned.values()), weights_of(self._namespaces)
             disruptions = self._stops.disruptions(usage.terminating)
+            limits = {
+                name: dict(each.limit) for name, each in self._namespaces.items() if each.limit
+            }
             view = CacheView(
-                Snapshot(node_set, jobs, usage, weights, disruptions=disruptions),
+                Snapshot(node_set, jobs, usage, weights, limits=limits, disruptions=disruptions),
                 list(self._pending.blocked.values()),
                 dict(self._pending.groups),
                 frozenset(self._unbound.assumed.values()),
@@ -326,6 +330,7 @@ class ClusterCache:
         arrival = entry.pod.arrival if entry else None
         if entry and entry.pod.version == decoded.metadata.resource_version:
             return
+        decoded = as_if_managed(decoded) if self.is_preview else decoded
         pod = pod_record(decoded, self._drivers, arrival, self._ignored_gangs)
         if pod.outcome:
             self._drop_pod(pod.uid)

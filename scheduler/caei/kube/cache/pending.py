@@ -6,9 +6,8 @@ from typing import NamedTuple
 from caei.admission.model.jobs import Job
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.queue.table import JobTableBuilder
-from caei.kube import names
-from caei.kube.cache.gangs.declared import PATIENCE_SECONDS, Declarations, group_declared
-from caei.kube.cache.gangs.grouping import PodGroup, gang_key, group_pods
+from caei.kube.cache.gangs.declared import PATIENCE_SECONDS, Declarations, jobs_of_gang
+from caei.kube.cache.gangs.grouping import PodGroup, gang_key, other_gate
 from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
 from caei.kube.cache.gangs.shapes import DomainOf, shapes_of
 from caei.kube.cache.pod_state import PodState, State
@@ -103,7 +102,7 @@ class PendingJobs:
             pods = [self._pods[uid].pod for uid in self._waiting[gang]]
             pods.sort(key=lambda pod: (pod.created, pod.name))
             members = self.admitted.members(gang)
-            groups = self._groups_of(gang, pods, members)
+            groups = self._groups_of(gang, pods)
             self._keys[gang] = [group.key for group in groups]
             for group in groups:
                 self.groups[group.key] = group
@@ -116,15 +115,14 @@ class PendingJobs:
             return _alone(pod)
         return self.groups.get(key)
 
-    def _groups_of(self, gang: GangKey, pods: list[Pod], members: list[Member]) -> list[PodGroup]:
+    def _groups_of(self, gang: GangKey, pods: list[Pod]) -> list[PodGroup]:
         if gang in self._assumed:  # until that is written, nobody knows what its other pods are
             return [PodGroup(gang_key(*gang, ("+starting",)), pods, _STARTING)]
-        if not (pods[0].gang and pods[0].gang.membership):
-            return group_pods(pods, members, self.admitted.owners)
-        owner, due = self.declarations.of(pods), pods[0].created + PATIENCE_SECONDS
-        if due > self._now and (owner is None or owner.hides_order):
-            self._due[gang] = due
-        return group_declared(pods, members, owner, due <= self._now)
+        if pods[0].gang and pods[0].gang.membership:
+            owner, due = self.declarations.of(pods), pods[0].created + PATIENCE_SECONDS
+            if due > self._now and (owner is None or owner.hides_order):
+                self._due[gang] = due
+        return jobs_of_gang(pods, self.admitted, self.declarations, self._now)
 
     def _members_changed(self, gang: GangKey) -> None:
         if gang in self._waiting:
@@ -149,6 +147,7 @@ class PendingJobs:
             first.arrival,
             group.resumes,
             all(pod.may_preempt for pod in group.pods),
+            first.namespace,
         )
         guard = None if group.resumes else self._blocked_namespaces.get(first.namespace)
         if wait := group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):
@@ -162,10 +161,8 @@ class PendingJobs:
 
     def _obstacle(self, pod: Pod) -> Wait | None:
         who = f"its gang's pod {pod.name}" if pod.gang else "it"
-        if others := [gate for gate in pod.gates if gate != names.GATE]:
-            return Wait(
-                Reason.OTHER_GATE, f"{who} also has the scheduling gate {', '.join(others)}"
-            )
+        if wait := other_gate(pod):
+            return wait
         if (entry := self._pods[pod.uid]).state is State.BACKING_OFF:
             return Wait(
                 Reason.WRITE_FAILED, f"admitting {who} failed and will be retried: {entry.failure}"

@@ -36,7 +36,7 @@ class RunningJobs:
         if not entry.is_ours:
             return
         tenant = self._tenant_of(pod.namespace)
-        self.usage.charge(tenant, pod.shape, sign)
+        self.usage.charge(tenant, pod.shape, sign, pod.namespace)
         self.shapes[pod.shape] += sign
         if not self.shapes[pod.shape]:
             del self.shapes[pod.shape]
@@ -67,6 +67,7 @@ class RunningJobs:
                 tuple(pod.shape for pod in pods),
                 tuple(self._members[key][pod.uid][1] for pod in pods),
                 min((pod.started for pod in pods if pod.started is not None), default=None),
+                namespace=pods[0].namespace,
             )
             self._indexed[key] = self._stops.described(job, pods) if self._stops.is_on else job
             self.usage.index(self._indexed[key])

@@ -26,3 +26,8 @@ class CacheView:
     unschedulable: int
     stuck: list[Pod]
     namespaces: list[Namespace]
+
+    @property
+    def has_tenants(self) -> bool:
+        """Whether an admin has given any namespace a weight or a tenant."""
+        return any(each.is_set_as_tenant for each in self.namespaces)

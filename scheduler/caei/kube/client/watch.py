@@ -2,20 +2,20 @@
 
 import random
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Generic, TypeVar
 
 import msgspec
 import structlog
 
-from caei.kube.client.api import Api, ApiError, Query, decode
+from caei.kube.client.api import Api, ApiError, Query
+from caei.kube.client.lists import PAGE_SIZE, pages
 from caei.kube.client.resources import Object, Resource, Store, version_number
 
 log = structlog.get_logger()
 T = TypeVar("T", bound=Object)
 
-_PAGE_SIZE = 500
 # The server ends each watch on time, so a longer silence can only be a dead connection.
 _WATCH_SECONDS = 10
 _SILENCE_SECONDS = 15.0
@@ -23,16 +23,6 @@ _SILENCE_SECONDS = 15.0
 _CATCH_UP_SECONDS = 3
 _MAX_BACKOFF_SECONDS = 5.0
 _RECHECK_SECONDS = 10.0
-
-
-class _PageMetadata(msgspec.Struct, rename={"version": "resourceVersion", "next": "continue"}):
-    version: str = ""
-    next: str = ""
-
-
-class _Page(msgspec.Struct):
-    metadata: _PageMetadata
-    items: list[msgspec.Raw]
 
 
 class _Event(msgspec.Struct):
@@ -43,21 +33,6 @@ class _Event(msgspec.Struct):
 class _Status(msgspec.Struct):
     code: int = 500
     message: str = ""
-
-
-def list_objects(api: Api, path: str, schema: type[T], query: Query | None = None) -> Iterator[T]:
-    """The objects of one consistent list."""
-    for page in _pages(api, path, query or {}):
-        for item in page.items:
-            yield msgspec.json.decode(item, type=schema)
-
-
-def _pages(api: Api, path: str, query: Query) -> Iterator[_Page]:
-    paging: Query = {"limit": _PAGE_SIZE}
-    while paging:
-        page = decode(api.request("GET", path, query={**paging, **query}, timeout=60), _Page)
-        yield page
-        paging = {**paging, "continue": page.metadata.next} if page.metadata.next else {}
 
 
 class Watch(Generic[T]):
@@ -140,13 +115,13 @@ class Watch(Generic[T]):
 
     def _connect(self) -> None:
         """After a failure, the copy is current only once it reaches a version read since."""
-        if not self._version or (not self.is_current and self._listed <= _PAGE_SIZE):
+        if not self._version or (not self.is_current and self._listed <= PAGE_SIZE):
             self._list()
             self._follow(_WATCH_SECONDS)
         elif self.is_current:
             self._follow(_WATCH_SECONDS)
         else:
-            newest = next(_pages(self._api, self.resource.path(), {"limit": 1})).metadata.version
+            newest = next(pages(self._api, self.resource.path(), {"limit": 1})).metadata.version
             before = self.version
             self._follow(_CATCH_UP_SECONDS, version_number(newest))
             if not self.is_current and self.version == before:
@@ -154,7 +129,7 @@ class Watch(Generic[T]):
 
     def _list(self) -> None:
         present = set()
-        for page in _pages(self._api, self.resource.path(), self._query):
+        for page in pages(self._api, self.resource.path(), self._query):
             for item in page.items:
                 if (decoded := self._decode(item)) is not None:
                     present.add(getattr(decoded.metadata, self._store.key))

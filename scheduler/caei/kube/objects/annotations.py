@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import msgspec
 
-from caei.admission.model.snapshot import Nomination, Reservation
+from caei.admission.model.reservations import Nomination, Reservation
 from caei.admission.model.waits import Wait
 
 

@@ -1,9 +1,10 @@
 """A pod's gang, as its labels or its owner declare it, and as its admission recorded it."""
 
 from collections import Counter
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Container, Iterable
 from contextlib import suppress
 from functools import lru_cache
+from urllib.parse import quote
 
 import msgspec
 from msgspec import Struct
@@ -12,6 +13,7 @@ from caei.admission.model.gang_topology import GangTopology
 from caei.kube import names
 from caei.kube.client.resources import Metadata
 from caei.kube.objects import schema
+from caei.kube.objects.keys import setting
 from caei.kube.objects.operators import ADAPTERS, membership_of
 from caei.kube.objects.operators.adapter import Declaration, Membership
 from caei.kube.objects.sharing import shared
@@ -57,19 +59,22 @@ class _Recorded(Struct):
     requests: dict[str, int]
 
 
-def gang_name(labels: Mapping[str, str]) -> str:
-    """The gang that these labels name; empty if none."""
-    for label in names.GANG_KEYS:
-        if name := labels.get(label):
+def gang_name(meta: Metadata) -> str:
+    """The gang that a label names, or else an annotation; empty if none."""
+    for key in names.GANG_KEYS:
+        if name := meta.labels.get(key):
             return name
+    for key in names.GANG_KEYS:
+        if name := meta.annotations.get(key, "").strip():
+            return quote(name[:_MAX_KEY_LENGTH], safe="")  # job keys are split at / and :
     return ""
 
 
 def gang_of(pod: schema.Pod, ignored: Container[str] = ()) -> Gang | None:
     """The gang of a pod, if it has one. `ignored` are the adapters that are turned off."""
     meta, read = pod.metadata, pod.metadata.annotations.get
-    if name := gang_name(meta.labels):
-        sizes = (read(key, "").strip() for key in names.GANG_KEYS.values())
+    if name := gang_name(meta):
+        sizes = ((setting(meta, key) or "").strip() for key in names.GANG_KEYS.values())
         size = next((int(n) for n in sizes if n.isdecimal() and len(n) < 20), 0)
         recorded = read(names.GANG_OWNERS), read(names.GANG_REQUESTS)
         return _shared(name, size, meta.owner.uid, *recorded)
@@ -91,8 +96,8 @@ def declared_name(source: str, name: str) -> str:
 
 def topology_of(meta: Metadata, gang: Gang | None = None) -> GangTopology | None:
     """A pod's wish for one domain. Under Kueue's keys each template is placed by itself."""
-    for annotation in _TOPOLOGY_KEYS if meta.annotations else ():
-        if key := meta.annotations.get(annotation, "").strip()[:_MAX_KEY_LENGTH]:
+    for annotation in _TOPOLOGY_KEYS:
+        if key := (setting(meta, annotation) or "").strip()[:_MAX_KEY_LENGTH]:
             pod_set = ""
             if annotation.startswith(_KUEUE):
                 role = gang.membership.role.partition("/")[0] if gang and gang.membership else ""

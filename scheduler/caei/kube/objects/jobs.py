@@ -20,7 +20,7 @@ class OwnerJob(Struct, frozen=True, gc=False):
 def job_record(job: schema.Job) -> OwnerJob | None:
     """A Job's record; None if its pods are in no gang."""
     spec, status = job.spec, job.status
-    if not (gang := gang_name(spec.template.metadata.labels)):
+    if not (gang := gang_name(spec.template.metadata)):
         if not topology_of(spec.template.metadata):
             return None
         gang = declared_name(OF_JOB, job.metadata.name)

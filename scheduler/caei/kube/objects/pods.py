@@ -5,6 +5,7 @@ from functools import lru_cache
 from sys import intern
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.gang_topology import GangTopology
@@ -17,6 +18,7 @@ from caei.kube.objects import schema
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
 from caei.kube.objects.devices.pods import NO_CLAIMS, PodDevices, devices_of
 from caei.kube.objects.gangs import Gang, gang_of, topology_of
+from caei.kube.objects.keys import ignored_keys, setting
 from caei.kube.objects.placement.declared import NOTHING_DECLARED, Declared, declared_by
 from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.requests import effective_request
@@ -79,6 +81,7 @@ class Pod(Struct, frozen=True, gc=False):
     topology: GangTopology | None = None
     devices: PodDevices = NO_CLAIMS
     asking_since: float | None = None  # while it is gated, and asks the autoscaler for a node
+    ignored_keys: str = ""  # while it is gated: what its owner is to be told
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -141,11 +144,23 @@ def pod_record(
         may_preempt=spec.preemption_policy != "Never",
         grace=min(spec.termination_grace_period_seconds, 2**31),
         deleted_by=meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else None,
-        checkpoint_interval=checkpoint_interval(meta.annotations.get(names.CHECKPOINT_INTERVAL)),
+        checkpoint_interval=checkpoint_interval(setting(meta, names.CHECKPOINT_INTERVAL)),
         topology=topology_of(meta, gang),
         devices=devices_of(pod),
         asking_since=_asking_since(pod) if gates else None,
+        ignored_keys=ignored_keys(meta, "pod") if gates else "",
     )
+
+
+def as_if_managed(pod: schema.Pod) -> schema.Pod:
+    """A pod as caei would have it: gated if it has no node, or admitted if it is batch work."""
+    meta, spec, gate = pod.metadata, pod.spec, Named(names.GATE)
+    is_placed = spec.node_name or names.NODE in meta.annotations
+    if not is_placed and gate not in spec.scheduling_gates:
+        spec = replace(spec, scheduling_gates=(*spec.scheduling_gates, gate))
+    if spec.node_name and meta.owner.kind not in names.SERVICE_OWNERS:
+        meta = replace(meta, annotations={names.NODE: spec.node_name, **meta.annotations})
+    return replace(pod, metadata=meta, spec=spec)
 
 
 def _constraints(spec: schema.PodSpec, driver_share: float) -> Constraints:

@@ -9,6 +9,8 @@ from collections.abc import Mapping
 import msgspec
 
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.estimate import Line
+from caei.admission.model.jobs import Shape
 from caei.kube.client.api import Api, ApiError
 from caei.kube.client.resources import CONFIG_MAPS
 
@@ -23,6 +25,13 @@ class Pool(msgspec.Struct, frozen=True):
     members: tuple[str, ...]  # digests of the constraints that confine a pod to it
 
 
+class Room(msgspec.Struct, frozen=True):
+    """What would start now, in place of a waiting pod."""
+
+    pods: int  # how many like it
+    most: Mapping[str, int]  # of each good, with its other requests as they are
+
+
 class Status(msgspec.Struct, frozen=True, rename="camel"):
     """The value of `status.json`."""
 
@@ -35,6 +44,11 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
     pools: Mapping[str, Pool] = {}
     priced_at: float = 0.0
     most_free: Mapping[str, Mapping[str, int]] = {}  # by digest: the most on any eligible node
+    prices_are_current: bool = True  # or else they are the last, and no waiting job fits
+    overdue_after: float = 4 * 3600.0
+    unit_prices: Mapping[str, float] = {}  # by scarcity: of the cluster's worth, for each unit
+    room: Mapping[str, Room] = {}  # by the digest of a shape
+    lines: tuple[Line, ...] = ()
 
     @property
     def data(self) -> dict[str, str]:
@@ -47,7 +61,15 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
 def digest(constraints: Constraints) -> str:
     """A short hash of constraints, by which users find their own without reading others'."""
     rules = (constraints.selector, constraints.terms, constraints.tolerations, *constraints.volumes)
-    return hashlib.sha256(msgspec.json.encode(rules)).hexdigest()[:12]
+    return digest_of(rules)
+
+
+def shape_digest(shape: Shape) -> str:
+    return digest_of((digest(shape.constraints), shape.demand))
+
+
+def digest_of(value: object) -> str:
+    return hashlib.sha256(msgspec.json.encode(value)).hexdigest()[:12]
 
 
 def read_status(api: Api, place: str) -> Status | None:

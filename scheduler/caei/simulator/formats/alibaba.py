@@ -9,6 +9,9 @@ from caei.admission.model.topology import Node
 from caei.simulator.formats.tables import Row, Table
 from caei.simulator.workload import GPU, POD_SLOTS, Submission
 
+_OF_NODES = ("sn", "cpu_milli", "memory_mib", "gpu")
+_OF_JOBS = ("name", "cpu_milli", "memory_mib", "num_gpu", "creation_time", "deletion_time")
+COLUMNS = (*_OF_NODES, *_OF_JOBS, "model", "gpu_spec", "scheduled_time")
 _MODEL = "nvidia.com/gpu.product"
 
 
@@ -17,7 +20,7 @@ def is_trace(table: Table) -> bool:
 
 
 def trace_nodes(table: Table) -> list[Node]:
-    table.require(["sn", "cpu_milli", "memory_mib", "gpu"])
+    table.require(_OF_NODES)
     table.require_unique("sn")
     return [
         Node(
@@ -30,7 +33,7 @@ def trace_nodes(table: Table) -> list[Node]:
 
 
 def trace_jobs(table: Table) -> list[Submission]:
-    table.require(["name", "cpu_milli", "memory_mib", "num_gpu", "creation_time", "deletion_time"])
+    table.require(_OF_JOBS)
     table.require_unique("name")
     submissions = []
     for arrival, row in enumerate(table.rows):

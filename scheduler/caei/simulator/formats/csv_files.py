@@ -1,7 +1,7 @@
-"""A workload from two CSV files: our own, the Alibaba trace's or the Philly trace's."""
+"""Our own tables of nodes and of jobs."""
 
 import math
-from pathlib import Path
+from collections.abc import Collection, Sequence
 
 from caei.admission.model.gang_topology import GangTopology
 from caei.admission.model.jobs import Job, Shape
@@ -9,93 +9,136 @@ from caei.admission.model.topology import Node
 from caei.errors import InputError
 from caei.files import suggestion
 from caei.kube.objects.gangs import MAX_GANG_SIZE
-from caei.quantity import to_units
-from caei.simulator.formats.alibaba import is_trace, trace_jobs, trace_nodes
-from caei.simulator.formats.philly import is_philly, philly_jobs, philly_nodes
-from caei.simulator.formats.tables import Row, Table, read_table
-from caei.simulator.workload import GPU, POD_SLOTS, Submission, Workload
+from caei.quantity import format_units, is_bytes, to_units
+from caei.simulator.formats.cells import is_amount
+from caei.simulator.formats.tables import Row, Table
+from caei.simulator.workload import GPU, MAX_NODES, POD_SLOTS, Submission, Workload
 
 _TOPOLOGIES = ("required-topology", "preferred-topology")
-_JOB_COLUMNS = (
-    "name",
-    "submit",
-    "duration",
-    "tenant",
-    "pods",
-    "priority",
-    "checkpoint",
-    *_TOPOLOGIES,
-)
+_OF_JOBS = ("name", "submit", "duration", "tenant", "pods", "priority", "checkpoint", *_TOPOLOGIES)
+_RESOURCES = ("cpu", "memory", "pods", GPU)
+_ALIASES = {
+    alias: name
+    for name, aliases in {
+        "name": "node job node_name job_name hostname id",
+        "submit": "submitted submit_time arrival",
+        "duration": "runtime elapsed",
+        "tenant": "team account namespace user",
+        "cpu": "cpus cores vcpus",
+        "memory": "mem ram",
+    }.items()
+    for alias in aliases.split()
+}
+_GPUS = ("gpu", "gpus")
+_REMARKS = ("comment", "comments", "note", "notes", "remark", "remarks", "id", "index", "#", "row")
+COLUMNS = (*_OF_JOBS, *_RESOURCES, *_ALIASES, *_GPUS, "count")
 _LABEL = "label:"
+_LEAST_BYTES = 2**20  # less is a number that lacks its unit
 
 
-def read_tables(nodes_path: Path | None, jobs_path: Path) -> Workload:
-    """The workload of a file of nodes and a file of jobs. The Philly trace needs no nodes."""
-    node_table, job_table = nodes_path and read_table(nodes_path), read_table(jobs_path)
-    if node_table:
-        nodes = trace_nodes(node_table) if is_trace(node_table) else _nodes(node_table)
-    elif is_philly(job_table):
-        nodes = philly_nodes()
-    else:
-        raise InputError("give --nodes with --jobs, unless the jobs are the Philly trace")
-    if is_philly(job_table):
-        if not (largest := max(node.allocatable.get(GPU, 0) for node in nodes)):
-            raise InputError(f"{nodes_path}: no node has {GPU}, which the Philly trace's jobs want")
-        return Workload(nodes, philly_jobs(job_table, largest))
-    if is_trace(job_table):
-        return Workload(nodes, trace_jobs(job_table))
-    return Workload(nodes, _jobs(job_table, nodes))
-
-
-def _nodes(table: Table) -> list[Node]:
+def own_nodes(table: Table) -> list[Node]:
+    """A row stands for `count` nodes. A column of text is a label; one of amounts, a resource."""
+    table.rename(_ALIASES | dict.fromkeys(_GPUS, GPU))
     table.require(["name"])
     table.require_unique("name")
-    labels = [column for column in table.columns if column.startswith(_LABEL)]
-    goods = [column for column in table.columns if column not in ("name", *labels)]
-    return [
-        Node(
-            row.text("name"),
-            _amounts(row, [*goods, "pods"], {"pods": str(POD_SLOTS)}),
-            {key.removeprefix(_LABEL).strip(): v for key in labels if (v := row.text(key, ""))},
-        )
-        for row in table.rows
-    ]
+    others = [column for column in table.columns if column not in ("name", "count")]
+    goods = [column for column in others if _is_resource(table, column)]
+    nodes: dict[str, Node] = {}
+    for row in table.rows:
+        count, name = row.whole("count", "1"), row.text("name")
+        if not 0 <= count <= MAX_NODES - len(nodes):
+            raise row.error("count", f"there can be from 0 to {MAX_NODES:,} nodes in all")
+        amounts = _amounts(row, goods) | {"pods": row.whole("pods", str(POD_SLOTS))}
+        labels = {c.removeprefix(_LABEL).strip(): row.keyword(c, "") for c in others}
+        labels = {key: text for key, text in labels.items() if text and key not in _RESOURCES}
+        for each in [name] if count == 1 else (f"{name}-{n + 1}" for n in range(count)):
+            if each in nodes:
+                raise row.error("name", f"{each!r} appears twice")
+            nodes[each] = Node(each, amounts, labels)
+    if not nodes:
+        raise InputError(f"{table.path}: every count is 0")
+    return list(nodes.values())
 
 
-def _jobs(table: Table, nodes: list[Node]) -> list[Submission]:
-    offered, labels = set(nodes[0].allocatable), {key for node in nodes for key in node.labels}
-    table.require(_JOB_COLUMNS[:3])
+def own_jobs(table: Table, nodes: Sequence[Node]) -> Workload:
+    """The jobs, with a note of the columns that say nothing to the simulator."""
+    largest = {good: max(node.allocatable[good] for node in nodes) for good in nodes[0].allocatable}
+    gpu = min((g for g in largest if g.endswith("/gpu")), key=lambda g: g != GPU, default=GPU)
+    table.rename(_ALIASES | dict.fromkeys(_GPUS, gpu))
+    table.require(_OF_JOBS[:3])
     table.require_unique("name")
-    goods = [column for column in table.columns if column not in _JOB_COLUMNS]
-    for good in goods:
-        # A device that no node has is a job that never fits; a plain word is more likely a slip.
-        if good not in offered and "/" not in good:
-            hint = suggestion(good, [*offered, *_JOB_COLUMNS])
-            raise InputError(f"{table.path}: the nodes have no resource {good!r}{hint}")
+    others = [column for column in table.columns if column not in _OF_JOBS]
+    goods = [column for column in others if column in largest and column not in _REMARKS]
+    ignored = [column for column in others if column not in goods]
+    for column in ignored:
+        _check_unknown(table, column, largest)
     shapes: dict[Shape, Shape] = {}
-    submissions = []
-    for arrival, row in enumerate(table.rows):
-        shape = Shape(_amounts(row, goods, {}) | {"pods": 1})
+    labels, submissions = {key for node in nodes for key in node.labels}, []
+    for arrival, (row, submit) in enumerate(zip(table.rows, table.times("submit"), strict=True)):
+        shape = Shape(_amounts(row, goods) | {"pods": 1})
+        if shape not in shapes:
+            _check_units(row, shape, largest)
         size, priority = row.whole("pods", "1"), row.whole("priority", "0")
         if not 1 <= size <= MAX_GANG_SIZE:
             raise row.error("pods", f"a job has from 1 to {MAX_GANG_SIZE} pods")
         if abs(priority) >= 2**31:
             raise row.error("priority", "does not fit in 32 bits")
-        for column in _TOPOLOGIES:
-            if key := row.text(column, "").lower():  # as the column names are
-                if key not in labels:
-                    hint = suggestion(key, labels) or f"; give the nodes a column {_LABEL}{key}"
-                    raise row.error(column, f"no node has the label {key!r}{hint}")
-                shape = GangTopology(key, column == _TOPOLOGIES[0]).applied_to(
-                    shape, row.text("name")
-                )
+        shape = _with_topology(row, shape, labels)
         pods = (shapes.setdefault(shape, shape),) * size
-        tenant, submit = row.text("tenant", "default"), row.seconds("submit")
-        job = Job(row.text("name"), pods, tenant, priority, submit, arrival)
-        interval = row.seconds("checkpoint") if row.text("checkpoint", "") else 0
-        submissions.append(Submission(job, row.seconds("duration"), interval or math.inf))
-    return submissions
+        job = Job(
+            row.text("name"), pods, row.keyword("tenant", "default"), priority, submit, arrival
+        )
+        interval = row.seconds("checkpoint", "0") or math.inf
+        submissions.append(Submission(job, row.seconds("duration"), interval))
+    note = f"{table.path}: columns ignored: {', '.join(ignored)}."
+    return Workload(nodes, submissions, notes=[note] * bool(ignored))
 
 
-def _amounts(row: Row, goods: list[str], defaults: dict[str, str]) -> dict[str, int]:
-    return {good: to_units(good, row.quantity(good, defaults.get(good, "0"))) for good in goods}
+def _is_resource(table: Table, column: str) -> bool:
+    if column in _RESOURCES or is_bytes(column):
+        return True
+    if column.startswith(_LABEL) or column in _REMARKS:
+        return False
+    are_amounts = [is_amount(text) for text in table.texts(column)]
+    return all(are_amounts) or ("/" in column and any(are_amounts))
+
+
+def _check_unknown(table: Table, column: str, offered: Collection[str]) -> None:
+    """Refuse a column that would change the result, were it understood."""
+    if column in (*_REMARKS, *_ALIASES) or table.texts(column) <= {"0"}:
+        return
+    hint = suggestion(column, {*offered, *_OF_JOBS} - table.columns.keys(), cutoff=0.75)
+    if _is_resource(table, column):
+        hint = hint or "; remove the column, or give the nodes one"
+        raise InputError(f"{table.path}: the nodes have no resource {column!r}{hint}")
+    if hint:
+        raise InputError(f"{table.path}: the column {column!r} is not known{hint}")
+
+
+def _check_units(row: Row, shape: Shape, largest: dict[str, int]) -> None:
+    for good in filter(is_bytes, shape.demand):
+        wanted, most = shape.demand[good], largest[good]
+        if most and (wanted < _LEAST_BYTES <= most // 64 or most < _LEAST_BYTES <= wanted):
+            raise row.error(
+                good,
+                f"{row.text(good)!r} is {_size(wanted)}, and the largest node has {_size(most)}; "
+                "give both a unit, as in 32Gi",
+            )
+
+
+def _size(amount: int) -> str:
+    return f"{amount} bytes" if amount < _LEAST_BYTES else format_units("memory", amount)
+
+
+def _with_topology(row: Row, shape: Shape, labels: Collection[str]) -> Shape:
+    for column in _TOPOLOGIES:
+        if key := row.text(column, "").lower():  # as the column names are
+            if key not in labels:
+                hint = suggestion(key, labels) or f"; give the nodes a column {key}"
+                raise row.error(column, f"no node has the label {key!r}{hint}")
+            shape = GangTopology(key, column == _TOPOLOGIES[0]).applied_to(shape, row.text("name"))
+    return shape
+
+
+def _amounts(row: Row, goods: list[str]) -> dict[str, int]:
+    return {good: to_units(good, row.quantity(good, "0")) for good in goods}

@@ -10,13 +10,13 @@ from typing import Any
 import msgspec
 from msgspec.structs import replace
 
+from caei.admission.model.jobs import Shape
 from caei.documents import parse_documents
 from caei.errors import InputError
 from caei.files import read_text
-from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.pending import BlockedJob
-from caei.kube.client.resources import Named, Object
+from caei.kube.client.resources import Object
 from caei.kube.objects import schema
 from caei.kube.objects.devices.schema import DEVICE_KINDS
 from caei.kube.objects.operators import OWNER_KINDS
@@ -28,9 +28,13 @@ _MAX_DUMP_BYTES = 2**31
 _NAMESPACED = ("Pod", "Job", "PersistentVolumeClaim", "ResourceClaim")
 
 
-def read_dump(path: Path, drivers: Drivers) -> Workload:
-    """A workload in which running pods stay for ever, and every pod without a node is a job."""
+def read_dump(path: Path, drivers: Drivers) -> tuple[Workload, Counter[Shape]]:
+    """A workload in which running pods stay for ever, and every pod without a node is a job.
+
+    With it come the shapes of the batch pods that run.
+    """
     cache = ClusterCache(drivers=drivers)
+    cache.is_preview = True
     kinds, keys = set(), defaultdict[str, set[str]](set)
     for number, item in enumerate(_items(path)):
         kinds.add(str(kind := item.get("kind")))
@@ -45,7 +49,7 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
             elif kind == "Namespace":
                 cache.namespaces.put(msgspec.convert(item, Object))
             elif kind == "Pod":
-                cache.load_pods([_as_if_managed(msgspec.convert(item, schema.Pod))])
+                cache.load_pods([_by_name(msgspec.convert(item, schema.Pod))])
             elif kind == "Job":
                 cache.jobs.put(msgspec.convert(item, schema.Job))
             elif kind in STORAGE_KINDS:
@@ -68,10 +72,6 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
     cache.set_time(math.inf)  # an owner that the dump lacks will not come
     view = cache.view()
     snapshot, left_out = view.snapshot, _left_out(view.blocked)
-    if not snapshot.jobs:
-        raise InputError(
-            f"{path}: no job is waiting, so there is nothing to decide. {left_out}".strip(" .")
-        )
     named = [replace(job, key=cache.pods_of(job.key)[0].uid) for job in snapshot.jobs]
     ordered = sorted(named, key=lambda job: (job.created, job.arrival, job.key))
     jobs = [replace(job, created=0, arrival=n) for n, job in enumerate(ordered)]
@@ -79,9 +79,10 @@ def read_dump(path: Path, drivers: Drivers) -> Workload:
     usage = replace(
         snapshot.usage, permanent=snapshot.usage.used, permanent_marks=snapshot.usage.marks
     )
+    nodes, notes = list(snapshot.node_set.topology.nodes), [left_out] * bool(left_out)
     return Workload(
-        list(snapshot.node_set.topology.nodes), submissions, usage, snapshot.weights, left_out
-    )
+        nodes, submissions, usage, snapshot.weights, snapshot.limits, view.has_tenants, notes
+    ), view.running
 
 
 def _left_out(blocked: Sequence[BlockedJob]) -> str:
@@ -107,12 +108,5 @@ def _owned_by_name(item: Object) -> Object:
     return replace(item, metadata=replace(meta, owner_references=owners))
 
 
-def _as_if_managed(pod: schema.Pod) -> schema.Pod:
-    meta, spec, gate = pod.metadata, pod.spec, Named(names.GATE)
-    meta = replace(meta, uid=f"{meta.namespace}/{meta.name}")
-    is_placed = spec.node_name or names.NODE in meta.annotations
-    if not is_placed and gate not in spec.scheduling_gates:
-        spec = replace(spec, scheduling_gates=(*spec.scheduling_gates, gate))
-    if spec.node_name and meta.owner.kind not in names.SERVICE_OWNERS:  # batch: its tenant pays
-        meta = replace(meta, annotations={names.NODE: spec.node_name, **meta.annotations})
-    return replace(pod, metadata=meta, spec=spec)
+def _by_name(pod: schema.Pod) -> schema.Pod:
+    return replace(pod, metadata=replace(pod.metadata, uid=pod.metadata.key))

@@ -5,8 +5,15 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from caei.admission.model.waits import Reason, Wait
-from caei.kube.cache.gangs.grouping import PodGroup, demand_of, gang_key, latecomers, surplus_of
-from caei.kube.cache.gangs.members import GangKey, Member
+from caei.kube.cache.gangs.grouping import (
+    PodGroup,
+    demand_of,
+    gang_key,
+    group_pods,
+    latecomers,
+    surplus_of,
+)
+from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
 from caei.kube.cache.table import Table
 from caei.kube.client.resources import Resource
 from caei.kube.objects.gangs import MAX_GANG_SIZE, OF_JOB, declared_name, requests_of
@@ -46,10 +53,24 @@ class Declarations:
         return next(filter(None, found), None)
 
 
-def group_declared(
+def jobs_of_gang(
+    pods: Sequence[Pod], admitted: AdmittedGangIndex, declarations: Declarations, now: float
+) -> list[PodGroup]:
+    """Split the waiting pods of one gang, given oldest first, into jobs."""
+    gang = pods[0].gang
+    assert gang is not None
+    members = admitted.members((pods[0].namespace, gang.name))
+    if not gang.membership:
+        return group_pods(pods, members, admitted.owners)
+    return _group_declared(
+        pods, members, declarations.of(pods), pods[0].created + PATIENCE_SECONDS <= now
+    )
+
+
+def _group_declared(
     waiting: Sequence[Pod], members: Sequence[Member], owner: Declaration | None, is_overdue: bool
 ) -> list[PodGroup]:
-    """Split the waiting pods of one gang, given oldest first, into jobs: one for each stage."""
+    """A job for each stage."""
     if owner is None or owner.is_suspended:
         return _without_stages(waiting, owner, is_overdue or bool(members))
     groups, stages = [], defaultdict[tuple[str, int], list[Pod]](list)

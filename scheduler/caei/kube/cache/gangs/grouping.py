@@ -38,6 +38,14 @@ def gang_of_key(key: str) -> str:
     return key.rpartition("/")[0] or key
 
 
+def other_gate(pod: Pod) -> Wait | None:
+    """The wait of a job whose pod has somebody else's gate too."""
+    if others := [gate for gate in pod.gates if gate != names.GATE]:
+        who = f"its gang's pod {pod.name}" if pod.gang else "it"
+        return Wait(Reason.OTHER_GATE, f"{who} also has the scheduling gate {', '.join(others)}")
+    return None
+
+
 def group_pods(
     waiting: Sequence[Pod], members: Sequence[Member], jobs: Mapping[str, OwnerJob]
 ) -> list[PodGroup]:
@@ -139,8 +147,8 @@ def _whole(pods: list[Pod], expected: float) -> list[PodGroup]:
     key = _key(pods, _owners(pods))
     if others or not 0 < size <= MAX_GANG_SIZE:
         cause = (
-            f"each of its gang's pods needs the same {next(iter(names.GANG_KEYS.values()))} "
-            f"annotation, a whole number from 1 to {MAX_GANG_SIZE}"
+            f"each of its gang's pods needs the same {next(iter(names.GANG_KEYS.values()))}, "
+            f"a whole number from 1 to {MAX_GANG_SIZE}"
         )
         return [PodGroup(key, pods, Wait(Reason.GANG_INVALID, cause))]
     if len(pods) < (needed := int(min(size, expected))):

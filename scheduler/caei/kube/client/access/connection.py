@@ -1,17 +1,16 @@
 """Where the API server is, and who we are to it."""
 
+import base64
 import os
+import ssl
+import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from typing import Any
 from urllib.parse import quote
 
 import urllib3
-from kubernetes.client import Configuration
-from kubernetes.config.incluster_config import InClusterConfigLoader
-from kubernetes.config.kube_config import KubeConfigLoader
 
 from caei.errors import CaeiError
 from caei.kube.client.access.credentials import Renewing, exec_token, file_token, oidc_token
@@ -53,6 +52,9 @@ def connect(kubeconfig: Path | None, context: str | None, connections: int) -> C
 
 
 def _from_service_account(connections: int) -> Connection:
+    from kubernetes.client import Configuration
+    from kubernetes.config.incluster_config import InClusterConfigLoader
+
     settings, token = Configuration(), _SERVICE_ACCOUNT / "token"
     InClusterConfigLoader(str(token), str(_SERVICE_ACCOUNT / "ca.crt")).load_and_set(settings)
     return Connection(
@@ -70,19 +72,15 @@ def _from_context(context: Context, connections: int) -> Connection:
         raise CaeiError(f"the auth-provider {provider} is not supported; use an exec plug-in")
     if "server" not in cluster:
         raise CaeiError(f"the cluster {context.cluster.name!r} has no server")
-    settings = _library_settings(context)
-    tls = tls_context(settings.ssl_ca_cert, verifies=settings.verify_ssl)
-    if settings.cert_file:
-        tls.load_cert_chain(settings.cert_file, settings.key_file)
+    host, tls = cluster["server"].rstrip("/"), _tls_of(context)
     name = {"server_hostname": cluster["tls-server-name"]} if "tls-server-name" in cluster else {}
-    pool = pool_for(settings.host, tls, cluster.get("proxy-url"), maxsize=connections, **name)
+    pool = pool_for(host, tls, cluster.get("proxy-url"), maxsize=connections, **name)
 
     def use_certificate(both: Path) -> None:
         tls.load_cert_chain(both)
         pool.clear()  # an open connection goes on with the old one
 
-    fixed = partial(settings.get_api_key_with_prefix, "BearerToken")
-    connection = Connection(settings.host, context.namespace, pool, fixed)
+    connection = Connection(host, context.namespace, pool, _authorization(context.user))
     connection.headers = _impersonation(context.user)
     if provider == "oidc":
         renewing = Renewing(partial(oidc_token, context.user))
@@ -96,18 +94,42 @@ def _from_context(context: Context, connections: int) -> Connection:
     return connection
 
 
-def _library_settings(context: Context) -> Any:
-    """The certificates and fixed credentials. The library renews the other kinds wrongly."""
-    user = {key: value for key, value in context.user.fields.items() if key != "exec"}
-    if user.get("auth-provider", {}).get("name") == "oidc":
-        del user["auth-provider"]
-    document = {
-        "clusters": [{"name": "it", "cluster": context.cluster.fields}],
-        "users": [{"name": "it", "user": user}],
-        "contexts": [{"name": "it", "context": {"cluster": "it", "user": "it"}}],
-    }
-    KubeConfigLoader(document, "it").load_and_set(settings := Configuration())
-    return settings
+def _tls_of(context: Context) -> ssl.SSLContext:
+    def pem(entry: Entry, key: str) -> str:
+        if data := entry.fields.get(f"{key}-data"):
+            return base64.b64decode(data).decode(errors="ignore")
+        return Path(entry.fields[key]).read_text(errors="ignore") if key in entry.fields else ""
+
+    verifies = not context.cluster.fields.get("insecure-skip-tls-verify")
+    authority = pem(context.cluster, "certificate-authority").encode("ascii", "ignore").decode()
+    tls = tls_context(None, authority, verifies)
+    if certificate := pem(context.user, "client-certificate"):
+        with tempfile.TemporaryDirectory() as directory:  # `ssl` takes a key only from a file
+            both = Path(directory, "client.pem")
+            both.write_text(f"{certificate}\n{pem(context.user, 'client-key')}")
+            tls.load_cert_chain(both)
+    return tls
+
+
+def _authorization(user: Entry) -> Callable[[], str | None]:
+    """A fixed token or password, or the library's gcp provider. It renews others wrongly."""
+    fields = user.fields
+    if fields.get("auth-provider", {}).get("name") == "gcp":
+        from kubernetes.client import Configuration
+        from kubernetes.config.kube_config import KubeConfigLoader
+
+        document = {
+            "clusters": [{"name": "it", "cluster": {"server": ""}}],
+            "users": [{"name": "it", "user": {"auth-provider": fields["auth-provider"]}}],
+            "contexts": [{"name": "it", "context": {"cluster": "it", "user": "it"}}],
+        }
+        KubeConfigLoader(document, "it").load_and_set(settings := Configuration())
+        return partial(settings.get_api_key_with_prefix, "BearerToken")
+    header = f"Bearer {fields['token']}" if "token" in fields else None
+    if not header and "username" in fields:
+        login = f"{fields['username']}:{fields.get('password', '')}"
+        header = urllib3.make_headers(basic_auth=login)["authorization"]
+    return lambda: header
 
 
 def _impersonation(user: Entry) -> urllib3.HTTPHeaderDict:

@@ -15,8 +15,6 @@ from typing import Any, NamedTuple
 from urllib.parse import quote_plus
 
 import urllib3
-from kubernetes.config.exec_provider import ExecProvider
-from kubernetes.config.kube_config import ConfigNode
 
 from caei.errors import CaeiError
 from caei.kube.client.access.kubeconfig import (
@@ -64,6 +62,9 @@ def file_token(path: Path) -> Token:
 
 def exec_token(context: Context, use_certificate: Callable[[Path], None]) -> Token:
     """Run the user's exec plug-in."""
+    from kubernetes.config.exec_provider import ExecProvider
+    from kubernetes.config.kube_config import ConfigNode
+
     plug_in = dict(context.user.fields["exec"])
     if os.sep in plug_in.get("command", ""):
         plug_in["command"] = context.user.path(plug_in["command"])

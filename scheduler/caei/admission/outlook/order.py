@@ -1,4 +1,4 @@
-"""Which waiting jobs more nodes would help, in the order in which they would buy them."""
+"""The jobs that wait only for room, in the order in which they would buy it."""
 
 from collections.abc import Collection, Iterator, Mapping
 
@@ -9,6 +9,7 @@ from caei.admission.model.jobs import Job
 from caei.admission.model.preemption import LEAST_PRICE
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
+from caei.admission.pricing.scarcity import unit_prices
 from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import stable_order
 
@@ -35,19 +36,18 @@ def in_market_order(
 
     With tenant incomes a job's cost includes what its tenant holds, and its jobs ahead in line.
     """
-    queue, total = Queue(waits.jobs, snapshot.node_set), snapshot.node_set.total
-
-    def price(good: str) -> float:
-        return max(snapshot.scarcity.get(good, 0), LEAST_PRICE) / total.get(good, 1)
+    queue = Queue(waits.jobs, snapshot.node_set)
+    price_of = unit_prices(snapshot.scarcity, snapshot.node_set)
 
     def worth(bundle: Mapping[str, int]) -> float:
-        return sum(price(good) * amount for good, amount in bundle.items() if good in total)
+        return sum(price_of.get(good, 0) * amount for good, amount in bundle.items())
 
     # Pods count too, or jobs that want only what no node has yet would all cost nothing.
-    prices = np.array([price(good) if good in total else 0.0 for good in queue.goods])
+    prices = np.array([price_of.get(good, 0.0) for good in queue.goods])
     costs = queue.demands(queue.kind_of).astype(float) @ prices + LEAST_PRICE**2
     is_later = ~queue.jobs.has(first)
     if policy.incomes == "job":
+        costs[: queue.jobs.created_by(snapshot.now - policy.overdue_after)] = 0
         order = np.lexsort((costs, -queue.priority, ~queue.resumes, is_later))
     else:
         tenant_of, tenants = queue.jobs.column("tenant"), queue.catalog.tenants.values

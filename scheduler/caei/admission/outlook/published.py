@@ -19,6 +19,7 @@ class PublishedPrices:
     time: float = 0.0
     welfare: int = 0
     leontief_welfare: int | None = None  # with job incomes only
+    are_current: bool = True
 
     def after(self, decision: Decision, node_set: NodeSet, now: float) -> "PublishedPrices":
         """The prices to show after this decision."""
@@ -34,7 +35,7 @@ class PublishedPrices:
         is_full = bool(decision.waiting.because(Reason.NO_ROOM, Reason.RESERVED))
         if is_full and any(self.prices.values()):
             kept = {good: price for good, price in self.prices.items() if good[0] in node_set.total}
-            return replace(self, prices=free | kept)
+            return replace(self, prices=free | kept, are_current=False)
         if served := sum(len(market.winners) for market in decision.markets):
             leontief = None if decision.markets[0].leontief_welfare is None else served
             return PublishedPrices(free, {}, now, served, leontief)

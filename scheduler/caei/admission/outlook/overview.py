@@ -1,0 +1,94 @@
+"""A cluster at one moment: what is scarce, who holds what, and what starts next."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
+from typing import NamedTuple
+
+from msgspec.structs import replace
+
+from caei.admission.decision import Decision
+from caei.admission.model.jobs import Job
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.usage import Bundle, dominant_share
+from caei.admission.model.waits import Reason
+from caei.admission.outlook.order import in_market_order
+from caei.admission.outlook.room import utilisation
+
+_MAX_NEXT = 10
+
+
+class TenantUsage(NamedTuple):
+    """What one tenant holds and waits for."""
+
+    name: str
+    weight: float
+    holds: Bundle
+    share: float  # the largest part of any good
+    fair_share: float  # its weight's part, among the tenants that hold or wait
+    waiting: int
+    wants: Bundle
+    oldest: float | None  # when its oldest waiting job was created
+
+    @property
+    def is_over_share(self) -> bool:
+        return self.share > self.fair_share * (1 + 1e-9)
+
+
+class Overview(NamedTuple):
+    """The answers, with the scarcest goods and the largest shares first."""
+
+    scarcity: Mapping[str, float]
+    utilisation: Mapping[str, float]
+    tenants: Sequence[TenantUsage]
+    starting: Sequence[Job]
+    next_in_line: Sequence[Job]
+    waiting: Mapping[Reason, int]
+
+
+def tenant_usage(snapshot: Snapshot, waiting: Iterable[Job]) -> list[TenantUsage]:
+    """Each tenant that holds or waits, the furthest over its share first."""
+    lines: defaultdict[str, list[Job]] = defaultdict(list)
+    for job in waiting:
+        lines[job.tenant].append(job)
+    names = sorted({*snapshot.usage.by_tenant, *lines})
+    weights, found = sum(map(snapshot.weight, names)), []
+    for name in names:
+        holds, wants = snapshot.usage.by_tenant.get(name, {}), Counter[str]()
+        for job in lines[name]:
+            wants.update(job.demand)
+        weight, oldest = snapshot.weight(name), min((j.created for j in lines[name]), default=None)
+        shares = dominant_share(holds, snapshot.node_set.total), float(weight / weights)
+        found.append(
+            TenantUsage(name, float(weight), holds, *shares, len(lines[name]), wants, oldest)
+        )
+    return sorted(found, key=lambda each: -each.share / each.fair_share)
+
+
+def overview(snapshot: Snapshot, policy: Policy, decision: Decision) -> Overview:
+    """The overview of a snapshot that has its scarcity, and of the round on it."""
+    waits, reasons = (
+        decision.waiting.because(Reason.NO_ROOM, Reason.PRICED_OUT, Reason.RESERVED),
+        Counter[Reason](),
+    )
+    for (_, reason), count in decision.waiting.counts().items():
+        reasons[reason] += count
+    after = replace(snapshot, usage=snapshot.usage.copy())
+    for job in (starting := [each.job for each in decision.admissions]):
+        for shape in job.pods:
+            after.usage.charge(job.tenant, shape)
+    line = (
+        in_market_order(waits, decision.reservation_state.reservations, after, policy)
+        if waits
+        else ()
+    )
+    busy = utilisation(snapshot)
+    goods = sorted(busy, key=lambda good: (-round(snapshot.scarcity.get(good, 0), 4), -busy[good]))
+    return Overview(
+        {good: snapshot.scarcity.get(good, 0.0) for good in goods},
+        busy,
+        tenant_usage(snapshot, snapshot.jobs),
+        starting,
+        list(islice(line, _MAX_NEXT)),
+        dict(reasons.most_common()),
+    )

@@ -1,0 +1,74 @@
+"""The pace at which each line of waiting jobs moves."""
+
+import copy
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from caei.admission.decision import Decision, Waits
+from caei.admission.model.estimate import Line, rank_of, size_of
+from caei.admission.model.jobs import Job
+from caei.admission.model.waits import IN_LINE
+from caei.admission.queue.catalog import Numbering
+from caei.admission.queue.table import JobTable
+
+LineKey = tuple[str, tuple[str, int]]  # a tenant, or "" for all; and a size class
+
+_STARTS_KEPT, _MAX_LINES = 32, 4096
+_PLACES = np.unique((1.25 ** np.arange(60)).astype(np.intp)) - 1
+
+
+class _History(NamedTuple):
+    gaps: tuple[float, ...]
+    last_start: float
+
+
+class Pace:
+    """The gaps between each line's last starts, of jobs that an earlier round had left waiting."""
+
+    def __init__(self) -> None:
+        self._histories: dict[LineKey, _History] = {}  # the longest unused first
+        self._waiting, self._by_tenant, self._began = Waits.none(), False, 0.0
+
+    def record(self, decision: Decision, incomes: str, now: float) -> None:
+        """Take a round's outcome."""
+        self._by_tenant, self._began = incomes == "tenant", self._began or now
+        before, self._waiting = self._waiting, decision.waiting
+        keys = {each.job.key for each in decision.admissions}
+        for job in before.take(np.flatnonzero(before.jobs.has(keys))).because(*IN_LINE).jobs:
+            gaps, last = self._histories.pop(key := self._key(job), ((), self._began))
+            gap = max(0.0, now - max(last, job.created))
+            self._histories[key] = _History((*gaps[1 - _STARTS_KEPT :], gap), now)
+        while len(self._histories) > _MAX_LINES:
+            del self._histories[next(iter(self._histories))]
+
+    def copy(self) -> "Pace":
+        """A twin that later rounds leave alone."""
+        twin = copy.copy(self)
+        twin._histories = dict(self._histories)
+        return twin
+
+    def lines(self) -> Iterator[tuple[Line, JobTable]]:
+        """Each line that has a history, with its jobs in order. The longest come first."""
+        jobs = self._waiting.because(*IN_LINE).jobs
+        cells = (
+            jobs.column("kind") + (len(jobs.catalog) + 1) * jobs.column("tenant") * self._by_tenant
+        )
+        _, samples, cell_of = np.unique(cells, return_index=True, return_inverse=True)
+        keys: Numbering[LineKey] = Numbering()
+        line_of = np.array([keys.of(self._key(job)) for job in jobs.take(samples)], np.intp)[
+            cell_of
+        ]
+        priority = jobs.column("priority")
+        for number in np.argsort(-np.bincount(line_of), kind="stable").tolist():
+            if history := self._histories.get(keys.values[number]):
+                members = np.flatnonzero(line_of == number)
+                its = jobs.take(members[np.argsort(-priority[members], kind="stable")])
+                places = np.union1d(_PLACES[len(its) > _PLACES], [len(its) - 1])
+                oldest, ranks = jobs[members[0]].created, tuple(map(rank_of, its.take(places)))
+                pace = len(history.gaps), sum(history.gaps), max(history.last_start, oldest)
+                yield Line(*pace, oldest, tuple(places.tolist()), ranks), its
+
+    def _key(self, job: Job) -> LineKey:
+        return job.tenant * self._by_tenant, size_of(job)

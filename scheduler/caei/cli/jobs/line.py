@@ -1,0 +1,145 @@
+"""Putting the jobs that a user can read in the order in which they would start."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import msgspec
+
+from caei.admission.model.estimate import Estimate, rank_of, size_of
+from caei.admission.model.jobs import Job
+from caei.admission.model.waits import IN_LINE, Reason
+from caei.cli.jobs.market import costs_of, lack_of, smaller_request, worth_of
+from caei.cli.jobs.reader import JobReader
+from caei.kube import names
+from caei.kube.cache.gangs.grouping import PodGroup, other_gate
+from caei.kube.objects.namespaces import Namespace, weights_of
+from caei.kube.objects.pods import Pod
+from caei.kube.objects.status import Status, digest_of
+
+# Room is being made for the first two, and the last cannot use any.
+_TURNS: dict[str, int] = {Reason.PREEMPTING: -2, Reason.RESERVED: -1, Reason.NAMESPACE_LIMIT: 1}
+_HAS_A_PLACE = (*IN_LINE, Reason.PREEMPTING, "waiting")
+
+
+@dataclass
+class JobStatus:
+    """Whether one job waits, why, behind how many, and for how long."""
+
+    job: Job
+    pods: Sequence[Pod]
+    is_admitted: bool
+    reason: str
+    message: str
+    costs: Mapping[str, float] | None  # by good, at the last prices; None if there are none
+    paid: float | None = None
+    ahead: int | None = None  # None unless it is in line
+    starts_in: Estimate | None = None
+    would_start: str = ""  # a smaller request that fits now
+
+    @property
+    def cost(self) -> float | None:
+        if self.is_admitted or self.costs is None:
+            return self.paid
+        return sum(self.costs.values())
+
+    @property
+    def name(self) -> str:
+        first = self.pods[0]
+        if not first.gang or len(self.pods) == 1:
+            return first.name
+        return (first.gang.membership or first.gang).name
+
+
+def statuses(reader: JobReader) -> list[JobStatus]:
+    """The jobs in line, the next first; then those that wait for other things; then the rest."""
+    status, namespaces = reader.status, reader.namespaces()
+    waiting = [_waiting(_job(each, namespaces), each, status) for each in reader.waiting()]
+    waiting.sort(key=lambda each: (each.job.created, each.job.arrival))
+    admitted = [
+        _admitted(_job(PodGroup("", pods), namespaces), pods, reader) for pods in reader.admitted()
+    ]
+    line = [each for each in waiting if each.reason in _HAS_A_PLACE]
+    costs = _costs_in_line(line, admitted, status or Status(), namespaces, reader.now)
+    line.sort(key=lambda s: (_TURNS.get(s.reason, 0), not s.job.resumes, costs[s.job.key]))
+    for ahead, each in enumerate(line):
+        each.ahead = ahead
+    if status and status.is_alive(reader.now):
+        _estimate(line, status, reader.now)
+    return [*line, *(each for each in waiting if each.ahead is None), *admitted]
+
+
+def _job(group: PodGroup, namespaces: Mapping[str, Namespace]) -> Job:
+    first, shapes = group.pods[0], tuple(pod.shape for pod in group.pods)
+    tenant = each.tenant if (each := namespaces.get(first.namespace)) else first.namespace
+    age, priority = (first.created, first.arrival), min(pod.priority for pod in group.pods)
+    return Job(group.key, shapes, tenant, priority, *age, group.resumes, namespace=first.namespace)
+
+
+def _waiting(job: Job, group: PodGroup, status: Status | None) -> JobStatus:
+    pods, note = group.pods, group.pods[0].waiting
+    costs = costs_of(job, status) if status else None
+    if wait := group.wait or next(filter(None, map(other_gate, pods)), None):
+        return JobStatus(job, pods, False, wait.reason, wait.message, costs)
+    if note and note.reason not in ("", Reason.RESERVED):
+        return JobStatus(job, pods, False, note.reason, note.message, costs)
+    if status is None:
+        reason, message = "waiting", "it has not been admitted yet"
+    elif (
+        status.prices_are_current
+        and status.incomes == "job"
+        and sum((costs or {}).values()) > 1 + 1e-9
+    ):
+        reason, message = Reason.PRICED_OUT, lack_of(job, status)
+    else:
+        reason, message = Reason.NO_ROOM, lack_of(job, status)
+    if note and note.reason:
+        reason, message = note.reason, f"{message}; {note.message}" if status else note.message
+    is_plain = not any(pod.devices.claims or pod.topology for pod in pods)
+    smaller = smaller_request(job, status) if status and is_plain else ""
+    return JobStatus(job, pods, False, reason, message, costs, would_start=smaller)
+
+
+def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:
+    costs = costs_of(job, reader.status) if reader.status else None
+    try:
+        text = reader.objects[pods[0].uid].metadata.annotations.get(names.COST, "")
+        paid = msgspec.json.decode(text, type=float)
+    except msgspec.DecodeError:
+        paid = None
+    if obstacle := next(filter(None, (pod.obstacle for pod in pods)), ""):
+        return JobStatus(job, pods, True, "unschedulable", obstacle, costs, paid)
+    nodes = sorted({pod.bound_to or pod.admitted_to for pod in pods})
+    where = nodes[0] if len(nodes) == 1 else f"{len(nodes)} nodes"
+    return JobStatus(job, pods, True, "admitted", f"admitted to {where}", costs, paid)
+
+
+def _costs_in_line(
+    line: Sequence[JobStatus],
+    admitted: Sequence[JobStatus],
+    status: Status,
+    namespaces: dict[str, Namespace],
+    now: float,
+) -> Mapping[str, tuple[float, float]]:
+    """By key, what orders each job: as in the market, but at the steady scarcity prices."""
+    jobs = [each.job for each in line]
+    if status.incomes == "job":
+        due = now - status.overdue_after
+        return {j.key: (-j.priority, worth_of(j, status) * (j.created > due)) for j in jobs}
+    spent, weights, costs = defaultdict[str, float](float), weights_of(namespaces), {}
+    for job in (*(each.job for each in admitted), *sorted(jobs, key=rank_of)):
+        spent[job.tenant] += worth_of(job, status)
+        costs[job.key] = spent[job.tenant] / float(weights.get(job.tenant, 1)), -job.priority
+    return costs
+
+
+def _estimate(line: Sequence[JobStatus], status: Status, now: float) -> None:
+    by_member = {member: each for each in status.lines for member in each.members}
+    alike = defaultdict[object, list[JobStatus]](list)
+    for each in (each for each in line if each.reason in IN_LINE):
+        alike[each.job.tenant * (status.incomes == "tenant"), size_of(each.job)].append(each)
+    for jobs in alike.values():
+        found = (by_member.get(digest_of(each.pods[0].uid)) for each in jobs)
+        if published := next(filter(None, found), None):
+            for ahead, each in enumerate(jobs):
+                each.starts_in = published.estimate(each.job, now, ahead)

@@ -1,0 +1,50 @@
+"""Finding pods by any name that a user knows them by: their own, their gang's or an owner's."""
+
+import re
+from collections.abc import Iterator
+
+from caei.cli.jobs.common import in_words
+from caei.cli.jobs.reader import JobReader
+from caei.errors import CaeiError, InputError
+from caei.files import suggestion
+from caei.kube.objects.operators import OWNER_KINDS
+from caei.kube.objects.pods import Pod
+
+_SHORT_KINDS = {"po": "pod", "cj": "cronjob", "pg": "podgroup"}
+_GANG_KINDS = ("gang", "podgroup", "trainjob", *(kind.lower() for _, kind in OWNER_KINDS))
+_KINDS = ("pod", "job", "cronjob", "rayjob", *_GANG_KINDS)
+
+
+def pods_named(reader: JobReader, namespace: str | None, text: str) -> list[Pod]:
+    """The pods of NAME or KIND/NAME. A bare name is a pod's first, then a gang's or an owner's."""
+    prefix, _, name = text.rpartition("/")
+    kind = prefix.lower().partition(".")[0].removesuffix("s")
+    kind = _SHORT_KINDS.get(kind, kind)
+    pods = [pod for pod in reader.pods if namespace in (None, pod.namespace)]
+    known = [(*each, pod) for pod in pods for each in _names(reader, pod)]
+    if prefix:
+        known = [each for each in known if each[0].removesuffix("s") == kind]
+        if not known and kind not in _KINDS:
+            raise InputError(f"expected NAME or KIND/NAME, such as job/train, not {text!r}")
+    if not (found := [(its_kind, pod) for its_kind, its, pod in known if its == name]):
+        hint = suggestion(name, {its for _, its, _ in known})
+        what = "pod" if kind == "pod" else f"pod of the {kind}" if kind else "pod, gang or owner"
+        raise CaeiError(f"no {what} {name!r} in {in_words(namespace)}{hint}")
+    own = [pod for its_kind, pod in found if its_kind == "pod" and not pod.outcome]
+    return own or list({pod.uid: pod for _, pod in found}.values())
+
+
+def _names(reader: JobReader, pod: Pod) -> Iterator[tuple[str, str]]:
+    meta = reader.objects[pod.uid].metadata
+    yield "pod", pod.name
+    if pod.gang:
+        yield from ((kind, (pod.gang.membership or pod.gang).name) for kind in _GANG_KINDS)
+    for owner in meta.owner_references:
+        yield owner.kind.lower(), owner.name
+        # An owner's owner shows only in the names that it gives.
+        if owner.kind == "Job" and (run := re.fullmatch("(.+)-[0-9]{8,9}", owner.name)):
+            yield "cronjob", run[1]
+        if owner.kind == "RayCluster" and (
+            run := re.fullmatch("(.+?)(-raycluster)?-.{5}", owner.name)
+        ):
+            yield "rayjob", run[1]

@@ -1,0 +1,51 @@
+"""The keys that users and admins write: in labels or annotations, and sometimes misspelt."""
+
+from collections.abc import Iterator
+from difflib import get_close_matches
+from functools import lru_cache
+
+from caei.kube import names
+from caei.kube.client.resources import Metadata
+
+_GANG, _GANG_SIZE = next(iter(names.GANG_KEYS.items()))
+_TOPOLOGIES = names.REQUIRED_TOPOLOGY, names.PREFERRED_TOPOLOGY
+_SHARING = names.TENANT, names.WEIGHT, names.LIMIT, names.PREEMPTIBLE
+_KEYS = {
+    "pod": (_GANG, _GANG_SIZE, *_TOPOLOGIES, names.CHECKPOINT_INTERVAL),
+    "namespace": (names.MANAGED, *_SHARING, names.CHECKPOINT_INTERVAL),
+}
+_MAX_TOLD = 3
+
+
+def setting(meta: Metadata, key: str) -> str | None:
+    """The value of an annotation, or else of a label with its key."""
+    return meta.annotations.get(key, meta.labels.get(key))
+
+
+def ignored_keys(meta: Metadata, kind: str) -> str:
+    """What a pod or a namespace has that looks meant for caei and does nothing; or else empty."""
+    faults = filter(None, (_fault(key, kind) for key in (*meta.labels, *meta.annotations)))
+    return ". ".join([*faults, *_misplaced(meta, kind)][:_MAX_TOLD])
+
+
+def _misplaced(meta: Metadata, kind: str) -> Iterator[str]:
+    if kind == "namespace":
+        if names.MANAGED in meta.annotations and names.MANAGED not in meta.labels:
+            yield f"{names.MANAGED} works only as a label"
+    elif setting(meta, _GANG_SIZE) and not any(setting(meta, key) for key in names.GANG_KEYS):
+        yield f"{_GANG_SIZE} does nothing without {_GANG}"
+
+
+@lru_cache(maxsize=4096)
+def _fault(key: str, kind: str) -> str:
+    other = "namespace" if kind == "pod" else "pod"
+    if key in (*_KEYS[kind], *names.POD_ANNOTATIONS):
+        return ""
+    if key in _KEYS[other]:
+        return f"{key} belongs on a {other}"
+    domain, _, name = key.lower().rpartition("/")
+    is_near = get_close_matches(domain, ["caei.dev"], cutoff=0.85)
+    if not (is_near or key.lower().startswith(("caei/", "caei."))):
+        return ""
+    close = get_close_matches(f"caei.dev/{name.removeprefix('caei.dev')}", _KEYS[kind], 1, 0.8)
+    return f"{key} is no key of caei's" + (f"; did you mean {close[0]}?" if close else "")

@@ -1,0 +1,18 @@
+import pytest
+
+from caei.cli import main
+
+
+@pytest.fixture
+def simulate(tmp_path, capsys):
+    """Runs it on files, given by flag as text or bytes. Returns the exit code and both outputs."""
+
+    def run(*flags, encoding="utf-8", **files):
+        for name, data in files.items():
+            (tmp_path / name).write_bytes(
+                data if isinstance(data, bytes) else data.encode(encoding)
+            )
+            flags += (f"--{name}={tmp_path / name}",)
+        return main(["simulate", *flags]), *capsys.readouterr()
+
+    return run
