@@ -24,7 +24,7 @@ class BigCluster:
         self._shapes, self._rules, self._count = shapes, rules, 0
         self.running, self._pods = [], {}
         self.nodes, self.waiting = round(5000 * scale), round(100_000 * scale)
-        for store in self.cache.storage.values():
+        for store in (*self.cache.storage.values(), *self.cache.devices.values()):
             store.keep(set())
         for n in range(self.nodes):
             labels = {"rack": str(n % 200), RACK: f"r{n // 25}", "disk": ("ssd", "hdd")[n % 2]}

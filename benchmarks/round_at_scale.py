@@ -35,6 +35,7 @@ def measure(incomes, case, kind=BigCluster):
         cluster.submit(admitted)
         cluster.finish(100)
         admitted, seconds = timed_round(cluster)
+        assert admitted, "nothing started, so this measures no round"
         rounds.append(seconds)
     gc.unfreeze()
     return len(cluster.running), f"{filling:.2f}", f"{statistics.median(rounds) * 1e3:.0f}"

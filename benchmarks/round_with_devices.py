@@ -22,8 +22,6 @@ class WithDevices(BigCluster):
         self._has_devices, self._has_gangs = has_devices, has_gangs
         self._free, self._held = {}, {}
         super().__init__(policy, **case)
-        for store in self.cache.devices.values():
-            store.keep(set())
         for each in DRIVER.classes()[:has_devices]:
             put(self.cache, each)
 
