@@ -1,3 +1,4 @@
+import dataclasses
 import random
 from fractions import Fraction
 
@@ -189,7 +190,7 @@ def test_contested_prices_stay_published_while_the_cluster_is_full():
     contested = PublishedPrices().after(run(nodes, jobs), node_set, now=1)
     full = contested.after(run(nodes, jobs[1:], used={"a": amounts(2)}), node_set, now=2)
     idle = full.after(run(nodes, []), node_set, now=3)
-    assert full == contested
+    assert full == dataclasses.replace(contested, are_current=False)
     assert full.prices["cpu", ""] > 0
     assert idle.prices["cpu", ""] == 0
 

@@ -104,9 +104,7 @@ def _overtaken(
         lowest, np.concatenate([*builder.assignments.values()]), np.repeat(rank[admitted], sizes)
     )
     by_rule = np.array([lowest[mask].max(initial=-1) for mask in queue.eligible])
-    by_kind = by_rule[queue.rule_of[queue.shape_of]]
-    for kind, shapes in queue.gangs.items():
-        by_kind[kind] = by_rule[queue.rule_of[shapes]].max()
+    by_kind = queue.any_pod(by_rule[queue.rule_of])
     overtaken = np.asarray(rank < by_kind[queue.kind_of])
     if tenants:  # to be outbid by a tenant that held less is fair
         had = tenants.shares_before[tenants.of[admitted]].max()

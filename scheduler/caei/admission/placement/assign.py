@@ -29,7 +29,7 @@ def pack(capacity: FreeCapacity, jobs: Indices) -> Plan:
     assignments: Assignments = {}
     by_shape: defaultdict[int, list[int]] = defaultdict(list)
     for job, kind in zip(jobs.tolist(), queue.kind_of[jobs].tolist(), strict=True):
-        if kind not in queue.gangs:
+        if not queue.is_gang[kind]:
             by_shape[queue.shape_of[kind]].append(job)
         elif (nodes := find(spare, kind)) is not None:
             spare.take(queue.pods(kind), nodes)

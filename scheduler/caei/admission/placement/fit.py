@@ -30,28 +30,31 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
         capacity, shapes, fits & capacity.is_filtered[shapes] & ~is_gang
     ):
         fits[members] = suits.any(axis=1)
-    for index in np.flatnonzero(fits & is_gang):
-        fits[index] = can_place(capacity, kinds[index])
+    if len(gangs := np.flatnonzero(fits & is_gang)):
+        fits[gangs] = _fitting_gangs(capacity, kinds[gangs])
     return fits[position]
 
 
 def fitting_when_empty(queue: Queue, jobs: Indices) -> Bools:
-    """Mark the jobs that would fit on empty nodes, pod rules aside."""
-    if "fits when empty" not in queue.memo:
-        queue.memo["fits when empty"] = np.zeros((2, len(queue.shape_of)), dtype=bool)
-    is_known, fits = queue.memo["fits when empty"]
-    if len(new := jobs[~is_known[queue.kind_of[jobs]]]):
+    """Mark the jobs that would fit on empty nodes, pod rules aside. Answers last between rounds."""
+    catalog, kinds = queue.catalog, queue.in_catalog[queue.kind_of[jobs]]
+    setting, known = catalog.fits_when_empty
+    if setting != (now := (queue.node_set, queue.unsold_goods)):
+        known = known[:0]
+    known = np.concatenate([known, np.full(len(catalog) - len(known), -1)])
+    if (is_new := known[kinds] < 0).any():
         empty = FreeCapacity(queue, Usage()).without_pod_rules()
-        is_known[queue.kind_of[new]], fits[queue.kind_of[new]] = True, fitting(empty, new)
-    return np.asarray(fits[queue.kind_of[jobs]])
+        known[kinds[is_new]] = fitting(empty, jobs[is_new])
+    catalog.fits_when_empty = now, known
+    return np.asarray(known[kinds] > 0)
 
 
 def useful_room(capacity: FreeCapacity, jobs: Indices) -> Amounts:
     """The room on the nodes where at least one pod of these jobs fits, summed."""
     queue, free = capacity.queue, capacity.free
     kinds = distinct(representatives(capacity)[queue.kind_of[jobs]])[0]
-    gangs = [queue.gangs[kind] for kind in kinds[queue.is_gang[kinds]].tolist()]
-    shapes = distinct(np.concatenate([queue.shape_of[kinds], *gangs]))[0]
+    is_wanted = np.bincount(kinds, minlength=len(queue.sizes)) > 0
+    shapes = distinct(queue.all_pods[is_wanted.repeat(queue.sizes)])[0]
     # Affinity and spread let a pod onto more nodes as others are placed, so they narrow nothing.
     is_narrowed = capacity.has_filters[shapes] & ~queue.is_ordered[shapes]
     useful = np.zeros(free.shape[1], dtype=bool)
@@ -67,14 +70,37 @@ def representatives(capacity: FreeCapacity) -> Indices:
 
     Kinds of one pattern are alike for as long as no pod anywhere has a mark that they read.
     """
-    queue, counts = capacity.queue, capacity.counts
-    if capacity.readers_at_first is None or not capacity.has_filters.any():
+    queue = capacity.queue
+    if (is_read := _reads_present_marks(capacity)) is None:
         return queue.pattern_of
     kinds = np.arange(len(queue.pattern_of))
-    is_alike = ~(capacity.readers_at_first | queue.readers_of(counts.changed))
     first = np.full(len(kinds), len(kinds))
-    np.minimum.at(first, queue.pattern_of[is_alike], kinds[is_alike])
-    return np.where(is_alike, first[queue.pattern_of], kinds)
+    np.minimum.at(first, queue.pattern_of[~is_read], kinds[~is_read])
+    return np.where(is_read, kinds, first[queue.pattern_of])
+
+
+def _reads_present_marks(capacity: FreeCapacity) -> Bools | None:
+    """Mark the kinds whose filters read a mark that a pod has; None if no filter is heeded."""
+    if capacity.readers_at_first is None or not capacity.has_filters.any():
+        return None
+    return capacity.readers_at_first | capacity.queue.readers_of(capacity.counts.changed)
+
+
+def _fitting_gangs(capacity: FreeCapacity, kinds: Indices) -> Bools:
+    """Mark the gangs that fit. One answer settles all of its form that are smaller, or larger."""
+    queue, is_read = capacity.queue, _reads_present_marks(capacity)
+    forms = queue.form_of[kinds]
+    forms = forms if is_read is None else np.where(is_read[kinds], -1 - kinds, forms)
+    need = queue.need[:, queue.shape_of[kinds]]
+    size = (need / need.max(axis=1, keepdims=True, initial=1)).sum(axis=0)
+    fits, order = np.zeros(len(kinds), dtype=bool), np.lexsort((size, forms))
+    for left in np.split(order, np.flatnonzero(np.diff(forms[order])) + 1):
+        while len(left):
+            middle = left[len(left) // 2]
+            does_fit, gap = can_place(capacity, kinds[middle]), need[:, left] - need[:, [middle]]
+            is_settled = (gap <= 0 if does_fit else gap >= 0).all(axis=0)
+            fits[left[is_settled]], left = does_fit, left[~is_settled]
+    return fits
 
 
 def _is_small(capacity: FreeCapacity) -> bool:
@@ -90,7 +116,7 @@ def _fitting_kinds(capacity: FreeCapacity) -> Bools:
     suits = (capacity.free[:, None, :] >= queue.need[:, :, None]).all(axis=0)
     suits &= np.array(capacity.eligible)[queue.rule_of]
     fits: Bools = np.asarray(suits.any(axis=1))[queue.shape_of]
-    for kind in queue.gangs:
+    for kind in queue.gangs.tolist():
         fits[kind] = fits[kind] and can_place(capacity, kind)
     return fits
 

@@ -54,7 +54,5 @@ def most_contended(capacity: FreeCapacity, jobs: Indices) -> list[Pool]:
 def _wanted_by_rule(capacity: FreeCapacity, jobs: Indices) -> Floats:
     queue = capacity.queue
     counts = np.bincount(queue.kind_of[jobs], minlength=len(queue.shape_of))
-    pods = np.bincount(queue.shape_of, counts, minlength=len(queue.rule_of))
-    for kind, shapes in queue.gangs.items():
-        np.add.at(pods, shapes[1:], counts[kind])
+    pods = np.bincount(queue.all_pods, counts.repeat(queue.sizes), minlength=len(queue.rule_of))
     return np.transpose([np.bincount(queue.rule_of, row * pods) for row in queue.need])

@@ -43,7 +43,8 @@ class Catalog:
 
     A *rule* is a set of constraints on the node, and jobs with the same pods are of one *kind*.
     Kinds that differ only in the names of their marks, as Jobs with selectors for their own pods
-    do, have one *pattern*. The catalog only grows, so a number stays valid.
+    do, have one *pattern*. Gangs of equal pods whose patterns differ only in the demand have one
+    *form*. The catalog only grows, so a number stays valid.
     """
 
     def __init__(self) -> None:
@@ -53,21 +54,32 @@ class Catalog:
         self.rules: Numbering[Constraints] = Numbering()
         self.shapes: Numbering[Shape] = Numbering()
         self.marks: Numbering[Mark] = Numbering()  # those that filters read
-        self.gangs: dict[int, Indices] = {}  # by kind, if it has several pods: their shapes
         self.memo: dict[bytes, Any] = {}  # for what queues have worked out from it
+        self.fits_when_empty: tuple[object, Indices] = (
+            None,
+            np.empty(0, np.intp),
+        )  # as `fit` keeps it
         self._kinds: Numbering[Shape | tuple[Shape, ...]] = Numbering()
-        self._first_shapes, self._rules, self._demands = array("q"), array("q"), array("q")
+        self._pods, self._ends, self._forms = array("q"), array("q", [0]), array("q")
+        self._rules, self._demands = array("q"), array("q")
         self._hard_shapes = array("q")
-        self._patterns: dict[Hashable, int] = {}
+        self._firsts: dict[Hashable, int] = {}  # the first kind of each pattern, and of each form
         self._pattern_of, self._reads, self._traits = array("q"), array("q"), array("b")
 
     def __len__(self) -> int:
         return len(self._kinds) + len(self.tenants)
 
+    def pods_of(self, kinds: Indices) -> tuple[Indices, Indices]:
+        """The shapes of these kinds' pods, kind after kind, and how many each kind has."""
+        ends = np.array(self._ends, dtype=np.intp)
+        sizes = ends[kinds + 1] - ends[kinds]
+        places = np.arange(sizes.sum()) + np.repeat(ends[kinds + 1] - sizes.cumsum(), sizes)
+        return np.array(self._pods, dtype=np.intp)[places], sizes
+
     @property
-    def shape_of(self) -> Indices:
-        """The shape of each kind's first pod."""
-        return np.array(self._first_shapes, dtype=np.intp)
+    def form_of(self) -> Indices:
+        """For each kind, the first kind with its form."""
+        return np.array(self._forms, dtype=np.intp)
 
     @property
     def rule_of(self) -> Indices:
@@ -102,33 +114,34 @@ class Catalog:
     def kind(self, pods: tuple[Shape, ...]) -> int:
         """The number of the kind with these pods."""
         kind = self._kinds.of(pods if len(pods) > 1 else pods[0])
-        if kind == len(self._first_shapes):
-            shapes = [self._shape(shape) for shape in pods]
-            self._first_shapes.append(shapes[0])
-            if len(shapes) > 1:
-                self.gangs[kind] = np.array(shapes, dtype=np.intp)
+        if kind == len(self._pattern_of):
+            self._pods.extend(map(self._shape, pods))
+            self._ends.append(len(self._pods))
             is_plain = all(shape.pod_rules is NO_RULES for shape in pods)
-            self._pattern_of.append(kind if is_plain else self._pattern(kind, pods))
+            is_lone = is_plain and len(pods) == 1
+            pattern, form = (kind, kind) if is_lone else self._pattern_and_form(kind, pods)
+            self._pattern_of.append(kind if is_plain else pattern)
+            self._forms.append(form)
         return kind
 
-    def _pattern(self, kind: int, pods: tuple[Shape, ...]) -> int:
+    def _pattern_and_form(self, kind: int, pods: tuple[Shape, ...]) -> tuple[int, int]:
         renamed: dict[Mark, Mark] = {}
         counts = Counter(pods)
         for rule in (rule for shape in counts for rule in shape.pod_rules.filters):
             renamed.setdefault(rule.mark, Mark(rule.mark.role, str(len(renamed))))
         for mark in renamed:
             self._reads.extend((kind, self.marks.of(mark)))
-        pattern = tuple(
+        form = tuple(
             (
                 count,
-                *shape.demand.items(),
                 shape.constraints,
                 *(renamed[mark] for mark in shape.pod_rules.marks if mark in renamed),
                 *(replace(rule, mark=renamed[rule.mark]) for rule in shape.pod_rules.filters),
             )
             for shape, count in counts.items()
         )
-        return self._patterns.setdefault(pattern, kind)
+        pattern = self._firsts.setdefault((form, *(tuple(s.demand.items()) for s in counts)), kind)
+        return pattern, self._firsts.setdefault((form,), kind) if len(counts) == 1 else kind
 
     def _shape(self, shape: Shape) -> int:
         number = self.shapes.of(shape)

@@ -1,11 +1,11 @@
 """The kinds of job that wait, as arrays. From here on a kind or a shape is its index."""
 
 import copy
-from collections import Counter
 from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Mark, PodRules
@@ -29,18 +29,17 @@ class Kinds:
         self.memo: dict[object, Any] = {}  # for what follows from the kinds and the nodes alone
         kind_number = np.full(len(catalog), -1)
         kind_number[kinds] = np.arange(len(kinds))
-        gangs = {
-            n: catalog.gangs[kinds[n]]
-            for n in np.flatnonzero(np.isin(kinds, [*catalog.gangs])).tolist()
-        }
-        first_shapes = catalog.shape_of[kinds]
-        full, hard = np.concatenate([first_shapes, *gangs.values()]), catalog.hard_shape_of
+        (full, self.sizes), hard = catalog.pods_of(kinds), catalog.hard_shape_of
+        self._starts = self.sizes.cumsum() - self.sizes
+        firsts = full[self._starts]
+        soft = np.concatenate([firsts, full[np.repeat(self.sizes > 1, self.sizes)]])
         shapes, shape_number = renumbered(
-            np.concatenate([hard[full], full[hard[full] != full]]), len(catalog.shapes)
+            np.concatenate([hard[soft], soft[hard[soft] != soft]]), len(catalog.shapes)
         )
-        self.shape_of = shape_number[hard[first_shapes]]
-        self.gangs = {kind: shape_number[hard[pods]] for kind, pods in gangs.items()}
-        self._with_soft_rules = shape_number, first_shapes, gangs
+        self.all_pods = shape_number[hard[full]]  # their shapes, kind after kind
+        self.shape_of = self.all_pods[self._starts]  # that of each kind's first pod
+        self._with_soft_rules = shape_number[full]
+        self.in_catalog, self.form_of = kinds, catalog.form_of[kinds]
 
         rules, rule_number = renumbered(catalog.rule_of[shapes])
         self.rule_of = rule_number[catalog.rule_of[shapes]]
@@ -52,10 +51,10 @@ class Kinds:
         self.has_marks, self.has_filters, self.has_preferences, self.is_ordered = catalog.traits[
             :, shapes
         ]
-        self.is_gang = np.zeros(len(kinds), dtype=bool)
-        self.is_gang[list(gangs)] = True
-        self.is_uniform = ~self.is_gang  # whether all its pods are equal
-        self.is_uniform[list(gangs)] = [(pods == pods[0]).all() for pods in self.gangs.values()]
+        self.is_gang = self.sizes > 1
+        self.gangs = np.flatnonzero(self.is_gang)
+        is_like_first = self.all_pods == np.repeat(self.shape_of, self.sizes)
+        self.is_uniform = self._by_kind(np.logical_and, is_like_first)  # all its pods are equal
         self.has_drivers, self.counts_pods = bool(self.is_driver.any()), bool(self.has_marks.any())
         self.is_plain = not (self.has_drivers or self.counts_pods or self.has_filters.any())
         patterns = catalog.pattern_of[kinds]
@@ -91,26 +90,21 @@ class Kinds:
 
     def with_soft_rules(self) -> Self:
         """A twin whose shapes have them. Without, pods that differ only in those pack alike."""
-        twin, (number, first_shapes, gangs) = copy.copy(self), self._with_soft_rules
-        twin.shape_of = number[first_shapes]
-        twin.gangs = {kind: number[pods] for kind, pods in gangs.items()}
+        twin = copy.copy(self)
+        twin.all_pods, twin.shape_of = self._with_soft_rules, self._with_soft_rules[self._starts]
         return twin
 
     def pods(self, kind: int) -> Indices:
         """The shape of each pod."""
-        return self.gangs[kind] if kind in self.gangs else self.shape_of[kind : kind + 1]
+        start = self._starts[kind]
+        return self.all_pods[start : start + self.sizes[kind]]
 
     def pod_rules(self, shape: int) -> PodRules:
         return self.catalog.shapes.values[int(self._shapes[shape])].pod_rules
 
-    def any_pod(self, trait: Bools) -> Bools:
-        """Mark the kinds that have a pod of one of the marked shapes."""
-        found = trait[self.shape_of]
-        if self.gangs and trait.any():
-            starts = np.cumsum([0, *map(len, self.gangs.values())])[:-1]
-            pods = np.concatenate([*self.gangs.values()])
-            found[list(self.gangs)] = np.logical_or.reduceat(trait[pods], starts)
-        return found
+    def any_pod(self, trait: NDArray[Any]) -> NDArray[Any]:
+        """Mark the kinds that have a pod of a marked shape; of numbers, take the greatest."""
+        return self._by_kind(np.maximum, trait[self.all_pods])
 
     def readers_of(self, marks: Iterable[Mark]) -> Bools:
         """Mark the kinds with a filter that reads one of these."""
@@ -123,14 +117,14 @@ class Kinds:
     def demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
         """[kind, good]: what the pods of each kind need together, or those under some rules."""
         if rules is not None:
-            return self._demands(kinds, self.need * rules[self.rule_of])
+            return np.asarray(self._demands(self.need * rules[self.rule_of])[kinds])
         if "demands" not in self.memo:
-            self.memo["demands"] = self._demands(np.arange(len(self.shape_of)), self.need)
+            self.memo["demands"] = self._demands(self.need)
         return np.asarray(self.memo["demands"][kinds])
 
-    def _demands(self, kinds: Indices, need: Amounts) -> Amounts:
-        table = need[:, self.shape_of[kinds]].T.astype(object if self.gangs else np.int64)
-        for row in np.flatnonzero(self.is_gang[kinds]):
-            members = Counter(self.gangs[kinds[row]].tolist())
-            table[row] = need[:, list(members)].astype(object) @ list(members.values())
-        return summable(table, 1) if self.gangs else table
+    def _demands(self, need: Amounts) -> Amounts:
+        need = summable(need, int(self.sizes.max(initial=1)))
+        return summable(self._by_kind(np.add, need.T[self.all_pods]), 1)
+
+    def _by_kind(self, combine: np.ufunc, by_pod: NDArray[Any]) -> NDArray[Any]:
+        return combine.reduceat(by_pod, self._starts) if len(self.gangs) else by_pod
