@@ -140,7 +140,7 @@ class DeviceScenario:
     def __init__(self, seed, namespaces, size):
         rng, driver = random.Random(seed), Driver(namespaces[0])
         self.setting, self.pods, self.features = driver.classes(), [], defaultdict(list)
-        for n in range(size // 9):
+        for n in range(size // (9, 3)[seed // 2 % 2]):  # large claims lose in a crowded market
             devices = self._devices(rng)
             plugin = 4 * (not devices)
             self.setting += driver.host(f"n{n}", devices, gpu=plugin)[: None if devices else 1]

@@ -22,7 +22,7 @@ def test_kube_scheduler_agrees_on_a_thousand_random_pods(control_plane, cluster,
 
 def test_kube_scheduler_agrees_on_random_device_claims(control_plane, cluster, tmp_path):
     verdict = Verdict()
-    for seed, size in enumerate([120, 120]):
+    for seed, size in enumerate([90] * 4):
         with closing(Cluster(control_plane.kubeconfig, tmp_path)) as fresh:
             judge(fresh, seed, verdict, size, DeviceScenario, incomes=("job", "tenant")[seed % 2])
     counts = verdict.counts

@@ -140,7 +140,7 @@ class History:
                     self.cache.forget([pod], self.rng.choice([{}, {pod.uid: "refused"}]), 0)
                     continue
                 current["spec"]["schedulingGates"] = []
-                recorded = gang_annotations(group.owners, group.requests)
+                recorded = gang_annotations(group.pods[0].gang, group.owners, group.requests)
                 current["metadata"]["annotations"] |= {names.NODE: node, **recorded}
                 self.put("pods", current)
         self.cache.expire(math.inf)
@@ -201,7 +201,7 @@ def test_a_gang_has_one_key_while_it_waits_and_while_it_runs():
     cache.pods.put(decoded(manifests.member("c"), "c"))
     (after,) = cache.view().snapshot.jobs
     cache.load_pods(decoded(bound_member(name, "g", f"n-{name}"), name, 2) for name in "bc")
-    running = RunningJob(before.key, "x", before.pods, ("n-b", "n-c"), started=60)
+    running = RunningJob(before.key, "x", before.pods, ("n-b", "n-c"), started=60, namespace="x")
     assert after.key == before.key
     assert cache.view().snapshot.usage.running == {
         node: {before.key: running} for node in running.nodes

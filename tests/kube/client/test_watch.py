@@ -75,7 +75,7 @@ def test_an_api_may_be_forbidden_absent_appear_and_vanish(cluster, follow):
 def test_a_reopened_watch_is_current_only_once_it_has_caught_up(
     cluster, proxy, follow, monkeypatch, page_size
 ):
-    monkeypatch.setattr(watches, "_PAGE_SIZE", page_size)
+    monkeypatch.setattr(watches, "PAGE_SIZE", page_size)
     cluster.create(*(node(f"old-{n}") for n in range(3)))
     watch, seen = follow(proxy.kubeconfig, NODES)
     proxy.rule, proxy.stream_rule = lambda _: 500, lambda *_: "cut"

@@ -82,7 +82,8 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
             time.sleep(max(0.0, began + seconds * number / _ROUNDS - time.monotonic()))
 
     console.print(
-        f"\nIn {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
+        f"\n{len(cluster.starts)} jobs admitted, and {len(cluster.waiting)} still waiting.\n"
+        f"In {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
         f"Leontief prices, {totals['leontief']}.\n\nThe same jobs, until all have run:"
     )
     console.print(_comparison(workload))

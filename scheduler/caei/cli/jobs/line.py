@@ -19,7 +19,8 @@ from caei.kube.objects.status import Status, digest_of
 
 # Room is being made for the first two, and the last cannot use any.
 _TURNS: dict[str, int] = {Reason.PREEMPTING: -2, Reason.RESERVED: -1, Reason.NAMESPACE_LIMIT: 1}
-_HAS_A_PLACE = (*IN_LINE, Reason.PREEMPTING, "waiting")
+_UNKNOWN = "waiting", "it has not been admitted yet"
+_HAS_A_PLACE = (*IN_LINE, Reason.PREEMPTING, _UNKNOWN[0])
 
 
 @dataclass
@@ -36,6 +37,11 @@ class JobStatus:
     ahead: int | None = None  # None unless it is in line
     starts_in: Estimate | None = None
     would_start: str = ""  # a smaller request that fits now
+    fullness: str = ""
+
+    @property
+    def cause(self) -> str:
+        return ", and ".join(filter(None, (self.fullness, self.message)))
 
     @property
     def cost(self) -> float | None:
@@ -84,20 +90,19 @@ def _waiting(job: Job, group: PodGroup, status: Status | None) -> JobStatus:
     if note and note.reason not in ("", Reason.RESERVED):
         return JobStatus(job, pods, False, note.reason, note.message, costs)
     if status is None:
-        reason, message = "waiting", "it has not been admitted yet"
-    elif (
-        status.prices_are_current
-        and status.incomes == "job"
-        and sum((costs or {}).values()) > 1 + 1e-9
-    ):
-        reason, message = Reason.PRICED_OUT, lack_of(job, status)
-    else:
-        reason, message = Reason.NO_ROOM, lack_of(job, status)
-    if note and note.reason:
-        reason, message = note.reason, f"{message}; {note.message}" if status else note.message
+        reason, message = (note.reason, note.message) if note and note.reason else _UNKNOWN
+        return JobStatus(job, pods, False, reason, message, costs)
+    fullness, lack = lack_of(job, status)
     is_plain = not any(pod.devices.claims or pod.topology for pod in pods)
-    smaller = smaller_request(job, status) if status and is_plain else ""
-    return JobStatus(job, pods, False, reason, message, costs, would_start=smaller)
+    found = JobStatus(job, pods, False, Reason.NO_ROOM, lack, costs)
+    found.would_start = smaller_request(job, status) if is_plain else ""
+    if note and note.reason:
+        found.reason, found.message = note.reason, f"{lack}; {note.message}"
+    elif status.prices_are_current and status.incomes == "job" and (found.cost or 0) > 1 + 1e-9:
+        found.reason = Reason.PRICED_OUT
+    else:
+        found.fullness = fullness
+    return found
 
 
 def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:

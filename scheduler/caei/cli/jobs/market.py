@@ -27,18 +27,19 @@ def worth_of(job: Job, status: Status) -> float:
     return sum(status.unit_prices.get(g, 0) * min(n, _ABSURD) for g, n in job.demand.items())
 
 
-def lack_of(job: Job, status: Status) -> str:
-    """In words."""
+def lack_of(job: Job, status: Status) -> tuple[str, str]:
+    """In words: how full the cluster is, and what the job lacks."""
     for shape in dict.fromkeys(job.pods):
         most = status.most_free.get(digest(shape.constraints), {})
         if short := [(good, n) for good, n in shape.demand.items() if n > most.get(good, n)]:
             how = "full" if any(most[good] <= 0 for good, _ in short) else "too full"
             where = " where it may run" * shape.constraints.selects
             amounts = (format_amount(good, n, "free ") for good, n in short[::-1])
-            return f"the cluster is {how}{where}, and no node has {' or '.join(amounts)}"
+            return f"the cluster is {how}{where}", f"no node has {' or '.join(amounts)}"
+    lack = "no node that is open to it has room for all that it needs"
     if len(job.pods) > 1:
-        return f"the cluster is too full for all its {len(job.pods)} pods at once"
-    return "the cluster is too full: no node that is open to it has all that it needs"
+        lack = f"there is no room for all its {len(job.pods)} pods at once"
+    return "the cluster is too full", lack
 
 
 def smaller_request(job: Job, status: Status) -> str:

@@ -88,7 +88,7 @@ def _row(each: "JobStatus", shows_cost: bool, now: float) -> dict[str, object]:
         "PRIORITY": job.priority,
         "REQUESTS": ", ".join(amounts) or "-",
         "NODES": ",".join(nodes[:3]) + ",…" * (len(nodes) > 3) or "-",
-        "REASON": each.message,
+        "REASON": each.cause,
     }
 
 

@@ -95,7 +95,7 @@ def _story(job: "JobStatus", reader: "JobReader") -> Iterator[str]:
         yield f"is not waiting: it was {job.message}{paid}."
         return
     status, verb = reader.status, "was admitted but is not bound" if job.is_admitted else "waits"
-    yield f"{verb}: {job.message.rstrip('.')}."
+    yield f"{verb}: {job.cause.rstrip('.')}."
     if job.ahead is not None:
         count = {0: "No job is", 1: "1 job is"}.get(job.ahead, f"{job.ahead:,} jobs are")
         yield f"{count} ahead of it{' in this namespace' * bool(reader.scope)}."
