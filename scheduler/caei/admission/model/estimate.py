@@ -9,7 +9,7 @@ from caei.admission.model.jobs import Job
 from caei.quantity import units_per_whole
 
 # The rest of the weight is on the line's longest wait: a line that has been slow stays slow.
-_WEIGHT_OF_PACE = 0.75
+_WEIGHT_OF_PACE = 0.85
 _SPREAD = 3.0
 
 Rank = tuple[int, float]
@@ -29,8 +29,8 @@ class Line(Struct, frozen=True, rename="camel"):
     It is a part of the status, so a stored format: add fields, never change one.
     """
 
-    starts: int  # the last few, of jobs that had waited
-    seconds: float  # that those took, while any job waited
+    starts: tuple[int, ...]  # ever more of the last starts, of jobs that had waited
+    seconds: tuple[float, ...]  # that each number of them took, while any job waited
     waiting_since: float  # for the next start
     oldest: float  # when its oldest job was created
     places: tuple[int, ...]  # from 0: every one at first, and then fewer and fewer
@@ -44,7 +44,9 @@ class Line(Struct, frozen=True, rename="camel"):
         following = self.places[after] if after < len(self.places) else last + 1
         is_listed = self.ranks[after : after + 1] == (rank,)
         ahead = max(known_ahead, following if is_listed else (last + following + 1) // 2)
-        gap = (self.seconds + max(0.0, now - self.waiting_since)) / self.starts
+        # The further back a job is, the further back its pace is measured.
+        window = min(bisect_left(self.starts, ahead + 1), len(self.starts) - 1)
+        gap = (self.seconds[window] + max(0.0, now - self.waiting_since)) / self.starts[window]
         by_pace, longest = max(1.0, (ahead + 1) * gap), max(1.0, now - self.oldest)
         likely = by_pace**_WEIGHT_OF_PACE * longest ** (1 - _WEIGHT_OF_PACE)
         return Estimate(likely / _SPREAD, likely, likely * _SPREAD)

@@ -1,6 +1,7 @@
 """The pace at which each line of waiting jobs moves."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -12,15 +13,16 @@ from caei.admission.model.jobs import Job
 from caei.admission.model.waits import IN_LINE
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.table import JobTable
+from caei.market.numeric.arrays import Floats
 
 LineKey = tuple[str, tuple[str, int]]  # a tenant, or "" for all; and a size class
 
-_STARTS_KEPT, _MAX_LINES = 32, 4096
+_FEWEST_STARTS, _STARTS_KEPT, _MAX_LINES = 8, 4096, 512
 _PLACES = np.unique((1.25 ** np.arange(60)).astype(np.intp)) - 1
 
 
 class _History(NamedTuple):
-    gaps: tuple[float, ...]
+    gaps: Floats  # the newest first
     last_start: float
 
 
@@ -36,10 +38,13 @@ class Pace:
         self._by_tenant, self._began = incomes == "tenant", self._began or now
         before, self._waiting = self._waiting, decision.waiting
         keys = {each.job.key for each in decision.admissions}
+        started = defaultdict[LineKey, list[Job]](list)
         for job in before.take(np.flatnonzero(before.jobs.has(keys))).because(*IN_LINE).jobs:
-            gaps, last = self._histories.pop(key := self._key(job), ((), self._began))
-            gap = max(0.0, now - max(last, job.created))
-            self._histories[key] = _History((*gaps[1 - _STARTS_KEPT :], gap), now)
+            started[self._key(job)].append(job)
+        for key, jobs in started.items():
+            gaps, last = self._histories.pop(key, (np.empty(0), self._began))
+            new = np.append(np.zeros(len(jobs) - 1), max(0.0, now - max(last, jobs[0].created)))
+            self._histories[key] = _History(np.concatenate([new, gaps])[:_STARTS_KEPT], now)
         while len(self._histories) > _MAX_LINES:
             del self._histories[next(iter(self._histories))]
 
@@ -67,8 +72,11 @@ class Pace:
                 its = jobs.take(members[np.argsort(-priority[members], kind="stable")])
                 places = np.union1d(_PLACES[len(its) > _PLACES], [len(its) - 1])
                 oldest, ranks = jobs[members[0]].created, tuple(map(rank_of, its.take(places)))
-                pace = len(history.gaps), sum(history.gaps), max(history.last_start, oldest)
-                yield Line(*pace, oldest, tuple(places.tolist()), ranks), its
+                starts = np.unique((places + 1).clip(_FEWEST_STARTS).clip(max=len(history.gaps)))
+                seconds = history.gaps.cumsum()[starts - 1].round(1)
+                pace = tuple(starts.tolist()), tuple(seconds.tolist())
+                since = max(history.last_start, oldest)
+                yield Line(*pace, since, oldest, tuple(places.tolist()), ranks), its
 
     def _key(self, job: Job) -> LineKey:
         return job.tenant * self._by_tenant, size_of(job)
