@@ -120,10 +120,11 @@ def _kept_out_by_rules(
 def _rules_of(capacity: FreeCapacity, job: int) -> Wait:
     """The wait of a job that would fit but for its pod rules or its volumes."""
     pods = capacity.queue.jobs[job].pods
-    names = obstacles(capacity, capacity.queue.kind_of[job])
-    if not names and any(shape.constraints.volumes for shape in pods):
-        names = {"the node affinity of its volumes"}
-    names = names or {rule.name for shape in pods for rule in shape.pod_rules.filters}
+    names = {rule.name for shape in set(pods) for rule in shape.pod_rules.filters}
+    has_volumes = any(shape.constraints.volumes for shape in pods)
+    if len(names) > 1 or has_volumes:
+        found = obstacles(capacity, capacity.queue.kind_of[job])
+        names = found or ({"the node affinity of its volumes"} if has_volumes else names)
     who = "it" if len(pods) == 1 else f"some of its {len(pods)} pods"
     causes = " and ".join(sorted(names)[:_MAX_NAMED])
     return Wait(Reason.PLACEMENT_RULE, f"the nodes with room are closed to {who} by {causes}")

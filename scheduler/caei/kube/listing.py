@@ -4,11 +4,9 @@ import time
 from contextlib import suppress
 from typing import Any
 
-import msgspec
-
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.client.api import Api, ApiError
-from caei.kube.client.lists import list_objects
+from caei.kube.client.lists import readable_objects
 from caei.kube.client.resources import JOBS, NAMESPACES, NODES, PODS, Object, Resource, Store
 from caei.kube.objects import schema
 from caei.kube.objects.devices.schema import DEVICE_KINDS
@@ -20,7 +18,7 @@ def listed_cache(api: Api) -> ClusterCache:
     cache = ClusterCache()
 
     def load(resource: Resource, fields: Any, store: Store[Any]) -> None:
-        items = list(list_objects(api, resource.path(), fields))
+        items = list(readable_objects(api, resource.path(), fields))
         for item in items:
             store.put(item)
         store.keep({getattr(item.metadata, store.key) for item in items})
@@ -32,8 +30,8 @@ def listed_cache(api: Api) -> ClusterCache:
         *((it, fields, cache.devices[kind]) for kind, (it, fields, _) in DEVICE_KINDS.items()),
         *((it, fields, cache.gang_owners[it]) for _, it, fields, _ in OWNER_KINDS.values()),
     ):
-        with suppress(ApiError, msgspec.ValidationError):
+        with suppress(ApiError):
             load(*each)
-    cache.load_pods(list_objects(api, PODS.path(), schema.Pod))
+    cache.load_pods(readable_objects(api, PODS.path(), schema.Pod))
     cache.set_time(time.time())
     return cache

@@ -6,13 +6,11 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import TypeVar
 
-import msgspec
-
 from caei.kube.cache.gangs.declared import Declarations, jobs_of_gang
 from caei.kube.cache.gangs.grouping import PodGroup, gang_key
 from caei.kube.cache.gangs.members import AdmittedGangIndex
 from caei.kube.client.api import Api, ApiError
-from caei.kube.client.lists import has_at_most, list_objects
+from caei.kube.client.lists import has_at_most, readable_objects
 from caei.kube.client.resources import JOBS, NAMESPACES, PODS, Object, Resource
 from caei.kube.objects import schema
 from caei.kube.objects.jobs import job_record
@@ -44,14 +42,14 @@ class JobReader:
             PODS.path(namespace)  # refuses what is no name
             with suppress(ApiError):
                 self.scope = None if has_at_most(api, PODS.path(), _FEW_PODS) else namespace
-        listed = list_objects(api, PODS.path(self.scope), schema.Pod)
+        listed = readable_objects(api, PODS.path(self.scope), schema.Pod)
         self.objects = {each.metadata.uid: each for each in listed}
         self.pods = sorted(map(pod_record, self.objects.values()), key=_age)
 
     def optional(self, resource: Resource, fields: type[T]) -> list[T]:
         """Objects that make an answer better; none if they cannot be read."""
-        with suppress(ApiError, msgspec.ValidationError):
-            return list(list_objects(self._api, resource.path(self.scope), fields))
+        with suppress(ApiError):
+            return list(readable_objects(self._api, resource.path(self.scope), fields))
         return []
 
     def namespaces(self) -> dict[str, Namespace]:

@@ -1,6 +1,7 @@
 """Listing a resource, page by page."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import TypeVar
 
 import msgspec
@@ -38,6 +39,14 @@ def list_objects(api: Api, path: str, schema: type[T], query: Query | None = Non
     for page in pages(api, path, query or {}):
         for item in page.items:
             yield msgspec.json.decode(item, type=schema)
+
+
+def readable_objects(api: Api, path: str, schema: type[T]) -> Iterator[T]:
+    """The same, without any that the controller would ignore too."""
+    for page in pages(api, path, {}):
+        for item in page.items:
+            with suppress(msgspec.ValidationError):
+                yield msgspec.json.decode(item, type=schema)
 
 
 def has_at_most(api: Api, path: str, count: int) -> bool:
