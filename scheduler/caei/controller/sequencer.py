@@ -16,9 +16,11 @@ from caei.admission.model.pod_rules import Join, Mark, PodRules
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.cache.pod_state import State
+from caei.kube.objects.pods import Pod
 
-# By then kube-scheduler has chosen the node, though a new volume may delay the binding itself.
-_BINDING_SECONDS = 2.0
+_BINDING_SECONDS = 20.0  # a busy kube-scheduler takes seconds to come to a pod
+# For a pod that it has refused, or whose binding may wait for a volume long after the choice.
+_CHOOSING_SECONDS = 2.0
 # Until a claim has its volume, its other pods race to update it, and the losers lose their nodes.
 _PROVISIONING_SECONDS = 60.0
 _POLL_SECONDS = 0.003
@@ -113,10 +115,11 @@ class Sequencer:
         start.written_at = start.written_at or time.monotonic()
         waited, outcome = time.monotonic() - start.written_at, _Outcome.ON_PLAN
         for pod in start.batches[0]:
-            state, node = self._cache.whereabouts(start.group.pods[pod].uid)
+            state, node, is_refused = self._cache.whereabouts(start.group.pods[pod].uid)
             if node != start.admission.nodes[pod]:
                 return _Outcome.OFF_PLAN
-            if state is not State.BOUND and waited < _patience(start.admission.job.pods[pod]):
+            patience = _patience(start.group.pods[pod], start.admission.job.pods[pod], is_refused)
+            if state is not State.BOUND and waited < patience:
                 outcome = _Outcome.PENDING
         return outcome
 
@@ -127,9 +130,11 @@ class Sequencer:
         start.batches = []
 
 
-def _patience(shape: Shape) -> float:
-    binds_claim = any(isinstance(r, Join) and r.binds_claim for r in shape.pod_rules.filters)
-    return _PROVISIONING_SECONDS if binds_claim else _BINDING_SECONDS
+def _patience(pod: Pod, shape: Shape, is_refused: bool) -> float:
+    if any(isinstance(rule, Join) and rule.binds_claim for rule in shape.pod_rules.filters):
+        return _PROVISIONING_SECONDS
+    may_be_slow = is_refused or pod.declared.claims or pod.declared.ephemeral
+    return _CHOOSING_SECONDS if may_be_slow else _BINDING_SECONDS
 
 
 def _uses(pod_rules: PodRules) -> _Uses:

@@ -136,6 +136,17 @@ def test_a_gang_released_in_order_is_finished_after_a_fault(control_plane, clust
     assert sorted(node[0] for node in nodes.values()) == [*"xxxyyy"]
 
 
+def test_a_slow_kube_scheduler_is_not_sent_pods_out_of_order(control_plane, cluster, run):
+    cluster.create(*(host(zone, zone) for zone in "xy"))
+    run()
+    with control_plane.paused("kube-scheduler"):
+        cluster.create(*gang("e", 4, {"app": "e"}, **make.spread(make.term(ZONE, app="e"))))
+        eventually(lambda: len(cluster.gated()) == 3)
+        time.sleep(4)
+        assert len(cluster.gated()) == 3
+    eventually(lambda: len(cluster.bound()) == 4)
+
+
 def test_a_gang_waits_whole_while_one_members_volume_is_in_a_full_zone(cluster, run):
     cluster.create(host("a", "full"), host("b", "free"), pod("old", 4, gates=(), nodeName="a"))
     cluster.create(member("m0"), member("m1", **make.mounts("data")))

@@ -140,11 +140,13 @@ class ClusterCache:
             entry = self._entries.get(uid)
             return entry.pod if entry and entry.is_pending else None
 
-    def whereabouts(self, uid: str) -> tuple[State | None, str]:
-        """A pod's state, or None if it has gone, and the node on which it holds room."""
+    def whereabouts(self, uid: str) -> tuple[State | None, str, bool]:
+        """A pod's state, or None if it has gone; where it holds room; and if it was refused."""
         with self._lock:
             entry = self._entries.get(uid)
-            return (entry.state, entry.node) if entry else (None, "")
+            return (
+                (entry.state, entry.node, bool(entry.pod.obstacle)) if entry else (None, "", False)
+            )
 
     def stray_nominations(self) -> list[Pod]:
         """Pods that are not about to start, yet are nominated or announced."""
