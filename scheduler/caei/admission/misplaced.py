@@ -54,7 +54,11 @@ def take_off_misplaced(
 
 
 def move_misplaced(node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]) -> None:
-    """Count each misplaced pod, in `usage`, on a node that can take it, if there is one."""
+    """Count each misplaced pod, in `usage`, on a node that can take it, if there is one.
+
+    Its planned place is kept too, until kube-scheduler refuses it: what rules that out may pass
+    first, as the selected node of a shared claim does once the volume exists.
+    """
     if misplaced := take_off_misplaced(node_set, usage, pods):
         jobs = [Job(pod.uid, (pod.shape,), arrival=n) for n, pod in enumerate(misplaced)]
         capacity, order = FreeCapacity(Queue(jobs, node_set), usage), np.arange(len(jobs))
@@ -62,6 +66,8 @@ def move_misplaced(node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]) 
         for number, pod in enumerate(misplaced):
             node = node_set.names(assignments[number])[0] if number in assignments else pod.node
             usage.occupy(node, pod.shape, +1, pod.is_permanent)
+            if node != pod.node and not pod.was_refused:
+                usage.reserve(pod.node, pod.shape)
 
 
 def _has_its_room(node_set: NodeSet, usage: Usage, pod: PlannedPod) -> bool:

@@ -71,3 +71,12 @@ def test_a_pod_with_too_many_rules_waits_and_the_others_start():
     view = listed([make.host("a"), pod("odd", **make.apart(*terms)), pod("plain")]).view()
     assert {each.job.key: each.wait.reason for each in view.blocked} == {"odd": Reason.OVER_LIMIT}
     assert [each.job.key for each in decide(view.snapshot, Policy()).admissions] == ["plain"]
+
+
+def test_a_planned_place_that_is_ruled_out_for_a_while_is_not_sold():
+    cache = listed([make.host("a", cpu=1), pod("first")])
+    cache.assume(decide(cache.view().snapshot, Policy()).admissions)
+    put(cache, make.host("a", cpu=1, taints=[{"key": "brief", "effect": "NoSchedule"}]), 2)
+    for item in (make.host("b", cpu=1), pod("second", tolerations=[{"operator": "Exists"}])):
+        put(cache, item)
+    assert decide(cache.view().snapshot, Policy()).admissions == []
