@@ -48,4 +48,5 @@ $(BIN)/python:
 	@echo "Installing the locked $* dependencies into .venv"
 	@$(PIP) install --require-hashes -r $<
 	@$(PIP) install --no-deps --editable .
+	@$(BIN)/python -m compileall -q scheduler
 	@touch $@
