@@ -13,10 +13,11 @@ from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Attach, Avoid, Rule
 from caei.admission.model.usage import Usage
-from caei.admission.placement.assign import assign, pack
+from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.counts import Counts
 from caei.admission.placement.filters import allowed_by
+from caei.admission.placement.plans import pack
 from caei.admission.queue.queue import Queue
 
 
@@ -53,8 +54,8 @@ def take_off_misplaced(
     return misplaced
 
 
-def move_misplaced(node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]) -> None:
-    """Count each misplaced pod, in `usage`, on a node that can take it, if there is one.
+def move_misplaced(node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]) -> set[str]:
+    """Count each misplaced pod, in `usage`, on a node that can take it, if any. Returns the UIDs.
 
     Its planned place is kept too, until kube-scheduler refuses it: what rules that out may pass
     first, as the selected node of a shared claim does once the volume exists.
@@ -68,6 +69,7 @@ def move_misplaced(node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]) 
             usage.occupy(node, pod.shape, +1, pod.is_permanent)
             if node != pod.node and not pod.was_refused:
                 usage.reserve(pod.node, pod.shape)
+    return {pod.uid for pod in misplaced}
 
 
 def _has_its_room(node_set: NodeSet, usage: Usage, pod: PlannedPod) -> bool:

@@ -80,3 +80,17 @@ def test_a_planned_place_that_is_ruled_out_for_a_while_is_not_sold():
     for item in (make.host("b", cpu=1), pod("second", tolerations=[{"operator": "Exists"}])):
         put(cache, item)
     assert decide(cache.view().snapshot, Policy()).admissions == []
+
+
+def test_a_misplaced_pod_that_binds_on_plan_starts_a_round():
+    cache = listed([make.host("a", cpu=1), first := pod("first")])
+    admitted = started_on(first, "a")
+    put(cache, admitted | {"spec": admitted["spec"] | {"nodeName": ""}}, 2)
+    put(cache, make.host("a", cpu=1, unschedulable=True), 2)
+    for item in (make.host("b", cpu=1), pod("second")):
+        put(cache, item)
+    assert decide(cache.view().snapshot, Policy()).admissions == []
+    revision = cache.revision
+    put(cache, admitted, 3)
+    assert cache.revision > revision
+    assert [each.nodes for each in decide(cache.view().snapshot, Policy()).admissions] == [("b",)]

@@ -63,6 +63,7 @@ class ClusterCache:
         self._entries: dict[str, PodState] = {}
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
+        self._misplaced: set[str] = set()  # as the last view found
         # Derived from the entries by `_index` and `_unindex` alone.
         self._stops = StopIndex(preemption, self._namespaces, self._revisit)
         self._pending = PendingJobs(
@@ -124,8 +125,10 @@ class ClusterCache:
                 stuck,
                 list(self._namespaces.values()),
             )
-        if node_set.nodes:
-            move_misplaced(node_set, usage, planned)
+        misplaced = move_misplaced(node_set, usage, planned) if node_set.nodes else set()
+        with self._lock:
+            self._misplaced = misplaced
+            self.revision += not misplaced <= self._unbound.planned.keys()  # bound meanwhile
         return view
 
     def pods_of(self, key: str) -> Sequence[Pod]:
@@ -364,7 +367,9 @@ class ClusterCache:
         return result
 
     def _seen(self, entry: PodState) -> object:
-        return entry.seen_by_round, self._stops.is_on and entry.seen_by_preemption
+        # A misplaced pod holds two places, so even a binding on plan frees one.
+        has_moved = entry.pod.uid in self._misplaced and entry.state
+        return entry.seen_by_round, has_moved, self._stops.is_on and entry.seen_by_preemption
 
     def _index(self, entry: PodState) -> None:
         self._running.count(entry, +1)
