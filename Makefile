@@ -4,8 +4,8 @@ PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs round_at_scale \
-	round_with_rules per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler \
-	spread_speed round_with_devices real_operators start_estimates command_speed
+	per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler \
+	spread_speed real_operators start_estimates command_speed
 
 .PHONY: demo test smoke browser lint bench generate kind lock
 

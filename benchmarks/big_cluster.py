@@ -19,7 +19,8 @@ class BigCluster:
     own "job" of one pod, or for their "gang" of four."""
 
     def __init__(self, policy, scale=1.0, shapes=1000, tenants=20, selectors=0, rules=None):
-        self.policy, self.cache, self.state = policy, ClusterCache(), ReservationState()
+        self.policy, self.state = policy, ReservationState()
+        self.cache = ClusterCache(preemption=policy.preemption)
         self._rng, self._tenants, self._selectors = random.Random(0), tenants, selectors
         self._shapes, self._rules, self._count = shapes, rules, 0
         self.running, self._pods = [], {}
@@ -55,13 +56,16 @@ class BigCluster:
         end = self._count + count
         while self._count < end:
             for pod in self.job():
-                self._pods[pod["metadata"]["name"]] = pod
-                put(self.cache, pod, self._count)
+                self.put_pod(pod)
 
-    def job(self):
+    def put_pod(self, pod):
+        self._pods[pod["metadata"]["name"]] = pod
+        put(self.cache, pod, self._count)
+
+    def job(self, shape=None):
         if not self._rules:
-            return [self.manifest()]
-        shape = self._rng.randrange(self._shapes)
+            return [self.manifest(shape)]
+        shape = self._rng.randrange(self._shapes) if shape is None else shape
         if shape % 25 >= 5:
             return [self.manifest(shape)]
         if self._rules == "gang" and self._rng.random() < 0.75:

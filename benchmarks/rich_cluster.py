@@ -1,13 +1,13 @@
-"""A round at scale whose 40,000 GPUs are DRA devices, with 1,000 PyTorchJobs that want a rack."""
+"""The big cluster with devices, other operators' gangs and preemption."""
 
 from functools import cached_property
 
+from msgspec.structs import replace
+
 from benchmarks.big_cluster import BigCluster
-from benchmarks.common import report
-from benchmarks.round_at_scale import measure
-from caei.kube.names import PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
+from caei.kube.names import CHECKPOINT_INTERVAL, MANAGED, PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
 from caei.simulator.workload import GPU
-from tests.support import devices, operators
+from tests.support import devices, manifests, operators
 from tests.support.placement import RACK
 from tests.support.scenario import put
 
@@ -15,29 +15,27 @@ DRIVER = devices.Driver("big")
 
 
 class WithDevices(BigCluster):
-    """Every device has its own UUID. A quarter of the shapes claim one by its memory, and the
-    others ask for the extended resource. A hundredth of the jobs are gangs of 8."""
+    """Every GPU is a DRA device with its own UUID. A quarter of the shapes claim one by its memory,
+    and the others ask for the extended resource. One job in 100 is a PyTorchJob that wants a rack.
+    """
 
-    def __init__(self, policy, has_devices=True, has_gangs=True, **case):
-        self._has_devices, self._has_gangs = has_devices, has_gangs
+    def __init__(self, policy, **case):
         self._free, self._held = {}, {}
         super().__init__(policy, **case)
-        for each in DRIVER.classes()[:has_devices]:
+        for each in DRIVER.classes()[:1]:
             put(self.cache, each)
 
     def add_node(self, node):
-        if self._has_devices:
-            name, memory = node["metadata"]["name"], ("40Gi", "80Gi")[len(self._free) % 2]
-            self._free[name] = [f"gpu-{n}" for n in range(8)]
-            del node["status"]["allocatable"][GPU]
-            gpus = [devices.device(d, memory, uuid=f"{name}-{d}") for d in self._free[name]]
-            put(self.cache, *DRIVER.slices(name, gpus))
+        name, memory = node["metadata"]["name"], ("40Gi", "80Gi")[len(self._free) % 2]
+        self._free[name] = [f"gpu-{n}" for n in range(8)]
+        del node["status"]["allocatable"][GPU]
+        gpus = [devices.device(d, memory, uuid=f"{name}-{d}") for d in self._free[name]]
+        put(self.cache, *DRIVER.slices(name, gpus))
         super().add_node(node)
 
     def job(self):
-        shape = self._rng.randrange(self._shapes)
-        is_gang = self._has_gangs and self._rng.random() < 0.0108
-        pods = [self.manifest(shape) for _ in range(8 if is_gang else 1)]
+        shape, is_gang = self._rng.randrange(self._shapes), self._rng.random() < 0.0108
+        pods = [self.manifest(shape) for _ in range(8)] if is_gang else super().job(shape)
         first = pods[0]["metadata"]
         if is_gang:
             owner = operators.pytorch(first["name"], 7)
@@ -48,7 +46,7 @@ class WithDevices(BigCluster):
                     "labels": made["metadata"]["labels"],
                     "annotations": {(REQUIRED_TOPOLOGY, PREFERRED_TOPOLOGY)[shape % 2]: RACK},
                 }
-        for pod in pods if self._has_devices and shape % 5 == 1 else ():
+        for pod in pods if shape % 5 == 1 else ():
             del pod["spec"]["containers"][0]["resources"]["requests"][GPU]
             pod["spec"]["containers"][0]["resources"]["limits"] = {}
             pod["spec"] |= devices.using(pod["metadata"]["name"])
@@ -57,12 +55,13 @@ class WithDevices(BigCluster):
 
     def start(self, pod, node):
         meta, has_claim = pod["metadata"], "resourceClaims" in pod["spec"]
-        if self._has_devices and (has_claim or pod["spec"]["containers"][0]["resources"]["limits"]):
-            device = self._free[node].pop()
-            self._held[meta["name"]] = meta["namespace"], node, device
-            result = {"request": "r0", "driver": DRIVER.name, "pool": node, "device": device}
+        limits = pod["spec"]["containers"][0]["resources"]["limits"]
+        if count := has_claim or int(limits.get(GPU, 0)):
+            taken = [self._free[node].pop() for _ in range(count)]
+            self._held[meta["name"]] = meta["namespace"], node, taken
+            pool = {"request": "r0", "driver": DRIVER.name, "pool": node}
             claim = self._large if has_claim else devices.claim("", devices.asking(DRIVER.gpu))
-            status = {"allocation": {"devices": {"results": [result]}}}
+            status = {"allocation": {"devices": {"results": [pool | {"device": d} for d in taken]}}}
             put(self.cache, claim | {"metadata": meta, "status": status}, 0)
             if not has_claim:
                 pod["status"] = {"extendedResourceClaimStatus": {"resourceClaimName": meta["name"]}}
@@ -71,9 +70,9 @@ class WithDevices(BigCluster):
     def end(self, name):
         super().end(name)
         if name in self._held:
-            namespace, node, device = self._held.pop(name)
+            namespace, node, taken = self._held.pop(name)
             self.cache.devices["ResourceClaim"].drop(f"{namespace}/{name}")
-            self._free[node].append(device)
+            self._free[node] += taken
 
     @cached_property
     def _large(self):
@@ -81,19 +80,44 @@ class WithDevices(BigCluster):
         return devices.claim("", devices.asking(DRIVER.gpu, 1, test))
 
 
-CASES = {
-    "neither": {"has_devices": False, "has_gangs": False},
-    "devices": {"has_gangs": False},
-    "gangs": {"has_devices": False},
-    "both": {},
-}
+class WithEverything(WithDevices):
+    """With rules and preemption too. Every lone pod has a Job, and after the first round an urgent
+    one that needs a whole node arrives for each round."""
 
-if __name__ == "__main__":
-    measure("job", {"scale": 0.01})  # warms the solvers
-    rows = []
-    for incomes in ("job", "tenant"):
-        results = {name: measure(incomes, case, WithDevices) for name, case in CASES.items()}
-        plain = float(results["neither"][-1])
-        rows += [(name, incomes, *r, f"{float(r[-1]) / plain:.2f}") for name, r in results.items()]
-    headers = ["Case", "Incomes", "Running", "Filling (s)", "After 100 end (ms)", "Over neither"]
-    report("One round", headers, rows)
+    def __init__(self, policy, **case):
+        self.stopped = 0
+        super().__init__(replace(policy, preemption=True), rules="shape", **case)
+        self.cache.budgets.keep(set())
+        for name in ("urgent", *(f"team-{n}" for n in range(self._tenants))):
+            namespace = manifests.named("v1", "Namespace", name)
+            namespace["metadata"]["labels"] = {MANAGED: "true"}
+            namespace["metadata"]["annotations"] = {CHECKPOINT_INTERVAL: "5m"}
+            put(self.cache, namespace)
+
+    def submit(self, count):
+        super().submit(count)
+        if self.running:
+            pod = self.manifest(0)
+            pod["metadata"]["namespace"], pod["spec"]["priority"] = "urgent", 1
+            pod["spec"]["containers"] = [manifests.container(cpu=8, gpu=8)]
+            self.put_pod(pod)
+
+    def put_pod(self, pod):
+        meta = pod["metadata"]
+        if not meta["annotations"]:
+            put(self.cache, manifests.job("", pod) | {"metadata": meta})
+            owner = {"apiVersion": "batch/v1", "kind": "Job", "controller": True}
+            meta["ownerReferences"] = [owner | {"name": meta["name"], "uid": meta["name"]}]
+        super().put_pod(pod)
+
+    def bind(self, decision):
+        started = super().bind(decision)
+        for victim in (each for p in decision.preemptions for each in p.victims):
+            self.running.remove(name := victim.job.key.partition("/")[2])
+            self.end(name)
+            self.stopped += 1
+        return started
+
+    def end(self, name):
+        super().end(name)
+        self.cache.jobs.drop(name)

@@ -1,4 +1,4 @@
-"""A round at 5,000 nodes and 150,000 pods."""
+"""A round at 5,000 nodes and 150,000 pods, beside the last release."""
 
 import gc
 import statistics
@@ -6,6 +6,8 @@ import time
 
 from benchmarks.big_cluster import BigCluster
 from benchmarks.common import report
+from benchmarks.release import ROOT, checked_out, evaluate
+from benchmarks.rich_cluster import WithDevices, WithEverything
 from caei.admission.model.snapshot import Policy
 
 CASES = {
@@ -15,6 +17,15 @@ CASES = {
     "200 selectors": {"selectors": 200},
     "all three": {"shapes": 0, "tenants": 1000, "selectors": 200},
     "a tenth of the first": {"scale": 0.1},
+}
+# The release has none of these features, so they stand beside its first case.
+NEW_CASES = {
+    "200 sets of rules": ({"rules": "shape"}, BigCluster),
+    "each job selects its own pods": ({"rules": "job"}, BigCluster),
+    "the same, in gangs of 4": ({"rules": "gang"}, BigCluster),
+    "devices and gangs": ({}, WithDevices),
+    "every feature": ({}, WithEverything),
+    "a tenth of that": ({"scale": 0.1}, WithEverything),
 }
 
 
@@ -38,10 +49,32 @@ def measure(incomes, case, kind=BigCluster):
         assert admitted, "nothing started, so this measures no round"
         rounds.append(seconds)
     gc.unfreeze()
+    assert getattr(cluster, "stopped", True), "no job was preempted"
     return len(cluster.running), f"{filling:.2f}", f"{statistics.median(rounds) * 1e3:.0f}"
 
 
+def apart(root, arguments):
+    """In a new process, once a tiny cluster has warmed the solvers."""
+    calls = f"[measure('job', dict(scale=0.01)), measure({arguments})][1]"
+    return evaluate(root, "round_at_scale", calls)
+
+
+def row(name, incomes, ours, theirs):
+    ratios = [f"{float(a) / float(b):.2f}" for a, b in zip(ours, theirs, strict=True)]
+    return name, incomes, *(" / ".join(map(str, x)) for x in zip(ours, theirs, ratios, strict=True))
+
+
 if __name__ == "__main__":
-    measure("job", {"scale": 0.01})  # warms the solvers
-    rows = [(name, k, *measure(k, case)) for name, case in CASES.items() for k in ("job", "tenant")]
-    report("One round", ["Case", "Incomes", "Running", "Filling (s)", "After 100 end (ms)"], rows)
+    rows = []
+    with checked_out() as release:
+        for incomes in ("job", "tenant"):
+            plain = None
+            for name, case in CASES.items():
+                theirs, ours = (apart(root, f"{incomes!r}, {case}") for root in (release, ROOT))
+                rows.append(row(name, incomes, ours, theirs))
+                plain = plain or theirs
+            for name, (case, kind) in NEW_CASES.items():
+                ours = apart(ROOT, f"{incomes!r}, {case}, {kind.__name__}")
+                rows.append(row(name, incomes, ours, plain))
+    headers = ["Case", "Incomes", "Running", "Filling (s)", "After 100 end (ms)"]
+    report("One round: now / the release / the ratio", headers, rows)

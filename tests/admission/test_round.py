@@ -160,7 +160,7 @@ def test_the_audit_finds_one_wronged_buyer_in_a_long_queue_round_after_round(inc
 
 def test_the_audit_does_not_trust_the_catalog(monkeypatch):
     real = Catalog.demands.fget
-    monkeypatch.setattr(Catalog, "demands", property(lambda c: real(c) * [[1], [1], [2]]))
+    monkeypatch.setattr(Catalog, "demands", property(lambda c: np.array(real(c)) * [[1], [1], [2]]))
     decision = decide(snapshot([node("a", 4)], [job(key, 2) for key in "xyz"]), Policy())
     assert "can pay but is left out" in str(decision.fault)
 

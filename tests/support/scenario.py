@@ -253,7 +253,7 @@ def store_of(cache, kind, api_version="v1"):
         return cache.storage[kind], STORAGE_KINDS[kind][1]
     if kind in DEVICE_KINDS:
         return cache.devices[kind], DEVICE_KINDS[kind][1]
-    fields = {"Pod": schema.Pod, "Node": schema.Node, "Namespace": Object}[kind]
+    fields = {"Pod": schema.Pod, "Node": schema.Node, "Job": schema.Job, "Namespace": Object}[kind]
     return getattr(cache, f"{kind.lower()}s"), fields
 
 

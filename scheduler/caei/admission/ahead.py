@@ -6,10 +6,11 @@ import numpy as np
 
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.patience import before_head_start
-from caei.admission.placement.assign import Assignments, assign, pack_front
+from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
+from caei.admission.placement.plans import Assignments, pack_front
 from caei.admission.reservations import usable_sets
 from caei.market.numeric.arrays import Indices
 

@@ -1,12 +1,15 @@
 """Collecting the admissions of a round's phases."""
 
+from collections.abc import Iterable
+from itertools import repeat
+
 import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.decision import MarketResult
 from caei.admission.model.jobs import Admission, Via
-from caei.admission.placement.assign import Assignments
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.plans import Assignments
 from caei.admission.pricing.ranking import Ranking
 from caei.market.numeric.arrays import Indices
 
@@ -27,8 +30,8 @@ class DecisionBuilder:
         """What is free after the admissions so far, reserved or not."""
         capacity = self._initial.copy()
         if self.assignments:
-            pods = [self.queue.pods(self.queue.kind_of[job]) for job in self.assignments]
-            capacity.take(np.concatenate(pods), np.concatenate([*self.assignments.values()]))
+            pods = self.queue.pods_of(self.queue.kind_of[list(self.assignments)])
+            capacity.take(pods, np.concatenate([*self.assignments.values()]))
         return capacity
 
     def still_waiting(self, jobs: Indices) -> Indices:
@@ -36,8 +39,7 @@ class DecisionBuilder:
 
     def admit_ahead(self, assignments: Assignments) -> None:
         """Admit jobs ahead of the market, at no cost."""
-        for job in assignments:
-            self._admit(job, assignments, 0.0, Via.RESERVATION)
+        self._admit(assignments, repeat(0.0), repeat(Via.RESERVATION))
 
     def admit_from_market(self, ranking: Ranking, assignments: Assignments) -> None:
         """Record a market, and admit those of its buyers that were assigned nodes."""
@@ -51,9 +53,9 @@ class DecisionBuilder:
         )
         turn_of = np.empty(len(self.waiting), dtype=np.intp)
         turn_of[ranking.order] = np.arange(len(ranking.order))
-        for job, turn in zip(assignments, turn_of[list(assignments)].tolist(), strict=True):
-            via = Via.MARKET if turn < ranking.winners else Via.LEFTOVER
-            self._admit(job, assignments, float(ranking.costs[turn]), via)
+        turns = turn_of[list(assignments)]
+        vias = map((Via.LEFTOVER, Via.MARKET).__getitem__, (turns < ranking.winners).tolist())
+        self._admit(assignments, ranking.costs[turns].tolist(), vias)
 
     def settle(self, assignments: Assignments) -> None:
         """Give the admitted jobs their final nodes, and gangs the order in which to bind."""
@@ -62,17 +64,22 @@ class DecisionBuilder:
             return
         self.assignments, so_far = assignments, self._initial.copy()
         needs_order = queue.is_gang & queue.any_pod(queue.is_ordered)
-        has_gangs = needs_order[queue.kind_of[list(assignments)]].any()
-        for number, (job, nodes) in enumerate(assignments.items()):
-            pods = queue.pods(kind := queue.kind_of[job])
-            order = so_far.binding_order(pods, nodes) if needs_order[kind] else None
-            self.admissions[number] = replace(
-                self.admissions[number], nodes=queue.node_set.names(nodes), order=tuple(order or ())
-            )
-            if has_gangs:
-                so_far.take(pods, nodes)
+        jobs, done = np.array(list(assignments), dtype=np.intp), 0
+        every, orders = [*assignments.values()], dict[int, list[int] | None]()
+        for turn in np.flatnonzero(needs_order[queue.kind_of[jobs]]).tolist():
+            if turn:
+                ahead = queue.pods_of(queue.kind_of[jobs[done:turn]])
+                so_far.take(ahead, np.concatenate(every[done:turn]))
+            pods, done = queue.pods(queue.kind_of[jobs[turn]]), turn
+            orders[turn] = so_far.binding_order(pods, every[turn])
+        for turn, names in enumerate(map(queue.node_set.names, every)):
+            order = tuple(orders.get(turn) or ())
+            self.admissions[turn] = replace(self.admissions[turn], nodes=names, order=order)
 
-    def _admit(self, job: int, assignments: Assignments, cost: float, via: Via) -> None:
-        self.assignments[job], self.waiting[job] = assignments[job], False
-        nodes = self.queue.node_set.names(assignments[job])
-        self.admissions.append(Admission(self.queue.jobs[job], nodes, cost, via))
+    def _admit(self, assignments: Assignments, costs: Iterable[float], vias: Iterable[Via]) -> None:
+        if assignments:
+            jobs = np.array(list(assignments))
+            self.assignments |= assignments
+            self.waiting[jobs] = False
+            nodes = map(self.queue.node_set.names, assignments.values())
+            self.admissions += map(Admission, self.queue.jobs.take(jobs), nodes, costs, vias)

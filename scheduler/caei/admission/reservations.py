@@ -15,7 +15,7 @@ from caei.admission.placement.choose import closest_to
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
 from caei.admission.queue.tenants import Tenants
-from caei.market.numeric.arrays import Bools, Floats, Indices, occurrence
+from caei.market.numeric.arrays import Bools, Floats, Indices, occurrence, ordered_by
 
 # Further down the ranks, a job is noticed again when it is next overtaken.
 _MAX_REMEMBERED = 2000
@@ -44,8 +44,11 @@ def update_reservations(
     followed &= builder.waiting & ~capped
     if not followed.any():
         return ReservationState(review_at=soon)
-    shares = tenants.shares()[tenants.of] if tenants else np.zeros(len(queue.jobs))
-    by_rank = np.lexsort((shares, -queue.priority, ~queue.resumes))
+    shares, standing = np.zeros(len(queue.jobs)), np.zeros(len(queue.jobs), dtype=np.intp)
+    if tenants:
+        values, ranks = np.unique(tenants.shares(), return_inverse=True)
+        shares = values[standing := ranks[tenants.of]]
+    by_rank = ordered_by(~queue.resumes, -queue.priority, standing)
     has_news = not is_holder[list(builder.assignments)].all()
     overtaken = (
         _overtaken(builder, by_rank, tenants, shares)
@@ -71,8 +74,8 @@ def update_reservations(
 
     # Only a higher priority takes nodes away: a reservation that moves starves its job.
     # Among equals, a job that never gets the chance to buy goes before one that is outbid.
-    ranks = (has_chances, shares, ~is_holder, -queue.priority, ~queue.resumes)
-    for job in line[np.lexsort([rank[line] for rank in ranks])].tolist():
+    keys = (~queue.resumes, -queue.priority, ~is_holder, standing, has_chances)
+    for job in line[ordered_by(*(key[line] for key in keys))].tolist():
         if is_holder[job]:
             planner.keep(job, before.reservations[queue.jobs[job].key])
         elif planner.has_nodes_to_give and (
@@ -116,12 +119,12 @@ def _overtaken(
 def usable_sets(capacity: FreeCapacity, job: int, sets: Iterable[Sequence[str]]) -> list[Indices]:
     """Those of a reservation's sets of nodes that still exist and suit the job."""
     queue = capacity.queue
-    rules = queue.rule_of[queue.pods(queue.kind_of[job])]
+    rules = queue.rule_of[queue.pods(queue.kind_of[job])].tolist()
     return [
         nodes
         for nodes in map(queue.node_set.positions, sets)
         if len(nodes) == len(rules)
-        and all(queue.eligible[rule][node] for rule, node in zip(rules, nodes, strict=True))
+        and all(queue.eligible[r][node] for r, node in zip(rules, nodes.tolist(), strict=True))
     ]
 
 
@@ -203,8 +206,7 @@ class _Planner:
         if count > self._nodes_left and not is_first:
             return False
         self.reservations[key] = Reservation((*sets, queue.node_set.names(nodes)), since)
-        self.drained.reserve(queue.pods(queue.kind_of[job]), nodes)
-        self.drained.free[:, nodes] = 0
+        self.drained.close(queue.pods(queue.kind_of[job]), nodes)
         self._nodes_left -= count
         return True
 

@@ -48,7 +48,7 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
     queue = Queue(snapshot.jobs, snapshot.node_set)
     capacity = FreeCapacity(queue, snapshot.usage, snapshot.now)
     builder = DecisionBuilder(capacity)
-    tenants = Tenants(queue, snapshot, builder.admissions) if policy.incomes == "tenant" else None
+    tenants = Tenants(queue, snapshot, builder.waiting) if policy.incomes == "tenant" else None
     drivers = surplus_drivers(capacity, snapshot.usage)
     excess = surplus_jobs(queue, policy.max_queue)
     capped = over_namespace_limits(capacity, drivers | excess, snapshot, policy)

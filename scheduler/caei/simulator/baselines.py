@@ -9,10 +9,11 @@ from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Decision
 from caei.admission.model.nodes import by_good
 from caei.admission.model.snapshot import Snapshot
-from caei.admission.placement.assign import Assignments, assign, pack_front
+from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
+from caei.admission.placement.plans import Assignments, pack_front
 from caei.admission.placement.preferences import preferred
 from caei.admission.queue.queue import Queue
 from caei.admission.queue.tenants import Tenants
@@ -39,8 +40,9 @@ def drf(snapshot: Snapshot) -> Decision:
     """Dominant resource fairness: the tenant with least starts its first job that fits."""
     capacity, order = _in_order(snapshot)
     queue, total = capacity.queue, snapshot.node_set.total
-    tenants = Tenants(queue, snapshot, [])
-    held, whole = tenants.holdings(list(total)).astype(float), np.array([*total.values()], float)
+    tenants = Tenants(queue, snapshot, np.ones(len(queue.jobs), dtype=bool))
+    holdings = [snapshot.usage.by_tenant.get(name, {}) for name in tenants.names]
+    held, whole = by_good(holdings, list(total)).T.astype(float), np.array([*total.values()], float)
     lines: dict[int, deque[int]] = {}
     for job in order[fitting(capacity, order)].tolist():
         lines.setdefault(int(tenants.of[job]), deque()).append(job)

@@ -41,7 +41,7 @@ def test_a_selector_is_evaluated_once_for_each_distinct_device(monkeypatch):
         )
         put(cache, in_team(pod(f"p{n}", **using(f"c{n}"))))
         assert len(decide(cache.view().snapshot, Policy()).admissions) == n + 1
-    assert len(calls) == 2 * 2
+    assert len(calls) == 1 + 2  # the class reads only the driver
 
 
 def test_claims_past_the_limit_are_left_to_kube_scheduler_until_there_are_fewer():

@@ -35,3 +35,21 @@ OURS, MEMORY = "device.attributes['gpu.nvidia.com']", "device.capacity['gpu.nvid
 )
 def test_a_selector_gives_its_answer_or_none(expression, answer):
     assert Selector(expression).matches(A100) is answer
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        f"size({OURS}) == 2",
+        f"{OURS}.size() == 2",
+        f"{OURS}.exists(key, key == 'cuda')",
+        f"'cuda' in {OURS}",
+        f"{OURS}['cu' + 'da'].major() == 8",
+        f"device.driver != '' && {OURS}.?cuda.hasValue()",
+        f"has({OURS}.cuda)",
+    ],
+)
+def test_devices_are_taken_as_alike_only_in_what_a_selector_cannot_see(expression):
+    selector, other = Selector(expression), A100._replace(attributes=A100.attributes[:1])
+    assert selector.matches(A100)
+    assert not selector.matches(other)

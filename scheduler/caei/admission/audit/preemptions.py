@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from caei.admission.audit.pod_rules import broken_rules
 from caei.admission.audit.room import unsafe
+from caei.admission.audit.screen import Screen
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Admission, Job, RunningJob, Via, total_demand
 from caei.admission.model.preemption import (
@@ -19,6 +20,7 @@ from caei.admission.model.preemption import (
 )
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import add_usage
+from caei.admission.queue.table import JobTable
 
 _ROUNDING = Fraction(1_000_001, 1_000_000)
 
@@ -31,7 +33,8 @@ def unjustified(snapshot: Snapshot, policy: Policy, decision: Decision) -> Itera
         yield "preemption is off"
     checker, done = _Checker(snapshot, policy), 0
     held = decision.reservation_state.nominations.keys() - {p.job.key for p in decision.preemptions}
-    for job in (job for job in snapshot.jobs if job.key in held):
+    jobs = JobTable.of(snapshot.jobs)
+    for job in jobs.take(jobs.has(held).nonzero()[0]):
         checker.start(job, decision.reservation_state.nominations[job.key].nodes)
     for each in decision.preemptions:
         for admission in decision.admissions[done : each.turn]:
@@ -49,7 +52,8 @@ class _Checker:
         self._future = replace(snapshot, usage=snapshot.usage.copy())
         self._usage, self._by_tenant = self._future.usage, policy.incomes == "tenant"
         self._disruptions, self._winners = Counter(snapshot.disruptions), set[str]()
-        tenants = {*self._usage.by_tenant, *(job.tenant for job in snapshot.jobs)}
+        jobs = JobTable.of(snapshot.jobs)
+        tenants = {*self._usage.by_tenant, *Screen.of(jobs, snapshot.node_set).tenants_of(jobs)}
         self._fair_share = 1 / sum(map(snapshot.weight, tenants), Fraction())
         for node, devices in snapshot.usage.releasing.items():
             add_usage(self._usage.used, node, devices, -1)

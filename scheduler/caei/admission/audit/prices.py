@@ -69,9 +69,9 @@ class _CostChecker:
     def payers(self, buyers: JobTable) -> tuple[list[Job], list[Job]]:
         """Those below their income, and those at it."""
         if len(buyers) > _FEW_BUYERS:
-            jobs, goods = JobTable.of(self._snapshot.jobs), tuple(self._snapshot.node_set.total)
             budget = None if self._spent is None else lambda t: float(self._left(t) / self._income)
-            within = Screen.of(jobs, goods).might_pay(buyers, cache(self._float_prices), budget)
+            screen = Screen.of(JobTable.of(self._snapshot.jobs), self._snapshot.node_set)
+            within = screen.might_pay(buyers, cache(self._float_prices), budget)
             buyers = buyers.take(np.flatnonzero(within))
         return (self._by_demand if self._spent is None else self._by_basket)(list(buyers))
 
@@ -96,9 +96,9 @@ class _CostChecker:
             at += line[first_at : bisect_right(baskets, left)]
         return below, at
 
-    def _left(self, tenant: str) -> Fraction:
-        spent = self._spent[tenant] if self._spent else 0
-        return self._income * self._snapshot.weight(tenant) - spent
+    def _left(self, tenant: str) -> Fraction | int:
+        spent, weight = self._spent[tenant] if self._spent else 0, self._snapshot.weight(tenant)
+        return self._income * (weight.numerator if weight.denominator == 1 else weight) - spent
 
     def _float_prices(self, constraints: Constraints | None) -> dict[str, float]:
         return {good: price / self._income for good, price in self._tariff(constraints).items()}

@@ -24,13 +24,13 @@ def unsafe(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
             yield f"{admission.job.key} starts in part"
         for name, shape in zip(admission.nodes, admission.job.pods, strict=False):
             placed[name].append(shape)
-    yield from _over_limits(snapshot, decision)
+    yield from _over_limits(snapshot, decision) if snapshot.limits else ()
     nodes = {name: node for name in placed if (node := _open_nodes(snapshot.node_set).get(name))}
     for name, shapes in placed.items():
         if name not in nodes or not all(map(nodes[name].suits, {s.constraints for s in shapes})):
             yield f"{name} is given a pod that may not run there"
             continue
-        added: Counter[str] = Counter()
+        added: defaultdict[str, int] = defaultdict(int)
         for shape in shapes:
             for good, amount in shape.demand.items():
                 added[good] += amount

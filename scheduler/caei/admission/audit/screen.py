@@ -3,16 +3,17 @@
 Each job is read once, and its row is kept for later rounds by its serial number in the table.
 """
 
-import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from itertools import compress
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Job
+from caei.admission.model.nodes import NodeSet
 from caei.admission.queue.table import JobTable
-from caei.market.numeric.arrays import Bools, Indices, stable_order
+from caei.market.numeric.arrays import Bools, ordered_by
 
 _MARGIN = 1e-9
 
@@ -24,17 +25,20 @@ class Screen:
         self._goods = goods
         self._tenants: dict[str, int] = {}
         self._rules: dict[Constraints | None, int] = {}
-        self._serials: Indices = np.array([-1])  # in order; the first row is no job's
-        self._rows = np.zeros((3 + len(goods), 1))
+        self._labels = np.empty((3, 0), dtype=np.intp)  # a tenant of -1 is a job not yet read
+        self._demands = np.empty((len(goods), 0))
 
     @staticmethod
-    def of(jobs: JobTable, goods: tuple[str, ...]) -> "Screen":
-        """The screen of earlier rounds, unless most of its jobs have gone."""
-        screen = _SCREENS.get(jobs.catalog)
-        if not screen or screen._goods != goods or len(screen._serials) > 2 * len(jobs):
+    def of(jobs: JobTable, node_set: NodeSet) -> "Screen":
+        """The screen of earlier rounds, brought up to date."""
+        screen, goods = _SCREENS.get(jobs.catalog), tuple(node_set.total)
+        if not screen or screen._goods != goods:
             screen = _SCREENS[jobs.catalog] = Screen(goods)
         screen._read(jobs)
         return screen
+
+    def tenants_of(self, jobs: JobTable) -> Iterator[str]:
+        return compress(self._tenants, np.bincount(self._labels[0][jobs.column("serial")]))
 
     def might_pay(
         self,
@@ -43,40 +47,44 @@ class Screen:
         budget: Callable[[str], float] | None,
     ) -> Bools:
         """Mark the buyers whose cost, or basket if tenants have a `budget`, may be within it."""
-        rows = self._rows.take(self._serials.searchsorted(buyers.column("serial")), axis=1)
-        tenants, rules = rows[0].astype(np.intp), rows[2].astype(np.intp)
+        serials = buyers.column("serial")
         tariffs = np.array([[prices(rule).get(g, 0) for rule in self._rules] for g in self._goods])
-        costs = (rows[3:] * tariffs.take(rules, axis=1)).sum(axis=0)
+        tariffs = tariffs.astype(float).reshape(len(self._goods), len(self._rules))
+        rules = None if (tariffs == tariffs[:, :1]).all() else self._labels[2][serials]
+        costs = np.zeros(len(serials))
+        for amounts, tariff in zip(self._demands, tariffs, strict=True):
+            if tariff.any():
+                costs += amounts[serials] * tariff[0 if rules is None else rules]
         if budget is None:
             return np.asarray(costs <= 1 + _MARGIN)
-        order = np.argsort(-rows[1], kind="stable")
-        order = order[stable_order(tenants[order])]
-        budgets = np.array([budget(tenant) for tenant in self._tenants])
-        totals = costs[order].cumsum()
-        ahead = (totals - costs[order])[
-            tenants[order].searchsorted(np.arange(len(budgets))).clip(max=len(order) - 1)
-        ]
+        tenants = self._labels[0][serials]
+        order = ordered_by(tenants, -self._labels[1][serials])
+        spent = np.bincount(tenants, costs, len(self._tenants))
+        ends = spent.cumsum() - spent + [budget(tenant) for tenant in self._tenants] + _MARGIN
         within = np.empty(len(order), dtype=bool)
-        within[order] = totals * (1 - _MARGIN) <= (ahead + budgets)[tenants[order]] + _MARGIN
+        within[order] = costs[order].cumsum() * (1 - _MARGIN) <= ends[tenants[order]]
         return within
 
     def _read(self, jobs: JobTable) -> None:
         serials = jobs.column("serial")
-        new = np.flatnonzero(serials > self._serials[-1])
-        if len(new):
-            new = new[np.argsort(serials[new])]
-            rows = np.fromiter(map(self._row, jobs.take(new)), (float, len(self._rows)), len(new))
-            self._serials = np.concatenate([self._serials, serials[new]])
-            self._rows = np.hstack([self._rows, rows.T])
+        if (lack := serials.max(initial=-1) + 1 - self._labels.shape[1]) > 0:
+            padding = (0, 0), (0, lack + len(serials) // 4)
+            self._labels = np.pad(self._labels, padding, constant_values=-1)
+            self._demands = np.pad(self._demands, padding)
+        unread = np.flatnonzero(self._labels[0][serials] < 0)
+        new, rows = list(jobs.take(unread)), serials[unread]
+        tenants, rules, demands = self._tenants, self._rules, [job.demand for job in new]
+        self._labels[0, rows] = [tenants.setdefault(job.tenant, len(tenants)) for job in new]
+        self._labels[1, rows] = [job.priority for job in new]
+        self._labels[2, rows] = [rules.setdefault(rule, len(rules)) for rule in map(_rule, new)]
+        for amounts, good in zip(self._demands, self._goods, strict=True):
+            amounts[rows] = [demand.get(good, 0) for demand in demands]
 
-    def _row(self, job: Job) -> tuple[float, ...]:
-        # A gang under several constraints pays at least the prices that hold everywhere.
-        rule: Constraints | None = job.pods[0].constraints
-        if len(job.pods) > 1 and any(shape.constraints != rule for shape in job.pods):
-            rule = None
-        tenant = self._tenants.setdefault(job.tenant, len(self._tenants))
-        amounts = map(job.demand.get, self._goods, itertools.repeat(0))
-        return tenant, job.priority, self._rules.setdefault(rule, len(self._rules)), *amounts
+
+def _rule(job: Job) -> Constraints | None:
+    """A gang under several constraints pays at least the prices that hold everywhere."""
+    rule = job.pods[0].constraints
+    return rule if len(job.pods) == 1 or all(s.constraints == rule for s in job.pods) else None
 
 
 _SCREENS: WeakKeyDictionary[object, Screen] = WeakKeyDictionary()  # serials go with their catalog

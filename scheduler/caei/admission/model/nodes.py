@@ -25,6 +25,7 @@ class NodeSet:
         self.topology = Topology(sorted(nodes, key=lambda node: (not node.is_open, node.name)))
         self.nodes = [node for node in self.topology.nodes if node.is_open]
         self.index = {node.name: index for index, node in enumerate(self.nodes)}
+        self._names = list(self.index)
         self.allocatable = lru_cache(maxsize=8)(self._allocatable)
         self.largest = lru_cache(maxsize=4096)(self._largest)
         self.selection = lru_cache(maxsize=4096)(self._selection)
@@ -73,7 +74,7 @@ class NodeSet:
         return table
 
     def names(self, positions: Indices) -> tuple[str, ...]:
-        return tuple(self.nodes[position].name for position in positions.tolist())
+        return tuple(map(self._names.__getitem__, positions.tolist()))
 
     def positions(self, names: Iterable[str]) -> Indices:
         """The positions of those of the named nodes that exist."""

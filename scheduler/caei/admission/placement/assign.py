@@ -1,57 +1,17 @@
-"""Assigning nodes to jobs: a tight plan first, then each job in order of cost."""
+"""Assigning nodes to jobs in order of cost, following a plan as far as that allows."""
 
-from collections import defaultdict
-from dataclasses import dataclass
-from itertools import compress, takewhile
+from collections.abc import Iterator
 
 import numpy as np
 
+from caei.admission.placement.batches import room_for
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.choose import take_nodes
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
+from caei.admission.placement.plans import Assignments, Plan, front_of, pack
 from caei.market.numeric.arrays import Indices
 
-Assignments = dict[int, Indices]  # a node for each pod, by job
-
-
-@dataclass(frozen=True)
-class Plan:
-    """Tentative assignments, packed without regard to the jobs' order."""
-
-    assignments: Assignments
-    spare: FreeCapacity  # what is left if every job keeps its nodes
-
-
-def pack(capacity: FreeCapacity, jobs: Indices) -> Plan:
-    """A plan that fits as many jobs as possible, hardest first. Equals keep their order."""
-    queue, spare = capacity.queue, capacity.copy()
-    assignments: Assignments = {}
-    by_shape: defaultdict[int, list[int]] = defaultdict(list)
-    for job, kind in zip(jobs.tolist(), queue.kind_of[jobs].tolist(), strict=True):
-        if not queue.is_gang[kind]:
-            by_shape[queue.shape_of[kind]].append(job)
-        elif (nodes := find(spare, kind)) is not None:
-            spare.take(queue.pods(kind), nodes)
-            assignments[job] = nodes
-    shapes, misses = (
-        capacity.hardest_first(np.array(list(by_shape), dtype=np.intp))[::-1].tolist(),
-        0,
-    )
-    while shapes:
-        nodes = take_nodes(spare, shape := shapes.pop(), len(by_shape[shape]))
-        assignments.update(zip(by_shape[shape], nodes[:, None], strict=False))
-        misses += not len(nodes)
-        if misses > 32 + len(shapes) // 16:  # one sweep is cheaper than missing with each
-            fits = fitting(spare, np.array([by_shape[each][0] for each in shapes], dtype=np.intp))
-            shapes, misses = list(compress(shapes, fits)), 0
-    return Plan(assignments, spare)
-
-
-def pack_front(capacity: FreeCapacity, order: Indices) -> Plan:
-    """A plan for as many from the front as the room suffices for in total."""
-    wanted = capacity.queue.demands(capacity.queue.kind_of[order]).astype(float).cumsum(axis=0)
-    return pack(capacity, order[(wanted <= capacity.free.astype(float).sum(axis=1)).all(axis=1)])
+_WORTH_A_PLAN = 256
 
 
 def assign(
@@ -64,10 +24,7 @@ def assign(
     line behind one that is left waiting come last of all, by age: a flood gains nothing.
     """
     assigner = _Assigner(capacity, plan)
-    done = assigner.take_front(order)
-    behind = assigner.walk(
-        order[done:], np.arange(len(order) - done) if lines is None else lines[done:]
-    )
+    behind = assigner.walk(order, np.arange(len(order)) if lines is None else lines)
     assigner.walk(np.sort(behind), np.arange(len(behind)))
     return assigner.assignments
 
@@ -77,65 +34,112 @@ class _Assigner:
 
     def __init__(self, capacity: FreeCapacity, plan: Plan) -> None:
         self.assignments: Assignments = {}
-        self._capacity, self._plan = capacity, plan
-        self._unplaceable: set[int] = set()
+        self._capacity, self._unplaceable = capacity, set[int]()
+        self._uncounted: list[int] = []  # jobs that followed the plan, until `capacity` is read
+        self._found = 0  # how many have had to look for nodes
+        self._adopt(plan)
 
-    def take_front(self, order: Indices) -> int:
-        """Assign at once the first jobs that need no look: planned, and with no filters."""
-        capacity, queue, planned = self._capacity, self._capacity.queue, self._plan.assignments
-        order = order[: len(planned)]
-        is_simple = ~(queue.is_gang | capacity.is_filtered[queue.shape_of])[queue.kind_of[order]]
-        front = list(takewhile(planned.__contains__, order[: is_simple.cumprod().sum()].tolist()))
-        if front:
-            self.assignments = {job: planned[job] for job in front}
-            nodes = np.concatenate([*self.assignments.values()])
-            capacity.take(queue.shape_of[queue.kind_of[front]], nodes)
-        return len(front)
+    def _adopt(self, plan: Plan) -> None:
+        queue, planned = self._capacity.queue, np.array(list(plan.assignments), dtype=np.intp)
+        self._plan, self._is_planned = plan, np.zeros(len(queue.jobs), dtype=bool)
+        self._is_planned[planned] = True
+        # A plan with no filters holds without a look, until another job is put on its node.
+        is_simple = ~(queue.is_gang | self._capacity.is_filtered[queue.shape_of])
+        self._simple = set(planned[is_simple[queue.kind_of[planned]]].tolist())
+        self._invaded: set[int] = set()
+
+    def _plan_anew(self, jobs: Indices) -> int:
+        """Plan ahead if very many have found room one by one. Returns for how many of these."""
+        capacity, queue = self._capacity, self._capacity.queue
+        if self._found < _WORTH_A_PLAN or not len(jobs):
+            return 0
+        # Only for half of what might fit: a job that is left out would upset the others' places.
+        room = room_for(capacity, queue.shape_of[queue.kind_of[jobs[:_WORTH_A_PLAN]]])
+        front = front_of(capacity, jobs[:room])
+        front = front[: len(front) // 2]
+        if len(front) > _WORTH_A_PLAN + 8 * np.count_nonzero(self._is_planned[jobs]):
+            plan = pack(capacity, front)
+            if len(plan.assignments) > 0.9 * len(front):
+                self._adopt(plan)
+                return len(front)
+            self._found = -len(front)  # that was wasted, so it is a long time until the next try
+        self._found = min(self._found, 0)
+        return 0
 
     def walk(self, order: Indices, lines: Indices) -> Indices:
         """Assign every job that fits. Returns those in line behind one that does not."""
         turns = np.arange(len(order))
         blocked_at = np.full(lines.max(initial=0) + 1, len(order))
-        misses_per_sweep = 1
+        misses_per_sweep, planned = 1, 0
         while len(turns):
             done = misses = 0
-            while done < len(turns) and misses < misses_per_sweep:
-                turn, done = turns[done], done + 1
-                if turn > blocked_at[lines[turn]] or not self._assign(int(order[turn])):
-                    blocked_at[lines[turn]] = min(turn, blocked_at[lines[turn]])
+            for turn, job, line in _one_by_one(turns[: planned or None], order, lines):
+                done += 1
+                if turn > blocked_at.item(line) or not (self._follow(job) or self._assign(job)):
+                    blocked_at[line] = min(turn, blocked_at[line])
                     misses += 1
+                if misses == misses_per_sweep or (self._found >= _WORTH_A_PLAN and not planned):
+                    break
+            self._count()
             # Room only shrinks, so one sweep rules out most of a long queue. A job that
             # affinity or spread lets in after its turn waits for the next round.
-            turns, misses_per_sweep = (
-                turns[done:],
-                min(8 * misses_per_sweep, max(32, len(turns) // 32)),
-            )
+            turns = turns[done:]
+            misses_per_sweep = min(8 * misses_per_sweep, max(32, len(turns) // 32))
             fits = fitting(self._capacity, order[turns])
             np.minimum.at(blocked_at, lines[turns[~fits]], turns[~fits])
             turns = turns[fits & (turns < blocked_at[lines[turns]])]
+            planned = self._plan_anew(order[turns])
         return order[np.arange(len(order)) > blocked_at[lines]]
 
+    def _follow(self, job: int) -> bool:
+        if job not in self._simple:
+            return False
+        if (nodes := self._plan.assignments[job]).item() in self._invaded:
+            return False
+        self.assignments[job] = nodes
+        self._uncounted.append(job)
+        return True
+
+    def _count(self) -> None:
+        if jobs := self._uncounted:
+            queue, self._uncounted = self._capacity.queue, []
+            nodes = np.concatenate([self.assignments[job] for job in jobs])
+            self._capacity.take(queue.shape_of[queue.kind_of[jobs]], nodes)
+
     def _assign(self, job: int) -> bool:
-        capacity, spare = self._capacity, self._plan.spare
-        kind = int(capacity.queue.kind_of[job])
+        capacity, queue, spare = self._capacity, self._capacity.queue, self._plan.spare
+        kind = queue.kind_of.item(job)
         nodes = self._plan.assignments.get(job)
         if nodes is None and kind in self._unplaceable:
             return False
-        pods = capacity.queue.pods(kind)
+        self._count()
+        pods = queue.pods(kind)
         if nodes is not None and not capacity.holds(pods, nodes):
             spare.give_back(pods, nodes)
             nodes = None
         if nodes is None:
+            if not (capacity.has_room(pods[0]) & capacity.eligible[queue.rule_of[pods[0]]]).any():
+                self._unplaceable.add(kind)
+                return False
             nodes = find(spare, kind)
             # The plan's later pods may be what lets these in.
             if nodes is None or (
                 capacity.is_filtered[pods].any() and not capacity.holds(pods, nodes)
             ):
                 nodes = find(capacity, kind)
+                self._invaded.update(() if nodes is None else nodes.tolist())
             if nodes is None:
                 self._unplaceable.add(kind)
                 return False
             spare.take(pods, nodes)
+            self._found += 1
         capacity.take(pods, nodes)
         self.assignments[job] = nodes
         return True
+
+
+def _one_by_one(turns: Indices, order: Indices, lines: Indices) -> Iterator[tuple[int, int, int]]:
+    """Each turn with its job and its line. Most of a long queue is never reached."""
+    for start in range(0, len(turns), 512):
+        some = turns[start : start + 512]
+        yield from zip(some.tolist(), order[some].tolist(), lines[some].tolist(), strict=True)

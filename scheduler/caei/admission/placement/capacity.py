@@ -3,6 +3,7 @@
 import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from operator import ge
 from typing import Self
 
 import numpy as np
@@ -110,10 +111,9 @@ class FreeCapacity:
     def holds(self, shapes: Indices, nodes: Indices) -> bool:
         """Whether these pods fit on these nodes, which must be eligible."""
         if len(nodes) == 1:
-            fits = (self.free[:, nodes[0]] >= self.queue.need[:, shapes[0]]).all()
-            return bool(
-                fits and (not self.is_filtered[shapes[0]] or self.allowed(shapes[0])[nodes[0]])
-            )
+            shape, node = shapes.item(), nodes.item()
+            fits = all(map(ge, self.free[:, node].tolist(), self.queue.need[:, shape].tolist()))
+            return fits and bool(not self.is_filtered[shape] or self.allowed(shape)[node])
         free = self.free.copy()
         np.subtract.at(free.T, nodes, self.queue.need.T[shapes])
         if (free[:, nodes] < 0).any():
@@ -154,7 +154,14 @@ class FreeCapacity:
     def reserve(self, shapes: Indices, nodes: Indices) -> None:
         """Keep pods' places, as far as they are free. They keep others out, and let none in."""
         self._count(shapes, nodes, +1, are_real=False)
-        self.free[:, nodes] = self.free[:, nodes].clip(min=0)
+        place = nodes[0] if len(nodes) == 1 else nodes
+        self.free[:, place] = np.maximum(self.free[:, place], 0)
+
+    def close(self, shapes: Indices, nodes: Indices) -> None:
+        """Keep pods' places, and all other room on their nodes too."""
+        if not self.queue.is_plain:
+            self._count(shapes, nodes, +1, are_real=False)
+        self.free[:, nodes] = 0
 
     def vacate(self, job: RunningJob, sign: int = 1) -> None:
         """Take a running job off its nodes, or with a sign of -1 put it back."""
@@ -177,9 +184,9 @@ class FreeCapacity:
             self.drivers.count(nodes[queue.is_driver[shapes]], sign)
         if self._has_marks:
             by_shape: defaultdict[int, list[int]] = defaultdict(list)
-            for shape, node in zip(shapes.tolist(), nodes.tolist(), strict=True):
-                if queue.has_marks[shape]:
-                    by_shape[shape].append(node)
+            marked = queue.has_marks[shapes]
+            for shape, node in zip(shapes[marked].tolist(), nodes[marked].tolist(), strict=True):
+                by_shape[shape].append(node)
             for shape, its_nodes in by_shape.items():
                 for mark in queue.pod_rules(shape).marks:
                     if are_real or not mark.is_ordered:

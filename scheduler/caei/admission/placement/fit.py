@@ -6,7 +6,7 @@ import numpy as np
 
 from caei.admission.model.usage import Usage
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.gangs import can_place
+from caei.admission.placement.gangs import can_place, slot_test
 from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, stable_order, summable
 
@@ -95,9 +95,14 @@ def _fitting_gangs(capacity: FreeCapacity, kinds: Indices) -> Bools:
     size = (need / need.max(axis=1, keepdims=True, initial=1)).sum(axis=0)
     fits, order = np.zeros(len(kinds), dtype=bool), np.lexsort((size, forms))
     for left in np.split(order, np.flatnonzero(np.diff(forms[order])) + 1):
+        test = slot_test(capacity, kinds[left[0]], need[:, left].min(axis=1))
+        if test and len(left) > 1 and test(need[:, left].max(axis=1)):
+            fits[left] = True
+            continue
         while len(left):
             middle = left[len(left) // 2]
-            does_fit, gap = can_place(capacity, kinds[middle]), need[:, left] - need[:, [middle]]
+            does_fit = test(need[:, middle]) if test else can_place(capacity, kinds[middle])
+            gap = need.take(left, axis=1) - need[:, middle, None]
             is_settled = (gap <= 0 if does_fit else gap >= 0).all(axis=0)
             fits[left[is_settled]], left = does_fit, left[~is_settled]
     return fits

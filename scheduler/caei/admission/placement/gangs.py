@@ -1,9 +1,11 @@
 """Finding nodes for a whole job: greedily, then domain by domain, then by a bounded search."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from caei.admission.model.pod_rules import CLUSTER, Join
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import Picker, best, first_fit, take_nodes
 from caei.admission.placement.domains import (
@@ -16,7 +18,7 @@ from caei.admission.placement.domains import (
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.packing import slots_in
 from caei.admission.placement.search import is_greedy_exact, search
-from caei.market.numeric.arrays import Bools, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Indices
 
 
 class _Attempt(NamedTuple):
@@ -52,16 +54,40 @@ def find(
 
 def can_place(capacity: FreeCapacity, kind: int) -> bool:
     """Whether `find` finds nodes for a gang. It skips the scores where they decide nothing."""
-    queue, pods = capacity.queue, capacity.queue.pods(kind)
-    if queue.is_uniform[kind] and not capacity.is_filtered[pods[0]]:
-        slots = slots_in(capacity.free, queue.need[:, pods[0]], len(pods))
-        return bool(np.maximum(slots, 0) @ capacity.allowed(pods[0]) >= len(pods))
-    is_simple = queue.is_uniform[kind] and not queue.is_driver[pods[0]]
-    if is_simple and len(queue.pod_rules(pods[0]).filters) == 1:
-        for each in (each for each in pod_sets(capacity, pods) if each.is_required):
-            return _has_a_domain(capacity, pods, each)
+    pods = capacity.queue.pods(kind)
+    if test := slot_test(capacity, kind, need := capacity.queue.need[:, pods[0]]):
+        return test(need)
     is_exact = is_greedy_exact(capacity, pods)
     return find(capacity, kind, first_fit if is_exact else best) is not None
+
+
+def slot_test(
+    capacity: FreeCapacity, kind: int, least: Amounts
+) -> Callable[[Amounts], bool] | None:
+    """Whether a gang would fit if each pod had some need, of at least `least`.
+
+    Counting slots tells that for equal pods with no filter but a topology; for others, None.
+    """
+    queue, pods = capacity.queue, capacity.queue.pods(kind)
+    if not queue.is_uniform[kind] or queue.is_driver[pods[0]]:
+        return None
+    match queue.pod_rules(pods[0]).filters if capacity.has_filters[pods[0]] else ():
+        case ():
+            key = CLUSTER
+        case (Join(is_topology=True) as rule,):
+            key = rule.keys[0]
+        case _:
+            return None
+    domain_of = capacity.counts.topology.domains(key).of[: capacity.free.shape[1]]
+    is_roomy = (capacity.free >= least[:, None]).all(axis=0) & (domain_of > 0)
+    nodes = np.flatnonzero(is_roomy & capacity.eligible[queue.rule_of[pods[0]]])
+    free, domain_of = capacity.free.take(nodes, axis=1), domain_of[nodes]
+
+    def test(need: Amounts) -> bool:
+        slots = np.bincount(domain_of, slots_in(free, need, len(pods)))
+        return bool(slots.max(initial=0) >= len(pods))
+
+    return test
 
 
 def obstacles(capacity: FreeCapacity, kind: int) -> set[str]:

@@ -5,7 +5,7 @@ import numpy as np
 from caei.admission.placement.lifetime import Lifetimes
 from caei.admission.placement.scores import SCORES, TIE_BREAKERS
 from caei.admission.placement.sizes import NodeSizes
-from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, first_by
 
 # Where very many nodes have room, a shortlist of about twice this size is as good as all.
 _SHORTLIST = 96
@@ -16,20 +16,22 @@ class Packer:
     """Chooses among the nodes that the filters leave."""
 
     def __init__(self, sizes: NodeSizes, lifetimes: Lifetimes) -> None:
-        self._sizes, self._lifetimes = sizes, lifetimes
+        self.sizes, self._lifetimes = sizes, lifetimes
 
     def hardest_first(self, needs: Amounts, eligible_nodes: Indices) -> Indices:
         """An order for shapes: fewest eligible nodes, then most devices, then the largest."""
-        parts = needs / self._sizes.allocatable.max(axis=1, keepdims=True, initial=1)
+        parts = needs / self.sizes.allocatable.max(axis=1, keepdims=True, initial=1)
         return np.lexsort(
-            (-parts.sum(axis=0), -parts[self._sizes.devices].sum(axis=0), eligible_nodes)
+            (-parts.sum(axis=0), -parts[self.sizes.devices].sum(axis=0), eligible_nodes)
         )
 
     def choose(
         self, free: Amounts, eligible: Bools, need: Amounts, count: int, per_node: int
     ) -> Indices:
         """The best node by the scores for each of up to `count` equal pods."""
-        sizes, fitting = self._sizes, _fitting(free, eligible, need)
+        sizes, fitting = self.sizes, _fitting(free, eligible, need)
+        if not len(fitting) or len(fitting) == per_node == 1:
+            return fitting
         nodes = self._best(free, need, self._shortlist(free, fitting, count), count)
         if sizes.rack_of is not None and len(fitting) > 1:
             last = sizes.main, nodes[-1]
@@ -37,7 +39,7 @@ class Packer:
                 spare = sizes.rack_spare(free)
                 fullest = fitting[np.argsort(spare[fitting], kind="stable")[: count + _SHORTLIST]]
                 nodes = self._best(free, need, np.union1d(nodes, fullest), count, spare)
-        if per_node == 1 or not len(nodes):
+        if per_node == 1:
             return nodes
         # One slot for each pod that a node could take, scored as if those before it were taken.
         slots = slots_in(free.take(nodes, axis=1), need, per_node)
@@ -58,16 +60,16 @@ class Packer:
         """Nodes that could take the pods when `empty`: the youngest, then those lacking least."""
         nodes = _fitting(empty, eligible, need)
         slots = slots_in(empty.take(nodes, axis=1), need, per_node)
-        size, room = self._sizes.allocatable.take(nodes, axis=1), free.take(nodes, axis=1)
+        size, room = self.sizes.allocatable.take(nodes, axis=1), free.take(nodes, axis=1)
         lack = np.maximum(need[:, None] * slots - room, 0)
-        devices = lack[self._sizes.devices].sum(axis=0) / slots
-        must_end = (lack / np.maximum(size - room, 1))[~self._sizes.is_slots].max(axis=0, initial=0)
+        devices = lack[self.sizes.devices].sum(axis=0) / slots
+        must_end = (lack / np.maximum(size - room, 1))[~self.sizes.is_slots].max(axis=0, initial=0)
         # Of equals, one with many small pods: a tenant gains nothing from draining its own.
-        pods = (size - room)[self._sizes.is_slots].sum(axis=0) * (need[:, None] * 2 <= size).all(
+        pods = (size - room)[self.sizes.is_slots].sum(axis=0) * (need[:, None] * 2 <= size).all(
             axis=0
         )
         ages = self._lifetimes.classes[nodes] * lack.any(axis=0)
-        order = np.lexsort((-pods, must_end, devices, ages))[:count]
+        order = first_by(count, ages, devices, must_end, -pods)
         return np.repeat(nodes[order], slots[order])[:count]
 
     def _best(
@@ -76,13 +78,13 @@ class Packer:
         if len(nodes) < 2:
             return nodes
         room = free.take(nodes, axis=1)
-        ties = [score(self._sizes, self._lifetimes, room, need, nodes) for score in TIE_BREAKERS]
+        ties = [score(self.sizes, self._lifetimes, room, need, nodes) for score in TIE_BREAKERS]
         if racks is not None:  # like machines differ a little, which is not to decide
             ties[-1:] = ties[-1].round(2), racks[nodes], ties[-1]
         return nodes[self._ranked(room, need, nodes, ties)[:count]]
 
     def _ranked(self, room: Amounts, need: Amounts, nodes: Indices, ties: list[Floats]) -> Indices:
-        scores = [score(self._sizes, self._lifetimes, room, need, nodes) for score in SCORES]
+        scores = [score(self.sizes, self._lifetimes, room, need, nodes) for score in SCORES]
         return np.lexsort([*scores, *ties][::-1])
 
     def _shortlist(self, free: Amounts, nodes: Indices, count: int) -> Indices:
@@ -90,7 +92,7 @@ class Packer:
         size = max(_SHORTLIST, 2 * count)
         if len(nodes) <= 2 * size:
             return nodes
-        spare = free[self._sizes.main].take(nodes)
+        spare = free[self.sizes.main].take(nodes)
         is_listed = np.zeros(len(nodes), dtype=bool)
         is_listed[np.flatnonzero(spare <= np.partition(spare, size)[size])[: 2 * size]] = True
         is_listed[np.flatnonzero(spare == spare.min())[:size]] = True
@@ -99,10 +101,14 @@ class Packer:
 
 
 def _fitting(room: Amounts, eligible: Bools, need: Amounts) -> Indices:
-    return np.flatnonzero(eligible & (room >= need[:, None]).all(axis=0))
+    nodes: Indices = (eligible & (room >= need[:, None]).all(axis=0)).nonzero()[0]
+    return nodes
 
 
 def slots_in(room: Amounts, need: Amounts, most: int) -> Indices:
     """How many such pods each node could take."""
-    wanted = need > 0
-    return np.asarray((room[wanted] // need[wanted, None]).min(axis=0, initial=most))
+    slots = np.full(room.shape[1], most)
+    for free, amount in zip(room, need.tolist(), strict=True):
+        if amount > 0:  # numpy divides much faster by one number
+            np.minimum(slots, free // amount, out=slots)
+    return slots

@@ -3,9 +3,10 @@
 import numpy as np
 
 from caei.admission.model.pod_rules import Role
-from caei.admission.placement.assign import Assignments, assign, pack
+from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.gangs import find
+from caei.admission.placement.plans import Assignments, pack
 from caei.market.numeric.arrays import Indices
 
 
@@ -24,7 +25,7 @@ def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
         return assignments
     afresh, order = capacity.copy(), np.array(list(assignments))
     placed = np.concatenate([*assignments.values()])
-    afresh.give_back(np.concatenate([afresh.queue.pods(k) for k in queue.kind_of[order]]), placed)
+    afresh.give_back(afresh.queue.pods_of(queue.kind_of[order]), placed)
     afresh.queue, afresh.heeds_preferences = queue, True
     capacity = afresh.copy()
 

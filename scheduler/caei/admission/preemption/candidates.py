@@ -11,7 +11,7 @@ from caei.admission.model.nodes import NodeSet
 from caei.admission.model.preemption import MAX_STOPS
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.catalog import Numbering
-from caei.market.numeric.arrays import Bools, Floats, Indices
+from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 
 _FIELDS = 7
 # In choosing among victims, a start is worth this much work: fewer and smaller ones go first.
@@ -31,7 +31,7 @@ class Candidates:
         size = np.array([prices[good] for good in self.goods]) @ whole
         unsaved = np.maximum(snapshot.now - started, 0) % interval
         rank = size * (unsaved + _RESTART_SECONDS)
-        self._order = order = np.lexsort((rank, node))
+        self._order = order = ordered_by(node.astype(np.intp), rank)
 
         self.node: Indices = node[order].astype(np.intp)
         self.tenant: Indices = rows[1][order].astype(np.intp)
@@ -69,8 +69,10 @@ class _Reader:
         for node, jobs in enumerate(map(running.get, self._names)):
             if jobs is not self._seen[node]:  # a node's entry is replaced and never edited
                 every = (job for _, job in sorted((jobs or {}).items(), key=itemgetter(0)))
+                before = self._jobs[node]  # keeps them alive, so that their ids stand for them
+                known = dict(zip(map(id, before), self._rows[node].tolist(), strict=True))
                 self._seen[node], self._jobs[node] = jobs, list(filter(_is_candidate, every))
-                rows = [self._row(node, job) for job in self._jobs[node]]
+                rows = [known.get(id(job)) or self._row(node, job) for job in self._jobs[node]]
                 self._rows[node] = np.array(rows, dtype=float).reshape(-1, self._width)
         return list(self._jobs), np.concatenate(self._rows).T
 

@@ -4,6 +4,7 @@ import heapq
 import itertools
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +13,30 @@ from caei.admission.model.jobs import Job
 from caei.admission.model.preemption import TERMINATION_MARGIN_SECONDS, Preemption
 from caei.admission.model.reservations import Nomination, ReservationState
 from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.placement.assign import Assignments
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting, fitting_when_empty
 from caei.admission.placement.gangs import find
+from caei.admission.placement.plans import Assignments
 from caei.admission.preemption.rules import Rules
 from caei.admission.preemption.victims import Plan, plan_for, plan_within_limit
 from caei.admission.reservations import usable_sets
-from caei.market.numeric.arrays import Amounts, Bools, Indices, stable_order
+from caei.market.numeric.arrays import Amounts, Bools, Indices, ordered_by
 
 _MAX_HOLD_SECONDS = 3600.0
 # The work limits of a round. A job whose search failed tries again after a tenth of its wait.
 _MAX_MISSES, _MAX_WINNERS = 8, 64
 _LEAST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 1.0, 600.0
+
+
+class _Gathered(NamedTuple):
+    """The room that one reservation has gathered."""
+
+    nodes: Indices
+    room: Amounts  # [good, node]
+
+    def withhold(self, capacity: FreeCapacity) -> None:
+        free = capacity.free.take(self.nodes, axis=1)
+        capacity.free[:, self.nodes] = free - np.minimum(self.room, np.maximum(free, 0))
 
 
 class Preemptor:
@@ -98,7 +110,7 @@ class Preemptor:
             return
         queue, rules, future = self._queue, self._rules(), self._future()
         for room in self._reserved(jobs).values():
-            future.free -= np.minimum(room, future.free.clip(min=0))
+            room.withhold(future)
         for line, first in self._lines(jobs, "namespace"):
             for job in itertools.chain([first], line):
                 waiting, kind = queue.jobs[job], int(queue.kind_of[job])
@@ -132,8 +144,7 @@ class Preemptor:
             return []
         queue, owner_of = self._queue, self._queue.jobs.column(owner)
         jobs = jobs[fitting_when_empty(queue, jobs)]
-        jobs = jobs[np.argsort(-queue.priority[jobs], kind="stable")]
-        jobs = jobs[stable_order(owner_of[jobs])]
+        jobs = jobs[ordered_by(owner_of[jobs], -queue.priority[jobs])]
         ends = np.bincount(owner_of[jobs]).cumsum().tolist()
         lines = (self._ready(jobs[a:b]) for a, b in itertools.pairwise([0, *ends]) if a < b)
         return [(line, job) for line in lines if (job := next(line, -1)) >= 0]
@@ -154,12 +165,13 @@ class Preemptor:
         capacity: FreeCapacity,
         future: FreeCapacity,
         rules: Rules,
-        reserved: dict[int, Amounts],
+        reserved: dict[int, _Gathered],
     ) -> bool:
         queue = self._queue
         waiting, kind, trial = queue.jobs[job], int(queue.kind_of[job]), future.copy()
         for holder, room in reserved.items():
-            trial.free -= np.minimum(room * (holder != job), trial.free.clip(min=0))
+            if holder != job:
+                room.withhold(trial)
         # If the room is coming free anyway, the market sells it.
         if (nodes := find(trial, kind)) is not None:
             rules.expect_start(waiting)
@@ -234,16 +246,17 @@ class Preemptor:
                 future.take(queue.pods(queue.kind_of[job]), nodes)
         return future
 
-    def _reserved(self, rivals: Indices) -> dict[int, Amounts]:
+    def _reserved(self, rivals: Indices) -> dict[int, _Gathered]:
         """By holder: the room that its reservation has gathered. A higher priority may take it."""
         queue, reservations = self._queue, self._before.reservations
         holders = queue.jobs.has(reservations) & self._builder.waiting
         holders &= queue.priority >= queue.priority[rivals].min()
-        gathered = {}
+        gathered, left = {}, self._builder.capacity_left()
         for job in holders.nonzero()[0].tolist():
-            left = self._builder.capacity_left()
-            gathered[job] = left.free.copy()
-            for nodes in usable_sets(left, job, reservations[queue.jobs[job].key].sets):
-                left.reserve(queue.pods(queue.kind_of[job]), nodes)
-            gathered[job] -= left.free
+            pods = queue.pods(queue.kind_of[job])
+            if sets := usable_sets(left, job, reservations[queue.jobs[job].key].sets):
+                nodes, places = np.unique(np.concatenate(sets), return_inverse=True)
+                wanted = np.zeros((len(queue.goods), len(nodes)), dtype=np.int64)
+                np.add.at(wanted.T, places, queue.need.T[np.tile(pods, len(sets))])
+                gathered[job] = _Gathered(nodes, np.minimum(wanted, left.free[:, nodes]))
         return gathered

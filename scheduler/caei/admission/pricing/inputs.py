@@ -59,7 +59,7 @@ def _for_tenants(capacity: FreeCapacity, buyers: Indices, tenants: Tenants) -> M
         free = np.where(is_wanted, useful_room(capacity, heads), free)
     supply, demands = _columns(capacity, kinds, free, pools)
     scopes = [None, *(pool.nodes for pool in pools)]
-    holdings = np.hstack([tenants.holdings(capacity.queue.goods, nodes) for nodes in scopes])
+    holdings = np.hstack([tenants.holdings(nodes) for nodes in scopes])
     on_sale = np.flatnonzero(demands.any(axis=0))
     baskets = Baskets(owners, lines, holdings[:, on_sale], tenants.weights)
     return _restricted(capacity, Market(supply, demands, type_of), on_sale, pools, baskets)

@@ -7,8 +7,8 @@ from fractions import Fraction
 import numpy as np
 
 from caei.admission.model.snapshot import Good, Policy, Pools
-from caei.admission.placement.assign import Plan, pack
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.plans import Plan, pack
 from caei.admission.pricing.inputs import MarketInput, market_input_for
 from caei.admission.queue.tenants import Tenants
 from caei.market.clearing.baskets import clear_baskets, heads_of
@@ -81,12 +81,11 @@ def _to_jobs(
     clearing, plan = _best_placed(capacity, buyers, candidates)
     clearing = with_widest_margin(market, clearing, floor)
 
-    costs = clearing.costs.astype(float) / float(clearing.income)
     return Ranking(
         order=buyers[clearing.order],
         winners=clearing.served,
         plan=plan,
-        costs=costs[market.type_of[clearing.order]],
+        costs=clearing.costs[market.type_of[clearing.order]],
         prices=dict(zip(market_input.goods, clearing.prices, strict=True)),
         pools=market_input.pools,
         leontief_welfare=welfare,

@@ -3,6 +3,7 @@
 from array import array
 from collections import Counter
 from collections.abc import Hashable, Iterable
+from itertools import accumulate, chain, islice
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -12,7 +13,7 @@ from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Shape
 from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.model.pod_rules import NO_RULES, Mark
-from caei.market.numeric.arrays import Amounts, Bools, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Indices, ranges
 
 T = TypeVar("T", bound=Hashable)
 
@@ -30,6 +31,12 @@ class Numbering(Generic[T]):
     def known(self, values: Iterable[T]) -> list[int]:
         """The numbers of those values that have one."""
         return [number for number in map(self._numbers.get, values) if number is not None]
+
+    def of_all(self, values: Iterable[T]) -> list[int]:
+        numbers, before = self._numbers, len(self.values)
+        found = [numbers.setdefault(value, len(numbers)) for value in values]
+        self.values += reversed([*islice(reversed(numbers), len(numbers) - before)])
+        return found
 
     def of(self, value: T) -> int:
         number = self._numbers.setdefault(value, len(self.values))
@@ -55,13 +62,10 @@ class Catalog:
         self.shapes: Numbering[Shape] = Numbering()
         self.marks: Numbering[Mark] = Numbering()  # those that filters read
         self.memo: dict[bytes, Any] = {}  # for what queues have worked out from it
-        self.fits_when_empty: tuple[object, Indices] = (
-            None,
-            np.empty(0, np.intp),
-        )  # as `fit` keeps it
-        self._kinds: Numbering[Shape | tuple[Shape, ...]] = Numbering()
+        self.fits_when_empty: tuple[object, Indices] = None, np.empty(0, np.intp)  # kept by `fit`
+        self._kinds: Numbering[tuple[Shape, ...]] = Numbering()
         self._pods, self._ends, self._forms = array("q"), array("q", [0]), array("q")
-        self._rules, self._demands = array("q"), array("q")
+        self._rules, self._demands = array("q"), (array("q"), array("q"), array("q"))
         self._hard_shapes = array("q")
         self._firsts: dict[Hashable, int] = {}  # the first kind of each pattern, and of each form
         self._pattern_of, self._reads, self._traits = array("q"), array("q"), array("b")
@@ -73,8 +77,7 @@ class Catalog:
         """The shapes of these kinds' pods, kind after kind, and how many each kind has."""
         ends = np.array(self._ends, dtype=np.intp)
         sizes = ends[kinds + 1] - ends[kinds]
-        places = np.arange(sizes.sum()) + np.repeat(ends[kinds + 1] - sizes.cumsum(), sizes)
-        return np.array(self._pods, dtype=np.intp)[places], sizes
+        return np.array(self._pods, dtype=np.intp)[ranges(ends[kinds], sizes)], sizes
 
     @property
     def form_of(self) -> Indices:
@@ -92,9 +95,9 @@ class Catalog:
         return np.array(self._hard_shapes, dtype=np.intp)
 
     @property
-    def demands(self) -> Amounts:
+    def demands(self) -> list[Amounts]:
         """Three rows: a shape, a good, and how much of it. An absurd amount is one no node has."""
-        return np.array(self._demands, dtype=np.int64).reshape(-1, 3).T
+        return [np.array(row, dtype=np.int64) for row in self._demands]
 
     @property
     def pattern_of(self) -> Indices:
@@ -111,18 +114,20 @@ class Catalog:
         """Four rows: whether each shape has marks, filters, preferences, and is ordered."""
         return np.array(self._traits, dtype=bool).reshape(-1, 4).T
 
-    def kind(self, pods: tuple[Shape, ...]) -> int:
-        """The number of the kind with these pods."""
-        kind = self._kinds.of(pods if len(pods) > 1 else pods[0])
-        if kind == len(self._pattern_of):
-            self._pods.extend(map(self._shape, pods))
-            self._ends.append(len(self._pods))
-            is_plain = all(shape.pod_rules is NO_RULES for shape in pods)
-            is_lone = is_plain and len(pods) == 1
-            pattern, form = (kind, kind) if is_lone else self._pattern_and_form(kind, pods)
-            self._pattern_of.append(kind if is_plain else pattern)
-            self._forms.append(form)
-        return kind
+    def kinds(self, jobs: Iterable[tuple[Shape, ...]]) -> list[int]:
+        """The number of each kind, given its pods."""
+        first, numbers = len(self._kinds), self._kinds.of_all(jobs)
+        new = self._kinds.values[first:]
+        self._ends.extend(accumulate(map(len, new), initial=self._ends.pop()))
+        self._pods.extend(self._shapes(chain.from_iterable(new)))
+        self._pattern_of.extend(range(first, len(self._kinds)))
+        self._forms.extend(range(first, len(self._kinds)))
+        for kind, pods in enumerate(new, first):
+            if len(pods) > 1 or pods[0].pod_rules is not NO_RULES:
+                pattern, self._forms[kind] = self._pattern_and_form(kind, pods)
+                if any(shape.pod_rules is not NO_RULES for shape in pods):
+                    self._pattern_of[kind] = pattern
+        return numbers
 
     def _pattern_and_form(self, kind: int, pods: tuple[Shape, ...]) -> tuple[int, int]:
         renamed: dict[Mark, Mark] = {}
@@ -143,20 +148,24 @@ class Catalog:
         pattern = self._firsts.setdefault((form, *(tuple(s.demand.items()) for s in counts)), kind)
         return pattern, self._firsts.setdefault((form,), kind) if len(counts) == 1 else kind
 
-    def _shape(self, shape: Shape) -> int:
-        number = self.shapes.of(shape)
-        if number == len(self._rules):
-            self._rules.append(self.rules.of(shape.constraints))
-            its = shape.pod_rules
-            self._traits.extend(
-                bytes(4)
-                if its is NO_RULES
-                else (bool(its.marks), bool(its.filters), its.has_preferences, its.is_ordered)
-            )
-            for good, amount in shape.demand.items():
-                self._demands.extend((number, self.goods.of(good), min(amount, MAX_AMOUNT + 1)))
-            self._hard_shapes.append(number)
-            if its is not NO_RULES and its.hard != its:
-                hard = Shape(shape.demand, shape.constraints, its.hard)
-                self._hard_shapes[number] = self._shape(hard)
-        return number
+    def _shapes(self, shapes: Iterable[Shape]) -> list[int]:
+        first, numbers = len(self.shapes), self.shapes.of_all(shapes)
+        new = self.shapes.values[first:]
+        demands, own = [shape.demand for shape in new], np.arange(first, len(self.shapes))
+        amounts = [*chain.from_iterable(each.values() for each in demands)]
+        if max(amounts, default=0) > MAX_AMOUNT:
+            amounts = [min(amount, MAX_AMOUNT + 1) for amount in amounts]
+        self._demands[0].frombytes(own.repeat([*map(len, demands)]).astype(np.int64).tobytes())
+        self._demands[1].fromlist(self.goods.of_all(chain.from_iterable(demands)))
+        self._demands[2].fromlist(amounts)
+        self._rules.fromlist(self.rules.of_all([shape.constraints for shape in new]))
+        self._hard_shapes.fromlist(own.tolist())
+        self._traits.frombytes(bytes(4 * len(new)))
+        for number, shape in enumerate(new, first):
+            if (its := shape.pod_rules) is not NO_RULES:
+                traits = bool(its.marks), bool(its.filters), its.has_preferences, its.is_ordered
+                self._traits[4 * number : 4 * number + 4] = array("b", traits)
+                if its.hard != its:
+                    hard = Shape(shape.demand, shape.constraints, its.hard)
+                    [self._hard_shapes[number]] = self._shapes([hard])
+        return numbers

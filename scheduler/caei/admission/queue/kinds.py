@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Mark, PodRules
 from caei.admission.queue.catalog import Catalog
-from caei.market.numeric.arrays import Amounts, Bools, Indices, renumbered, summable
+from caei.market.numeric.arrays import Amounts, Bools, Indices, ranges, renumbered, summable
 
 MAX_GOODS = 32
 # Stands for all the goods that are not on sale, so that made-up names cannot widen the arrays.
@@ -99,6 +99,10 @@ class Kinds:
         start = self._starts[kind]
         return self.all_pods[start : start + self.sizes[kind]]
 
+    def pods_of(self, kinds: Indices) -> Indices:
+        """The same for several kinds, one after another."""
+        return self.all_pods[ranges(self._starts[kinds], self.sizes[kinds])]
+
     def pod_rules(self, shape: int) -> PodRules:
         return self.catalog.shapes.values[int(self._shapes[shape])].pod_rules
 
@@ -117,14 +121,19 @@ class Kinds:
     def demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
         """[kind, good]: what the pods of each kind need together, or those under some rules."""
         if rules is not None:
-            return np.asarray(self._demands(self.need * rules[self.rule_of])[kinds])
+            return self._demands(kinds, rules)
         if "demands" not in self.memo:
-            self.memo["demands"] = self._demands(self.need)
-        return np.asarray(self.memo["demands"][kinds])
+            self.memo["demands"] = self._demands(np.arange(len(self.sizes)))
+        return np.asarray(self.memo["demands"].take(kinds, axis=0))
 
-    def _demands(self, need: Amounts) -> Amounts:
-        need = summable(need, int(self.sizes.max(initial=1)))
-        return summable(self._by_kind(np.add, need.T[self.all_pods]), 1)
+    def _demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
+        pods, sizes = self.pods_of(kinds), self.sizes[kinds]
+        need = summable(self.need.take(pods, axis=1), int(sizes.max(initial=1)))
+        if rules is not None:
+            need *= rules[self.rule_of[pods]]
+        if len(pods) > len(kinds):
+            need = summable(np.add.reduceat(need, sizes.cumsum() - sizes, axis=1), 1)
+        return np.ascontiguousarray(need.T)
 
     def _by_kind(self, combine: np.ufunc, by_pod: NDArray[Any]) -> NDArray[Any]:
         return combine.reduceat(by_pod, self._starts) if len(self.gangs) else by_pod

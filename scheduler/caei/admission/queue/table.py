@@ -6,7 +6,6 @@ from operator import attrgetter
 from typing import Any, overload
 
 import numpy as np
-from numpy.typing import NDArray
 
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.queue.catalog import Catalog
@@ -14,17 +13,19 @@ from caei.market.numeric.arrays import Bools, Indices
 
 _AGE = attrgetter("created", "arrival", "key")
 _COLUMNS = ("kind", "tenant", "namespace", "priority", "resumes", "serial", "hash")
-_HASH_BITS, _FEW_JOBS = 20, 64
+_SERIAL, _HASH_BITS, _FEW_JOBS = _COLUMNS.index("serial"), 20, 64
 
 
 class JobTable(Sequence[Job]):
     """Jobs with their columns, never changed. A builder hands them out oldest first."""
 
     def __init__(
-        self, items: NDArray[Any], table: Indices, catalog: Catalog, ages: Indices | None = None
+        self, items: list[Job], table: Indices, catalog: Catalog, ages: Indices | None = None
     ) -> None:
+        """`items` is by serial number. It only grows, so tables share it."""
         self.catalog, self._items, self._table = catalog, items, table
-        self.ages = np.arange(len(items)) if ages is None else ages  # positions among the oldest
+        self._is_whole = ages is None
+        self.ages = np.arange(table.shape[1]) if ages is None else ages  # places among the oldest
 
     @staticmethod
     def of(jobs: Iterable[Job]) -> "JobTable":
@@ -36,8 +37,9 @@ class JobTable(Sequence[Job]):
         return builder.jobs()
 
     def column(self, name: str) -> Indices:
-        """One value for each job: kinds and owners by catalog number; serials grow with `put`."""
-        return np.asarray(self._table[_COLUMNS.index(name)][self.ages])
+        """One value for each job. Kinds, owners and serials are numbered for each catalog."""
+        values: Indices = self._table[_COLUMNS.index(name)]
+        return values if self._is_whole else values[self.ages]
 
     def take(self, positions: Indices | slice) -> "JobTable":
         """The jobs at these positions."""
@@ -58,7 +60,7 @@ class JobTable(Sequence[Job]):
 
     def created_by(self, moment: float) -> int:
         """How many of these jobs, which must be oldest first, were created by then."""
-        return bisect_right(self.ages, moment, key=lambda age: self._items[age].created)
+        return bisect_right(self, moment, key=attrgetter("created"))
 
     def shape_counts(self) -> dict[Shape, int]:
         """How many pods have each shape."""
@@ -74,12 +76,12 @@ class JobTable(Sequence[Job]):
     @overload
     def __getitem__(self, position: slice) -> "JobTable": ...
     def __getitem__(self, position: Any) -> Any:
-        is_one = not isinstance(position, slice)
-        return self._items[self.ages[position]] if is_one else self.take(position)
+        if isinstance(position, slice):
+            return self.take(position)
+        return self._items[self._table.item(_SERIAL, self.ages.item(position))]
 
     def __iter__(self) -> Iterator[Job]:
-        jobs: list[Job] = self._items[self.ages].tolist()
-        return iter(jobs)
+        return map(self._items.__getitem__, self.column("serial").tolist())
 
     def __len__(self) -> int:
         return len(self.ages)
@@ -91,14 +93,13 @@ class JobTable(Sequence[Job]):
 class JobTableBuilder:
     """The waiting jobs by key. It applies the changes since the last table to make the next."""
 
-    _items: NDArray[Any]
+    _items: list[Job]
     _table: Indices
 
     def __init__(self) -> None:
         self._by_key: dict[str, Job] = {}
         self._added: dict[str, Job] = {}
         self._dropped: set[str] = set()
-        self._serial = 0
         self._clear()
 
     def get(self, key: str) -> Job | None:
@@ -113,46 +114,41 @@ class JobTableBuilder:
             self._dropped.add(key)
 
     def jobs(self) -> JobTable:
-        has_outgrown = len(self._catalog) > 3 * len(self._by_key) + 1000
-        if has_outgrown or len(self._added) + len(self._dropped) > len(self._items) // 4 + 100:
+        if max(len(self._catalog), len(self._items)) > 3 * len(self._by_key) + 1000:
             self._clear()
             self._added, self._dropped = dict(self._by_key), set()
         if self._dropped:
-            kept = ~JobTable(self._items, self._table, self._catalog).has(self._dropped)
-            self._items, self._table = self._items[kept], self._table.compress(kept, axis=1)
+            self._table = self._table.compress(~self._so_far().has(self._dropped), axis=1)
         if self._added:
             self._insert(sorted(self._added.values(), key=_AGE))
         self._added, self._dropped = {}, set()
+        self._table.flags.writeable = False
+        return self._so_far()
+
+    def _so_far(self) -> JobTable:
         return JobTable(self._items, self._table, self._catalog)
 
     def _insert(self, jobs: list[Job]) -> None:
-        catalog, first = self._catalog, self._serial
-        self._serial += len(jobs)
-        rows = (
-            (
-                catalog.kind(j.pods),
-                catalog.tenants.of(j.tenant),
-                catalog.namespaces.of(j.namespace),
-                j.priority,
-                j.resumes,
-                n,
-                hash(j.key),
-            )
-            for n, j in enumerate(jobs, first)
-        )
-        table = np.fromiter(rows, (np.intp, len(_COLUMNS)), len(jobs)).T
-        items = np.fromiter(jobs, object, len(jobs))
-        if not len(self._items) or _AGE(self._items[-1]) < _AGE(
-            jobs[0]
-        ):  # the youngest, as nearly always
+        catalog, before = self._catalog, self._so_far()
+        columns: list[Iterable[int]] = [
+            catalog.kinds([job.pods for job in jobs]),
+            catalog.tenants.of_all([job.tenant for job in jobs]),
+            catalog.namespaces.of_all([job.namespace for job in jobs]),
+            [job.priority for job in jobs],
+            [job.resumes for job in jobs],
+            range(len(self._items), len(self._items) + len(jobs)),
+            [hash(job.key) for job in jobs],
+        ]
+        table = np.array([np.fromiter(each, np.intp, len(jobs)) for each in columns])
+        self._items += jobs
+        if not before or _AGE(before[-1]) < _AGE(jobs[0]):  # the youngest, as nearly always
             self._table = np.concatenate([self._table, table], axis=1)
-            self._items = np.concatenate([self._items, items])
         else:
-            places = [bisect_left(self._items, _AGE(job), key=_AGE) for job in jobs]
+            ordered = list(before) if len(jobs) > len(before) // 256 else before
+            places = [bisect_left(ordered, _AGE(job), key=_AGE) for job in jobs]
             self._table = np.insert(self._table, places, table, axis=1)
-            self._items = np.insert(self._items, places, items)
 
     def _clear(self) -> None:
         self._catalog = Catalog()
-        self._items = np.empty(0, dtype=object)
+        self._items = []
         self._table = np.empty((len(_COLUMNS), 0), dtype=np.intp)

@@ -1,22 +1,20 @@
 """Tenants as a round sees them: whose each job is, what each holds, and its weight."""
 
-from collections.abc import Sequence
-from functools import cached_property
+import math
+from functools import cached_property, partial
 
 import numpy as np
 
-from caei.admission.model.constraints import Constraints
-from caei.admission.model.jobs import Admission
 from caei.admission.model.snapshot import Snapshot
-from caei.admission.model.usage import Bundle, Totals, add_usage, dominant_share
+from caei.admission.model.usage import add_usage, dominant_share
 from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import (
     Amounts,
     Bools,
     Floats,
     Indices,
+    ordered_by,
     renumbered,
-    stable_order,
     summable,
 )
 
@@ -24,48 +22,47 @@ from caei.market.numeric.arrays import (
 class Tenants:
     """The tenants that have waiting jobs, numbered in the order of their oldest ones."""
 
-    def __init__(self, queue: Queue, snapshot: Snapshot, admitted: Sequence[Admission]) -> None:
-        self._queue, self._admitted = queue, admitted  # the list grows as the round goes on
+    def __init__(self, queue: Queue, snapshot: Snapshot, waiting: Bools) -> None:
+        self._queue, self._waiting = queue, waiting  # fewer are marked as the round goes on
         owners, number = renumbered(tenant_of := queue.jobs.column("tenant"))
         self.names = [queue.catalog.tenants.values[each] for each in owners.tolist()]
         self.of = number[tenant_of]
         self.weights = [snapshot.weight(name) for name in self.names]
-        self._usage = snapshot.usage
+        self._usage, self._floats = snapshot.usage, np.array(self.weights, dtype=float)
 
-    def holdings(self, goods: Sequence[str], within: Bools | None = None) -> Amounts:
+    def holdings(self, within: Bools | None = None) -> Amounts:
         """[tenant, good]: running and just admitted; if asked, only pods confined to some nodes."""
-        rows = [[held.get(good, 0) for good in goods] for held in self._held(within)]
-        return summable(np.array(rows, dtype=object), len(rows) + 1)
+        queue, held, rules = self._queue, self._usage.by_tenant, None
+        if within is not None:
+            held, confines = {}, partial(queue.node_set.confines, nodes=within)
+            rules = np.array([*map(confines, queue.rules)], dtype=bool)
+            for rule in filter(confines, self._usage.by_rule):
+                for tenant, amounts in self._usage.by_rule[rule].items():
+                    add_usage(held, tenant, amounts)
+        table = np.zeros((len(self.names), len(queue.goods)), dtype=object)
+        for row, name in enumerate(self.names):
+            if name in held:
+                table[row] = [held[name].get(good, 0) for good in queue.goods]
+        if len(admitted := np.flatnonzero(~self._waiting)):
+            demands = summable(queue.demands(queue.kind_of[admitted], rules), len(admitted))
+            added = np.zeros(table.shape, dtype=demands.dtype)
+            np.add.at(added, self.of[admitted], demands)
+            table += added
+        return summable(table, len(table) + 1)
 
     def shares(self) -> Floats:
         """The largest part of any good that each tenant holds, for its weight."""
-        return self._shares(self._held())
+        total = [self._queue.node_set.total.get(good, math.inf) for good in self._queue.goods]
+        parts = (self.holdings().astype(float) / np.array(total, float)).max(axis=1, initial=0)
+        return np.asarray(np.maximum(self.shares_before, parts / self._floats))
 
     @cached_property
     def shares_before(self) -> Floats:
         """The same, as the round began."""
-        return self._shares([self._usage.by_tenant.get(name, {}) for name in self.names])
+        held, total = self._usage.by_tenant, self._queue.node_set.total
+        shares = [dominant_share(held.get(name, {}), total) for name in self.names]
+        return np.asarray(shares / self._floats)
 
     def lines(self, jobs: Indices) -> Indices:
         """Positions in `jobs`, tenant by tenant, each by priority and then age."""
-        order = np.argsort(-self._queue.priority[jobs], kind="stable")
-        return order[stable_order(self.of[jobs[order]])]
-
-    def _shares(self, holdings: list[Bundle]) -> Floats:
-        total, pairs = self._queue.node_set.total, zip(holdings, self.weights, strict=True)
-        return np.array([dominant_share(held, total) / float(weight) for held, weight in pairs])
-
-    def _held(self, within: Bools | None = None) -> list[Bundle]:
-        counts: dict[Constraints, bool] = {}
-        held: Totals = dict(self._usage.by_tenant) if within is None else {}
-        if within is not None:
-            rules = {*self._usage.by_rule, *self._queue.rules}
-            counts = {rule: self._queue.node_set.confines(rule, within) for rule in rules}
-            for rule in filter(counts.get, self._usage.by_rule):
-                for tenant, amounts in self._usage.by_rule[rule].items():
-                    add_usage(held, tenant, amounts)
-        for each in self._admitted:
-            for shape in each.job.pods:
-                if counts.get(shape.constraints, True):
-                    add_usage(held, each.job.tenant, shape.demand)
-        return [held.get(name, {}) for name in self.names]
+        return ordered_by(self.of[jobs], -self._queue.priority[jobs])

@@ -72,6 +72,7 @@ class EventRecorder:
         # A job's wait becomes an Event for each pod when it is due. An Event's key has a space.
         self.queue = WorkQueue[str, Event | Wait](self._work, _MAX_ATTEMPTS)
         self._known: dict[str, Wait | None] | None = None
+        self._catalog: object = None
         self._last_serial = -1
         self._unusual: set[str] = set()
         self._stuck: set[str] = set()
@@ -99,6 +100,8 @@ class EventRecorder:
         waits = decision.waiting
         contending = waits.because(*CONTENDED)
         serials = contending.jobs.column("serial")
+        if self._catalog is not waits.jobs.catalog:  # serials start again
+            self._catalog, self._last_serial = waits.jobs.catalog, -1
         is_news = serials > self._last_serial
         is_news |= contending.jobs.has(self._unusual - unusual.keys())
         current = dict.fromkeys(contending.take(np.flatnonzero(is_news)), _FOR_ROOM) | dict(unusual)

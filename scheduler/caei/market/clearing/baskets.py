@@ -6,8 +6,23 @@ from fractions import Fraction
 
 import numpy as np
 
-from caei.market.clearing.market import Market, fitting_prefix, unit_weights
-from caei.market.numeric.arrays import Amounts, Floats, Indices, exact_ranks, whole_numbers
+from caei.market.clearing.market import (
+    Market,
+    exact_bound,
+    fitting_prefix,
+    in_incomes,
+    rough_costs,
+    unit_weights,
+)
+from caei.market.numeric.arrays import (
+    Amounts,
+    Floats,
+    Indices,
+    exact_ranks,
+    stable_order,
+    summable,
+    whole_numbers,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,30 +50,45 @@ def clear_baskets(
     """
     weights = np.array(unit_weights(direction, whole), dtype=object)
     owners = baskets.owner_of[baskets.lines]
-    own = (market.demands.astype(object) @ weights)[market.type_of[baskets.lines]]
-    # One running sum serves all the lines, if each starts by undoing the one before.
     starts = np.flatnonzero(np.diff(owners, prepend=-1))
-    held = baskets.holdings[owners[starts]].astype(object) @ weights
-    totals = np.add.reduceat(own, starts) + held
-    own[starts] += held - np.concatenate([[0], totals[:-1]])
-    costs = np.empty(len(owners), dtype=object)
-    costs[baskets.lines] = own.cumsum()
+    amounts = _contents(market, baskets, starts)
 
+    rough = np.empty(len(owners))
+    rough[baskets.lines] = rough_costs(amounts, direction, whole)
+    rough /= np.array(baskets.incomes, dtype=float)[baskets.owner_of]
+    order = stable_order(rough)
+    front = np.flatnonzero(rough <= exact_bound(market, order, rough))
+
+    place = np.empty(len(owners), dtype=np.intp)
+    place[baskets.lines] = np.arange(len(owners))
+    costs = keys = weights @ amounts.take(place[front], axis=1).astype(object)
     # Scaled like this, unequal ratios of cost to income have unequal whole parts.
     incomes, _ = whole_numbers(baskets.incomes)
-    keys = costs
     if len(set(incomes)) > 1:
-        keys = costs * max(incomes) ** 2 // np.array(incomes, dtype=object)[baskets.owner_of]
-    order = np.argsort(exact_ranks(keys), kind="stable")
-    served = fitting_prefix(market, order)
+        keys = costs * max(incomes) ** 2 // np.array(incomes, dtype=object)[baskets.owner_of[front]]
+    by_cost = stable_order(exact_ranks(keys))
+    order[: len(front)], costs = front[by_cost], costs[by_cost]
+    served = fitting_prefix(market, order[: len(front)])
 
     def relative(turn: int) -> Fraction:
-        return Fraction(costs[order[turn]] / baskets.incomes[baskets.owner_of[order[turn]]])
+        return Fraction(costs[turn] / baskets.incomes[baskets.owner_of[order[turn]]])
 
     income = Fraction(relative(served - 1) if served else relative(0))
     money = sum(baskets.incomes[owner] for owner in owners[starts].tolist())
     income = max(income, int(whole.astype(object) @ weights) / Fraction(money))
     if served < len(order):
         income = min(income, relative(served))
-    budgets = np.array(baskets.incomes, dtype=float)[baskets.owner_of[order]] * float(income)
-    return [w / income for w in weights], order, served, costs.astype(float)[order] / budgets
+    prices = [weight / income for weight in weights]
+    return prices, order, served, rough[order] * in_incomes(prices, direction, whole)
+
+
+def _contents(market: Market, baskets: Baskets, starts: Indices) -> Amounts:
+    """[good, place in `lines`]: what is in each buyer's basket."""
+    held = baskets.holdings[baskets.owner_of[baskets.lines[starts]]].T
+    own = summable(market.demands, market.money + 1).T.take(market.type_of[baskets.lines], axis=1)
+    own = own.astype(np.result_type(own, summable(held, market.money + 1)), copy=False)
+    # One running sum serves all the lines, if each starts by undoing the one before.
+    totals = np.add.reduceat(own, starts, axis=1) + held
+    own[:, starts] += held
+    own[:, starts[1:]] -= totals[:, :-1]
+    return own.cumsum(axis=1, out=own)

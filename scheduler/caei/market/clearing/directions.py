@@ -13,7 +13,7 @@ from caei.market.numeric.arrays import Floats, Indices
 # The work limit, in (direction, type, good) cells for each of the passes.
 _CELLS_PER_PASS = 200_000
 _MAX_DIRECTIONS = 512
-_MAX_TYPES = 4096
+_MANY_TYPES, _DIRECTIONS_FOR_MANY = 256, 64
 _ZOOMS = (0.3, 0.1, 0.03)
 _ZOOM_CENTRES = 4
 
@@ -22,12 +22,12 @@ def best_directions(
     shares: Floats, counts: Floats, start: Floats, floor: float, limit: int
 ) -> Floats:
     """Up to `limit` directions that serve different sets: most served, then nearest to `start`."""
-    money = counts.sum()
-    if len(counts) > _MAX_TYPES:
+    money, most = counts.sum(), _MAX_DIRECTIONS
+    if len(counts) > _MANY_TYPES:
         contenders = _contenders(shares, counts, with_floor(start, floor))
-        shares, counts = shares[contenders], counts[contenders]
+        shares, counts, most = shares[contenders], counts[contenders], _DIRECTIONS_FOR_MANY
     types, goods = shares.shape
-    batch = min(_MAX_DIRECTIONS, 16 * types, max(4, _CELLS_PER_PASS // shares.size))
+    batch = min(most, 16 * types, max(4, _CELLS_PER_PASS // shares.size))
     spread = _spread(batch, goods)
     corners = np.eye(goods)[:batch]
     tried = np.empty((0, goods))

@@ -48,10 +48,7 @@ def with_widest_margin(market: Market, clearing: Clearing, floor: float) -> Clea
     decisive = direction / direction.sum() > 1.001 * floor
     if decisive.sum() < 2 or clearing.served == len(clearing.order):
         return clearing
-    costs, shares = (
-        clearing.costs.astype(float) / float(clearing.income),
-        market.shares[:, decisive],
-    )
+    costs, shares = clearing.costs, market.shares[:, decisive]
     by_cost = np.argsort(costs)
     below = by_cost[costs[by_cost] < 1 - 1e-9][-_LP_ROWS_EACH_SIDE:]
     at = by_cost[abs(costs[by_cost] - 1) <= 1e-9][:_LP_ROWS_EACH_SIDE]

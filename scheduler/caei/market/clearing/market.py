@@ -1,5 +1,6 @@
 """Clearing a market along one price direction, in exact arithmetic."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
@@ -15,6 +16,8 @@ from caei.market.numeric.arrays import (
     summable,
     whole_numbers,
 )
+
+_FIRST_LOOK, _LEAST_EXACT = 2048, 512
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +48,7 @@ class Clearing:
     prices: tuple[Fraction, ...]  # [good], in incomes per unit
     order: Indices  # the buyers, cheapest first
     served: int  # how many of them, from the front, get their demand
-    costs: Amounts  # [type], in parts of `income`
-    income: Fraction
+    costs: Floats  # [type], in incomes
 
     @property
     def winners(self) -> Indices:
@@ -60,8 +62,15 @@ def clear(market: Market, direction: Floats) -> Clearing:
     buyer left out cannot, or costs exactly the income and comes after the winners who do too.
     """
     weights = unit_weights(direction, market.supply)
-    costs = market.demands.astype(object) @ np.array(weights, dtype=object)
-    order = stable_order(exact_ranks(costs)[market.type_of])
+    rough = rough_costs(market.demands.T, direction, market.supply)
+    order = stable_order(rough[market.type_of])
+    is_near = rough <= exact_bound(market, order, rough[market.type_of])
+    costs = np.zeros(len(rough), dtype=object)
+    costs[is_near] = market.demands[is_near].astype(object) @ np.array(weights, dtype=object)
+    ranks = np.zeros(len(rough), dtype=np.intp)
+    ranks[is_near] = exact_ranks(costs[is_near])
+    front = np.flatnonzero(is_near[market.type_of])
+    order[: len(front)] = front[stable_order(ranks[market.type_of[front]])]
     served = fitting_prefix(market, order)
 
     # The lowest income at which the winners can pay and all buyers together can buy everything.
@@ -70,19 +79,40 @@ def clear(market: Market, direction: Floats) -> Clearing:
         income = max(income, Fraction(costs[market.type_of[order[served - 1]]]))
     if served < len(order):
         income = min(income, Fraction(costs[market.type_of[order[served]]]) or income)
-    return Clearing(tuple(weight / income for weight in weights), order, served, costs, income)
+    prices = tuple(weight / income for weight in weights)
+    return Clearing(prices, order, served, rough * in_incomes(prices, direction, market.supply))
+
+
+def rough_costs(amounts: Amounts, direction: Floats, whole: Amounts) -> Floats:
+    """The costs of [good, bundle] amounts. Summed good by good, so that equal ones tie."""
+    costs = np.zeros(amounts.shape[1])
+    for row, price in zip(amounts, (direction / whole.astype(float)).tolist(), strict=True):
+        costs += row.astype(float) * price
+    return costs
+
+
+def exact_bound(market: Market, order: Indices, rough: Floats) -> float:
+    """The rough cost up to which buyers need exact arithmetic. Floats order the long tail."""
+    turn = min(max(fitting_prefix(market, order), _LEAST_EXACT), len(order) - 1)
+    return float(rough[order[turn]]) * (1 + 1e-9)
+
+
+def in_incomes(prices: Sequence[Fraction], direction: Floats, whole: Amounts) -> float:
+    """The factor that turns rough costs into those at the final prices."""
+    return float(sum(prices)) / float((direction / whole.astype(float)).sum())
 
 
 def unit_weights(direction: Floats, amounts: Amounts) -> list[int]:
     """Whole numbers in the ratios of the prices of one unit, given those of `amounts`."""
-    return whole_numbers(Fraction(price) for price in (direction / amounts.astype(float)).tolist())[
-        0
-    ]
+    return whole_numbers(map(Fraction, (direction / amounts.astype(float)).tolist()))[0]
 
 
 def fitting_prefix(market: Market, order: Indices) -> int:
     """How many buyers, from the front, the supply suffices for."""
-    served = len(order)
-    for column, supply in zip(summable(market.demands, served).T, market.supply, strict=True):
-        served = int(column[market.type_of[order[:served]]].cumsum().searchsorted(supply, "right"))
-    return served
+    demands, size = summable(market.demands, len(order)).T, _FIRST_LOOK
+    while True:
+        totals = demands.take(market.type_of[order[:size]], axis=1).cumsum(axis=1)
+        served = int(np.count_nonzero((totals <= market.supply[:, None]).all(axis=0)))
+        if served < size:
+            return served
+        size *= 8

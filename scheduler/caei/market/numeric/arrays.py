@@ -14,6 +14,8 @@ Indices: TypeAlias = NDArray[np.intp]
 # Whole numbers: int64, or Python ints where int64 could overflow.
 Amounts: TypeAlias = NDArray[Any]
 
+_FEW = 256
+
 
 def summable(amounts: Amounts, terms: int) -> Amounts:
     """The same numbers, in a type in which any `terms` of them add up without overflow."""
@@ -48,10 +50,58 @@ def distinct(values: Indices) -> tuple[Indices, Indices]:
     return np.flatnonzero(is_present), (is_present.cumsum() - 1)[values]
 
 
-def stable_order(values: Indices) -> Indices:
-    """The stable sort of numbers from 0 up. numpy has a radix sort, but only for 16 bits."""
-    is_small = values.max(initial=0) < 2**16
-    return np.argsort(values.astype(np.uint16) if is_small else values, kind="stable")
+def stable_order(values: NDArray[Any]) -> Indices:
+    """A stable argsort. numpy's own is quick only for 16 bits, or where it need not be stable."""
+    if len(values) <= _FEW:
+        return np.argsort(values, kind="stable")
+    if values.dtype.kind == "f":
+        order = np.argsort(values)
+        ranks = np.concatenate([[0], (values[order[1:]] > values[order[:-1]]).cumsum()])
+        return np.asarray(np.sort(ranks << 32 | order) & 0xFFFFFFFF)
+    least, most = int(values.min()), int(values.max())
+    if least == most:
+        return np.arange(len(values))
+    is_narrow = most - least < 2**16
+    return np.argsort((values - least).astype(np.uint16) if is_narrow else values, kind="stable")
+
+
+def ordered_by(*keys: NDArray[Any]) -> Indices:
+    """A stable order by the first key, then the next. Keys that are all alike cost nothing.
+
+    >>> ordered_by(np.array([1, 0, 0]), np.array([0, 5, 2]))
+    array([2, 1, 0])
+    """
+    if len(keys[0]) <= _FEW:
+        return np.lexsort(keys[::-1])
+    order = np.arange(len(keys[0]))
+    for key in reversed(keys):
+        if (key != key[0]).any():
+            order = order[stable_order(key[order])]
+    return order
+
+
+def first_by(count: int, *keys: NDArray[Any]) -> Indices:
+    """The start of `ordered_by`, without sorting the rest."""
+    kept = np.arange(len(keys[0]))
+    for key in keys:
+        if len(kept) > count + _FEW:
+            values = key[kept]
+            bound = np.partition(values, count - 1)[count - 1]
+            kept = kept[values <= bound]
+            if values.min() < bound:
+                break
+    return kept[np.lexsort([key[kept] for key in reversed(keys)])[:count]]
+
+
+def ranges(starts: Indices, sizes: Indices) -> Indices:
+    """Several ranges, one after another.
+
+    >>> ranges(np.array([7, 2]), np.array([1, 3]))
+    array([7, 2, 3, 4])
+    """
+    if (sizes == 1).all():
+        return starts
+    return np.asarray(np.arange(sizes.sum()) + np.repeat(starts + sizes - sizes.cumsum(), sizes))
 
 
 def occurrence(values: Indices) -> Indices:

@@ -14,9 +14,8 @@ def stranded_devices(
     if not len(sizes.devices):
         return np.zeros(len(nodes))
     size = sizes.allocatable.take(nodes, axis=1)
-    rooms = np.stack([room, room - need[:, None]])
-    others = size[sizes.others]
-    parts = (rooms[:, sizes.others] / np.maximum(others, 1) + (others == 0)).min(axis=1, initial=1)
-    unbacked = rooms[:, sizes.devices] - parts[:, None] * size[sizes.devices]
-    before, after = np.maximum(unbacked, 0).sum(axis=1)
-    return np.asarray((after - before).round(6))
+    rooms = room - np.multiply.outer((0, 1), need)[:, :, None]  # before, and after
+    parts = (rooms / np.maximum(size, 1) + (size == 0)).take(sizes.others, axis=1)
+    backed = parts.min(axis=1, initial=1, keepdims=True) * size.take(sizes.devices, axis=0)
+    unbacked = np.maximum(rooms.take(sizes.devices, axis=1) - backed, 0).sum(axis=1)
+    return np.asarray((unbacked[1] - unbacked[0]).round(6))

@@ -14,6 +14,10 @@ Value = int | bool | str | bytes
 _QUANTITY, _VERSION = b"q", b"v"
 _SEMVER = re.compile(r"([0-9]+)\.([0-9]+)\.([0-9]+)(?:-([-.\w]+))?(?:\+[-.\w]+)?", re.ASCII)
 _LITERAL = re.compile(r"""["']([-.a-z0-9]{1,63})["']""")
+_FIELD = re.compile(
+    r"""\bdevice\.(?:driver\b|(?:attributes|capacity)\[["']([-.a-z0-9]+)["']\]"""
+    r"\.(\w+)\b(?=[.)]|\s*[=!<>&|]|\s+in\b|\s*$))"
+)
 # A selector may take this long, and so much more for each device. Most take 10 microseconds.
 _SECONDS_AT_FIRST, _SECONDS_EACH = 0.25, 0.0002
 
@@ -43,6 +47,10 @@ class Selector:
     def __init__(self, expression: str) -> None:
         self.answers: dict[Properties, bool | None] = {}
         self._domains, self._seconds_left = _LITERAL.findall(expression), _SECONDS_AT_FIRST
+        # If it only reads fields by name, devices that differ in others, such as a UUID, are alike.
+        fields = _FIELD.findall(expression)
+        is_plain = len(fields) == expression.count("device")
+        self._read = {f"{domain}/{name}" for domain, name in fields} if is_plain else None
         try:
             self._program = _environment().compile(expression)
         except RuntimeError:  # it calls a function that only Kubernetes has
@@ -50,6 +58,10 @@ class Selector:
 
     def matches(self, device: Properties) -> bool | None:
         """None if there is no telling."""
+        if (read := self._read) is not None:
+            attributes = tuple(each for each in device.attributes if each[0] in read)
+            capacity = tuple(each for each in device.capacity if each[0] in read)
+            device = Properties(device.driver, attributes, capacity, False)
         if device not in self.answers:
             self.answers[device] = self._evaluate(device)
         return self.answers[device]

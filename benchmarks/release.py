@@ -1,0 +1,28 @@
+"""Running a benchmark of the last release, for ratios within one run."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import contextmanager
+from pathlib import Path
+
+RELEASE, ROOT = "dc152b7", Path(__file__).parent.parent
+
+
+@contextmanager
+def checked_out():
+    """A directory with the release's files. It needs the git history."""
+    with tempfile.TemporaryDirectory() as directory:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", directory], input=archive, check=True)
+        yield Path(directory)
+
+
+def evaluate(root, module, expression):
+    """The value of an expression in a benchmark of that tree, from a process of its own."""
+    code = f"import json; from benchmarks.{module} import *; print(json.dumps({expression}))"
+    environment = os.environ | {"PYTHONPATH": str(root / "scheduler")}
+    output = subprocess.check_output([sys.executable, "-c", code], cwd=root, env=environment)
+    return json.loads(output.splitlines()[-1])
