@@ -27,7 +27,7 @@ class Queue(Kinds):
 
     def tiers(self, by_priority: bool) -> Iterator[Indices]:
         """The jobs of each priority, highest first; or else all at once."""
-        if by_priority:
+        if by_priority and (self.priority != self.priority[:1]).any():
             for priority in np.unique(self.priority)[::-1].tolist():
                 yield np.flatnonzero(self.priority == priority)
         elif len(self.jobs):

@@ -13,7 +13,7 @@ from caei.market.numeric.arrays import Floats, Indices
 # The work limit, in (direction, type, good) cells for each of the passes.
 _CELLS_PER_PASS = 200_000
 _MAX_DIRECTIONS = 512
-_MANY_TYPES, _DIRECTIONS_FOR_MANY = 256, 64
+_MANY_TYPES, _DIRECTIONS_FOR_MANY, _SAMPLE = 256, 48, 4096
 _ZOOMS = (0.3, 0.1, 0.03)
 _ZOOM_CENTRES = 4
 
@@ -26,6 +26,8 @@ def best_directions(
     if len(counts) > _MANY_TYPES:
         contenders = _contenders(shares, counts, with_floor(start, floor))
         shares, counts, most = shares[contenders], counts[contenders], _DIRECTIONS_FOR_MANY
+    if (step := len(counts) // _SAMPLE) > 1:
+        shares, counts = shares[::step], counts[::step] * (counts.sum() / counts[::step].sum())
     types, goods = shares.shape
     batch = min(most, 16 * types, max(4, _CELLS_PER_PASS // shares.size))
     spread = _spread(batch, goods)
@@ -52,8 +54,10 @@ def best_directions(
 
 def _contenders(shares: Floats, counts: Floats, start: Floats) -> Indices:
     """In a long queue only the cheapest types matter, by one measure or another."""
-    served = served_along(start[None, :], shares, counts, np.inf)
-    wanted = min(len(counts) - 1, 3 * int(np.count_nonzero(served)) + 100)
+    order = np.argsort(shares @ start)
+    used = (shares.take(order, axis=0) * counts[order, None]).cumsum(axis=0)
+    served = np.count_nonzero((used <= 1).all(axis=1)) + 1
+    wanted = min(len(counts) - 1, 3 * int(served) + 100)
     goods = len(start)
     measures = np.vstack([start, np.eye(goods)[:8] + 0.1 * start, np.ones(goods)]) @ shares.T
     return np.flatnonzero(np.bincount(np.argpartition(measures, wanted)[:, :wanted].ravel()))

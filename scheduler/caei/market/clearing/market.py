@@ -63,7 +63,7 @@ def clear(market: Market, direction: Floats) -> Clearing:
     """
     weights = unit_weights(direction, market.supply)
     rough = rough_costs(market.demands.T, direction, market.supply)
-    order = stable_order(rough[market.type_of])
+    order = stable_order(np.unique(rough, return_inverse=True)[1][market.type_of])
     is_near = rough <= exact_bound(market, order, rough[market.type_of])
     costs = np.zeros(len(rough), dtype=object)
     costs[is_near] = market.demands[is_near].astype(object) @ np.array(weights, dtype=object)

@@ -46,7 +46,8 @@ def renumbered(values: Indices, size: int = 0) -> tuple[Indices, Indices]:
 
 def distinct(values: Indices) -> tuple[Indices, Indices]:
     """Like `np.unique` with its inverse, for small numbers and without sorting."""
-    is_present = np.bincount(values) > 0
+    is_present = np.zeros(values.max(initial=-1) + 1, dtype=bool)
+    is_present[values] = True
     return np.flatnonzero(is_present), (is_present.cumsum() - 1)[values]
 
 
