@@ -1,21 +1,23 @@
 """Memory through a relist, and the cost of doing nothing, with 150,000 pods on a real API server.
 
-It takes a quarter of an hour, most of it to create the pods and to tell each why it waits.
+Each node has 8 DRA devices. A tenth of the pods have a device claim of their own, and a tenth a
+volume. It takes half an hour, most of it to create them and to tell each pod why it waits.
 """
 
 import os
 import re
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
 from benchmarks.common import real_cluster, report
-from tests.support import manifests
+from tests.support import devices, manifests, placement
 from tests.support.cluster import eventually
 from tests.support.controller import Controller, total
 
-IDLE_SECONDS = 60
+IDLE_SECONDS, DRIVER = 60, devices.Driver("resident")
 
 
 def realistic_pod(number, node):
@@ -36,15 +38,47 @@ def realistic_pod(number, node):
     return pod
 
 
+def node_objects(name):
+    gpus = [devices.device(f"gpu-{n}", uuid=f"{name}-{n}") for n in range(8)]
+    host = placement.host(name, "z", cpu=96, memory="384Gi")
+    return host, placement.csi_node(name, 16), *DRIVER.slices(name, gpus)
+
+
+def pod_objects(number, nodes, namespace):
+    """A pod, after what it claims. Ten run on each node."""
+    node = f"n{number % nodes}" if number < 10 * nodes else None
+    pod, name, turn = realistic_pod(number, node), f"own-{number}", number // nodes % 10
+    if turn == 0:
+        pod["spec"] |= devices.using(name)
+        claim = devices.claim(
+            name, devices.asking(DRIVER.gpu, 1, f"{DRIVER.attribute('type')} != ''")
+        )
+        result = {"request": "r0", "driver": DRIVER.name, "pool": node, "device": "gpu-0"}
+        yield claim | (
+            {"status": {"allocation": {"devices": {"results": [result]}}}} if node else {}
+        )
+    elif turn == 1:
+        pod["spec"]["volumes"] += placement.mounts(name)["volumes"]
+        volume, claim = placement.bound_claim(namespace, name, (placement.ZONE, "z"))
+        claim["metadata"]["annotations"] = {"pv.kubernetes.io/bind-completed": "yes"}
+        yield from (volume, claim)
+    yield pod
+
+
 def fill(cluster, nodes):
-    cluster.create(*(manifests.node(f"n{n}", 96, "384Gi") for n in range(nodes)), threads=8)
+    def create(items):
+        for item in items:
+            path = cluster.path(item["kind"], "", item["apiVersion"])
+            cluster.api.request("POST", path, item, timeout=120)
+            if item["kind"] == "ResourceClaim" and "status" in item:
+                status = {"status": item["status"]}
+                cluster.call("PATCH", f"{path}/{item['metadata']['name']}/status", status)
 
-    def create(number):
-        node = f"n{number % nodes}" if number < 10 * nodes else None
-        cluster.api.request("POST", cluster.path("Pod"), realistic_pod(number, node), timeout=120)
-
+    create(DRIVER.classes()[:1])
     with ThreadPoolExecutor(8) as pool:
-        list(pool.map(create, range(30 * nodes)))
+        list(pool.map(lambda n: create(node_objects(f"n{n}")), range(nodes)))
+        pods = (pod_objects(n, nodes, cluster.namespace) for n in range(30 * nodes))
+        list(pool.map(create, pods))
 
 
 def peak_mebibytes(controller):
@@ -77,6 +111,7 @@ def measure(nodes):
             start_up = time.monotonic() - began
             while writes(cluster)["events"] < 20 * nodes:
                 time.sleep(10)
+            assert not controller.logged("admitted"), "the cluster was to be full"
             before, cpu = writes(cluster), controller.metric("process_cpu_seconds_total")
             time.sleep(IDLE_SECONDS)
             busy = (controller.metric("process_cpu_seconds_total") - cpu) / IDLE_SECONDS
@@ -86,7 +121,8 @@ def measure(nodes):
             plane.kill("kube-apiserver")
             plane.start_api_server()
             eventually(
-                lambda: [e for e in controller.logged("listed")[lists:] if e["count"] > nodes], 900
+                lambda: [e for e in controller.logged("listed")[lists:] if e["count"] > 9 * nodes],
+                900,
             )
             controller.wait_until_ready(600).settle()
             return (
@@ -101,5 +137,5 @@ def measure(nodes):
 if __name__ == "__main__":
     os.environ["MALLOC_ARENA_MAX"] = "2"  # as in the image
     headers = ["Pods", "Ready after (s)", "Peak (MiB)", "Idle CPU", "Writes in an idle minute"]
-    for nodes in (500, 5000):
+    for nodes in map(int, sys.argv[1:] or (500, 5000)):
         report("The daemon", headers, [measure(nodes)])

@@ -12,6 +12,7 @@ from caei.admission.model.pod_rules import PodRules
 from caei.kube.cache.devices.needs import few_at_a_time
 from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.cache.gangs.members import Member
+from caei.kube.objects.sharing import shared
 
 DomainOf = Callable[[str, str], str | None]  # takes a node and a topology key
 
@@ -19,7 +20,7 @@ DomainOf = Callable[[str, str], str | None]  # takes a node and a topology key
 def shapes_of(group: PodGroup, members: Sequence[Member], domain_of: DomainOf) -> tuple[Shape, ...]:
     """The shape of each of a job's pods. Those that come to a running gang join its domain."""
     if not any(pod.topology or pod.devices.unjudged for pod in group.pods):
-        return tuple(pod.shape for pod in group.pods)
+        return shared(tuple(pod.shape for pod in group.pods))
     running = [m for m in members if m.gang.owner in group.owners and not m.outcome]
     namespace, unjudged = group.pods[0].namespace, sum(bool(p.devices.unjudged) for p in group.pods)
 

@@ -114,6 +114,7 @@ class RuleResolver:
                 constraints = replace(constraints, volumes=reach, features=tuple(sorted(features)))
             shape = shared_shape(tuple(demand.items()), constraints, _settled(pod, pod_rules))
             pod = replace(pod, shape=shape, blocker=blocker)
+            pod = known if (known := self._pods[pod.uid]) == pod else pod  # one copy, not two
         self._pods[pod.uid] = pod
         return pod
 
