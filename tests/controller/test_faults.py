@@ -7,7 +7,6 @@ import pytest
 from tests.support.cluster import eventually
 from tests.support.manifests import node, pod
 from tests.support.proxy import once
-from tests.support.soak import Soak
 
 
 def test_the_api_server_is_killed_and_comes_back(control_plane, cluster, run):
@@ -117,9 +116,3 @@ def test_a_pod_that_lost_its_node_gets_the_next_room_before_newcomers(cluster, r
     controller.settle()
     assert cluster.pod("flying")["status"]["nominatedNodeName"] == "b"
     assert cluster.gated() == {"next"}
-
-
-def test_a_short_soak(cluster, run, proxy):
-    soak = Soak(cluster, proxy, lambda: run(kubeconfig=proxy.kubeconfig, reserveAfter=1), seed=0)
-    soak.run(rounds=2, seconds_each=1.5)
-    assert soak.finished > 100

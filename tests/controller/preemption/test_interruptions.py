@@ -8,7 +8,6 @@ from tests.support.cluster import eventually
 from tests.support.manifests import pod
 from tests.support.preemption import ON, Contest, gpu_job
 from tests.support.proxy import once
-from tests.support.soak import PreemptionSoak
 
 
 def begun(cluster, run, grace=30, **config):
@@ -153,11 +152,3 @@ def test_release_resumes_them_and_ungates_their_pods(cluster, run, capsys):
     assert main(flags) == 0
     assert capsys.readouterr().out == "Resumed 2 Jobs.\nReleased 2 pods.\n"
     assert contest.suspended() == contest.held() == cluster.gated() == set()
-
-
-def test_a_short_soak(cluster, run, proxy):
-    config = {"kubeconfig": proxy.kubeconfig, "reserveAfter": 1, **ON}
-    soak = PreemptionSoak(cluster, proxy, lambda: run(**config), seed=0)
-    soak.run(rounds=1, seconds_each=3)
-    assert soak.finished > 60
-    assert soak.stops > 5

@@ -1,0 +1,105 @@
+"""The soak with every feature on."""
+
+import json
+import time
+from collections import defaultdict
+from contextlib import suppress
+
+from caei.kube.client.api import ApiError
+from caei.kube.names import LIMIT, PREEMPTIONS, PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
+from tests.support import devices, operators, placement
+from tests.support.cluster import eventually, name_of
+from tests.support.manifests import job, member, pod
+from tests.support.placement import HOST, RACK, ZONE
+from tests.support.preemption import ON, Contest
+from tests.support.soak import DEVICES, NODES, Soak, ends
+
+CONFIG = {**ON, "scaleUp": True}
+
+
+class FullSoak(Soak):
+    """One tenant floods the cluster with Jobs that have no retries, and another sends gangs, one
+    at a time. Half have a rule, a volume or a device. A third, with a limit, runs PyTorchJobs."""
+
+    def __init__(self, cluster, *arguments, **options):
+        flood, driver = Contest(cluster, ()), devices.Driver(cluster.namespace)
+        self._contest = flood, Contest(cluster, (), flood.other)
+        self._trainers, self._trained = cluster.add_namespace(annotations={LIMIT: "cpu=4"}), 0
+        operators.install(cluster, operators.pytorch())
+        cluster.create(driver.classes()[0])
+        for name in (f"n{n}" for n in range(NODES)):
+            cluster.create(placement.csi_node(name, 2), *driver.slices(name, devices.gpus(DEVICES)))
+        for namespace in (side.hog for side in self._contest):
+            volume = placement.bound_claim(namespace, "data", (ZONE, "z0"), "ReadWriteMany")
+            template = devices.template("gpu", devices.asking(driver.gpu))
+            cluster.create(*volume, template, namespace=namespace)
+        super().__init__(cluster, *arguments, **options)
+
+    @property
+    def stops(self):
+        jobs = (job for side in self._contest for job in side.jobs().values())
+        notes = (job["metadata"].get("annotations", {}).get(PREEMPTIONS) for job in jobs)
+        return sum(json.loads(note)["count"] for note in notes if note)
+
+    def run(self, rounds, seconds_each):
+        super().run(rounds, seconds_each)
+        eventually(lambda: not any(side.held() or side.suspended() for side in self._contest))
+
+    def _step(self, submit):
+        unfinished = "status.phase!=Succeeded,status.phase!=Failed,metadata.name!=intruder"
+        pods = defaultdict(list)
+        for each in self.cluster.call("GET", "/api/v1/pods", fieldSelector=unfinished)["items"]:
+            pods[each["metadata"]["namespace"]].append(each)
+        flood, gangs = self._contest
+        self.check(pods[flood.hog] + pods[gangs.hog] + pods[self._trainers])
+        self.finished = self._train(pods[self._trainers], submit)
+        for side, most, sizes in ((flood, 30, [1, 1, 1, 3]), (gangs, 1, [3, 8])):
+            own, jobs = pods[side.hog], side.jobs()
+            side.kill(name_of(p) for p in own if ends(p) and self._rng.random() < 0.5)
+            assert side.failures(jobs) == [], self.faults
+            done = {name: each["status"].get("succeeded", 0) for name, each in jobs.items()}
+            left = {name: each["spec"]["completions"] - done[name] for name, each in jobs.items()}
+            self.finished += sum(done.values())
+            running = defaultdict(list)
+            for each in (p for p in own if "nodeName" in p["spec"] and not ends(p)):
+                running[each["metadata"]["labels"]["job-name"]].append(name_of(each))
+            whole = [names for name, names in running.items() if len(names) == left[name]]
+            for names in whole[: self._rng.random() < 0.3 if submit else None]:
+                with suppress(ApiError):
+                    self.cluster.finish(*names, namespace=side.hog)
+            for _ in range(min(4, most - sum(map(bool, left.values()))) if submit else 0):
+                self._submit(side.hog, self._rng.choice(sizes))
+        time.sleep(0.05)
+
+    def _train(self, pods, submit):
+        """Play the training operator. Returns how many of its pods have finished."""
+        if pods and all("nodeName" in each["spec"] for each in pods):
+            self.cluster.finish(*map(name_of, pods), namespace=self._trainers)
+            self._trained += len(pods)
+        elif submit and not pods and self._rng.random() < 0.2:
+            name = f"t{self.created}"
+            made = operators.pytorch(name, 2), *operators.pytorch_pods(name, 2, gpu=0)
+            self.cluster.create(*made, namespace=self._trainers)
+            self.created += 3
+        return self._trained
+
+    def _submit(self, namespace, size):
+        name = f"j{self.created}"
+        own = {"job-name": name}
+        features = [
+            placement.spread(placement.term(ZONE, **own)),
+            placement.beside(placement.term(RACK, **own)),
+            placement.prefers(ZONE, "z1"),
+            placement.mounts("data"),
+            devices.made_from("gpu"),
+            {"gpu": 1},
+            *[placement.port(), placement.apart(placement.term(HOST, **own))] * (size <= NODES),
+        ]
+        fields = self._rng.choice(features) if self._rng.random() < 0.5 else {}
+        template = member("", name, size, **fields) if size > 1 else pod("", **fields)
+        if size > 1 and not fields:
+            key = self._rng.choice([REQUIRED_TOPOLOGY, PREFERRED_TOPOLOGY])
+            template["metadata"]["annotations"][key] = RACK
+        spec = {"parallelism": size, "completions": size, "backoffLimit": 0}
+        self.cluster.create(job(name, template, **spec), namespace=namespace)
+        self.created += size
