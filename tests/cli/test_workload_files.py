@@ -34,6 +34,11 @@ SWF = """\
  3 1180 -1 3600 2 -1 -1 -1 -1 -1 1 1 1 -1 -1 -1 -1 -1
  4 1200 -1 -1 2 -1 -1 -1 -1 -1 5 1 1 -1 -1 -1 -1 -1
 """
+PHILLY = """\
+timestamp,duration,num_gpus,gpu_time,cluster
+2017-10-01 07:00:00,60.0,1,60.0,red
+2017-10-01 06:00:00,3000.0,16,48000.0,blue
+"""
 
 
 def with_times(*times):
@@ -145,7 +150,7 @@ def test_a_job_of_a_log_is_split_over_the_nodes_that_are_given(replayed):
     assert replayed(nodes="name,count,cpu\nn,4,2", jobs=SWF)[0] == {"1": 0, "2": 90, "3": 1290}
 
 
-@pytest.mark.parametrize("text", [JOBS, SEMICOLONS, SACCT, SWF, NODES], ids=range(5))
+@pytest.mark.parametrize("text", [JOBS, SEMICOLONS, SACCT, SWF, PHILLY, NODES], ids=range(6))
 def test_a_mangled_file_is_read_or_refused_and_never_a_crash(tmp_path, text):
     rng, outcomes = random.Random(0), set()
     pieces = [
@@ -165,7 +170,7 @@ def test_a_mangled_file_is_read_or_refused_and_never_a_crash(tmp_path, text):
         (tmp_path / "nodes").write_text(mangled if text is NODES else NODES)
         (tmp_path / "jobs").write_text(JOBS if text is NODES else mangled)
         try:
-            nodes = None if text in (SACCT, SWF) else tmp_path / "nodes"
+            nodes = None if text in (SACCT, SWF, PHILLY) else tmp_path / "nodes"
             outcomes.add(bool(read_workload(nodes, tmp_path / "jobs").submissions))
         except InputError:
             outcomes.add("refused")

@@ -22,13 +22,8 @@ from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration, parse_quantity
 from tests.support import manifests, operators
 from tests.support.devices import DeviceScenario
+from tests.support.fuzz import garbage, mutated
 from tests.support.scenario import Scenario, put
-
-
-def garbage(pieces, count=5000):
-    rng = random.Random(0)
-    pieces = [*pieces, " ", "\n", "\0", "\u0661", "9" * 400]
-    return ("".join(rng.choices(pieces, k=rng.randint(0, 7))) for _ in range(count))
 
 
 def accepted(parse, texts):
@@ -61,15 +56,6 @@ def test_selectors():
 def test_documents():
     pieces = [*"[]{}:,-'\"a1", ": ", "&x ", "*x", "<<: ", "---\n", "? ", "!!set ", "\n  "]
     accepted(lambda text: parse_documents(text, Path("f")), garbage(pieces))
-
-
-def mutated(rng, value):
-    """One value, somewhere inside, becomes something odd."""
-    if isinstance(value, dict | list) and value and rng.random() < 0.85:
-        key = rng.choice(list(value) if isinstance(value, dict) else range(len(value)))
-        value[key] = mutated(rng, value[key])
-        return value
-    return rng.choice([None, "", "1e999", "-1", "\u00b2", 2**70, -1, 0.5, [], {}, [{}], True, "{"])
 
 
 def test_no_watch_line_poisons_the_cache_or_stops_a_round():

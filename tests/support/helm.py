@@ -36,7 +36,7 @@ class Release:
         assert result.returncode == 0, result.stderr
         return result.stdout
 
-    def install(self, **values):
+    def install(self, chart=CHART, **values):
         """Or upgrade. Returns once pods are being gated."""
         # Nothing may run the chart's pods, even in a cluster that has real nodes.
         ours = {
@@ -47,7 +47,7 @@ class Release:
         for number, content in enumerate([ours, values]):
             files.append(self.cluster.directory / f"values-{number}.json")
             files[-1].write_text(json.dumps(content))
-        notes = self.helm("upgrade", "--install", "caei", CHART, *(f"--values={f}" for f in files))
+        notes = self.helm("upgrade", "--install", "caei", chart, *(f"--values={f}" for f in files))
         self._is_installed = True
         if "by a webhook" in notes and self.webhook is None:
             self.webhook = self._start_webhook()

@@ -7,6 +7,7 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.devices.goods import MAX_WISHES
+from caei.kube.cache.devices.inventory import MAX_NODE_DEVICES
 from caei.kube.objects.devices.selectors import Selector
 from tests.support.devices import Driver, asking, claim, gpus, partitioned, using
 from tests.support.manifests import pod
@@ -104,3 +105,8 @@ def test_after_any_events_the_cache_equals_one_built_from_a_list(seed):
         if version % 3 == 0:
             assert _seen(cache) == _seen(cache_of(objects.values()))
             assert decide(cache.view().snapshot, Policy()).fault is None
+
+
+def test_a_nodes_devices_count_up_to_the_limit():
+    cache = cache_of([*DRA.classes()[:1], *DRA.host("a", gpus(MAX_NODE_DEVICES + 1))])
+    assert cache.view().snapshot.node_set.total["nvidia.com/gpu"] == MAX_NODE_DEVICES

@@ -4,11 +4,13 @@ import copy
 import random
 from collections import Counter
 
+import pytest
+
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.objects.placement.declared import MAX_RULES
+from caei.kube.objects.placement.declared import MAX_NODE_REQUIREMENTS, MAX_RULES
 from tests.support import placement as make
 from tests.support.manifests import named, pod
 from tests.support.scenario import APPS, TEAM, Scenario, put, started_on, store_of
@@ -66,9 +68,19 @@ def test_after_any_history_the_cache_is_as_one_that_has_just_listed():
         assert seen_by_a_round(cache) == ({}, {}, {}, [])
 
 
-def test_a_pod_with_too_many_rules_waits_and_the_others_start():
-    terms = [make.term(make.HOST, app=str(n)) for n in range(MAX_RULES + 1)]
-    view = listed([make.host("a"), pod("odd", **make.apart(*terms)), pod("plain")]).view()
+KEYS = [f"k{n}" for n in range(MAX_NODE_REQUIREMENTS + 1)]
+ABSENT = {"matchExpressions": [{"key": key, "operator": "DoesNotExist"} for key in KEYS]}
+TOO_MUCH = {
+    "terms": make.apart(*(make.term(make.HOST, app=key) for key in KEYS[: MAX_RULES + 1])),
+    "selector": {"nodeSelector": dict.fromkeys(KEYS, "v")},
+    "required": {"affinity": {"nodeAffinity": {make.REQUIRED: {"nodeSelectorTerms": [ABSENT]}}}},
+    "preferred": {"affinity": {"nodeAffinity": {make.PREFERRED: [{"preference": ABSENT}]}}},
+}
+
+
+@pytest.mark.parametrize("fields", TOO_MUCH.values(), ids=TOO_MUCH)
+def test_a_pod_with_too_many_rules_waits_and_the_others_start(fields):
+    view = listed([make.host("a"), pod("odd", **fields), pod("plain")]).view()
     assert {each.job.key: each.wait.reason for each in view.blocked} == {"odd": Reason.OVER_LIMIT}
     assert [each.job.key for each in decide(view.snapshot, Policy()).admissions] == ["plain"]
 

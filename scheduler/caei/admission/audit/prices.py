@@ -144,6 +144,7 @@ class _CostChecker:
 @lru_cache(maxsize=1)
 def _node_finder(node_set: NodeSet) -> Callable[[Constraints], int]:
     """A function that gives the nodes which suit some constraints, as the bits of a number."""
+    labels = set[str]().union(*(node.labels for node in node_set.nodes))
 
     @lru_cache(maxsize=64)
     def alike(keys: tuple[str, ...], by_name: bool) -> list[tuple[Node, int]]:
@@ -155,7 +156,7 @@ def _node_finder(node_set: NodeSet) -> Callable[[Constraints], int]:
 
     @lru_cache(maxsize=4096)
     def find(rule: Constraints) -> int:
-        groups = alike(rule.label_keys(), rule.names_nodes())
+        groups = alike(tuple(filter(labels.__contains__, rule.label_keys())), rule.names_nodes())
         return sum(nodes for sample, nodes in groups if sample.suits(rule))
 
     return find

@@ -71,13 +71,19 @@ class Topology:
     @cached_property
     def rack_key(self) -> str | None:
         """The finest label that looks like a rack's or a zone's, and that groups these nodes."""
-        keys = sorted(filter(_RACK_KEY.fullmatch, set().union(*(n.labels for n in self.nodes))))
+        keys = sorted(filter(_RACK_KEY.fullmatch, self._keys))
         keys = [
             k for k in keys if self.domains(k).size > 2 and not self.domains(k).are_single_nodes
         ]
         return max(keys, key=lambda key: self.domains(key).size, default=None)
 
+    @cached_property
+    def _keys(self) -> set[str]:
+        return {NODE, CLUSTER}.union(*(node.labels for node in self.nodes))
+
     def _domains(self, key: str) -> Domains:
+        if key not in self._keys:  # made-up keys are to cost nothing
+            return Domains({}, np.zeros(len(self.nodes), dtype=np.intp), True)
         numbers: dict[str, int] = {}
         values = (node.domain(key) for node in self.nodes)
         of = [0 if v is None else numbers.setdefault(v, len(numbers) + 1) for v in values]

@@ -19,7 +19,12 @@ from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
 from caei.kube.objects.devices.pods import NO_CLAIMS, PodDevices, devices_of
 from caei.kube.objects.gangs import Gang, gang_of, topology_of
 from caei.kube.objects.keys import ignored_keys, setting
-from caei.kube.objects.placement.declared import NOTHING_DECLARED, Declared, declared_by
+from caei.kube.objects.placement.declared import (
+    NOTHING_DECLARED,
+    Declared,
+    asks_too_much,
+    declared_by,
+)
 from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.requests import effective_request
 from caei.kube.objects.selectors import Selector
@@ -164,6 +169,8 @@ def as_if_managed(pod: schema.Pod) -> schema.Pod:
 
 
 def _constraints(spec: schema.PodSpec, driver_share: float) -> Constraints:
+    if asks_too_much(spec):  # so it waits
+        return Constraints(tolerations=spec.tolerations, driver_share=driver_share)
     required = spec.affinity.node_affinity.required
     return Constraints(
         tuple(sorted(spec.node_selector.items())),

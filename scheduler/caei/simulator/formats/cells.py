@@ -113,7 +113,7 @@ def moment(text: str, is_day_first: bool) -> float | None:
             time = dateutil.parser.parse(
                 text[:60], default=_DEFAULT_DAY, dayfirst=is_day_first, tzinfos=_zone
             )
-        except (ValueError, OverflowError):
+        except (ValueError, ArithmeticError):
             return None
         # dateutil swaps the day and the month unasked.
         if order and time.day != int(order[1 if is_day_first else 3]):

@@ -1,6 +1,7 @@
 """The devices of each node, from the slices of each pool's newest generation."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
 from operator import attrgetter
 
 from msgspec.structs import replace
@@ -14,6 +15,7 @@ from caei.kube.objects.devices.schema import TaintRuleSpec
 from caei.kube.objects.devices.selectors import Selector
 from caei.kube.objects.sharing import shared
 
+MAX_NODE_DEVICES = 2048
 SEVERAL_NODES = ""  # stands for the node of devices that belong to none
 
 
@@ -137,7 +139,8 @@ class Inventory:
                 continue
             counters |= {(pool, name): amount for each in slices for name, amount in each.counters}
             own = (device for each in slices for device in each.devices if device.node == node)
-            devices += [(pool, self._patched(pool, device)) for device in own]
+            most = None if node == SEVERAL_NODES else MAX_NODE_DEVICES - len(devices)
+            devices += [(pool, self._patched(pool, device)) for device in islice(own, most)]
         return NodeDevices(devices, counters, is_complete)
 
     def _patched(self, pool: PoolId, device: Device) -> Device:

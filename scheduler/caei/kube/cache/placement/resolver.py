@@ -13,12 +13,14 @@ from caei.kube.cache.placement.selections import SelectionIndex
 from caei.kube.cache.placement.storage import StorageIndex
 from caei.kube.cache.placement.volumes import VolumeNeeds
 from caei.kube.cache.table import discard
-from caei.kube.objects.placement.declared import MAX_RULES, NOTHING_DECLARED
+from caei.kube.objects.placement.declared import MAX_NODE_REQUIREMENTS, MAX_RULES, NOTHING_DECLARED
 from caei.kube.objects.pods import Pod, shared_shape
 from caei.kube.objects.sharing import shared
 
 _TOO_MANY_RULES = Wait(
-    Reason.OVER_LIMIT, f"a pod has more than {MAX_RULES} host ports, volumes and placement terms"
+    Reason.OVER_LIMIT,
+    f"a pod has more than {MAX_RULES} host ports, volumes and placement terms, "
+    f"or {MAX_NODE_REQUIREMENTS} requirements of a node's labels",
 )
 _COUNTED = (Role.ATTACHED, Role.UNBOUND)  # a pod may have such a mark several times
 

@@ -49,7 +49,9 @@ def read_context(paths: Sequence[Path], name: str | None) -> Context:
         user = Entry("", {}, context.source)
     for entry in (cluster, user):
         entry.fields.update({k: entry.path(v) for k in _FILE_KEYS if (v := entry.fields.get(k))})
-    return Context(cluster, user, context.fields.get("namespace") or "default")
+    if not isinstance(namespace := context.fields.get("namespace") or "default", str):
+        raise CaeiError(f"the namespace of the context {name!r} is not a string; put it in quotes")
+    return Context(cluster, user, namespace)
 
 
 def stored_provider_config(user: Entry) -> dict[str, str]:

@@ -3,6 +3,7 @@
 from itertools import chain, islice
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.pod_rules import NO_RULES, PodRules
@@ -12,7 +13,7 @@ from caei.kube.objects.placement.storage import driver_of
 from caei.kube.objects.placement.terms import Selection, on_itself, on_others
 from caei.kube.objects.sharing import shared
 
-MAX_RULES = 256
+MAX_RULES, MAX_NODE_REQUIREMENTS = 256, 1000
 
 
 class Declared(Struct, frozen=True, cache_hash=True):
@@ -24,7 +25,7 @@ class Declared(Struct, frozen=True, cache_hash=True):
     ephemeral: tuple[str, ...] = ()  # volumes whose claims are named after the pod
     disks: tuple[str, ...] = ()  # the CSI driver of each that it names itself
     features: tuple[str, ...] = ()  # that its node must declare
-    is_cut_short: bool = False  # it has more than `MAX_RULES`
+    is_cut_short: bool = False  # it is past one of the limits above
 
 
 NOTHING_DECLARED = Declared()
@@ -33,6 +34,8 @@ NOTHING_DECLARED = Declared()
 def declared_by(pod: schema.Pod, constraints: Constraints | None) -> Declared:
     """What a pod declares. Without constraints it is not ours: only its effect on others counts."""
     spec = pod.spec
+    if constraints and asks_too_much(spec):
+        return replace(declared_by(pod, None), is_cut_short=True)
     effects = chain(
         ((each, None) for each in chain(host_ports(spec), inline_disks(spec))),
         on_others(pod),
@@ -56,6 +59,15 @@ def declared_by(pod: schema.Pod, constraints: Constraints | None) -> Declared:
         len(read) + terms + len(claims) + len(ephemeral) + len(disks) > MAX_RULES,
     )
     return shared(declared)
+
+
+def asks_too_much(spec: schema.PodSpec) -> bool:
+    """Whether a pod has more requirements of node labels than a round can afford to read."""
+    affinity = spec.affinity.node_affinity
+    terms = [each.preference for each in affinity.preferred]
+    terms += affinity.required.node_selector_terms if affinity.required else ()
+    sizes = (len(term.match_expressions) + len(term.match_fields) for term in terms)
+    return len(spec.node_selector) + sum(sizes) > MAX_NODE_REQUIREMENTS
 
 
 def _features(spec: schema.PodSpec) -> tuple[str, ...]:

@@ -1,0 +1,32 @@
+"""The whole manifests in the docs do what the docs say."""
+
+import re
+
+import yaml
+
+from tests.support import devices
+from tests.support.cluster import eventually
+from tests.support.helm import ROOT
+from tests.support.placement import host
+
+
+def example(page):
+    [text] = re.findall(r"```yaml\n(apiVersion.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+    return yaml.safe_load_all(text)
+
+
+def test_the_device_claim_waits_for_a_large_device(cluster, run):
+    driver = devices.Driver("docs")
+    cluster.create(driver.classes()[0], *driver.host("small", devices.gpus(2, memory="40Gi")))
+    cluster.create(*example("devices.md"))
+    run().settle()
+    assert cluster.gated() == {"train"}
+    cluster.create(*driver.host("large", devices.gpus(1)))
+    eventually(lambda: cluster.nodes_of() == {"train": "large"})
+
+
+def test_the_job_starts_within_one_zone(cluster, run):
+    cluster.create(host("a", "one", cpu=3), host("b", "two", cpu=2), host("c", "two", cpu=2))
+    cluster.create(*example("gangs.md"))
+    run()
+    eventually(lambda: sorted(cluster.nodes_of().values()) == list("bbcc"))
