@@ -7,6 +7,7 @@ import sys
 import tempfile
 from contextlib import contextmanager
 from pathlib import Path
+from unittest.mock import patch
 
 RELEASE, ROOT = "dc152b7", Path(__file__).parent.parent
 
@@ -20,9 +21,14 @@ def checked_out():
         yield Path(directory)
 
 
+def running_from(root):
+    """Within this, new processes import caei from that tree."""
+    return patch.dict(os.environ, PYTHONPATH=str(root / "scheduler"))
+
+
 def evaluate(root, module, expression):
     """The value of an expression in a benchmark of that tree, from a process of its own."""
     code = f"import json; from benchmarks.{module} import *; print(json.dumps({expression}))"
-    environment = os.environ | {"PYTHONPATH": str(root / "scheduler")}
-    output = subprocess.check_output([sys.executable, "-c", code], cwd=root, env=environment)
+    with running_from(root):
+        output = subprocess.check_output([sys.executable, "-c", code], cwd=root)
     return json.loads(output.splitlines()[-1])

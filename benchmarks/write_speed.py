@@ -1,4 +1,4 @@
-"""On a real control plane: a burst beside a bare loop, and the delay when idle."""
+"""On a real control plane, beside the last release: a burst, and the delay when idle."""
 
 import json
 import time
@@ -10,6 +10,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.common import real_cluster, report
+from benchmarks.release import ROOT, checked_out, running_from
 from caei.cli.release.ungate import gated_pods
 from caei.kube import names
 from caei.kube.client.writes import Writer
@@ -17,7 +18,7 @@ from tests.support.cluster import eventually, is_gated
 from tests.support.controller import Controller
 from tests.support.manifests import node, pod
 
-PODS, NODES = 5000, 50
+PODS, NODES, RUNS = 2000, 50, 5
 
 
 def bare_loop(cluster):
@@ -72,8 +73,15 @@ def idle_delays():
 
 
 if __name__ == "__main__":
-    delays = np.percentile(list(idle_delays()), [50, 99]) * 1e3
-    report("Idle, created to ungated", ["Median (ms)", "p99 (ms)"], [delays.round(1)])
-    pairs = [(burst(bare_loop), burst(controller_loop)) for _ in range(2)]
-    rows = [(f"{bare:.0f}", f"{ours:.0f}", f"{ours / bare:.0%}") for bare, ours in pairs]
-    report("Pods a second", ["Bare loop", "caei", "Ratio"], rows)
+    with checked_out() as release:
+        trees, delays, bursts = {"now": ROOT, "the release": release}, [], []
+        for name, root in trees.items():
+            with running_from(root):
+                delays.append([name, *(np.percentile([*idle_delays()], [50, 99]) * 1e3).round(1)])
+        report("Idle, created to ungated", ["", "Median (ms)", "p99 (ms)"], delays)
+        for _ in range(RUNS):
+            bursts.append([f"{(bare := burst(bare_loop)):.0f}"])
+            for root in trees.values():
+                with running_from(root):
+                    bursts[-1].append(f"{(rate := burst(controller_loop)):.0f} ({rate / bare:.2f})")
+        report("Pods a second", ["Bare loop", *trees], bursts)
