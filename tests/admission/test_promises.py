@@ -13,10 +13,10 @@ from caei.admission.model.jobs import Job, Shape, Via
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
-from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Submission, Workload
 from tests.support.builders import POD_RULES, amounts, random_snapshot, started
+from tests.support.large import AsIfLarge, decide
 
 
 @cache
@@ -35,9 +35,11 @@ def as_packed(policy):
 
 
 BY_TENANT = Policy(incomes="tenant")
+POLICIES = {"job": Policy(), "floor": Policy(price_floor=0), "tenant": BY_TENANT}
+POLICIES |= {"large job": AsIfLarge(), "large tenant": AsIfLarge("tenant")}
 
 
-@pytest.fixture(params=[Policy(), Policy(price_floor=0), BY_TENANT], ids=["job", "floor", "tenant"])
+@pytest.fixture(params=POLICIES.values(), ids=POLICIES)
 def policy(request):
     return request.param
 
@@ -168,7 +170,7 @@ def test_priced(policy):
     for snapshot, decision in rounds(policy):
         for market in decision.markets:
             cost = costs(market, snapshot, decision, policy)
-            if policy is BY_TENANT:
+            if policy.incomes == "tenant":
                 assert market.leontief_welfare is None
             else:
                 assert len(market.winners) >= market.leontief_welfare
@@ -184,7 +186,7 @@ def test_no_envy(policy):
         for market in decision.markets:
             cost = costs(market, snapshot, decision, policy)
             left = [job for job in [*market.winners, *market.losers] if job.key in decision.waiting]
-            if policy is BY_TENANT:  # the rest stand in line behind these
+            if policy.incomes == "tenant":  # the rest stand in line behind these
                 left = {job.tenant: job for job in left[::-1]}.values()
             for each in (each for each in decision.admissions if each.job.key in cost):
                 room = free_room(snapshot, [a for a in decision.admissions if a is not each])

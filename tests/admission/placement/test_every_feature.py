@@ -10,9 +10,9 @@ from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Alike, Join
 from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.order import in_market_order, lacking_nodes
-from caei.admission.round import decide
 from caei.kube.names import PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
 from tests.support.devices import DeviceScenario
+from tests.support.large import AsIfLarge, decide
 from tests.support.placement import RACK, ZONE
 from tests.support.scenario import Scenario, put
 
@@ -39,7 +39,8 @@ def snapshot_of(seed):
 @cache
 def rounds():
     snapshots = map(snapshot_of, range(16))
-    policies = (Policy(("job", "tenant")[n % 2], overdue_after=1e10) for n in range(16))
+    kinds = [(kind, incomes) for kind in (Policy, AsIfLarge) for incomes in ("job", "tenant")]
+    policies = (kind(incomes, overdue_after=1e10) for kind, incomes in kinds * 4)
     return [(s, p, decide(s, p)) for s, p in zip(snapshots, policies, strict=True)]
 
 

@@ -132,7 +132,7 @@ class Inventory:
 
     def _build(self, node: str) -> NodeDevices:
         counters: dict[tuple[PoolId, tuple[str, str]], int] = {}
-        devices, is_complete = [], True
+        devices, is_complete = list[tuple[PoolId, Device]](), True
         for pool in sorted(self._pools_on[node]):
             if len(slices := self._newest(pool)) != slices[0].slices:
                 is_complete = False  # kube-scheduler allocates nothing from it meanwhile
