@@ -1,7 +1,7 @@
 """Memory through a relist, and the cost of doing nothing, with 150,000 pods on a real API server.
 
 Each node has 8 DRA devices. A tenth of the pods have a device claim of their own, and a tenth a
-volume. It takes half an hour, most of it to create them and to tell each pod why it waits.
+volume. It takes 20 minutes, most of it to create them.
 """
 
 import os
@@ -109,8 +109,10 @@ def measure(nodes):
         with closing(controller):
             controller.wait_until_ready(600)
             start_up = time.monotonic() - began
-            while writes(cluster)["events"] < 20 * nodes:
-                time.sleep(10)
+            eventually(
+                lambda: time.sleep(1) or controller.metric("caei_round_duration_seconds_count"), 600
+            )
+            time.sleep(IDLE_SECONDS / 2)
             assert not controller.logged("admitted"), "the cluster was to be full"
             before, cpu = writes(cluster), controller.metric("process_cpu_seconds_total")
             time.sleep(IDLE_SECONDS)

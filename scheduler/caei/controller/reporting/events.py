@@ -3,6 +3,7 @@
 import time
 import zlib
 from collections.abc import Callable, Collection, Iterator, Mapping
+from operator import attrgetter
 
 import numpy as np
 import structlog
@@ -104,10 +105,11 @@ class EventRecorder:
             self._catalog, self._last_serial = waits.jobs.catalog, -1
         is_news = serials > self._last_serial
         is_news |= contending.jobs.has(self._unusual - unusual.keys())
-        current = dict.fromkeys(contending.take(np.flatnonzero(is_news)), _FOR_ROOM) | dict(unusual)
+        current = {job.key: _FOR_ROOM for job in contending.jobs.take(np.flatnonzero(is_news))}
+        current |= unusual
         self._last_serial, self._unusual = serials.max(initial=self._last_serial), set(unusual)
         if self._known is None:
-            self._known = dict(current)
+            self._known = {**current}
             self._tell_backlog(current, view)
             return
         for admission in decision.admissions:  # a gang may come back under the same key
@@ -164,7 +166,7 @@ class EventRecorder:
         """Slowly, and the youngest first: they may have come while no controller ran."""
         jobs = [*view.snapshot.jobs, *(each.job for each in view.blocked)]
         told, now = 0, time.time()
-        for job in sorted(jobs, key=lambda job: -job.created):
+        for job in sorted(jobs, key=attrgetter("created"), reverse=True):
             if job.key in waits:
                 turn = seconds_to_reminder(job.key, now - _QUIET_SECONDS) - _QUIET_SECONDS
                 self.queue.put(job.key, waits[job.key], min(told / _BACKLOG_PODS_PER_SECOND, turn))

@@ -46,10 +46,11 @@ class FailureLog:
         return True
 
 
-class _Item(Struct, Generic[V], gc=False):
-    value: V
+class _Item(Struct, Generic[K, V], order=True, gc=False):
     due: float
-    serial: int
+    serial: int  # unique, so that no later field is ever compared
+    key: K
+    value: V
     failures: int
 
 
@@ -58,8 +59,8 @@ class WorkQueue(Generic[K, V]):
 
     def __init__(self, work: Callable[[K, V], bool], max_attempts: float = math.inf) -> None:
         self._work, self._max_attempts = work, max_attempts
-        self._items: dict[K, _Item[V]] = {}
-        self._heap: list[tuple[float, int, K]] = []  # also holds entries that were overtaken
+        self._items: dict[K, _Item[K, V]] = {}
+        self._heap: list[_Item[K, V]] = []  # also holds entries that were overtaken
         self._serials = itertools.count()
         self._changed = threading.Condition()
 
@@ -69,7 +70,7 @@ class WorkQueue(Generic[K, V]):
     @property
     def has_urgent(self) -> bool:
         with self._changed:
-            return bool(self._heap) and self._heap[0][0] == URGENT
+            return bool(self._heap) and self._heap[0].due == URGENT
 
     def put(self, key: K, value: V, delay: float = 0.0) -> None:
         """Queue a value. A key that is queued already keeps an earlier time, or its backoff."""
@@ -90,31 +91,29 @@ class WorkQueue(Generic[K, V]):
         """Drop the other keys."""
         with self._changed:
             self._items = {key: item for key, item in self._items.items() if is_wanted(key)}
-            self._heap = sorted((item.due, item.serial, key) for key, item in self._items.items())
+            self._heap = sorted(self._items.values())
 
     def step(self) -> None:
         """Wait until an item is due, and work on it."""
-        key, item = self._pop()
-        is_done = False
+        item, is_done = self._pop(), False
         try:
-            is_done = self._work(key, item.value)
+            is_done = self._work(item.key, item.value)
         finally:
             if not is_done and item.failures + 1 < self._max_attempts:
                 backoff = min(_MAX_BACKOFF_SECONDS, 2.0 ** min(item.failures, 16))
-                self.put_if_absent(key, item.value, backoff, item.failures + 1)
+                self.put_if_absent(item.key, item.value, backoff, item.failures + 1)
 
     def _push(self, key: K, value: V, due: float, failures: int) -> None:
-        self._items[key] = item = _Item(value, due, next(self._serials), failures)
-        heapq.heappush(self._heap, (due, item.serial, key))
+        self._items[key] = item = _Item(due, next(self._serials), key, value, failures)
+        heapq.heappush(self._heap, item)
         self._changed.notify()
 
-    def _pop(self) -> tuple[K, _Item[V]]:
+    def _pop(self) -> _Item[K, V]:
         with self._changed:
             while True:
-                wait = self._heap[0][0] - time.monotonic() if self._heap else None
+                wait = self._heap[0].due - time.monotonic() if self._heap else None
                 if wait is None or wait > 0:
                     self._changed.wait(wait)
                     continue
-                _, serial, key = heapq.heappop(self._heap)
-                if key in self._items and self._items[key].serial == serial:
-                    return key, self._items.pop(key)
+                if self._items.get((item := heapq.heappop(self._heap)).key) is item:
+                    return self._items.pop(item.key)

@@ -275,7 +275,7 @@ class ClusterCache:
         held: Mapping[str, Any],
     ) -> Store[Any]:
         def keep(present: set[str]) -> None:
-            for name in held.keys() - present:
+            for name in [name for name in held if name not in present]:
                 drop(name)
 
         return Store(key, *map(self._reporting, (put, drop, keep)))

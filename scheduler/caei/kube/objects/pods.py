@@ -1,6 +1,7 @@
 """Pods as small records that share their repeated values."""
 
 from collections.abc import Container, Mapping
+from datetime import datetime
 from functools import lru_cache
 from sys import intern
 
@@ -121,7 +122,7 @@ def pod_record(
     waiting = meta.annotations.get(names.WAITING)
     owner, gang = meta.owner, gang_of(pod, ignored)
     is_of_job = owner.controller and (owner.api_version, owner.kind) == ("batch/v1", "Job")
-    created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
+    created = _shared_time(meta.creation_timestamp) if meta.creation_timestamp else 0.0
     return Pod(
         uid=meta.uid,
         namespace=intern(meta.namespace),
@@ -183,6 +184,9 @@ def _constraints(spec: schema.PodSpec, driver_share: float) -> Constraints:
 @lru_cache(maxsize=1024)
 def _shared_labels(labels: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
     return tuple(map(shared, labels))
+
+
+_shared_time = lru_cache(maxsize=1024)(datetime.timestamp)
 
 
 @lru_cache(maxsize=64)

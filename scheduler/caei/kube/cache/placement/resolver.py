@@ -12,7 +12,6 @@ from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.placement.selections import SelectionIndex
 from caei.kube.cache.placement.storage import StorageIndex
 from caei.kube.cache.placement.volumes import VolumeNeeds
-from caei.kube.cache.table import discard
 from caei.kube.objects.placement.declared import MAX_NODE_REQUIREMENTS, MAX_RULES, NOTHING_DECLARED
 from caei.kube.objects.pods import Pod, shared_shape
 from caei.kube.objects.sharing import shared
@@ -36,7 +35,7 @@ class RuleResolver:
         count_mark: Callable[[Mark, str, int], None],
     ) -> None:
         self._pods: dict[str, Pod] = {}
-        self._by_namespace: dict[str, set[str]] = {}
+        self._by_namespace: dict[str, dict[str, None]] = {}  # a large set takes twice the memory
         self._stale: set[str] = set()
         self._on_change = on_change
         self._selections = SelectionIndex(self._pods, labels_of)
@@ -76,12 +75,14 @@ class RuleResolver:
             return
         if old:
             del self._pods[old.uid]
-            discard(self._by_namespace, old.namespace, old.uid)
+            del self._by_namespace[old.namespace][old.uid]
+            if not self._by_namespace[old.namespace]:
+                del self._by_namespace[old.namespace]
             self._selections.index(old, -1)
             self.devices.index(old, -1)
         if new:
             self._pods[new.uid] = new
-            self._by_namespace.setdefault(new.namespace, set()).add(new.uid)
+            self._by_namespace.setdefault(new.namespace, {})[new.uid] = None
             self._selections.index(new, +1)
             self.devices.index(new, +1)
         for pod, sign in ((old, -1), (new, +1)):
