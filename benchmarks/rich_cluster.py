@@ -99,7 +99,7 @@ class WithEverything(WithDevices):
         if self.running:
             pod = self.manifest(0)
             pod["metadata"]["namespace"], pod["spec"]["priority"] = "urgent", 1
-            pod["spec"]["containers"] = [manifests.container(cpu=8, gpu=8)]
+            pod["spec"]["containers"] = [manifests.container(cpu=96, gpu=8)]
             self.put_pod(pod)
 
     def put_pod(self, pod):

@@ -2,28 +2,25 @@
 
 import gc
 import statistics
+import sys
 import time
 
 from benchmarks.big_cluster import BigCluster
 from benchmarks.common import report
 from benchmarks.release import ROOT, checked_out, evaluate
-from benchmarks.rich_cluster import WithDevices, WithEverything
+from benchmarks.rich_cluster import WithEverything
 from caei.admission.model.snapshot import Policy
 
 CASES = {
     "1,000 shapes": {},
     "every pod its own shape": {"shapes": 0},
-    "1,000 tenants": {"tenants": 1000},
-    "200 selectors": {"selectors": 200},
-    "all three": {"shapes": 0, "tenants": 1000, "selectors": 200},
+    "and 1,000 tenants, 200 selectors": {"shapes": 0, "tenants": 1000, "selectors": 200},
     "a tenth of the first": {"scale": 0.1},
 }
 # The release has none of these features, so they stand beside its first case.
 NEW_CASES = {
-    "200 sets of rules": ({"rules": "shape"}, BigCluster),
     "each job selects its own pods": ({"rules": "job"}, BigCluster),
     "the same, in gangs of 4": ({"rules": "gang"}, BigCluster),
-    "devices and gangs": ({}, WithDevices),
     "every feature": ({}, WithEverything),
     "a tenth of that": ({"scale": 0.1}, WithEverything),
 }
@@ -56,7 +53,8 @@ def measure(incomes, case, kind=BigCluster):
 def apart(root, arguments):
     """In a new process, once a tiny cluster has warmed the solvers."""
     calls = f"[measure('job', dict(scale=0.01)), measure({arguments})][1]"
-    return evaluate(root, "round_at_scale", calls)
+    print(root, arguments, figures := evaluate(root, "round_at_scale", calls), file=sys.stderr)
+    return figures
 
 
 def row(name, incomes, ours, theirs):
