@@ -15,6 +15,7 @@ from caei.market.numeric.arrays import (
     Floats,
     Indices,
     distinct,
+    grouped,
     occurrence,
     summable,
 )
@@ -74,7 +75,7 @@ def over_namespace_limits(
     could_fit = fitting(FreeCapacity(queue, snapshot.usage.drained()), jobs)
     is_ready, priority = is_old | fitting(capacity, jobs), queue.priority[jobs]
     order = np.lexsort((~is_ready, ~is_holder, -priority, ~is_owed, ~could_fit, namespace_of[jobs]))
-    for line in np.split(order, np.flatnonzero(np.diff(namespace_of[jobs[order]])) + 1):
+    for line in grouped(order, namespace_of[jobs]):
         if len(line):
             name = queue.catalog.namespaces.values[namespace_of[jobs[line[0]]]]
             limit, held = snapshot.limits[name], snapshot.usage.by_namespace.get(name, {})

@@ -99,13 +99,8 @@ def _overtaken(
     rank = np.empty(len(by_rank), dtype=np.intp)
     rank[by_rank] = np.arange(len(by_rank))
     lowest = np.full(len(queue.node_set.nodes), -1)
-    admitted, sizes = (
-        list(builder.assignments),
-        [len(nodes) for nodes in builder.assignments.values()],
-    )
-    np.maximum.at(
-        lowest, np.concatenate([*builder.assignments.values()]), np.repeat(rank[admitted], sizes)
-    )
+    admitted, places = list(builder.assignments), list(builder.assignments.values())
+    np.maximum.at(lowest, np.concatenate(places), rank[admitted].repeat([*map(len, places)]))
     by_rule = np.array([lowest[mask].max(initial=-1) for mask in queue.eligible])
     by_kind = queue.any_pod(by_rule[queue.rule_of])
     overtaken = np.asarray(rank < by_kind[queue.kind_of])

@@ -26,7 +26,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from caei.admission.outlook.overview import tenant_usage
-    from caei.admission.reasons import describe
     from caei.kube.client.api import Api
     from caei.kube.listing import listed_cache
 
@@ -46,28 +45,28 @@ def execute(options: argparse.Namespace) -> int:
         capacity = _wholes(view.snapshot.node_set.total)
         print(document({"capacity": capacity, "tenants": found}, options.output))
     elif tenants:
-        rows = [
-            [
-                *(
-                    t.name,
-                    f"{t.weight:g}",
-                    describe(t.holds),
-                    f"{t.share:.0%}",
-                    f"{t.fair_share:.0%}",
-                ),
-                *(t.waiting, describe(t.wants) if t.waiting else "-"),
-                "-" if t.oldest is None else format_duration(now - t.oldest),
-                "; ".join(
-                    f"{name}: " * (name != t.name) + describe(limit)
-                    for name, limit in limits[t.name].items()
-                ),
-            ]
-            for t in tenants
-        ]
+        rows = [_as_row(each, limits[each.name], now) for each in tenants]
         print_table([*_HEADERS, "LIMIT" * any(limits.values())], rows)
     else:
         print("No jobs are admitted or waiting.")
     return 0
+
+
+def _as_row(tenant: "TenantUsage", limits: Limits, now: float) -> list[object]:
+    from caei.admission.reasons import describe
+
+    caps = (f"{name}: " * (name != tenant.name) + describe(each) for name, each in limits.items())
+    return [
+        tenant.name,
+        f"{tenant.weight:g}",
+        describe(tenant.holds),
+        f"{tenant.share:.0%}",
+        f"{tenant.fair_share:.0%}",
+        tenant.waiting,
+        describe(tenant.wants) if tenant.waiting else "-",
+        "-" if tenant.oldest is None else format_duration(now - tenant.oldest),
+        "; ".join(caps),
+    ]
 
 
 def _as_json(tenant: "TenantUsage", limits: Limits, now: float) -> dict[str, object]:

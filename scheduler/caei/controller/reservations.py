@@ -4,7 +4,6 @@ A round ends a reservation when it admits the job, but the write may yet fail. A
 the queue while one of its pods is replaced. Either job is to come back to what it had waited for.
 """
 
-import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Job
@@ -39,7 +38,7 @@ class ReservationKeeper:
     def snapshot(self, view: CacheView, now: float) -> Snapshot:
         """A round's snapshot. An absent job's state is set aside, and its room counts as used."""
         jobs, known = JobTable.of(view.snapshot.jobs), self.state.keys()
-        queued = {job.key: job for job in jobs.take(np.flatnonzero(jobs.has(known)))}
+        queued = {job.key: job for job in jobs.only(known)}
         self._holders |= queued
         blocked = {job.key for job, wait in view.blocked if wait.reason is not Reason.SUSPENDED}
         gangs = set(map(gang_of_key, blocked))  # while a pod is missing, so may its owner be

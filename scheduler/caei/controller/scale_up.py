@@ -73,8 +73,7 @@ class ScaleUpRequests:
         self._metrics.asking_for_nodes.set(len(pods))
 
     def _choose(self, snapshot: Snapshot, policy: Policy, waits: Waits, now: float) -> None:
-        known = waits.jobs.take(np.flatnonzero(waits.jobs.has(self._pauses)))
-        self._pauses = {job.key: self._pauses[job.key] for job in known}
+        self._pauses = {job.key: self._pauses[job.key] for job in waits.jobs.only(self._pauses)}
         paused = {key for key, pause in self._pauses.items() if pause.until}
         waits = waits.take(np.flatnonzero(~waits.jobs.has(paused)))
         # Those that ask keep their places: nodes may be on their way.

@@ -33,8 +33,7 @@ def unjustified(snapshot: Snapshot, policy: Policy, decision: Decision) -> Itera
         yield "preemption is off"
     checker, done = _Checker(snapshot, policy), 0
     held = decision.reservation_state.nominations.keys() - {p.job.key for p in decision.preemptions}
-    jobs = JobTable.of(snapshot.jobs)
-    for job in jobs.take(jobs.has(held).nonzero()[0]):
+    for job in JobTable.of(snapshot.jobs).only(held):
         checker.start(job, decision.reservation_state.nominations[job.key].nodes)
     for each in decision.preemptions:
         for admission in decision.admissions[done : each.turn]:

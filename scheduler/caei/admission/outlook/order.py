@@ -11,7 +11,7 @@ from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
 from caei.admission.pricing.scarcity import unit_prices
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import stable_order
+from caei.market.numeric.arrays import grouped, ordered_by
 
 _FOR_NODES = (
     Reason.NO_ROOM,
@@ -48,14 +48,12 @@ def in_market_order(
     is_later = ~queue.jobs.has(first)
     if policy.incomes == "job":
         costs[: queue.jobs.created_by(snapshot.now - policy.overdue_after)] = 0
-        order = np.lexsort((costs, -queue.priority, ~queue.resumes, is_later))
+        order = ordered_by(is_later, ~queue.resumes, -queue.priority, costs)
     else:
         tenant_of, tenants = queue.jobs.column("tenant"), queue.catalog.tenants.values
-        line = np.lexsort((-queue.priority, is_later))
-        line = line[stable_order(tenant_of[line])]
-        for its in np.split(line, np.flatnonzero(np.diff(tenant_of[line])) + 1):
+        for its in grouped(ordered_by(tenant_of, is_later, -queue.priority), tenant_of):
             tenant = tenants[tenant_of[its[0]]]
             held = worth(snapshot.usage.by_tenant.get(tenant, {}))
             costs[its] = (held + costs[its].cumsum()) / float(snapshot.weight(tenant))
-        order = np.lexsort((costs, ~queue.resumes, is_later))
+        order = ordered_by(is_later, ~queue.resumes, costs)
     return (queue.jobs[job] for job in order.tolist())

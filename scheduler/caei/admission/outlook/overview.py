@@ -67,10 +67,8 @@ def tenant_usage(snapshot: Snapshot, waiting: Iterable[Job]) -> list[TenantUsage
 
 def overview(snapshot: Snapshot, policy: Policy, decision: Decision) -> Overview:
     """The overview of a snapshot that has its scarcity, and of the round on it."""
-    waits, reasons = (
-        decision.waiting.because(Reason.NO_ROOM, Reason.PRICED_OUT, Reason.RESERVED),
-        Counter[Reason](),
-    )
+    waits = decision.waiting.because(Reason.NO_ROOM, Reason.PRICED_OUT, Reason.RESERVED)
+    reasons: Counter[Reason] = Counter()
     for (_, reason), count in decision.waiting.counts().items():
         reasons[reason] += count
     after = replace(snapshot, usage=snapshot.usage.copy())

@@ -57,15 +57,12 @@ class Pace:
     def lines(self) -> Iterator[tuple[Line, JobTable]]:
         """Each line that has a history, with its jobs in order. The longest come first."""
         jobs = self._waiting.because(*IN_LINE).jobs
-        cells = (
-            jobs.column("kind") + (len(jobs.catalog) + 1) * jobs.column("tenant") * self._by_tenant
-        )
+        tenant_of = jobs.column("tenant") * self._by_tenant
+        cells = jobs.column("kind") + (len(jobs.catalog) + 1) * tenant_of
         _, samples, cell_of = np.unique(cells, return_index=True, return_inverse=True)
         keys: Numbering[LineKey] = Numbering()
-        line_of = np.array([keys.of(self._key(job)) for job in jobs.take(samples)], np.intp)[
-            cell_of
-        ]
-        priority = jobs.column("priority")
+        numbers = np.array(keys.of_all(map(self._key, jobs.take(samples))), np.intp)
+        line_of, priority = numbers[cell_of], jobs.column("priority")
         for number in np.argsort(-np.bincount(line_of), kind="stable").tolist():
             if history := self._histories.get(keys.values[number]):
                 members = np.flatnonzero(line_of == number)

@@ -14,14 +14,14 @@ from caei.market.numeric.arrays import Amounts
 def utilisation(snapshot: Snapshot) -> dict[str, float]:
     """The part of each good that pods hold, ours or not."""
     total = snapshot.node_set.total
-    free = _free(snapshot).sum(axis=1, dtype=float).tolist()
+    free = free_room(snapshot).sum(axis=1, dtype=float).tolist()
     return {good: 1 - amount / total[good] for good, amount in zip(total, free, strict=True)}
 
 
 def idle_under_reservations(snapshot: Snapshot) -> dict[str, float]:
     """The part of each good that is free, and kept for a waiting job."""
     total = snapshot.node_set.total
-    idle = np.minimum(_free(snapshot), _kept(snapshot)).sum(axis=1, dtype=float).tolist()
+    idle = np.minimum(free_room(snapshot), _kept(snapshot)).sum(axis=1, dtype=float).tolist()
     return {good: amount / total[good] for good, amount in zip(total, idle, strict=True)}
 
 
@@ -31,7 +31,7 @@ def room_for(snapshot: Snapshot, shapes: list[Shape]) -> Iterator[tuple[int, dic
     That most is on the nodes which have all else that the pod asks for.
     """
     node_set, goods = snapshot.node_set, tuple(snapshot.node_set.total)
-    unreserved = (_free(snapshot) - _kept(snapshot)).clip(min=0)
+    unreserved = (free_room(snapshot) - _kept(snapshot)).clip(min=0)
     for shape in shapes:
         if not shape.demand.keys() <= node_set.total.keys():
             yield 0, {}
@@ -45,22 +45,19 @@ def room_for(snapshot: Snapshot, shapes: list[Shape]) -> Iterator[tuple[int, dic
         yield pods, dict(zip(shape.demand, most.tolist(), strict=True))
 
 
-def _free(snapshot: Snapshot) -> Amounts:
+def free_room(snapshot: Snapshot) -> Amounts:
+    """[good, node], for every good on offer."""
     node_set, goods = snapshot.node_set, tuple(snapshot.node_set.total)
     return (node_set.allocatable(goods) - node_set.table(snapshot.usage.used, goods)).clip(min=0)
 
 
 def _kept(snapshot: Snapshot) -> Amounts:
-    state, jobs, node_set = (
-        snapshot.reservation_state,
-        JobTable.of(snapshot.jobs),
-        snapshot.node_set,
-    )
+    state, node_set = snapshot.reservation_state, snapshot.node_set
     sets = {key: each.sets for key, each in state.reservations.items()}
     sets |= {key: (each.nodes,) for key, each in state.nominations.items()}
     goods = tuple(node_set.total)
     kept = np.zeros((len(goods), len(node_set.nodes)), dtype=np.int64)
-    for job in jobs.take(np.flatnonzero(jobs.has(sets))):
+    for job in JobTable.of(snapshot.jobs).only(sets):
         for nodes in sets[job.key]:
             for shape, name in zip(job.pods, nodes, strict=False):
                 if name in node_set.index:

@@ -101,9 +101,8 @@ class FreeCapacity:
         if len(shapes) < 2:
             return shapes
         rules, rule_of = np.unique(self.queue.rule_of[shapes], return_inverse=True)
-        choice = np.array([np.count_nonzero(self.eligible[rule]) for rule in rules], np.intp)[
-            rule_of
-        ]
+        counts = np.array([np.count_nonzero(self.eligible[rule]) for rule in rules], np.intp)
+        choice = counts[rule_of]
         if self.heeds_preferences:
             choice += len(self.queue.node_set.nodes) * ~self.queue.has_preferences[shapes]
         return shapes[self.packer.hardest_first(self.queue.need[:, shapes], choice)]

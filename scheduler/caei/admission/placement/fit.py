@@ -8,7 +8,15 @@ from caei.admission.model.usage import Usage
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.gangs import can_place, slot_test
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, stable_order, summable
+from caei.market.numeric.arrays import (
+    Amounts,
+    Bools,
+    Indices,
+    distinct,
+    grouped,
+    stable_order,
+    summable,
+)
 
 _FEW_PAIRS, _FEW_GANGS = 30_000, 8
 _SHAPES_AT_ONCE = 256
@@ -94,7 +102,7 @@ def _fitting_gangs(capacity: FreeCapacity, kinds: Indices) -> Bools:
     need = queue.need[:, queue.shape_of[kinds]]
     size = (need / need.max(axis=1, keepdims=True, initial=1)).sum(axis=0)
     fits, order = np.zeros(len(kinds), dtype=bool), np.lexsort((size, forms))
-    for left in np.split(order, np.flatnonzero(np.diff(forms[order])) + 1):
+    for left in grouped(order, forms):
         test = slot_test(capacity, kinds[left[0]], need[:, left].min(axis=1))
         if test and len(left) > 1 and test(need[:, left].max(axis=1)):
             fits[left] = True
@@ -130,8 +138,7 @@ def _by_rule(capacity: FreeCapacity, shapes: Indices) -> Iterator[tuple[Indices,
     """Positions in `shapes` that share constraints, and the eligible nodes worth a look."""
     if len(shapes):
         roomy, rules = _roomy(capacity, shapes), capacity.queue.rule_of[shapes]
-        order = stable_order(rules)
-        for members in np.split(order, np.flatnonzero(np.diff(rules[order])) + 1):
+        for members in grouped(stable_order(rules), rules):
             yield members, np.flatnonzero(roomy & capacity.eligible[rules[members[0]]])
 
 

@@ -78,6 +78,7 @@ def _pack_lone(spare: FreeCapacity, jobs: Indices) -> Assignments:
 
 
 def pack_front(capacity: FreeCapacity, order: Indices) -> Plan:
+    """A plan for `front_of` an order."""
     return pack(capacity, front_of(capacity, order))
 
 

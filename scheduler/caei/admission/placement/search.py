@@ -78,12 +78,8 @@ class _Search:
 
     def __init__(self, capacity: FreeCapacity, pods: Indices, limit: int) -> None:
         self.nodes, self.steps, self.is_exhaustive = np.full(len(pods), -1), 0, True
-        self._capacity, self._trial, self._pods, self._limit = (
-            capacity,
-            capacity.copy(),
-            pods,
-            limit,
-        )
+        self._capacity, self._trial = capacity, capacity.copy()
+        self._pods, self._limit = pods, limit
         self._shapes = capacity.hardest_first(np.unique(pods))
         self._left = np.array([np.count_nonzero(pods == shape) for shape in self._shapes])
         self._is_ordered = bool(

@@ -46,10 +46,8 @@ def plan_for(
         for area in _areas(capacity, pods, table, allowed):
             if len(plans) == _DOMAINS_COMPARED or (plans and area.all()):
                 break
-            search, inside = (
-                _Search(rules, job, allowed & area[table.node], budget),
-                capacity.copy(),
-            )
+            search = _Search(rules, job, allowed & area[table.node], budget)
+            inside = capacity.copy()
             inside.free[:, ~area] = 0
             if search.clear_room(inside, pods):
                 trial = capacity.copy()

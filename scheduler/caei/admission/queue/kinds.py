@@ -48,9 +48,8 @@ class Kinds:
         self.is_driver = np.array([rule.is_driver for rule in self.rules], bool)[self.rule_of]
 
         self._shapes = shapes
-        self.has_marks, self.has_filters, self.has_preferences, self.is_ordered = catalog.traits[
-            :, shapes
-        ]
+        traits = catalog.traits[:, shapes]
+        self.has_marks, self.has_filters, self.has_preferences, self.is_ordered = traits
         self.is_gang = self.sizes > 1
         self.gangs = np.flatnonzero(self.is_gang)
         is_like_first = self.all_pods == np.repeat(self.shape_of, self.sizes)

@@ -58,6 +58,10 @@ class JobTable(Sequence[Job]):
             found[likely] = [job.key in keys for job in self.take(likely)]
         return found
 
+    def only(self, keys: Collection[str]) -> "JobTable":
+        """The jobs that have one of these keys."""
+        return self.take(self.has(keys).nonzero()[0])
+
     def created_by(self, moment: float) -> int:
         """How many of these jobs, which must be oldest first, were created by then."""
         return bisect_right(self, moment, key=attrgetter("created"))

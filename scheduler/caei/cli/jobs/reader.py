@@ -73,9 +73,8 @@ class JobReader:
             admitted.put("list", pod)
         for job in self.optional(JOBS, schema.Job):
             admitted.set_owner(job.metadata.uid, job_record(job))
-        for source in {
-            name.partition(":")[0] for _, name in gangs if ":" in name
-        } & ADAPTERS.keys():
+        sources = {name.partition(":")[0] for _, name in gangs if ":" in name}
+        for source in sources & ADAPTERS.keys():
             for _, resource, fields, _ in ADAPTERS[source].kinds:
                 for owner in self.optional(resource, fields):
                     declarations.tables[resource].put(owner)

@@ -15,7 +15,7 @@ from caei.admission.model.jobs import Shape
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.outlook.pace import Pace
 from caei.admission.outlook.published import PublishedPrices
-from caei.admission.outlook.room import room_for
+from caei.admission.outlook.room import free_room, room_for
 from caei.admission.pricing.scarcity import unit_prices
 from caei.admission.queue.kinds import MAX_GOODS
 from caei.admission.queue.table import JobTable
@@ -147,15 +147,10 @@ def _room(snapshot: Snapshot, counts: Mapping[Shape, int]) -> dict[str, Room]:
 
 def _most_free(snapshot: Snapshot, shapes: Mapping[Shape, int]) -> Mapping[str, Mapping[str, int]]:
     """For the commonest constraints of waiting pods, the most of each good on an eligible node."""
-    node_set = snapshot.node_set
-    rules = Counter(shape.constraints for shape in shapes)
-    goods = tuple(sorted({g for s in shapes for g in s.demand if g in node_set.total}))[:MAX_GOODS]
-    free = node_set.allocatable(goods) - node_set.table(snapshot.usage.used, goods)
+    node_set, rules = snapshot.node_set, Counter(shape.constraints for shape in shapes)
+    free = dict(zip(node_set.total, free_room(snapshot), strict=True))
+    goods = sorted({good for shape in shapes for good in shape.demand if good in free})[:MAX_GOODS]
     return {
-        digest(rule): dict(
-            zip(
-                goods, free[:, node_set.eligible(rule)].max(axis=1, initial=0).tolist(), strict=True
-            )
-        )
+        digest(rule): {g: int(free[g][node_set.eligible(rule)].max(initial=0)) for g in goods}
         for rule, _ in rules.most_common(_MAX_RULES)
     }

@@ -143,11 +143,6 @@ class TenantMetrics:
             if is_idle and (shortage > 0 or tenant not in existing):
                 shortage -= 1
                 del self._idle_since[tenant]
-                for each in (
-                    self._admissions,
-                    self._wait,
-                    self._preemptions,
-                    self._used,
-                    self._spent,
-                ):
+                counters = self._admissions, self._preemptions, self._used, self._spent
+                for each in (*counters, self._wait):
                     each.remove_by_labels({"tenant": tenant})

@@ -81,10 +81,8 @@ def gang_of(pod: schema.Pod, ignored: Container[str] = ()) -> Gang | None:
     if not (member := _as_admitted(pod) or membership_of(pod, ignored) or _in_job(meta)):
         return None
     name = declared_name(member.source, member.name)
-    gang, adapter = (
-        _shared(name, 0, member.attempt, None, read(names.GANG_REQUESTS)),
-        ADAPTERS.get(member.source),
-    )
+    gang = _shared(name, 0, member.attempt, None, read(names.GANG_REQUESTS))
+    adapter = ADAPTERS.get(member.source)
     declaration = adapter.declared_on_pod(pod) if adapter else None
     return shared(msgspec.structs.replace(gang, membership=member, declaration=declaration))
 

@@ -94,6 +94,15 @@ def first_by(count: int, *keys: NDArray[Any]) -> Indices:
     return kept[np.lexsort([key[kept] for key in reversed(keys)])[:count]]
 
 
+def grouped(order: Indices, keys: Indices) -> list[Indices]:
+    """An order, cut wherever the key changes.
+
+    >>> grouped(np.array([1, 0, 2]), np.array([7, 3, 7]))
+    [array([1]), array([0, 2])]
+    """
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
 def ranges(starts: Indices, sizes: Indices) -> Indices:
     """Several ranges, one after another.
 

@@ -206,9 +206,8 @@ class DeviceGoods:
         return self._selected(node, each)[0] & ~node.untolerated(each.tolerations)
 
     def _of_class(self, node: NodeDevices, name: str) -> int:
-        return self._inventory.select(node, self.classes.records[name].selectors)[
-            0
-        ] & ~node.untolerated(())
+        devices, _ = self._inventory.select(node, self.classes.records[name].selectors)
+        return devices & ~node.untolerated(())
 
     def _classes_changed(self, *_: object) -> None:
         """Of classes with the same extended resource, the newest has it, or else the first."""

@@ -60,9 +60,8 @@ class AdmittedGangIndex:
         if self.sources[source].get(pod.uid) != member:
             self.drop(source, pod.uid)
             self.sources[source][pod.uid] = member
-            self._uids.setdefault(gang := (pod.namespace, pod.gang.name), set()).add(
-                (pod.uid, source)
-            )
+            gang = pod.namespace, pod.gang.name
+            self._uids.setdefault(gang, set()).add((pod.uid, source))
             self._on_change(gang)
 
     def drop(self, source: str, uid: str) -> None:

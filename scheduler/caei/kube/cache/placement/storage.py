@@ -29,11 +29,8 @@ class StorageIndex:
         on_node_change: Callable[[], None],
         count_mark: Callable[[Mark, str, int], None],
     ) -> None:
-        self._mark_stale, self._on_node_change, self._count_mark = (
-            mark_stale,
-            on_node_change,
-            count_mark,
-        )
+        self._mark_stale, self._count_mark = mark_stale, count_mark
+        self._on_node_change = on_node_change
         self.claims = Table(claim_record, self._claim_changed, self._all_changed)
         self.volumes = Table(volume_record, self._volume_changed, self._all_changed)
         self.classes = Table(class_record, self._all_changed, self._all_changed)
