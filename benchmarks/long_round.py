@@ -1,4 +1,4 @@
-"""Whether /metrics and the Lease stay on time during a round that lasts for seconds."""
+"""Whether /metrics and the Lease stay on time during a long round."""
 
 import time
 from contextlib import closing
@@ -26,12 +26,12 @@ if __name__ == "__main__":
             Controller(cluster.directory, cluster.kubeconfig, lease="default/caei")
         ) as caei:
             url, delays, renewals, seconds = caei.wait_until_ready(120).url, [], set(), 0
-            while not seconds:
+            while not seconds or len(renewals) < 3:
                 time.sleep(0.1)
                 began = time.perf_counter()
                 page = fetch(f"{url}/metrics")[1]
                 delays.append(time.perf_counter() - began)
-                seconds = total(page, "caei_round_duration_seconds_sum")
+                seconds = seconds or total(page, "caei_round_duration_seconds_sum")
                 if total(page, "caei_leader"):
                     renewed = cluster.call("GET", lease)["spec"]["renewTime"]
                     renewals.add(datetime.fromisoformat(renewed).timestamp())
