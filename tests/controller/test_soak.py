@@ -18,7 +18,7 @@ def test_a_short_soak_with_every_feature(control_plane, cluster, run, proxy):
     soak = FullSoak(cluster, proxy, lambda: run(**config), 0, control_plane)
     soak.run(rounds=1, seconds_each=3)
     assert soak.finished > 60
-    assert soak.stops > 0
+    assert soak.stops > 5
 
 
 def test_the_soak_notices_one_node_that_is_promised_too_much(control_plane, cluster):
