@@ -101,11 +101,15 @@ class NodeSet:
 
 
 def by_good(bundles: Sequence[Mapping[str, int]], goods: Sequence[str]) -> Amounts:
-    """Bundles as a [good, bundle] table. An absurd amount becomes one that no node has."""
+    """Bundles as a [good, bundle] table."""
     table = np.zeros((len(goods), len(bundles)), dtype=np.int64)
     for row, good in zip(table, goods, strict=True):
-        amounts = [bundle.get(good, 0) for bundle in bundles]
-        if max(amounts, default=0) > MAX_AMOUNT:
-            amounts = [min(amount, MAX_AMOUNT + 1) for amount in amounts]
-        row[:] = amounts
+        row[:] = capped([bundle.get(good, 0) for bundle in bundles])
     return table
+
+
+def capped(amounts: list[int]) -> list[int]:
+    """The amounts, with any absurd one turned into one that no node has."""
+    if max(amounts, default=0) <= MAX_AMOUNT:
+        return amounts
+    return [min(amount, MAX_AMOUNT + 1) for amount in amounts]

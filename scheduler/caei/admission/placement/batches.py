@@ -18,8 +18,7 @@ def batches(capacity: FreeCapacity, shapes: Indices) -> dict[int, list[int]]:
         return {}
     if 2 * room_for(capacity, shapes) < len(shapes):
         return {}  # the room is in scraps, which only the exact sizes can use
-    largest = sizes.allocatable.max(axis=1, keepdims=True, initial=1)
-    parts = queue.need.take(shapes, axis=1) / largest
+    parts = sizes.parts(queue.need.take(shapes, axis=1))
     exact = np.vstack([queue.rule_of[shapes], parts[sizes.devices]])
     order = ordered_by(*exact, -parts.sum(axis=0))
     left = np.split(order, np.flatnonzero(np.diff(exact.take(order, axis=1)).any(axis=0)) + 1)

@@ -20,7 +20,7 @@ class Packer:
 
     def hardest_first(self, needs: Amounts, eligible_nodes: Indices) -> Indices:
         """An order for shapes: fewest eligible nodes, then most devices, then the largest."""
-        parts = needs / self.sizes.allocatable.max(axis=1, keepdims=True, initial=1)
+        parts = self.sizes.parts(needs)
         return np.lexsort(
             (-parts.sum(axis=0), -parts[self.sizes.devices].sum(axis=0), eligible_nodes)
         )

@@ -19,6 +19,10 @@ class NodeSizes:
         key = topology.rack_key if goods else None
         self.rack_of = None if key is None else topology.domains(key).of[: len(node_set.nodes)]
 
+    def parts(self, needs: Amounts) -> Floats:
+        """[good, shape]: each need as a part of the most that any node has."""
+        return np.asarray(needs / self.allocatable.max(axis=1, keepdims=True, initial=1))
+
     def rack_spare(self, free: Amounts) -> Floats:
         """[node]: the free part of its rack. No two racks tie, so one is filled at a time."""
         assert self.rack_of is not None

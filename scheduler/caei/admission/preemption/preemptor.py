@@ -20,7 +20,7 @@ from caei.admission.placement.plans import Assignments
 from caei.admission.preemption.rules import Rules
 from caei.admission.preemption.victims import Plan, plan_for, plan_within_limit
 from caei.admission.reservations import usable_sets
-from caei.market.numeric.arrays import Amounts, Bools, Indices, ordered_by
+from caei.market.numeric.arrays import Amounts, Bools, Indices, grouped, ordered_by
 
 _MAX_HOLD_SECONDS = 3600.0
 # The work limits of a round. A job whose search failed tries again after a tenth of its wait.
@@ -144,9 +144,8 @@ class Preemptor:
             return []
         queue, owner_of = self._queue, self._queue.jobs.column(owner)
         jobs = jobs[fitting_when_empty(queue, jobs)]
-        jobs = jobs[ordered_by(owner_of[jobs], -queue.priority[jobs])]
-        ends = np.bincount(owner_of[jobs]).cumsum().tolist()
-        lines = (self._ready(jobs[a:b]) for a, b in itertools.pairwise([0, *ends]) if a < b)
+        order = jobs[ordered_by(owner_of[jobs], -queue.priority[jobs])]
+        lines = map(self._ready, grouped(order, owner_of))
         return [(line, job) for line in lines if (job := next(line, -1)) >= 0]
 
     def _ready(self, line: Indices) -> Iterator[int]:

@@ -11,7 +11,7 @@ from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Shape
-from caei.admission.model.nodes import MAX_AMOUNT
+from caei.admission.model.nodes import capped
 from caei.admission.model.pod_rules import NO_RULES, Mark
 from caei.market.numeric.arrays import Amounts, Bools, Indices, ranges
 
@@ -152,9 +152,7 @@ class Catalog:
         first, numbers = len(self.shapes), self.shapes.of_all(shapes)
         new = self.shapes.values[first:]
         demands, own = [shape.demand for shape in new], np.arange(first, len(self.shapes))
-        amounts = [*chain.from_iterable(each.values() for each in demands)]
-        if max(amounts, default=0) > MAX_AMOUNT:
-            amounts = [min(amount, MAX_AMOUNT + 1) for amount in amounts]
+        amounts = capped([*chain.from_iterable(each.values() for each in demands)])
         self._demands[0].frombytes(own.repeat([*map(len, demands)]).astype(np.int64).tobytes())
         self._demands[1].fromlist(self.goods.of_all(chain.from_iterable(demands)))
         self._demands[2].fromlist(amounts)

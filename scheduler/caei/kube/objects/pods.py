@@ -118,7 +118,7 @@ def pod_record(
     admitted_to = "" if gates else intern(meta.annotations.get(names.NODE, ""))
     is_ours, version = bool(gates or admitted_to), meta.resource_version
     share = drivers.share_for(meta.labels) if is_ours else 1.0
-    constraints = _constraints(spec, share) if is_ours else None
+    constraints, declared = _placement(pod, share) if is_ours else (None, declared_by(pod, None))
     waiting = meta.annotations.get(names.WAITING)
     owner, gang = meta.owner, gang_of(pod, ignored)
     is_of_job = owner.controller and (owner.api_version, owner.kind) == ("batch/v1", "Job")
@@ -130,7 +130,7 @@ def pod_record(
         version=version,
         shape=shared_shape(tuple(effective_request(pod).items()), constraints),
         labels=_shared_labels(tuple(meta.labels.items())),
-        declared=declared_by(pod, constraints),
+        declared=declared,
         created=created,
         arrival=arrival or version_number(version),
         priority=spec.priority,
@@ -169,16 +169,19 @@ def as_if_managed(pod: schema.Pod) -> schema.Pod:
     return replace(pod, metadata=meta, spec=spec)
 
 
-def _constraints(spec: schema.PodSpec, driver_share: float) -> Constraints:
+def _placement(pod: schema.Pod, driver_share: float) -> tuple[Constraints, Declared]:
+    spec = pod.spec
     if asks_too_much(spec):  # so it waits
-        return Constraints(tolerations=spec.tolerations, driver_share=driver_share)
+        constraints = Constraints(tolerations=spec.tolerations, driver_share=driver_share)
+        return constraints, replace(declared_by(pod, None), is_cut_short=True)
     required = spec.affinity.node_affinity.required
-    return Constraints(
+    constraints = Constraints(
         tuple(sorted(spec.node_selector.items())),
         required.node_selector_terms if required else None,
         spec.tolerations,
         driver_share,
     )
+    return constraints, declared_by(pod, constraints)
 
 
 @lru_cache(maxsize=1024)

@@ -3,7 +3,6 @@
 from itertools import chain, islice
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.pod_rules import NO_RULES, PodRules
@@ -34,8 +33,6 @@ NOTHING_DECLARED = Declared()
 def declared_by(pod: schema.Pod, constraints: Constraints | None) -> Declared:
     """What a pod declares. Without constraints it is not ours: only its effect on others counts."""
     spec = pod.spec
-    if constraints and asks_too_much(spec):
-        return replace(declared_by(pod, None), is_cut_short=True)
     effects = chain(
         ((each, None) for each in chain(host_ports(spec), inline_disks(spec))),
         on_others(pod),
