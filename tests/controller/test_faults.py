@@ -44,7 +44,10 @@ def test_it_is_unready_during_a_burst_of_refusals_and_admits_after(cluster, run,
     controller = run(kubeconfig=proxy.kubeconfig)
     proxy.rule, proxy.stream_rule = lambda _: status, lambda *_: "cut"
     cluster.create(pod("patient"))
-    eventually(lambda: controller.get("/readyz") == (503, "no current view of pods\n"), 10)
+    eventually(lambda: "pods" in controller.get("/readyz")[1])
+    code, reason = controller.get("/readyz")
+    assert code == 503
+    assert reason.startswith("no current view of ")  # other kinds too, if they had an event
     proxy.rule, proxy.stream_rule = lambda _: None, lambda *_: None
     assert eventually(cluster.bound)
 

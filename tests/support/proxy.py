@@ -102,6 +102,7 @@ class _Handler(BaseHTTPRequestHandler):
         next(lines)
         self.send_response(200)
         self.send_header("Transfer-Encoding", "chunked")
+        self.send_header("Connection", "close")  # or the client's next request races the close
         self.end_headers()
         with suppress(ApiError):
             for line in lines:
