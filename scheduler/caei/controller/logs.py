@@ -31,3 +31,4 @@ def configure_logs(log_format: str, level: str) -> None:
         structlog.stdlib.ProcessorFormatter(processor=render, foreign_pre_chain=stamps)
     )
     logging.basicConfig(level=logging.ERROR, handlers=[handler], force=True)
+    logging.getLogger("caei").setLevel(level.upper())

@@ -107,6 +107,9 @@ def test_after_any_events_the_cache_equals_one_built_from_a_list(seed):
             assert decide(cache.view().snapshot, Policy()).fault is None
 
 
-def test_a_nodes_devices_count_up_to_the_limit():
-    cache = cache_of([*DRA.classes()[:1], *DRA.host("a", gpus(MAX_NODE_DEVICES + 1))])
+@pytest.mark.parametrize("excess", [0, 3])
+def test_a_nodes_devices_count_up_to_the_limit(caplog, excess):
+    cache = cache_of([*DRA.classes()[:1], *DRA.host("a", gpus(MAX_NODE_DEVICES + excess))])
     assert cache.view().snapshot.node_set.total["nvidia.com/gpu"] == MAX_NODE_DEVICES
+    assert ("node 'a' has more than 2048 devices: 3 of" in caplog.text) is bool(excess)
+    assert len(caplog.records) == bool(excess)

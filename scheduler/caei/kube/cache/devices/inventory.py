@@ -1,5 +1,6 @@
 """The devices of each node, from the slices of each pool's newest generation."""
 
+import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from operator import attrgetter
@@ -14,6 +15,9 @@ from caei.kube.objects.devices.records import Device, PoolId, Slice, slice_recor
 from caei.kube.objects.devices.schema import TaintRuleSpec
 from caei.kube.objects.devices.selectors import Selector
 from caei.kube.objects.sharing import shared
+
+# Commands build this cache too, and structlog would write into their standard output.
+log = logging.getLogger(__name__)
 
 MAX_NODE_DEVICES = 2048
 SEVERAL_NODES = ""  # stands for the node of devices that belong to none
@@ -141,6 +145,9 @@ class Inventory:
             own = (device for each in slices for device in each.devices if device.node == node)
             most = None if node == SEVERAL_NODES else MAX_NODE_DEVICES - len(devices)
             devices += [(pool, self._patched(pool, device)) for device in islice(own, most)]
+            if left := sum(1 for _ in own):
+                text = "node %r has more than %d devices: %d of the driver %r are not counted"
+                log.warning(text, node, MAX_NODE_DEVICES, left, pool[0])
         return NodeDevices(devices, counters, is_complete)
 
     def _patched(self, pool: PoolId, device: Device) -> Device:
