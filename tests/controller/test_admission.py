@@ -33,7 +33,7 @@ def test_the_oldest_99_of_100_identical_pods_start(cluster, run):
     assert "Admitted to a" in cluster.told(names[0], "Admitted")
     assert cluster.told(names[99], "WaitingForRoom")
     assert controller.metric("caei_price", resource="cpu") > 0.99
-    assert controller.metric("caei_welfare", method="caei") == 99
+    assert controller.reaches("caei_welfare", 99, method="caei")
     assert controller.metric("caei_welfare", method="leontief") == 0
 
 
@@ -120,7 +120,7 @@ def test_an_unschedulable_pod_is_reported_and_gives_up_its_room(cluster, run):
     )
     assert "missing" in cluster.told("stuck", "AdmittedButUnschedulable")
     eventually(lambda: cluster.bound() == {"next"})
-    assert controller.metric("caei_pods_unschedulable") == 1
+    assert controller.reaches("caei_pods_unschedulable", 1)
 
 
 def test_a_namespace_with_many_stuck_pods_gets_no_more(cluster, run):
@@ -148,7 +148,7 @@ def test_a_dry_run_decides_and_writes_nothing(cluster, run):
     assert [line["pod"] for line in controller.logged("would admit")] == [
         f"{cluster.namespace}/first"
     ]
-    assert controller.metric("caei_price", resource="cpu") > 0
+    assert eventually(lambda: controller.metric("caei_price", resource="cpu") > 0)
     assert controller.metric("caei_write_failures_total") == 0
     assert all(map(is_gated, cluster.pods().values()))
 

@@ -64,9 +64,9 @@ def test_an_unexpected_exception_is_logged_counted_and_outlived(cluster, run, wr
     cluster.told("huge", "TooLarge")
     eventually(lambda: "annotations" in cluster.pod("huge")["metadata"])
     eventually(lambda: cluster.call("GET", cluster.path("ConfigMap"))["items"])
-    (line,) = controller.logged("worker failed")
+    (line,) = eventually(lambda: controller.logged("worker failed"))
     assert "planted" in line["exception"]
-    assert controller.metric("caei_worker_errors_total", worker=worker) == 1
+    assert controller.reaches("caei_worker_errors_total", 1, worker=worker)
     assert controller.get("/healthz")[0] == 200
 
 

@@ -14,7 +14,7 @@ def test_a_failed_ungate_is_retried_and_counted_once(cluster, run, proxy, fault)
     controller = run(kubeconfig=proxy.kubeconfig)
     eventually(lambda: cluster.bound() == {"flaky"})
     cluster.told("flaky", "Admitted")
-    assert controller.metric("caei_admissions_total") == 1
+    assert controller.reaches("caei_admissions_total", 1)
 
 
 def test_a_pod_that_a_policy_refuses_is_reported_and_holds_nothing(cluster, run):
@@ -37,7 +37,7 @@ def test_a_pod_that_a_policy_refuses_is_reported_and_holds_nothing(cluster, run)
     assert "frozen" in cluster.told("refused", "WriteFailed")
     eventually(lambda: cluster.bound() == {"other"})
     assert "nominatedNodeName" not in cluster.pod("refused")["status"]
-    assert controller.metric("caei_write_failures_total", write="admission") >= 1
+    assert eventually(lambda: controller.metric("caei_write_failures_total", write="admission"))
 
 
 def test_a_pod_deleted_mid_admission_leaks_no_room(cluster, run, proxy):
@@ -92,7 +92,7 @@ def test_a_proxys_own_page_is_a_failure_and_the_room_comes_back(cluster, run, pr
     controller = run(kubeconfig=proxy.kubeconfig)
     assert "not the API server's" in cluster.told("first", "WriteFailed")
     eventually(lambda: "second" not in cluster.gated())
-    assert controller.metric("caei_write_failures_total", write="admission") >= 1
+    assert eventually(lambda: controller.metric("caei_write_failures_total", write="admission"))
     proxy.rule = lambda _: None
     cluster.delete("second")
     assert eventually(lambda: cluster.bound() == {"first"})

@@ -35,7 +35,7 @@ def test_a_broken_watch_loses_no_event(cluster, run, proxy, fault):
     proxy.stream_rule = lambda _, line: fault if b'"DELETED"' in line and not next(count) else None
     cluster.finish("first")
     eventually(lambda: cluster.bound() == {"second"})
-    assert controller.metric("caei_watch_failures_total", kind="pods") == 1
+    assert controller.reaches("caei_watch_failures_total", 1, kind="pods")
 
 
 @pytest.mark.parametrize("status", [429, 500])

@@ -27,7 +27,7 @@ def test_a_whole_gang_asks_and_starts_once_all_its_nodes_have_come(control_plane
         eventually(lambda: cluster.gated() == {"half"})
         assert cluster.pod("m0")["status"]["conditions"][0]["reason"] == "SchedulingGated"
     eventually(lambda: cluster.bound() == {"m0", "m1"})
-    assert controller.metric("caei_pods_asking_for_nodes") == 0
+    assert controller.reaches("caei_pods_asking_for_nodes", 0)
 
 
 def test_a_flood_asks_for_little_and_in_the_markets_order(cluster, run):

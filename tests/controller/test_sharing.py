@@ -29,7 +29,7 @@ def test_a_large_job_gets_a_node_that_stays_its_own_across_a_restart(cluster, ru
     cluster.finish(*(n for n, p in cluster.pods().items() if p["spec"].get("nodeName") == kept))
     eventually(lambda: "large" in cluster.bound())
     assert WAITING not in cluster.pod("large")["metadata"]["annotations"]
-    assert second.metric("caei_admissions_total", via="reservation") == 1
+    assert second.reaches("caei_admissions_total", 1, via="reservation")
 
 
 def test_tenants_share_by_weight_across_their_namespaces(cluster, run):
@@ -41,8 +41,8 @@ def test_tenants_share_by_weight_across_their_namespaces(cluster, run):
     controller = run(incomes="tenant")
     eventually(lambda: [len(cluster.bound(each)) for each in (heavy, *team)] == [8, 4, 0])
     controller.settle()
-    assert controller.metric("caei_tenant_share", tenant="team", resource="cpu") == 4 / 12
-    assert controller.metric("caei_tenant_weight", tenant=heavy) == 2
+    assert controller.reaches("caei_tenant_share", 4 / 12, tenant="team", resource="cpu")
+    assert controller.reaches("caei_tenant_weight", 2, tenant=heavy)
 
 
 def test_a_bad_weight_gets_one_event_and_the_default(cluster, run):
@@ -109,4 +109,4 @@ def test_a_stuck_driver_costs_its_tenant_nothing_and_holds_up_no_other(cluster, 
     cluster.told("stuck", "AdmittedButUnschedulable")
     cluster.create(driver("next"), namespace=other)
     eventually(lambda: cluster.bound(other))
-    assert controller.metric("caei_tenant_share", tenant=cluster.namespace) == 0
+    assert controller.reaches("caei_tenant_share", 0, tenant=cluster.namespace)

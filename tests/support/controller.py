@@ -72,6 +72,12 @@ class Controller:
     def metric(self, name, **labels):
         return total(self.get("/metrics")[1], name, **labels)
 
+    def reaches(self, name, value, **labels):
+        """Whether a metric comes to a value and stays. It lags the write that a test has seen."""
+        eventually(lambda: self.metric(name, **labels) == value)
+        self.settle()
+        return self.metric(name, **labels) == value
+
     def settle(self):
         """Wait until two more rounds have looked at the cluster."""
         for _ in range(2):

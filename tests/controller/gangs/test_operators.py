@@ -25,7 +25,7 @@ def starts_whole(cluster, controller, pods):
     assert len(cluster.gated()) == 4
     cluster.create(node("b", gpu=1))
     eventually(lambda: len(cluster.bound()) == 4)
-    assert controller.metric("caei_admissions_total") == 1
+    assert controller.reaches("caei_admissions_total", 1)
 
 
 @pytest.mark.parametrize("source", [each for each in GANGS_OF_FOUR if each != "native"])
@@ -63,7 +63,7 @@ def test_an_api_that_comes_late_and_a_job_that_is_retried_in_part(cluster, run, 
     assert "train waits: 3 of 4 gang pods exist" in capsys.readouterr().out
     cluster.create(pods[3])
     eventually(lambda: len(cluster.bound()) == 4)
-    assert controller.metric("caei_admissions_total") == 1
+    assert controller.reaches("caei_admissions_total", 1)
     controller.kill()
     cluster.finish(*map(name_of, pods[1:]))
     cluster.delete(name_of(pods[0]))

@@ -39,8 +39,8 @@ def test_plain_gpu_pods_get_dra_devices_and_give_them_back(cluster, dra, run):
     cluster.create(*(pod(f"p{n}", gpu=1) for n in range(12)))
     controller = run()
     first = runs(cluster, controller, 8)
-    assert controller.metric("caei_price", resource=GPU) > 0
-    assert controller.metric("caei_tenant_share", resource=GPU) == 1
+    assert eventually(lambda: controller.metric("caei_price", resource=GPU) > 0)
+    assert controller.reaches("caei_tenant_share", 1, resource=GPU)
     controller.kill()
     controller = run()
     cluster.finish(min(first))
@@ -58,7 +58,7 @@ def test_every_way_of_asking_draws_on_the_same_devices_once(cluster, dra, run):
     runs(cluster, controller, 4)
     cluster.create(pod("plain", gpu=1), *(pod(f"t{n}", **made_from("one")) for n in range(4)))
     runs(cluster, controller, 7)
-    assert controller.metric("caei_tenant_share", resource=GPU) == pytest.approx(5 / 6)
+    assert controller.reaches("caei_tenant_share", pytest.approx(5 / 6), resource=GPU)
     cluster.delete("sharer0")  # the others keep the claim
     runs(cluster, controller, 6)
     cluster.delete("foreign")
@@ -140,5 +140,5 @@ def test_a_winner_keeps_its_node_while_its_victims_claims_are_released(cluster, 
     eventually(lambda: len(cluster.bound(hog)) == 4)
     cluster.create(pod("winner", gpu=2))
     eventually(cluster.bound)
-    assert controller.metric("caei_preemptions_total") == 2
+    assert controller.reaches("caei_preemptions_total", 2)
     assert controller.metric("caei_fallbacks_total") == 0

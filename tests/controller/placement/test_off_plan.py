@@ -47,7 +47,10 @@ def test_a_member_that_loses_its_node_gets_the_next_one(control_plane, cluster, 
         eventually(lambda: not cluster.gated())
         cluster.create(pod("single", **wants))
         change(cluster, cluster.pod("m0")["metadata"]["annotations"][NODE])
-        controller.settle()
+        # Watches keep no order between them. Once this pod is admitted, both have come this far.
+        mark = {"mark": "yes"}
+        cluster.create(node("mark", labels=mark), pod("mark", nodeSelector=mark))
+        eventually(lambda: "mark" not in cluster.gated())
         cluster.finish("leaving")
         controller.settle()
         assert cluster.gated() == {"single"}

@@ -116,7 +116,7 @@ def test_workers_follow_their_leader_and_a_spread_gang_stays_on_plan(cluster, ru
     assert len({node for name, node in nodes.items() if name[0] == "w"}) == 1
     assert sorted(node[0] for name, node in nodes.items() if name[0] == "e") == [*"xxxxyyyyzzzz"]
     assert not controller.logged("planned anew")
-    assert controller.metric("caei_admissions_total") == 2
+    assert controller.reaches("caei_admissions_total", 2)
 
 
 @pytest.mark.parametrize("fault", ["restart", "node lost"])
@@ -170,7 +170,7 @@ def test_pods_that_share_a_new_claim_follow_the_first_once_it_has_the_volume(clu
     assert len(cluster.gated()) == 2
     owner = {key: claim["metadata"][key] for key in ("namespace", "name", "uid")}
     cluster.create(make.volume(kind, (ZONE, "x"), kind, claimRef=owner))
-    eventually(lambda: len(cluster.bound()) == 3)
+    eventually(lambda: len(cluster.bound()) == len(controller.logged("admitted")) == 3)
     plan = {line["pod"].partition("/")[2]: line["node"] for line in controller.logged("admitted")}
     assert cluster.nodes_of() == plan
 

@@ -53,9 +53,9 @@ def test_a_tenant_gets_its_share_back_only_with_preemption(cluster, run, capsys)
     assert f"Stopped for {contest.other}/new of the tenant {contest.other}" in message
     assert f"of work on 1 {GPU}" in message
     eventually(lambda: str(cluster.events("new", contest.other)).count("Stopped the Job") == 8)
-    assert controller.metric("caei_preemptions_total", tenant=cluster.namespace) == 8
+    assert controller.reaches("caei_preemptions_total", 8, tenant=cluster.namespace)
     assert controller.metric("caei_work_lost_seconds_total", resource=GPU) > 8
-    assert controller.metric("caei_jobs_suspended") == 0
+    assert controller.reaches("caei_jobs_suspended", 0)
 
 
 @pytest.mark.parametrize("restart", [False, True])
@@ -150,7 +150,7 @@ def test_a_parallel_job_and_a_gang_of_jobs_are_stopped_whole_and_come_back_whole
     eventually(lambda: contest.suspended() == {"left", "right", "wide"})
     eventually(lambda: contest.has_won() and len(cluster.bound()) == 2)
     assert all(name.startswith(("bare", "wide")) for name in cluster.bound())
-    assert controller.metric("caei_preemptions_total") == 2
+    assert controller.reaches("caei_preemptions_total", 2)
     cluster.finish("new", namespace=contest.other)
     eventually(lambda: len(cluster.bound()) == 5)
     assert contest.failures() == []
