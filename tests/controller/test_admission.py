@@ -20,8 +20,8 @@ def test_a_burst_is_bound_as_planned_and_drains(cluster, run):
         cluster.finish(*bound)
         finished += len(bound)
     assert on_plan >= 0.97 * len(pods)
-    assert eventually(lambda: controller.metric("caei_admissions_total") == len(pods))
-    assert eventually(lambda: controller.metric("caei_jobs_waiting") == 0)
+    assert controller.reaches("caei_admissions_total", len(pods))
+    assert controller.reaches("caei_jobs_waiting", 0)
 
 
 def test_the_oldest_99_of_100_identical_pods_start(cluster, run):

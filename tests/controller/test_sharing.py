@@ -40,7 +40,6 @@ def test_tenants_share_by_weight_across_their_namespaces(cluster, run):
     cluster.create(node("a", cpu=12))
     controller = run(incomes="tenant")
     eventually(lambda: [len(cluster.bound(each)) for each in (heavy, *team)] == [8, 4, 0])
-    controller.settle()
     assert controller.reaches("caei_tenant_share", 4 / 12, tenant="team", resource="cpu")
     assert controller.reaches("caei_tenant_weight", 2, tenant=heavy)
 

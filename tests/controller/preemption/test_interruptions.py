@@ -93,7 +93,7 @@ def test_failed_writes_are_retried(cluster, run, proxy, fault):
     )
     contest, controller = begun(cluster, run, kubeconfig=proxy.kubeconfig)
     eventually(lambda: contest.has_won() and not contest.held())
-    eventually(lambda: controller.metric("caei_preemptions_total") == 2)
+    assert controller.reaches("caei_preemptions_total", 2)
 
 
 def test_one_refusal_stops_nobody(cluster, run, proxy):
