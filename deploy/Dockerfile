@@ -1,4 +1,4 @@
-# From the project's root: docker build -f deploy/Dockerfile -t caei:0.1.0 .
+# From the project's root: docker build -f deploy/Dockerfile -t caei:0.3.0 .
 FROM python:3.11-slim AS build
 WORKDIR /src
 COPY requirements/runtime.txt runtime.txt

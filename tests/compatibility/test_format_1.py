@@ -1,4 +1,4 @@
-"""What a release stored opens whole. `cluster.json` is what its controller left when killed."""
+"""What release 0.1.0 stored opens whole. `cluster.json` is what its controller left behind."""
 
 import json
 from pathlib import Path
