@@ -1,26 +1,36 @@
 """A made-up cluster at Kubernetes' limits, fed to a real cache as the watches would feed it."""
 
 import random
+import time
+from concurrent.futures import Future
+from datetime import UTC, datetime
+from unittest.mock import patch
 
-from msgspec.structs import replace
-
-from caei.admission.model.reservations import ReservationState
-from caei.admission.round import decide
+from caei.controller import rounds
+from caei.controller.admitter import Admitter
+from caei.controller.config import Config
+from caei.controller.reporting.metrics import Metrics
 from caei.kube.cache.cluster import ClusterCache
+from caei.supervisor import Supervisor
 from tests.support import manifests, placement
 from tests.support.placement import HOST, RACK, ZONE
 from tests.support.scenario import put, started_on
 
-NOW = 1_800_000_000
+_BEGAN = time.time() - 3600
+
+
+def _at_once(*_):
+    (future := Future()).set_result(None)
+    return future
 
 
 class BigCluster:
     """With `rules`, a fifth of the pods have one. Its selector is for their "shape", or for their
     own "job" of one pod, or for their "gang" of four."""
 
-    def __init__(self, policy, scale=1.0, shapes=1000, tenants=20, selectors=0, rules=None):
-        self.policy, self.state = policy, ReservationState()
-        self.cache = ClusterCache(preemption=policy.preemption)
+    def __init__(self, config, scale=1.0, shapes=1000, tenants=20, selectors=0, rules=None):
+        self.cache, config = ClusterCache(preemption="preemption" in config), Config(**config)
+        self._rounds = rounds.Rounds(config, self.cache, None, Metrics(), Supervisor(print), False)
         self._rng, self._tenants, self._selectors = random.Random(0), tenants, selectors
         self._shapes, self._rules, self._count = shapes, rules, 0
         self.running, self._pods = [], {}
@@ -48,7 +58,7 @@ class BigCluster:
             "uid": f"{number:08x}-0000-4000-8000-000000000000",
             "namespace": f"team-{self._rng.randrange(self._tenants)}",
             "resourceVersion": str(number),
-            "creationTimestamp": f"2027-01-15T07:{number // 6000 % 60:02}:{number // 100 % 60:02}Z",
+            "creationTimestamp": f"{datetime.fromtimestamp(_BEGAN + number // 100, UTC):%FT%TZ}",
         }
         return pod
 
@@ -108,21 +118,31 @@ class BigCluster:
                 spec |= placement.rather("podAntiAffinity", placement.term(HOST, app=app))
 
     def round(self):
-        """Everything from the cache to the decision."""
-        snapshot = replace(self.cache.view().snapshot, reservation_state=self.state, now=NOW)
-        decision = decide(snapshot, self.policy)
-        assert decision.fault is None, decision.fault
-        self.state = decision.reservation_state
-        return decision
+        """The seconds that the controller's round takes, up to its queues of writes.
 
-    def bind(self, decision):
-        """Returns how many pods started."""
-        before = len(self.running)
-        groups = [self.cache.pods_of(each.job.key) for each in decision.admissions]
-        for admission, pods in zip(decision.admissions, groups, strict=True):
-            for pod, node in zip(pods, admission.nodes, strict=True):
+        Its pods are then bound, and `started` is how many they were.
+        """
+        decide, assume, found = rounds.decide, self.cache.assume, {}
+        with (
+            patch.object(Admitter, "_submit", _at_once),
+            patch.object(rounds, "decide", lambda *a: found.setdefault("decision", decide(*a))),
+            patch.object(self.cache, "assume", lambda a: found.setdefault("pods", assume(a))),
+        ):
+            began = time.perf_counter()
+            self._rounds._round()
+            seconds = time.perf_counter() - began
+        decision, before = found["decision"], len(self.running)
+        faults = getattr(decision, "faults", None) or getattr(decision, "fault", None)  # or 0.2.0's
+        assert not faults, faults
+        for admission, group in found["pods"]:
+            for pod, node in zip(group.pods, admission.nodes, strict=True):
                 self.start(self._pods.pop(pod.uid), node)
-        return len(self.running) - before
+        self.started = len(self.running) - before
+        self.stop(victim.job for each in decision.preemptions for victim in each.victims)
+        return seconds
+
+    def stop(self, victims):
+        assert not list(victims)
 
     def start(self, pod, node):
         put(self.cache, started_on(pod, node), 0)

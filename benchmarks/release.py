@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
-RELEASE, ROOT = "dc152b7", Path(__file__).parent.parent
+RELEASE, ROOT = "799d20c", Path(__file__).parent.parent
 
 
 @contextmanager
@@ -27,8 +27,8 @@ def running_from(root):
 
 
 def evaluate(root, module, expression):
-    """The value of an expression in a benchmark of that tree, from a process of its own."""
+    """The value of an expression in one of our benchmarks, run on that tree's caei."""
     code = f"import json; from benchmarks.{module} import *; print(json.dumps({expression}))"
     with running_from(root):
-        output = subprocess.check_output([sys.executable, "-c", code], cwd=root)
+        output = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT)
     return json.loads(output.splitlines()[-1])

@@ -2,10 +2,14 @@
 
 from functools import cached_property
 
-from msgspec.structs import replace
-
 from benchmarks.big_cluster import BigCluster
-from caei.kube.names import CHECKPOINT_INTERVAL, MANAGED, PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
+from caei.kube.names import (
+    CHECKPOINT_INTERVAL,
+    LIMIT,
+    MANAGED,
+    PREFERRED_TOPOLOGY,
+    REQUIRED_TOPOLOGY,
+)
 from caei.simulator.workload import GPU
 from tests.support import devices, manifests, operators
 from tests.support.placement import RACK
@@ -19,9 +23,9 @@ class WithDevices(BigCluster):
     and the others ask for the extended resource. One job in 100 is a PyTorchJob that wants a rack.
     """
 
-    def __init__(self, policy, **case):
+    def __init__(self, config, **case):
         self._free, self._held = {}, {}
-        super().__init__(policy, **case)
+        super().__init__(config, **case)
         for each in DRIVER.classes()[:1]:
             put(self.cache, each)
 
@@ -81,17 +85,21 @@ class WithDevices(BigCluster):
 
 
 class WithEverything(WithDevices):
-    """With rules and preemption too. Every lone pod has a Job, and after the first round an urgent
-    one that needs a whole node arrives for each round."""
+    """With rules, limits and preemption too. All but three tenants are capped just below their
+    shares. Every lone pod has a Job, and once the cluster is full an urgent one that needs a whole
+    node arrives for each round."""
 
-    def __init__(self, policy, **case):
+    def __init__(self, config, **case):
         self.stopped = 0
-        super().__init__(replace(policy, preemption=True), rules="shape", **case)
+        super().__init__(config | {"preemption": True}, rules="shape", **case)
         self.cache.budgets.keep(set())
-        for name in ("urgent", *(f"team-{n}" for n in range(self._tenants))):
+        limit = {LIMIT: f"{GPU}={round(0.95 * 8 * self.nodes / self._tenants)}"}
+        for number, name in enumerate(["urgent", *(f"team-{n}" for n in range(self._tenants))]):
             namespace = manifests.named("v1", "Namespace", name)
             namespace["metadata"]["labels"] = {MANAGED: "true"}
-            namespace["metadata"]["annotations"] = {CHECKPOINT_INTERVAL: "5m"}
+            namespace["metadata"]["annotations"] = {CHECKPOINT_INTERVAL: "5m"} | (
+                limit if number > 3 else {}
+            )
             put(self.cache, namespace)
 
     def submit(self, count):
@@ -110,13 +118,11 @@ class WithEverything(WithDevices):
             meta["ownerReferences"] = [owner | {"name": meta["name"], "uid": meta["name"]}]
         super().put_pod(pod)
 
-    def bind(self, decision):
-        started = super().bind(decision)
-        for victim in (each for p in decision.preemptions for each in p.victims):
-            self.running.remove(name := victim.job.key.partition("/")[2])
+    def stop(self, victims):
+        for victim in victims:
+            self.running.remove(name := victim.key.partition("/")[2])
             self.end(name)
             self.stopped += 1
-        return started
 
     def end(self, name):
         super().end(name)

@@ -1,78 +1,66 @@
-"""A round at 5,000 nodes and 150,000 pods, beside the last release."""
+"""The controller's round at 5,000 nodes and 100,000 waiting pods, beside the last release's."""
 
 import gc
 import statistics
 import sys
-import time
 
 from benchmarks.big_cluster import BigCluster
 from benchmarks.common import report
 from benchmarks.release import ROOT, checked_out, evaluate
 from benchmarks.rich_cluster import WithEverything
-from caei.admission.model.snapshot import Policy
 
 CASES = {
-    "1,000 shapes": {},
-    "every pod its own shape": {"shapes": 0},
-    "and 1,000 tenants, 200 selectors": {"shapes": 0, "tenants": 1000, "selectors": 200},
-    "a tenth of the first": {"scale": 0.1},
-}
-# The release has none of these features, so they stand beside its first case.
-NEW_CASES = {
-    "each job selects its own pods": ({"rules": "job"}, BigCluster),
-    "the same, in gangs of 4": ({"rules": "gang"}, BigCluster),
-    "every feature": ({}, WithEverything),
-    "a tenth of that": ({"scale": 0.1}, WithEverything),
+    "1,000 shapes": (BigCluster, {}),
+    "a tenth of that": (BigCluster, {"scale": 0.1}),
+    "own shapes, 1,000 tenants": (BigCluster, {"shapes": 0, "tenants": 1000}),
+    "and 200 selectors": (BigCluster, {"shapes": 0, "tenants": 1000, "selectors": 200}),
+    "each job selects its own pods": (BigCluster, {"rules": "job"}),
+    "the same, in gangs of 4": (BigCluster, {"rules": "gang"}),
+    "every feature": (WithEverything, {}),
 }
 
 
-def timed_round(cluster):
-    began = time.perf_counter()
-    decision = cluster.round()
-    seconds = time.perf_counter() - began
-    return cluster.bind(decision), seconds
-
-
-def measure(incomes, case, kind=BigCluster):
-    cluster = kind(Policy(incomes), **case)
+def filled(incomes, name):
+    """A full cluster with a full queue, and the seconds of each round that filled it."""
+    kind, case = CASES[name]
+    cluster = kind({"incomes": incomes}, **case)
     cluster.submit(cluster.waiting)
     gc.freeze()  # as the daemon does after its first list
-    admitted, filling = timed_round(cluster)
-    rounds = []
-    for _ in range(9):
-        cluster.submit(admitted)
-        cluster.finish(100)
-        admitted, seconds = timed_round(cluster)
-        assert admitted, "nothing started, so this measures no round"
-        rounds.append(seconds)
-    gc.unfreeze()
+    filling = [cluster.round()]
+    while cluster.started > cluster.waiting // 1000:
+        filling.append(cluster.round())
+    cluster.started = len(cluster.running)
+    return cluster, filling
+
+
+def after_some_end(cluster):
+    cluster.submit(cluster.started)
+    cluster.finish(100)
+    return cluster.round()
+
+
+def measure(incomes, name):
+    """Pods running; ms of the first round, the slowest other one that fills, and a usual one."""
+    warm = BigCluster({"incomes": "job"}, scale=0.01)  # the solvers compile once
+    warm.submit(warm.waiting)
+    warm.round()
+    cluster, filling = filled(incomes, name)
+    running, rounds = len(cluster.running), [after_some_end(cluster) for _ in range(15)]
+    assert cluster.started, "nothing started, so this measures no round"
     assert getattr(cluster, "stopped", True), "no job was preempted"
-    return len(cluster.running), f"{filling:.2f}", f"{statistics.median(rounds) * 1e3:.0f}"
-
-
-def apart(root, arguments):
-    """In a new process, once a tiny cluster has warmed the solvers."""
-    calls = f"[measure('job', dict(scale=0.01)), measure({arguments})][1]"
-    print(root, arguments, figures := evaluate(root, "round_at_scale", calls), file=sys.stderr)
-    return figures
-
-
-def row(name, incomes, ours, theirs):
-    ratios = [f"{float(a) / float(b):.2f}" for a, b in zip(ours, theirs, strict=True)]
-    return name, incomes, *(" / ".join(map(str, x)) for x in zip(ours, theirs, ratios, strict=True))
+    seconds = filling[0], max(filling[1:]), statistics.median(rounds)
+    return running, *(round(1e3 * each) for each in seconds)
 
 
 if __name__ == "__main__":
     rows = []
     with checked_out() as release:
-        for incomes in ("job", "tenant"):
-            plain = None
-            for name, case in CASES.items():
-                theirs, ours = (apart(root, f"{incomes!r}, {case}") for root in (release, ROOT))
-                rows.append(row(name, incomes, ours, theirs))
-                plain = plain or theirs
-            for name, (case, kind) in NEW_CASES.items():
-                ours = apart(ROOT, f"{incomes!r}, {case}, {kind.__name__}")
-                rows.append(row(name, incomes, ours, plain))
-    headers = ["Case", "Incomes", "Running", "Filling (s)", "After 100 end (ms)"]
-    report("One round: now / the release / the ratio", headers, rows)
+        for name in sys.argv[1:] or CASES:
+            for incomes in ("job", "tenant"):
+                call = f"measure({incomes!r}, {name!r})"
+                ours, theirs = (evaluate(root, "round_at_scale", call) for root in (ROOT, release))
+                cells = (f"{a} / {b} / {a / b:.2f}" for a, b in zip(ours, theirs, strict=True))
+                rows.append([name, incomes, *cells])
+                print(*rows[-1], sep=" | ", file=sys.stderr)
+    headers = ["Running", "First round (ms)", "Slowest next (ms)", "After 100 end (ms)"]
+    report("Now / the release / the ratio", ["Case", "Incomes", *headers], rows)

@@ -11,6 +11,7 @@ from benchmarks.common import report
 from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.pace import Pace
 from caei.admission.round import decide
+from caei.admission.shares import Shares
 from caei.simulator.formats.detect import read_workload
 from caei.simulator.replay import replay
 
@@ -32,7 +33,8 @@ def estimates(workload, incomes):
         for line, jobs in pace.lines() if asking else ():
             for job in jobs.take(np.flatnonzero(jobs.has(asking))):
                 told[job.key] = line.estimate(job, job.created + _ASKED_AFTER)
-        pace.record(decision := decide(snapshot, Policy(incomes)), incomes, snapshot.now)
+        decision = decide(snapshot, policy := Policy(incomes))
+        pace.record(decision, Shares.of(snapshot, policy), snapshot.now)
         return decision
 
     starts = replay(workload, ask_and_decide, 30).starts

@@ -19,12 +19,12 @@ from caei.admission.queue.catalog import Catalog
 from caei.admission.queue.table import JobTableBuilder
 from caei.admission.round import decide
 from caei.errors import SolverError
-from tests.support.builders import GPU, amounts, job, node, shape, snapshot, started
+from tests.support.builders import GPU, amounts, job, node, refusals, shape, snapshot, started
 
 
 def run(nodes, jobs, policy=None, **fields):
     decision = decide(snapshot(nodes, jobs, **fields), policy or Policy())
-    assert decision.fault is None
+    assert decision.faults == []
     return decision
 
 
@@ -96,7 +96,7 @@ def test_a_failed_solver_falls_back_to_cheapest_first(monkeypatch):
     monkeypatch.setattr(ranking, "leontief_equilibrium", failing)
     decision = decide(snapshot([node("a", 4)], [job("large", 4), job("small", 1)]), Policy())
     assert started(decision) == {"small"}
-    assert "no answer" in str(decision.fault)
+    assert "no answer" in str(decision.faults)
 
 
 def test_wrong_prices_fall_back_too(monkeypatch):
@@ -105,7 +105,7 @@ def test_wrong_prices_fall_back_too(monkeypatch):
 
     monkeypatch.setattr(ranking, "with_widest_margin", doubled)
     decision = decide(snapshot([node("a", 4)], [job("large", 4), job("small", 1)]), Policy())
-    assert "cannot pay" in str(decision.fault)
+    assert "cannot pay" in str(decision.faults)
     assert [each.via for each in decision.admissions] == [Via.LEFTOVER]
 
 
@@ -129,17 +129,26 @@ def corruptions():
         market = decision.markets[0]
         decision.markets[0] = replace(market, winners=market.losers, losers=market.winners)
 
-    return [overcommit, misplace, forget, split, discount, favour_the_young]
+    whole = [(each, None) for each in (forget, discount, favour_the_young)]
+    return [
+        (overcommit, "y overcommits a"),
+        (misplace, "x may not run"),
+        (split, "x starts in part"),
+        *whole,
+    ]
 
 
-@pytest.mark.parametrize("corrupt", corruptions())
-def test_the_audit_catches(corrupt):
+@pytest.mark.parametrize(("corrupt", "refusal"), corruptions())
+def test_the_audit_catches(corrupt, refusal):
     before = snapshot([node("a", 2), node("b", 2)], [job(key, 2) for key in "xyz"])
     decision = decide(before, Policy())
-    audit(before, Policy(), decision)
+    assert audit(before, Policy(), decision) == []
     corrupt(decision)
-    with pytest.raises(AuditError):
-        audit(before, Policy(), decision)
+    if refusal:
+        assert refusals(before, Policy(), decision).startswith(refusal)
+    else:
+        with pytest.raises(AuditError):
+            audit(before, Policy(), decision)
 
 
 @pytest.mark.parametrize("incomes", ["job", "tenant"])
@@ -150,7 +159,7 @@ def test_the_audit_finds_one_wronged_buyer_in_a_long_queue_round_after_round(inc
         if n > 3000 and n % 10 == 0:
             before = snapshot([node("a", 9000)], table.jobs())
             decision = decide(before, policy)
-            assert decision.fault is None
+            assert decision.faults == []
             market = decision.markets[0]
             table.drop(market.winners[0].key)
             losers = before.jobs.take(np.append(market.losers.ages, market.winners.ages[0]))
@@ -162,7 +171,7 @@ def test_the_audit_does_not_trust_the_catalog(monkeypatch):
     real = Catalog.demands.fget
     monkeypatch.setattr(Catalog, "demands", property(lambda c: np.array(real(c)) * [[1], [1], [2]]))
     decision = decide(snapshot([node("a", 4)], [job(key, 2) for key in "xyz"]), Policy())
-    assert "can pay but is left out" in str(decision.fault)
+    assert "can pay but is left out" in str(decision.faults)
 
 
 def test_the_audit_does_not_trust_the_cached_eligibility():

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from caei.admission.model.jobs import Job, Via
-from caei.admission.model.reservations import Reservation, ReservationState
 from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
@@ -28,10 +27,12 @@ def play(nodes, jobs, policy, until, **fields):
     for now in range(0, until, 60):
         cluster.advance(now)
         decision = decide(cluster.snapshot(), policy)
-        assert decision.fault is None
+        assert decision.faults == []
         cluster.carry_out(decision)
-        by_rule = cluster.usage.by_rule.items()
-        history.append({(t, rule): n for rule, tenants in by_rule for t, n in tenants.items()})
+        by_constraints = cluster.usage.by_constraints.items()
+        history.append(
+            {(t, rule): n for rule, tenants in by_constraints for t, n in tenants.items()}
+        )
     return cluster, history
 
 
@@ -112,39 +113,6 @@ def test_a_gang_gets_nodes_kept_while_the_others_go_on_admitting():
     cluster, _ = play([node(f"n{n}", 8) for n in range(5)], jobs, Policy(reserve_after=60), HOUR)
     start = cluster.starts["gang"]
     assert sum(start - 300 < moment < start for moment in cluster.starts.values()) > 5
-
-
-def overtaken(nodes, reservation_state, now, jobs=None, permanent=None):
-    used = {each.name: amounts(n + 1) for n, each in enumerate(nodes)}
-    jobs = jobs or [job("big", 8), job("small", 1)]
-    before = snapshot(nodes, jobs, used, permanent, reservation_state=reservation_state, now=now)
-    return decide(before, Policy(reserve_after=60))
-
-
-def test_a_reservation_waits_its_time_takes_the_closest_node_and_gains_a_second():
-    nodes = [node(name, 8) for name in "abcd"]
-    early = overtaken(nodes, ReservationState(), now=10)
-    assert (early.reservation_state.reservations, early.reservation_state.review_at) == ({}, 60)
-    due = overtaken(nodes, early.reservation_state, now=60, jobs=[job("big", 8)])
-    assert due.waiting["big"].message == "a is being kept for it"
-    slow = overtaken(
-        nodes, due.reservation_state, now=due.reservation_state.review_at, jobs=[job("big", 8)]
-    )
-    assert slow.reservation_state.reservations["big"].sets == (("a",), ("b",))
-
-
-def test_no_node_is_kept_that_a_service_will_never_leave():
-    decision = overtaken(
-        [node("a", 8), node("b", 8)], ReservationState(), 60, permanent={"a": amounts(1)}
-    )
-    assert decision.reservation_state.reservations["big"].nodes == ["b"]
-
-
-def test_a_reservation_on_a_vanished_node_is_replaced():
-    reservation_state = ReservationState(reservations={"big": Reservation((("gone",),), 0)})
-    nodes = [node("a", 8)]
-    later = overtaken(nodes, overtaken(nodes, reservation_state, 60).reservation_state, 61)
-    assert later.reservation_state.reservations["big"].nodes == ["a"]
 
 
 def test_an_overdue_job_goes_ahead_of_the_market():

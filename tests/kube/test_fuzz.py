@@ -78,7 +78,7 @@ def test_no_watch_line_poisons_the_cache_or_stops_a_round():
         with suppress(ApiError, msgspec.DecodeError):  # the watch starts over
             watch.apply(line[: rng.choice([None] * 9 + [rng.randrange(len(line))])])
         if n % 100 == 99:
-            assert decide(cache.view().snapshot, Policy()).fault is None
+            assert decide(cache.view().snapshot, Policy()).faults == []
     assert len(cache)
     cache.pods.keep(set())
     view = cache.view()
@@ -96,7 +96,7 @@ def survives_odd_copies_of(items, cache):
                 put(cache, item, 1000 + n)
                 taken += 1
         if n % 150 == 149:
-            assert decide(cache.view().snapshot, Policy()).fault is None
+            assert decide(cache.view().snapshot, Policy()).faults == []
     return taken > 500
 
 

@@ -53,7 +53,7 @@ def test_no_odd_label_or_annotation_stops_a_round():
         if n % 20 == 19:
             view = cache.view()
             policy = Policy(rng.choice(["job", "tenant"]), preemption=True)
-            assert decide(view.snapshot, policy).fault is None
+            assert decide(view.snapshot, policy).faults == []
             reasons |= {each.wait.reason for each in view.blocked}
     assert {"gang_invalid", "gang_incomplete"} <= reasons
 
@@ -73,7 +73,7 @@ def test_no_odd_disruption_budget_stops_a_round():
         except msgspec.ValidationError:  # the watch leaves that object out
             continue
         taken += 1
-        assert decide(cache.view().snapshot, Policy(preemption=True)).fault is None
+        assert decide(cache.view().snapshot, Policy(preemption=True)).faults == []
     assert taken > 30
 
 

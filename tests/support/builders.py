@@ -1,21 +1,18 @@
 """Nodes, jobs and snapshots for tests of the round. CPU is in plain units."""
 
 import itertools
-import math
-import random
-from fractions import Fraction
+from collections import defaultdict
 
-from msgspec.structs import replace
-
-from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
+from caei.admission.audit import audit
+from caei.admission.model.constraints import Constraints, Requirement, Term
+from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Job, RunningJob, Shape
+from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Mark, PodRules, Role, Spread
-from caei.admission.model.reservations import Reservation, ReservationState
-from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.topology import Node
 from caei.admission.model.usage import Usage
-from caei.admission.round import decide
 from caei.simulator.workload import GPU
 
 NOW = 100_000
@@ -84,99 +81,19 @@ def started(decision):
     return {admission.job.key for admission in decision.admissions}
 
 
-def random_snapshot(seed):
-    rng = random.Random(seed)
-    nodes = [
-        node(
-            f"n{n}",
-            rng.choice([8, 16, 32]),
-            rng.choice([16, 64]),
-            rng.choice([0, 2, 8]),
-            rng.choice([3, 110]),
-            rng.choice([(), (), (Taint("spot"),)]),
-            zone=rng.choice("ab"),
-        )
-        for n in range(rng.randint(1, 8))
-    ]
-    used = {each.name: amounts(rng.randint(0, 10), rng.randint(0, 8)) for each in nodes[::2]}
-    shapes = [
-        shape(
-            rng.choice([0, 1, 2, 3, 8, 40]),
-            rng.choice([0, 1, 4, 12]),
-            rng.choice([0, 0, 1, 2, 8]),
-            rng.choice([(), (Toleration("spot", "Exists"),)]),
-            **rng.choice([{}, {}, {"zone": "a"}]),
-        )
-        for _ in range(rng.randint(1, 10))
-    ]
-    shapes += [
-        Shape(amounts(rng.randint(1, 4)), replace(each.constraints, driver_share=0.25))
-        for each in shapes[: rng.choice([0, 0, 1, 2])]
-    ]
-    shapes += [
-        Shape(each.demand, each.constraints, rng.choice(POD_RULES))
-        for each in shapes[: rng.choice([0, 1, 2, 3])]
-    ]
-    jobs = [
-        Job(
-            f"j{n}",
-            tuple(rng.choices(shapes, k=rng.choice([1] * 9 + [3]))),
-            tenant := rng.choice("xyz"),
-            rng.choice([0, 0, 0, 5]),
-            rng.randint(0, 9),
-            resumes=rng.random() < 0.02,
-            namespace=tenant,
-        )
-        for n in range(rng.randint(1, 60))
-    ]
-    usage = Usage(used)
-    for tenant in "xy":
-        usage.charge(tenant, Shape(amounts(rng.randint(0, 9)), shapes[0].constraints))
-    if (shapes[-1].constraints.is_driver or shapes[-1].pod_rules.marks) and rng.random() < 0.5:
-        usage.occupy(nodes[-1].name, shapes[-1], is_permanent=True)
-    weights = {"x": Fraction(rng.choice([1, 2, 5]), 2)}
-    return Snapshot(NodeSet(nodes), jobs, usage, weights, _random_state(rng, nodes, jobs), now=9)
+def reserved(decision):
+    """The nodes that are being drained for each job."""
+    nodes = defaultdict(set)
+    for each in (each for each in decision.memory.holds if each.cause is Cause.RESERVATION):
+        nodes[each.owner].update(each.nodes)
+    return {owner: sorted(names) for owner, names in nodes.items()}
 
 
-def _random_state(rng, nodes, jobs):
-    """Some reservations are on nodes that are gone or do not suit, or are 15 minutes old."""
-    names = [each.name for each in nodes] + ["gone"]
-    passed_over = rng.sample(jobs, min(len(jobs), rng.choice([0, 1, 2, 3])))
-    return ReservationState(
-        frozenset(each.key for each in passed_over),
-        {each.key: rng.choice([0, -1000]) for each in passed_over[1:]},
-        {
-            each.key: Reservation(
-                (tuple(rng.choices(names, k=len(each.pods))),), rng.choice([0, -1000])
-            )
-            for each in passed_over[:2]
-        },
-    )
+def reserving(each, *nodes, **fields):
+    """A memory in which a job has a reservation."""
+    return Memory((Hold(each.key, Cause.RESERVATION, each.pods, nodes, **fields),))
 
 
-def filled(seed):
-    """A random cluster, once some copies of its waiting jobs have started on it."""
-    rng, before = random.Random(seed), random_snapshot(seed)
-    copies = [replace(j, key=f"r{n}{j.key}") for n in range(3) for j in before.jobs]
-    singles = [j for j in before.jobs[:4] if len(j.pods) == 1]
-    copies += [replace(j, key=f"g{j.key}", pods=j.pods * 2, priority=9) for j in singles]
-    usage = before.usage.copy()
-    for each in decide(Snapshot(before.node_set, copies, before.usage), Policy()).admissions:
-        its = RunningJob(
-            each.job.key,
-            tenant := rng.choice("xxxy"),
-            each.job.pods,
-            each.nodes,
-            NOW - rng.choice([1, 600, 30_000, 99_000]),
-            rng.choice([-1, 0, 0, 5]),
-            rng.randint(0, 20),
-            is_preemptible=rng.random() < 0.9,
-            stops=rng.choice([0, 0, 0, 2, 3]),
-            checkpoint_interval=rng.choice([math.inf, 1800]),
-            budgets=("pdb",) * len(each.nodes) * (rng.random() < 0.2),
-            gone_by=rng.choice([None] * 30 + [NOW - 1, NOW + 1]),
-            namespace=tenant,
-        )
-        hold(usage, its)
-    scarcity = {good: rng.random() for good in ("cpu", GPU)}
-    return replace(before, usage=usage, now=NOW, scarcity=scarcity, disruptions={"pdb": seed % 3})
+def refusals(snapshot, policy, decision):
+    """What the audit holds against a decision, in words."""
+    return " ".join(str(fault.error) for fault in audit(snapshot, policy, decision))

@@ -8,10 +8,7 @@ from caei.admission.model.snapshot import Policy
 
 _THRESHOLDS = {
     "admission.audit.prices._FEW_BUYERS": 0,
-    "admission.placement.assign._WORTH_A_PLAN": 1,
-    "admission.placement.batches._BATCHES": 3,
     "admission.placement.fit._FEW_PAIRS": 0,
-    "admission.placement.plans._MANY": 1,
     "admission.queue.table._FEW_JOBS": 0,
     "market.clearing.directions._MANY_TYPES": 2,
     "market.clearing.directions._SAMPLE": 3,

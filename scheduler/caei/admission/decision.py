@@ -1,30 +1,33 @@
 """What a round answers."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from msgspec import Struct, field
+from msgspec.structs import replace
 
-from caei.admission.model.jobs import Admission
+from caei.admission.model.jobs import Admission, Job
+from caei.admission.model.memory import Memory
 from caei.admission.model.preemption import Preemption
-from caei.admission.model.reservations import ReservationState
 from caei.admission.model.snapshot import Good, Pools
 from caei.admission.model.waits import Reason, Wait
+from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.table import JobTable
-from caei.market.numeric.arrays import Indices
+from caei.market.numeric.arrays import Bools, Indices
 
 
 class MarketResult(Struct, frozen=True):
     """The winners, losers and prices of one market: all that the audit needs to check it."""
 
     winners: JobTable
-    losers: JobTable
+    losers: JobTable  # of a tenant's line, only as many as the free room could have held
     prices: Mapping[Good, Fraction] = {}  # incomes per unit; none where all buyers fit
     pools: Pools = {}
     leontief_welfare: int | None = None  # with job incomes only
+    holders: Sequence[Job] = ()  # room was held for them, which their tenants paid for
 
 
 class Waits(Mapping[str, Wait]):
@@ -39,20 +42,43 @@ class Waits(Mapping[str, Wait]):
 
     def counts(self) -> dict[tuple[str, Reason], int]:
         """How many jobs wait, by tenant and reason."""
-        cells = self.jobs.column("tenant") * len(self._causes) + self._cause_of
-        counts: Counter[tuple[str, Reason]] = Counter()
-        for cell, count in np.transpose(np.unique(cells, return_counts=True)).tolist():
-            tenant, cause = divmod(cell, len(self._causes))
-            counts[self.jobs.catalog.tenants.values[tenant], self._causes[cause].reason] += count
-        return counts
+        reasons = list(Reason)
+        reason_of = np.array([reasons.index(cause.reason) for cause in self._causes], np.intp)
+        counts = np.bincount(self.jobs.column("tenant") * len(reasons) + reason_of[self._cause_of])
+        tenants, cells = self.jobs.catalog.tenants.values, np.flatnonzero(counts).tolist()
+        return {
+            (tenants[cell // len(reasons)], reasons[cell % len(reasons)]): int(counts[cell])
+            for cell in cells
+        }
+
+    def are_for(self, *reasons: Reason) -> Bools:
+        """Mark those that wait for one of these reasons."""
+        return np.array([cause.reason in reasons for cause in self._causes], bool)[self._cause_of]
 
     def because(self, *reasons: Reason) -> "Waits":
         """Those that wait for one of these reasons."""
-        is_chosen = np.array([cause.reason in reasons for cause in self._causes], dtype=bool)
-        return self.take(np.flatnonzero(is_chosen[self._cause_of]))
+        return self.take(np.flatnonzero(self.are_for(*reasons)))
+
+    def reworded(self, reword: Callable[[Wait], Wait]) -> "Waits":
+        causes = Numbering[Wait]()
+        numbers = np.array(causes.of_all(map(reword, self._causes)), dtype=np.intp)
+        return Waits(self.jobs, causes.values, numbers[self._cause_of])
+
+    def changed_since(self, other: "Waits") -> "Waits":
+        """Those whose job or wait is not the same among some others."""
+        number_of = {cause: number for number, cause in enumerate(self._causes)}
+        numbers = np.array([number_of.get(cause, -1) for cause in other._causes], dtype=np.intp)
+        before = other.jobs.spread(numbers[other._cause_of], self.jobs)
+        return self.take(np.flatnonzero(before != self._cause_of))
 
     def take(self, positions: Indices) -> "Waits":
         return Waits(self.jobs.take(positions), self._causes, self._cause_of[positions])
+
+    def adding(self, jobs: JobTable, keys: Collection[str], wait: Wait) -> "Waits":
+        """These waits, and one for some more of the `jobs` that they are of."""
+        cause_of = self.jobs.spread(self._cause_of, jobs)
+        cause_of[jobs.has(keys)] = len(self._causes)
+        return Waits(jobs, [*self._causes, wait], cause_of).take(np.flatnonzero(cause_of >= 0))
 
     def __getitem__(self, key: str) -> Wait:
         return self._by_key[key]
@@ -69,12 +95,27 @@ class Waits(Mapping[str, Wait]):
         return {job.key: self._causes[cause] for job, cause in pairs}
 
 
+class Fault(NamedTuple):
+    """A bug that a round worked around."""
+
+    phase: str
+    error: Exception
+    job: str = ""  # the key of a job that sits out because of it
+
+
 class Decision(Struct):
     """Who starts where, and why the rest wait."""
 
     admissions: list[Admission] = field(default_factory=list)
     waiting: Waits = field(default_factory=Waits.none)
     markets: list[MarketResult] = field(default_factory=list)
-    reservation_state: ReservationState = ReservationState()
+    memory: Memory = field(default_factory=Memory)
     preemptions: list[Preemption] = field(default_factory=list)
-    fault: Exception | None = None  # why the market was set aside for cheapest first
+    faults: list[Fault] = field(default_factory=list)
+
+    def drop(self, keys: Collection[str]) -> None:
+        """Start none of these jobs, stop nobody for them, and hold no room for them."""
+        self.admissions = [each for each in self.admissions if each.job.key not in keys]
+        self.preemptions = [each for each in self.preemptions if each.job.key not in keys]
+        holds = tuple(hold for hold in self.memory.holds if hold.owner not in keys)
+        self.memory = replace(self.memory, holds=holds)

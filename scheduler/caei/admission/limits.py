@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from caei.admission.ledger import Ledger
+from caei.admission.model.holds import Cause
 from caei.admission.model.nodes import MAX_AMOUNT, by_good
-from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.model.usage import Usage
+from caei.admission.model.waits import Reason
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
@@ -17,34 +18,51 @@ from caei.market.numeric.arrays import (
     distinct,
     grouped,
     occurrence,
+    ordered_by,
+    stable_order,
     summable,
 )
 
 
-def surplus_jobs(queue: Queue, limit: int) -> Bools:
+def apply_limits(ledger: Ledger) -> None:
+    """Set aside the jobs past each limit. Only a namespace's holds for a job that is owed room."""
+    queue = ledger.queue
+    if not (
+        queue.has_drivers or ledger.snapshot.limits or len(queue.jobs) > ledger.policy.max_queue
+    ):
+        return
+    is_owed = queue.resumes.copy()
+    is_owed[list(ledger.earlier_holds(Cause.PREEMPTION))] = True
+    ledger.set_aside(_surplus_drivers(ledger) & ~is_owed, Reason.DRIVER_LIMIT)
+    ledger.set_aside(_surplus_jobs(queue, ledger.policy.max_queue) & ~is_owed, Reason.OVER_LIMIT)
+    ledger.set_aside(_over_namespace_limits(ledger, is_owed), Reason.NAMESPACE_LIMIT)
+
+
+def _surplus_jobs(queue: Queue, limit: int) -> Bools:
     """Mark the jobs past `maxQueue`: the last of the longest lines, so a flood is its own."""
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if len(surplus) > limit:
-        order = np.argsort(-queue.priority, kind="stable")
+        order = stable_order(-queue.priority)
         places = occurrence(queue.jobs.column("tenant")[order])
-        surplus[order[np.argsort(places, kind="stable")[limit:]]] = True
+        surplus[order[stable_order(places)[limit:]]] = True
     return surplus
 
 
-def surplus_drivers(capacity: FreeCapacity, usage: Usage) -> Bools:
+def _surplus_drivers(ledger: Ledger) -> Bools:
     """Mark the waiting drivers past `driverFraction` of the nodes that they can use.
 
     A cluster full of drivers would deadlock: each waits for executors that cannot start. One may
-    always run. They are tried in order, so that one which does not fit uses up nothing.
+    always run. They are tried in the market's order, and one that does not fit uses up nothing.
     """
-    queue = capacity.queue
+    queue, shares = ledger.queue, ledger.shares
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if not queue.has_drivers:
         return surplus
     jobs = np.flatnonzero(queue.any_pod(queue.is_driver)[queue.kind_of])
-    trial, held = capacity.copy(), queue.node_set.table(usage.drivers, queue.goods).astype(float)
+    order = shares.order(queue.jobs.take(jobs), queue.sizes[queue.kind_of[jobs]], shares.size)
+    trial, held = ledger.room.open_to(), queue.table(ledger.snapshot.usage.drivers).astype(float)
     refused: dict[int, bool] = {}  # by kind: whether the limit was the cause
-    for job in jobs[np.argsort(-queue.priority[jobs], kind="stable")].tolist():
+    for job in jobs[order].tolist():
         pods = queue.pods(kind := int(queue.kind_of[job]))
         if kind not in refused:
             drivers = pods[queue.is_driver[pods]]
@@ -59,37 +77,40 @@ def surplus_drivers(capacity: FreeCapacity, usage: Usage) -> Bools:
     return surplus
 
 
-def over_namespace_limits(
-    capacity: FreeCapacity, set_aside: Bools, snapshot: Snapshot, policy: Policy
-) -> Bools:
+def _over_namespace_limits(ledger: Ledger, is_owed: Bools) -> Bools:
     """Mark the jobs for which their namespace has no headroom. The others could all start."""
-    queue, state = capacity.queue, snapshot.reservation_state
-    over = np.zeros(len(queue.jobs), dtype=bool)
-    if not (limited := queue.catalog.namespaces.known(snapshot.limits)):
-        return over
+    queue, snapshot = ledger.queue, ledger.snapshot
+    over, namespaces = np.zeros(len(queue.jobs), dtype=bool), queue.catalog.namespaces
+    is_limited = np.zeros(len(namespaces), dtype=bool)
+    is_limited[namespaces.known(snapshot.limits)] = True
     namespace_of = queue.jobs.column("namespace")
-    jobs = np.flatnonzero(np.isin(namespace_of, limited) & ~set_aside)
-    is_owed = (queue.jobs.has(state.nominations) | queue.resumes)[jobs]
-    is_holder = queue.jobs.has(state.reservations)[jobs]
-    is_old = jobs < queue.jobs.created_by(snapshot.now - policy.reserve_after)
-    could_fit = fitting(FreeCapacity(queue, snapshot.usage.drained()), jobs)
-    is_ready, priority = is_old | fitting(capacity, jobs), queue.priority[jobs]
-    order = np.lexsort((~is_ready, ~is_holder, -priority, ~is_owed, ~could_fit, namespace_of[jobs]))
-    for line in grouped(order, namespace_of[jobs]):
-        if len(line):
-            name = queue.catalog.namespaces.values[namespace_of[jobs[line[0]]]]
-            limit, held = snapshot.limits[name], snapshot.usage.by_namespace.get(name, {})
-            need = _demands(queue, jobs[line], tuple(limit))
-            most, used = by_good([limit, held], tuple(limit)).T.clip(max=MAX_AMOUNT)
-            is_urgent = priority[line] > priority[line].min()
-            may_block = (is_urgent | (is_owed | is_holder | is_old)[line]) & could_fit[line]
-            may_block &= (need <= most).all(axis=1)
-            over[jobs[line]] = ~_allotted(need, (most - used).clip(0), may_block, is_owed[line])
+    if not len(jobs := np.flatnonzero(is_limited[namespace_of] & ledger.in_play)):
+        return over
+    is_holder = np.zeros_like(over)
+    is_holder[list(ledger.earlier_holds(Cause.RESERVATION))] = True
+    is_old = jobs < queue.jobs.created_by(ledger.now - ledger.policy.reserve_after)
+    could_fit, priority = fitting(ledger.drained, jobs), queue.priority[jobs]
+    is_ready = is_old.copy()
+    is_ready[~is_old] = ledger.fitting(jobs[~is_old])
+    # Each namespace's jobs get headroom in this order.
+    keys = ~could_fit, ~is_owed[jobs], -priority, ~is_holder[jobs], ~is_ready
+    for line in grouped(ordered_by(namespace_of[jobs], *keys), namespace_of[jobs]):
+        its = jobs[line]
+        limit = snapshot.limits[name := namespaces.values[namespace_of[its[0]]]]
+        need, held = _demands(queue, its, tuple(limit)), snapshot.usage.by_namespace.get(name, {})
+        most, used = by_good([limit, held], tuple(limit)).T.clip(max=MAX_AMOUNT)
+        is_urgent = priority[line] > priority[line].min()
+        may_block = (is_urgent | is_owed[its] | is_holder[its] | is_old[line]) & could_fit[line]
+        may_block &= (need <= most).all(axis=1)
+        over[its] = ~_allotted(need, (most - used).clip(0), may_block, is_owed[its])
     return over
 
 
 def _demands(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
     """[job, good]. A good that no node has yet counts too, or scale-up would pass the limit."""
+    if set(goods) <= set(queue.goods):
+        columns = queue.demands[:, [queue.goods.index(good) for good in goods]]
+        return summable(columns[queue.kind_of[jobs]], len(jobs))
     kinds, position = distinct(queue.kind_of[jobs])
     samples = np.empty(len(kinds), dtype=np.intp)
     samples[position] = jobs
@@ -112,17 +133,13 @@ def _allotted(need: Amounts, left: Amounts, may_block: Bools, is_owed: Bools) ->
 
 
 def _exceeds_share(queue: Queue, drivers: Indices, held: Floats) -> bool:
-    rule = queue.rule_of[drivers[0]]
-    nodes, need = queue.eligible[rule], queue.need[:, drivers].sum(axis=1, dtype=float)
-    limit = queue.rules[rule].driver_share * (
-        queue.node_set.allocatable(queue.goods) @ (1.0 * nodes)
-    )
-    taken = held @ nodes
+    number = queue.constraints_of[drivers[0]]
+    nodes, need = queue.eligible[number], queue.need[:, drivers].sum(axis=1, dtype=float)
+    total = queue.node_set.allocatable(queue.goods) @ (1.0 * nodes)
+    taken, limit = held @ nodes, queue.constraints[number].driver_share * total
     return bool(taken.any() and ((taken + need > limit) & (need > 0)).any())
 
 
 def _has_room_on_closed_nodes_only(capacity: FreeCapacity, shape: int) -> bool:
-    queue = capacity.queue
-    roomy = (capacity.free >= queue.need[:, [shape]]).all(axis=0)
-    roomy &= queue.eligible[queue.rule_of[shape]]
+    roomy = capacity.has_room(shape) & capacity.eligible[capacity.queue.constraints_of[shape]]
     return bool(roomy.any() and not (roomy & capacity.drivers.allowed(shape)).any())

@@ -9,7 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.memory import Cache
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Attach, Avoid, Rule
 from caei.admission.model.usage import Usage
@@ -54,22 +56,25 @@ def take_off_misplaced(
     return misplaced
 
 
-def move_misplaced(node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]) -> set[str]:
+def move_misplaced(
+    node_set: NodeSet, usage: Usage, pods: Sequence[PlannedPod]
+) -> tuple[set[str], list[Hold]]:
     """Count each misplaced pod, in `usage`, on a node that can take it, if any. Returns the UIDs.
 
-    Its planned place is kept too, until kube-scheduler refuses it: what rules that out may pass
-    first, as the selected node of a shared claim does once the volume exists.
+    It also returns holds, which keep a pod's planned place until kube-scheduler refuses it: what
+    rules that out may pass, as the selected node of a shared claim does once the volume exists.
     """
+    holds = []
     if misplaced := take_off_misplaced(node_set, usage, pods):
         jobs = [Job(pod.uid, (pod.shape,), arrival=n) for n, pod in enumerate(misplaced)]
-        capacity, order = FreeCapacity(Queue(jobs, node_set), usage), np.arange(len(jobs))
+        capacity, order = FreeCapacity(Queue(jobs, node_set, Cache()), usage), np.arange(len(jobs))
         assignments = assign(capacity, order, pack(capacity, order))
         for number, pod in enumerate(misplaced):
             node = node_set.names(assignments[number])[0] if number in assignments else pod.node
             usage.occupy(node, pod.shape, +1, pod.is_permanent)
             if node != pod.node and not pod.was_refused:
-                usage.reserve(pod.node, pod.shape)
-    return {pod.uid for pod in misplaced}
+                holds.append(Hold(f"plan of {pod.uid}", Cause.ABSENCE, (pod.shape,), (pod.node,)))
+    return {pod.uid for pod in misplaced}, holds
 
 
 def _has_its_room(node_set: NodeSet, usage: Usage, pod: PlannedPod) -> bool:

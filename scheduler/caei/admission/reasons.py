@@ -6,11 +6,11 @@ from functools import partial
 import numpy as np
 from msgspec.structs import replace
 
-from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Waits
+from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.reservations import Reservation, ReservationState
 from caei.admission.model.usage import Bundle, Usage
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.placement.capacity import FreeCapacity, SearchLog
@@ -18,7 +18,7 @@ from caei.admission.placement.fit import fitting, fitting_when_empty, representa
 from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.kinds import MAX_GOODS
-from caei.market.numeric.arrays import Bools, Indices
+from caei.market.numeric.arrays import Indices, distinct
 from caei.quantity import format_amount, format_units
 
 NO_ROOM = Wait(Reason.NO_ROOM, "no eligible node has enough free room")
@@ -34,51 +34,61 @@ QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant'
 TOO_MANY_GOODS = Wait(
     Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
 )
+WRITE_BACKLOG = Wait(
+    Reason.WRITE_BACKLOG, "there is room, and earlier jobs are still being started"
+)
+AFTER_A_FAULT = Wait(
+    Reason.FAULT, "caei ran into a bug over it, and will try again in some minutes; see caei's log"
+)
 _MAX_NAMED = 3
 
 
-def explain(
-    builder: DecisionBuilder,
-    drivers: Bools,
-    excess: Bools,
-    capped: Bools,
-    limits: Mapping[str, Bundle],
-    reservation_state: ReservationState,
-) -> Waits:
+def explain(ledger: Ledger) -> Waits:
     """The reason of each job that the round leaves waiting."""
-    queue, jobs = builder.queue, builder.waiting.nonzero()[0]
-    causes: Numbering[Wait] = Numbering()
-    cause_of = np.where(builder.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
+    queue, causes = ledger.queue, Numbering[Wait]()
+    cause_of = np.where(ledger.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
 
-    def blame(group: Indices, kind_of: Indices, cause: Callable[[int], Wait]) -> None:
-        _, samples, sample_of = np.unique(kind_of[group], return_index=True, return_inverse=True)
-        found = [causes.of(cause(job)) for job in group[samples].tolist()]
-        cause_of[group] = np.array(found, dtype=np.intp)[sample_of]
+    def blame(group: Indices, key_of: Indices, cause: Callable[[int], Wait]) -> None:
+        """Ask one job for the cause of all that have the same key."""
+        keys, place = distinct(key_of[group])
+        samples = np.empty(len(keys), dtype=np.intp)
+        samples[place[::-1]] = group[::-1]
+        cause_of[group] = np.array(causes.of_all(map(cause, samples.tolist())), np.intp)[place]
 
-    doubtful = jobs[~builder.priced_out[jobs]]
-    could_fit = fitting_when_empty(queue, doubtful)
-    for capacity, kept_out in _kept_out_by_rules(builder, doubtful[could_fit]):
-        blame(kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity))
-    cause_of[drivers], cause_of[excess] = causes.of(DRIVER_LIMIT), causes.of(QUEUE_FULL)
-    if len(hopeless := doubtful[~could_fit]):
-        empty = FreeCapacity(queue, Usage()).without_pod_rules()
-        fitting(empty, hopeless)  # for the log of its searches
-        blame(hopeless, queue.pattern_of[queue.kind_of], partial(_never_fits, empty))
-    if capped.any():
-        namespace_of = queue.jobs.column("namespace")
-        blame(capped.nonzero()[0], namespace_of, lambda j: _at(limits[queue.jobs[j].namespace]))
-    for job in queue.jobs.has(reservation_state.reservations).nonzero()[0].tolist():
-        cause_of[job] = causes.of(kept_for(reservation_state.reservations[queue.jobs[job].key]))
-    for job in queue.jobs.has(reservation_state.nominations).nonzero()[0].tolist():
-        nodes = sorted(set(reservation_state.nominations[queue.jobs[job].key].nodes))
-        wait = Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
-        cause_of[job] = causes.of(wait)
+    for reason, wait in ((Reason.DRIVER_LIMIT, DRIVER_LIMIT), (Reason.OVER_LIMIT, QUEUE_FULL)):
+        if reason in ledger.aside:
+            cause_of[ledger.aside[reason]] = causes.of(wait)
+    is_capped = ledger.aside.get(Reason.NAMESPACE_LIMIT, ~ledger.waiting)
+    with ledger.phase("explain"):
+        if len(jobs := np.flatnonzero(ledger.waiting & ~ledger.priced_out & ~is_capped)):
+            could_fit = fitting_when_empty(queue, jobs)
+            if len(hopeless := jobs[~could_fit]):
+                empty = FreeCapacity(queue, Usage()).without_pod_rules()
+                fitting(empty, hopeless)  # for the log of its searches
+                blame(hopeless, queue.type_of[queue.kind_of], partial(_never_fits, empty))
+            jobs = jobs[could_fit & ledger.in_play[jobs]]
+            if ledger.starts_left <= 0:
+                cause_of[jobs[fits := ledger.fitting(jobs)]] = causes.of(WRITE_BACKLOG)
+                jobs = jobs[~fits]
+            for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity, jobs):
+                blame(
+                    kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity)
+                )
+    if Reason.NAMESPACE_LIMIT in ledger.aside:
+        limits, namespace_of = ledger.snapshot.limits, queue.jobs.column("namespace")
+        blame(
+            np.flatnonzero(is_capped), namespace_of, lambda j: _at(limits[queue.jobs[j].namespace])
+        )
+    for job, holder in ledger.holders.items():
+        cause_of[job] = causes.of(_held_for(ledger.room.holds_of(holder.key)))
+    jobs = np.flatnonzero(ledger.waiting)
     return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
 
 
-def kept_for(reservation: Reservation) -> Wait:
-    """The wait of a job that has a reservation."""
-    nodes = reservation.nodes
+def _held_for(holds: list[Hold]) -> Wait:
+    nodes = sorted({node for hold in holds for node in hold.nodes})
+    if holds[0].cause is Cause.PREEMPTION:
+        return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
     verb = "is" if len(nodes) == 1 else "are"
     return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it")
 
@@ -97,17 +107,16 @@ def _listed(nodes: list[str]) -> str:
     return ", ".join(nodes[:_MAX_NAMED]) + f" and {more} more" * (more > 0)
 
 
-def _kept_out_by_rules(
-    builder: DecisionBuilder, jobs: Indices
-) -> Iterator[tuple[FreeCapacity, Indices]]:
+def _kept_out_by_rules(left: FreeCapacity, jobs: Indices) -> Iterator[tuple[FreeCapacity, Indices]]:
     """The jobs that their rules keep out of any amount of room, then out of the room left."""
-    queue = builder.queue
-    if queue.is_plain and not any(rule.volumes for rule in queue.rules):
+    queue = left.queue
+    if queue.is_plain and not any(each.volumes for each in queue.constraints):
         return
-    has_volumes = np.array([bool(rule.volumes) for rule in queue.rules], dtype=bool)[queue.rule_of]
+    has_volumes = np.array([bool(each.volumes) for each in queue.constraints], dtype=bool)[
+        queue.constraints_of
+    ]
     jobs = jobs[queue.any_pod(queue.has_filters | has_volumes)[queue.kind_of[jobs]]]
     if len(jobs):
-        left = builder.capacity_left()
         vacant = left.copy()
         vacant.free, vacant.searches = queue.node_set.allocatable(queue.goods).copy(), SearchLog()
         fits = fitting(vacant, jobs)
@@ -148,7 +157,7 @@ def _never_fits(empty: FreeCapacity, job: int) -> Wait:
         if short:
             which = " that can reach its volumes" * bool(shape.constraints.volumes)
             return Wait(Reason.TOO_LARGE, f"no eligible node{which} has {' or '.join(short)}")
-    if queue.pattern_of[queue.kind_of[job]] in empty.searches.unfinished:
+    if queue.type_of[queue.kind_of[job]] in empty.searches.unfinished:
         cause = f"a bounded search found no way to fit its {len(pods)} pods on empty nodes"
         return Wait(Reason.SEARCH_LIMIT, f"{cause}, though there may be one")
     if len(pods) > 1:

@@ -1,210 +1,231 @@
-"""Reserving nodes for jobs that the market keeps passing over."""
+"""Draining nodes for jobs that others keep passing, as far as the idle allowance goes."""
 
 import math
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections import defaultdict
 
 import numpy as np
+from msgspec.structs import replace
 
-from caei.admission.builder import DecisionBuilder
-from caei.admission.model.reservations import Reservation, ReservationState
-from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.patience import before_head_start, before_reservation
-from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.ledger import Ledger
+from caei.admission.model.allowance import Allowance
+from caei.admission.model.holds import Cause, Hold
+from caei.admission.model.jobs import Job
+from caei.admission.model.usage import dominant_share
 from caei.admission.placement.choose import closest_to
-from caei.admission.placement.fit import fitting
+from caei.admission.placement.fit import fitting, useful_nodes
 from caei.admission.placement.gangs import find
-from caei.admission.queue.tenants import Tenants
-from caei.market.numeric.arrays import Bools, Floats, Indices, occurrence, ordered_by
+from caei.admission.shares import Shares
+from caei.market.numeric.arrays import Bools, Indices, occurrence, ordered_by
 
-# Further down the ranks, a job is noticed again when it is next overtaken.
-_MAX_REMEMBERED = 2000
-_REMEMBERED_OF_A_KIND = 50
-_MAX_MISSES = 16
-_SLOW = 4  # times reserveAfter, and then twice as long for each further set of nodes
+# Before a job gets a reservation it waits this part of the age of the typical node's oldest job,
+# which is the guess at how long a drain takes. With less, wide jobs start sooner and others later.
+_PATIENCE = 0.4
+# The part of its nodes' time that the drain is likely to idle may be this part of its wait. With
+# more, the widest jobs start sooner, and one of them can bring a small cluster to a halt.
+_IDLE_PART = 0.1
+_NEGLIGIBLE_DRAIN_SECONDS = 900.0
+# Its nodes are reviewed after this part of its wait. Sooner escapes a job that never ends sooner.
+_TERM_PART, _LEAST_TERM_SECONDS = 0.25, 3600.0
+_MAX_TRIES = 8  # at new reservations, in one round
 
 
-def update_reservations(
-    builder: DecisionBuilder,
-    capped: Bools,
-    snapshot: Snapshot,
-    tenants: Tenants | None,
-    policy: Policy,
-) -> ReservationState:
-    """Keep the reservations that still stand, and make more for the overtaken, in rank order."""
-    queue, before, now = builder.queue, snapshot.reservation_state, snapshot.now
-    # Room that was kept in this round, and is not in the next, is to be offered again.
-    soon = now if before.reservations else math.inf
-    # No job is followed until it could be due within `reserveAfter`.
-    lifetimes = builder.lifetimes
-    due = min(before_reservation(lifetimes, policy), before_head_start(lifetimes, policy))
-    is_holder = queue.jobs.has(before.reservations)
-    followed = is_holder | queue.resumes
-    followed[: queue.jobs.created_by(now - (due - policy.reserve_after))] = True
-    followed &= builder.waiting & ~capped
-    if not followed.any():
-        return ReservationState(review_at=soon)
-    shares, standing = np.zeros(len(queue.jobs)), np.zeros(len(queue.jobs), dtype=np.intp)
-    if tenants:
-        values, ranks = np.unique(tenants.shares(), return_inverse=True)
-        shares = values[standing := ranks[tenants.of]]
-    by_rank = ordered_by(~queue.resumes, -queue.priority, standing)
-    has_news = not is_holder[list(builder.assignments)].all()
-    overtaken = (
-        _overtaken(builder, by_rank, tenants, shares)
-        if has_news
-        else queue.jobs.has(before.overtaken)
-    )
-    in_line = overtaken | queue.resumes | is_holder | queue.jobs.has(before.no_chance_since)
-    line = by_rank[(in_line & followed)[by_rank]]
-    if not len(line):
-        return ReservationState(review_at=soon)
+def start_reserved(ledger: Ledger, jobs: Indices) -> None:
+    """Hold the reserved room again, and start each holder that fits, there or anywhere else."""
+    queue, places = ledger.queue, defaultdict[int, list[Indices]](list)
+    for job, holds in ledger.earlier_holds(Cause.RESERVATION, jobs).items():
+        for hold in holds:
+            nodes = ledger.nodes_of(job, hold)
+            if nodes is not None and ledger.drained.holds(queue.pods(queue.kind_of[job]), nodes):
+                is_restored = hold.end == math.inf
+                ledger.hold(job, replace(hold, end=_end(ledger, job)) if is_restored else hold)
+                places[job].append(nodes)
+    holders = np.array(list(places), dtype=np.intp)
+    for job in holders[fitting(ledger.room.capacity, holders)].tolist():
+        if ledger.starts_left > 0:
+            kind, trial = queue.kind_of[job], ledger.room.open_to(queue.jobs[job].key)
+            nodes = next((its for its in places[job] if trial.holds(queue.pods(kind), its)), None)
+            nodes = find(trial, kind) if nodes is None else nodes
+            ledger.commit({} if nodes is None else {job: nodes})
 
-    planner = _Planner(builder, snapshot, policy)
-    line = line[fitting(planner.drained, line)]
-    # Each kind of job is remembered, or a flood of one would hide the others.
-    line = line[
-        is_holder[line]
-        | (occurrence(queue.pattern_of[queue.kind_of[line]]) < _REMEMBERED_OF_A_KIND)
-    ]
-    line = line[is_holder[line] | (np.arange(len(line)) < _MAX_REMEMBERED)]
-    unbidden = queue.jobs.take(line[~builder.priced_out[line]])
-    since = {job.key: before.no_chance_since.get(job.key, now) for job in unbidden}
-    has_chances = ~queue.jobs.has({k for k, t in since.items() if t + policy.reserve_after <= now})
 
-    # Only a higher priority takes nodes away: a reservation that moves starves its job.
-    # Among equals, a job that never gets the chance to buy goes before one that is outbid.
-    keys = (~queue.resumes, -queue.priority, ~is_holder, standing, has_chances)
-    for job in line[ordered_by(*(key[line] for key in keys))].tolist():
-        if is_holder[job]:
-            planner.keep(job, before.reservations[queue.jobs[job].key])
-        elif planner.has_nodes_to_give and (
-            overtaken[job] or not has_chances[job] or queue.resumes[job]
-        ):
+def reserve(ledger: Ledger) -> None:
+    """Carry the reservations on, and make more for the jobs that were overtaken, in rank order."""
+    queue, is_open = ledger.queue, ledger.in_play.copy()
+    is_open[ledger.holding(Cause.PREEMPTION)] = False
+    before = ledger.earlier_holds(Cause.RESERVATION, np.flatnonzero(is_open))
+    is_holder = np.zeros_like(is_open)
+    is_holder[list(before)] = True
+    is_new = (_due(ledger, is_open & ~is_holder) | queue.resumes) & is_open & ~is_holder
+    if len(new := np.flatnonzero(is_new)):
+        is_new[new] = fitting(ledger.drained, new)
+    if not len(jobs := np.flatnonzero(is_new | is_holder)):
+        return
+    jobs = _in_rank_order(ledger, jobs, is_new[jobs])
+    is_tried = occurrence(queue.kind_of[jobs]) < _MAX_TRIES
+    planner = _Planner(ledger)
+    for job in jobs[is_holder[jobs] | (is_tried & (is_tried.cumsum() <= _MAX_TRIES**2))].tolist():
+        if job not in before:
             planner.grant(job)
-    for job in np.flatnonzero(queue.jobs.has(planner.reservations)).tolist():
-        planner.widen(job)
-    is_settled = before.reservations.items() <= planner.reservations.items()
-    recent = frozenset(job.key for job in queue.jobs.take(line[overtaken[line]]))
-    return ReservationState(
-        recent, since, planner.reservations, planner.review_at if is_settled else soon
+        elif not planner.keep(job):
+            planner.move(job, before[job][0].start)
+
+
+def charge_allowance(ledger: Ledger) -> None:
+    """From now on, charge for the reserved room that a waiting job could have used."""
+    queue, room, holders = ledger.queue, ledger.room, ledger.holding(Cause.RESERVATION)
+    if not holders or ledger.starts_left <= 0 or not (idle := room.idle()).any():
+        return
+    is_other = ledger.in_play.copy()
+    is_other[holders] = False
+    others = np.flatnonzero(is_other)
+    if not len(others := others[fitting(room.capacity, others)]):
+        return
+    idle = idle * useful_nodes(room.capacity, others)
+    wanted = np.bincount(queue.kind_of[others], minlength=len(queue.demands)) @ (
+        1.0 * queue.demands
     )
+    by_constraints = defaultdict[int, set[str]](set)
+    for job in holders:
+        number = queue.constraints_of[queue.shape_of[queue.kind_of[job]]]
+        by_constraints[number].update(*(h.nodes for h in room.holds_of(queue.jobs[job].key)))
+    allowance = ledger.allowance or Allowance.full(queue.node_set, ledger.now)
+    for number, names in by_constraints.items():
+        amounts = np.minimum(idle[:, queue.node_set.positions(names)].sum(axis=1), wanted)
+        pool = queue.node_set.pool_total(queue.constraints[number])
+        part = dominant_share(dict(zip(queue.goods, amounts.tolist(), strict=True)), pool)
+        allowance = allowance.charging(queue.eligible[number], min(part, 1.0))
+    ledger.allowance = allowance
 
 
-def _overtaken(
-    builder: DecisionBuilder, by_rank: Indices, tenants: Tenants | None, shares: Floats
-) -> Bools:
-    """The jobs on whose eligible nodes one of lower rank has just been admitted."""
-    queue = builder.queue
-    rank = np.empty(len(by_rank), dtype=np.intp)
-    rank[by_rank] = np.arange(len(by_rank))
-    lowest = np.full(len(queue.node_set.nodes), -1)
-    admitted, places = list(builder.assignments), list(builder.assignments.values())
-    np.maximum.at(lowest, np.concatenate(places), rank[admitted].repeat([*map(len, places)]))
-    by_rule = np.array([lowest[mask].max(initial=-1) for mask in queue.eligible])
-    by_kind = queue.any_pod(by_rule[queue.rule_of])
-    overtaken = np.asarray(rank < by_kind[queue.kind_of])
-    if tenants:  # to be outbid by a tenant that held less is fair
-        had = tenants.shares_before[tenants.of[admitted]].max()
-        is_fair = builder.priced_out & (shares > had)
-        overtaken &= ~is_fair | (queue.priority > queue.priority[admitted].min())
-    return overtaken
+def _due(ledger: Ledger, is_open: Bools) -> Bools:
+    """Mark the jobs that have just been overtaken, have waited enough, and have allowance left."""
+    queue, policy, is_due = ledger.queue, ledger.policy, np.zeros_like(is_open)
+    if not ledger.assignments or ledger.starts_left <= 0:
+        return is_due
+    drain = ledger.room.capacity.lifetimes.typical - _NEGLIGIBLE_DRAIN_SECONDS
+    patience = max(policy.reserve_after, min(_PATIENCE * drain, policy.reserve_within))
+    old = queue.jobs.created_by(ledger.now - patience)
+    # A job that was only outbid will get a head start, which keeps no room idle.
+    has_hope = ledger.priced_out[:old].copy()
+    has_hope[: queue.jobs.created_by(ledger.now - policy.reserve_within)] = False
+    jobs = np.flatnonzero(is_open[:old] & ~has_hope)
+    if len(jobs) and (allowance := ledger.allowance):
+        is_overdrawn = np.array([allowance.is_overdrawn(nodes) for nodes in queue.eligible])
+        jobs = jobs[~is_overdrawn[queue.constraints_of[queue.shape_of[queue.kind_of[jobs]]]]]
+    if len(jobs):
+        is_due[jobs] = _overtaken(ledger, jobs)
+    return is_due
 
 
-def usable_sets(capacity: FreeCapacity, job: int, sets: Iterable[Sequence[str]]) -> list[Indices]:
-    """Those of a reservation's sets of nodes that still exist and suit the job."""
-    queue = capacity.queue
-    rules = queue.rule_of[queue.pods(queue.kind_of[job])].tolist()
-    return [
-        nodes
-        for nodes in map(queue.node_set.positions, sets)
-        if len(nodes) == len(rules)
-        and all(queue.eligible[r][node] for r, node in zip(rules, nodes.tolist(), strict=True))
-    ]
+def _in_rank_order(ledger: Ledger, jobs: Indices, is_new: Bools) -> Indices:
+    queue, kinds = ledger.queue, ledger.queue.kind_of[jobs]
+    shares = Shares.of(ledger.snapshot, ledger.policy)  # as the round began
+    is_late = jobs < queue.jobs.created_by(ledger.now - ledger.policy.reserve_within)
+    order = ordered_by(
+        ~queue.resumes[jobs],  # 1. The rest of a gang, whose other pods sit idle.
+        -queue.priority[jobs],  # 2. A higher priority, which alone takes nodes from a holder.
+        is_new,  # 3. A holder: a reservation that moves starves its job.
+        ~(queue.is_wide[kinds] | is_late),  # 4. A job that room is unlikely to suit by chance.
+        shares.standing(queue.jobs.take(jobs), queue.sizes[kinds]),  # 5. The poorer, the older.
+    )
+    return jobs[order]
+
+
+def _overtaken(ledger: Ledger, jobs: Indices) -> Bools:
+    """Mark the jobs on whose eligible nodes one of lower rank has just started."""
+    queue, started = ledger.queue, np.array(list(ledger.assignments), dtype=np.intp)
+    everyone = np.sort(np.concatenate([jobs, started]))
+    shares = Shares.of(ledger.snapshot, ledger.policy)
+    standing = shares.standing(queue.jobs.take(everyone), np.zeros(len(everyone)))
+    rank = np.empty(len(queue.jobs), dtype=np.intp)
+    rank[everyone[ordered_by(-queue.priority[everyone], standing)]] = np.arange(len(everyone))
+    nodes = np.concatenate([*ledger.assignments.values()])
+    ranks = rank[started].repeat(queue.pod_counts[queue.kind_of[started]])
+    lowest = np.array([ranks[mask[nodes]].max(initial=-1) for mask in queue.eligible])
+    return np.asarray(rank[jobs] < queue.any_pod(lowest[queue.constraints_of])[queue.kind_of[jobs]])
+
+
+def _rank(job: Job) -> tuple[bool, int]:
+    return job.resumes, job.priority
+
+
+def _end(ledger: Ledger, job: int) -> float:
+    waited = ledger.now - ledger.queue.jobs[job].created
+    return ledger.now + max(_LEAST_TERM_SECONDS, _TERM_PART * waited)
 
 
 class _Planner:
-    """Reserves nodes, each for one job, up to the limit. The first job gets what it needs."""
+    """Gives each node to one job, up to `reserveFraction` of them. The first gets what it needs."""
 
-    def __init__(self, builder: DecisionBuilder, snapshot: Snapshot, policy: Policy) -> None:
-        self.reservations: dict[str, Reservation] = {}
-        self.review_at = math.inf
-        self.drained = FreeCapacity(builder.queue, snapshot.usage.drained())
-        self._builder, self._snapshot, self._policy = builder, snapshot, policy
-        self._nodes_left = math.floor(policy.reserve_fraction * len(snapshot.node_set.nodes))
-        self._unplaceable: set[int] = set()
+    def __init__(self, ledger: Ledger) -> None:
+        self._ledger, self._queue = ledger, ledger.queue
+        self._most = math.floor(ledger.policy.reserve_fraction * len(self._queue.node_set.nodes))
+        self._given: set[str] = set()
+        self._tries, self._failed = 0, set[int]()
 
-    @property
-    def has_nodes_to_give(self) -> bool:
-        return not self.reservations or (
-            self._nodes_left > 0 and len(self._unplaceable) < _MAX_MISSES
-        )
-
-    def keep(self, job: int, reservation: Reservation) -> None:
-        """Carry a reservation over, on those of its sets that can still take the job."""
-        pods = self.drained.queue.pods(self.drained.queue.kind_of[job])
-        for nodes in usable_sets(self.drained, job, reservation.sets):
-            if self.drained.holds(pods, nodes):
-                self._give(job, nodes, reservation.since)
+    def keep(self, job: int) -> bool:
+        """Let a reservation stand, unless its term is over or it has lost nodes."""
+        holds = self._ledger.room.holds_of(self._queue.jobs[job].key)
+        is_current = bool(holds) and not any(self._ledger.is_past(hold.end) for hold in holds)
+        return is_current and self._give({node for hold in holds for node in hold.nodes})
 
     def grant(self, job: int) -> None:
-        """Make a reservation for a job, once it has waited long enough."""
-        waiting = self.drained.queue.jobs[job]
-        least = before_reservation(self._builder.lifetimes, self._policy)
-        if waiting.resumes or self._is_past(waiting.created + least):
-            self._give_closest(
-                job, self._snapshot.now, -math.inf if waiting.resumes else waiting.created
-            )
-
-    def widen(self, job: int) -> None:
-        """Add a set of nodes to a reservation that is slow to drain."""
-        held = self.reservations.get(self.drained.queue.jobs[job].key)
-        lifetimes = self._builder.lifetimes
-        slow = max(
-            _SLOW * self._policy.reserve_after,
-            before_reservation(lifetimes, self._policy, lifetimes.typical),
-        )
-        if held and self._is_past(held.since + slow * 2 ** (len(held.sets) - 1) + 1):
-            self._give_closest(job, held.since, -math.inf)
-
-    def _is_past(self, moment: float) -> bool:
-        if moment > self._snapshot.now:
-            self.review_at = min(self.review_at, moment)
-        return moment <= self._snapshot.now
-
-    def _pays(self, kind: int, nodes: Indices, created: float) -> bool:
-        now, pods = self._free_now, self.drained.queue.pods(kind)
-        left = now.free.copy()
-        np.subtract.at(left.T, nodes, now.queue.need.T[pods])
-        if not (is_short := (left[:, nodes] < 0).any(axis=0)).any():
-            return True
-        oldest = now.lifetimes.ages[nodes[is_short]].max()
-        return self._is_past(created + before_reservation(now.lifetimes, self._policy, oldest))
-
-    def _give_closest(self, job: int, since: float, created: float) -> None:
-        kind = int(self.drained.queue.kind_of[job])
-        if kind not in self._unplaceable:
-            nodes = find(self.drained, kind, closest_to(self._free_now), self._free_now)
+        """Make a new reservation, if there are nodes to give and the drain is worth it."""
+        if self._tries < _MAX_TRIES and (kind := int(self._queue.kind_of[job])) not in self._failed:
+            self._tries += 1
+            nodes = self._closest(job, set())
             if nodes is None or not (
-                self._pays(kind, nodes, created) and self._give(job, nodes, since)
+                self._pays(job, nodes) and self._hold(job, nodes, self._ledger.now)
             ):
-                self._unplaceable.add(kind)
+                self._failed.add(kind)
 
-    def _give(self, job: int, nodes: Indices, since: float) -> bool:
-        queue, count = self.drained.queue, len(set(nodes.tolist()))
-        key = queue.jobs[job].key
-        sets = self.reservations[key].sets if key in self.reservations else ()
-        # The first may pass the limit even for a second set, while half the nodes still admit.
-        is_first = self.reservations.keys() <= {key} and (
-            not sets or (len(sets) == 1 and 4 * count <= len(queue.node_set.nodes))
+    def move(self, job: int, start: float) -> None:
+        """Choose a holder's nodes anew. Mostly they are the same."""
+        holds = self._ledger.room.holds_of(self._queue.jobs[job].key)
+        had = {node for hold in holds for node in hold.nodes}
+        self._ledger.release(job)
+        if (nodes := self._closest(job, had)) is not None and self._hold(job, nodes, start):
+            had -= set(self._queue.node_set.names(nodes))
+        if had:  # the room that was kept there is to be sold
+            self._ledger.review_at = self._ledger.now
+
+    def _closest(self, job: int, own: set[str]) -> Indices | None:
+        """The nodes with the least to drain, of those that no job of its priority or more has."""
+        if len(self._given) >= max(1, self._most):
+            return None
+        ledger, queue, closed = self._ledger, self._queue, self._given.copy()
+        for other in map(queue.jobs.__getitem__, ledger.holding(Cause.RESERVATION)):
+            if _rank(other) >= _rank(queue.jobs[job]):
+                closed.update(*(hold.nodes for hold in ledger.room.holds_of(other.key)))
+        trial, now = ledger.drained.within(~queue.node_set.mask(closed)), ledger.room.capacity
+        return find(trial, queue.kind_of[job], closest_to(now, queue.node_set.mask(own)), now)
+
+    def _pays(self, job: int, nodes: Indices) -> bool:
+        """Whether a job has waited long enough for the room that a drain would idle."""
+        ledger, queue, waiting = self._ledger, self._queue, self._queue.jobs[job]
+        trial = ledger.room.capacity.copy()
+        trial.take(queue.pods(queue.kind_of[job]), nodes)
+        oldest = trial.lifetimes.ages[(trial.free < 0).any(axis=0)].max(initial=0)
+        drain = min(oldest - _NEGLIGIBLE_DRAIN_SECONDS, ledger.policy.reserve_within)
+        width = dominant_share(
+            waiting.demand, queue.node_set.pool_total(waiting.pods[0].constraints)
         )
-        if count > self._nodes_left and not is_first:
-            return False
-        self.reservations[key] = Reservation((*sets, queue.node_set.names(nodes)), since)
-        self.drained.close(queue.pods(queue.kind_of[job]), nodes)
-        self._nodes_left -= count
-        return True
+        return waiting.resumes or min(width, 1) * drain <= _IDLE_PART * (
+            ledger.now - waiting.created
+        )
 
-    @cached_property
-    def _free_now(self) -> FreeCapacity:
-        return self._builder.capacity_left()
+    def _hold(self, job: int, nodes: Indices, start: float) -> bool:
+        waiting, names = self._queue.jobs[job], self._queue.node_set.names(nodes)
+        if is_given := self._give(set(names)):
+            end = _end(self._ledger, job)
+            self._ledger.hold(
+                job, Hold(waiting.key, Cause.RESERVATION, waiting.pods, names, start, end)
+            )
+            self._ledger.is_past(end)
+        return is_given
+
+    def _give(self, names: set[str]) -> bool:
+        is_within = not self._given or len(self._given) + len(names) <= self._most
+        if is_free := is_within and self._given.isdisjoint(names):
+            self._given |= names
+        return is_free

@@ -1,92 +1,124 @@
 """One round of admission."""
 
+from bisect import bisect_left
 from collections.abc import Callable
 
+import numpy as np
 from msgspec.structs import replace
 
-from caei.admission.ahead import place_overdue, place_reserved, place_resumed
 from caei.admission.audit import audit
-from caei.admission.builder import DecisionBuilder
-from caei.admission.decision import Decision
-from caei.admission.limits import over_namespace_limits, surplus_drivers, surplus_jobs
+from caei.admission.decision import Decision, Fault, Waits
+from caei.admission.lanes import FIRST_LANES, TIER_LANES, sell
+from caei.admission.ledger import Ledger
+from caei.admission.limits import apply_limits
+from caei.admission.model.memory import Cache
 from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.placement.assign import assign
-from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.fit import fitting
-from caei.admission.placement.preferences import preferred
-from caei.admission.preemption.preemptor import Preemptor
-from caei.admission.pricing.ranking import Ranking, by_market, cheapest_first
-from caei.admission.queue.queue import Queue
+from caei.admission.preemption.preemptor import preempt_within_namespaces
+from caei.admission.pricing.ranking import Ranking, Sale, by_market, cheapest_first
 from caei.admission.queue.table import JobTable
-from caei.admission.queue.tenants import Tenants
-from caei.admission.reasons import explain
-from caei.admission.reservations import update_reservations
+from caei.admission.reasons import AFTER_A_FAULT, explain
+from caei.admission.reservations import charge_allowance, reserve
+from caei.admission.settling import settle
 from caei.market.numeric.arrays import Indices
 
-Ranker = Callable[[FreeCapacity, Indices, Tenants | None, Policy], Ranking]
+# How long a job sits out after a fault. Shorter repeats the fault, which may cost others a round.
+_SIT_OUT_SECONDS = 300.0
+_MAX_CULPRITS = 4  # looked for in one round
 
 
 def decide(snapshot: Snapshot, policy: Policy) -> Decision:
     """Who starts where, and why the rest wait.
 
-    If a solver or the audit fails, the round runs again with the cheapest jobs first and no
-    preemption, so that a fault never stops a cluster.
+    A bug costs as little as it can. A phase that fails is left out, a market that fails gives way
+    to cheapest first, and a job that the audit refuses or that breaks the round sits out.
     """
-    snapshot = replace(snapshot, jobs=JobTable.of(snapshot.jobs))
-    try:
-        decision = _round(snapshot, policy, by_market)
-        audit(snapshot, policy, decision)
-    except Exception as fault:
-        decision = _round(snapshot, replace(policy, preemption=False), cheapest_first)
-        decision.markets, decision.fault = [], fault
-        audit(snapshot, policy, decision)
+    jobs, now = JobTable.of(snapshot.jobs), snapshot.now
+    refused = {key: until for key, until in snapshot.memory.refused_until.items() if until > now}
+    playing = jobs.without(refused) if refused else jobs
+    decision = _outliving_bad_jobs(replace(snapshot, jobs=playing), policy)
+    if blamed := {fault.job for fault in decision.faults if fault.job}:
+        decision.drop(blamed)
+    if refused := refused | dict.fromkeys(blamed, now + _SIT_OUT_SECONDS):
+        decision.waiting = decision.waiting.adding(jobs, refused, AFTER_A_FAULT)
+        review_at = min(decision.memory.review_at, now if blamed else min(refused.values()))
+        decision.memory = replace(decision.memory, refused_until=refused, review_at=review_at)
     return decision
 
 
-def _round(snapshot: Snapshot, policy: Policy, rank: Ranker) -> Decision:
-    # 1. Lay out the waiting jobs and the free capacity, and set aside the jobs past a limit.
-    queue = Queue(snapshot.jobs, snapshot.node_set)
-    capacity = FreeCapacity(queue, snapshot.usage, snapshot.now)
-    builder = DecisionBuilder(capacity)
-    tenants = Tenants(queue, snapshot, builder.waiting) if policy.incomes == "tenant" else None
-    drivers = surplus_drivers(capacity, snapshot.usage)
-    excess = surplus_jobs(queue, policy.max_queue)
-    capped = over_namespace_limits(capacity, drivers | excess, snapshot, policy)
-    set_aside = drivers | excess | capped
+def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) -> Decision:
+    ledger = Ledger(snapshot, policy)
 
-    # 2. Admit the jobs whose victims are gone, and finish the gangs that have started in part.
-    preemptor = Preemptor(builder, snapshot, policy)
-    builder.admit_ahead(preemptor.place_nominated(capacity, capped))
-    resumed = (queue.resumes & ~capped).nonzero()[0]
-    builder.admit_ahead(place_resumed(capacity, builder.still_waiting(resumed)))
+    def run(phase: Callable[..., None], *jobs: Indices) -> None:
+        with ledger.phase(phase.__name__):
+            phase(ledger, *jobs)
 
-    for tier in queue.tiers(by_priority=tenants is None):
-        # 3. For each priority, highest first: admit jobs with reservations, then overdue ones.
-        jobs = tier[~set_aside[tier]]
-        builder.admit_ahead(place_reserved(capacity, builder.still_waiting(jobs), snapshot, policy))
-        builder.admit_ahead(place_overdue(capacity, builder.still_waiting(jobs), snapshot, policy))
+    # 1. Set aside the jobs past a limit.
+    run(apply_limits)
+    # 2. Start the jobs whose victims are gone, and finish the gangs that have started in part.
+    for lane in FIRST_LANES:
+        run(lane, np.flatnonzero(ledger.in_play))
+    # 3. For each priority that buys first: reservations, head starts, preemption, and the market.
+    for tier in ledger.shares.tiers(ledger.queue.jobs):
+        for lane in TIER_LANES:
+            if len(tier := tier[ledger.in_play[tier]]):
+                run(lane, tier)
+        sell(ledger, tier[ledger.in_play[tier]], rank)
+    # 4. Let urgent jobs at their namespace's limit stop its less urgent ones.
+    run(preempt_within_namespaces)
+    # 5. Move the admitted jobs to the nodes that they prefer.
+    run(settle)
+    # 6. Reserve nodes for the jobs that were overtaken, and charge for the room that is idle.
+    run(reserve)
+    run(charge_allowance)
+    # 7. Say why each of the others waits.
+    waiting = explain(ledger)
+    results = ledger.markets, ledger.memory(), ledger.preemptions, ledger.faults
+    return Decision(ledger.admissions, waiting, *results)
 
-        # 4. Choose victims for the jobs that may preempt, and hold the room for them.
-        preemptor.preempt(capacity, builder.still_waiting(jobs))
 
-        # 5. Price what is left, and admit the jobs that fit in order of cost.
-        jobs = builder.still_waiting(jobs)
-        if len(buyers := jobs[fitting(capacity, jobs)]):
-            ranking = rank(capacity, buyers, tenants, policy)
-            assignments = assign(capacity, ranking.order, ranking.plan, ranking.lines)
-            builder.admit_from_market(ranking, assignments)
+def _audited(snapshot: Snapshot, policy: Policy) -> Decision:
+    try:
+        decision = _round(snapshot, policy, by_market)
+        refusals = audit(snapshot, policy, decision)
+    except Exception as error:
+        decision = _round(snapshot, policy, cheapest_first)
+        decision.markets = []
+        decision.faults.insert(0, Fault("market", error))
+        refusals = audit(snapshot, policy, decision)
+    decision.faults += refusals
+    return decision
 
-    # 6. Let urgent jobs at their namespace's limit stop its less urgent ones.
-    preemptor.preempt_within_namespaces(capped.nonzero()[0])
 
-    # 7. Move the admitted jobs to the nodes that they prefer.
-    builder.settle(preferred(capacity, builder.assignments))
+def _outliving_bad_jobs(snapshot: Snapshot, policy: Policy) -> Decision:
+    """The round. If even its fallback fails, the round without the jobs that make it fail."""
+    faults: list[Fault] = []
+    for _ in range(_MAX_CULPRITS):
+        try:
+            decision = _audited(snapshot, policy)
+        except Exception as error:
+            snapshot = replace(snapshot, memory=replace(snapshot.memory, cache=Cache()))
+            if not (keys := _culprits(snapshot, policy)):
+                raise
+            faults += [Fault("round", error, key) for key in keys]
+            snapshot = replace(snapshot, jobs=JobTable.of(snapshot.jobs).without(keys))
+        else:
+            decision.faults += faults
+            return decision
+    return Decision(waiting=Waits.none(), memory=snapshot.memory, faults=faults)
 
-    # 8. Reserve nodes for the jobs that were overtaken.
-    state = preemptor.state()
-    set_aside |= queue.jobs.has(state.nominations)
-    state |= update_reservations(builder, set_aside, snapshot, tenants, policy)
 
-    # 9. Say why each of the others waits.
-    waiting = explain(builder, drivers, excess, capped, snapshot.limits, state)
-    return Decision(builder.admissions, waiting, builder.markets, state, preemptor.preemptions)
+def _culprits(snapshot: Snapshot, policy: Policy) -> list[str]:
+    """The keys of the oldest job with which the round fails, and of its tenant's jobs like it."""
+    jobs = JobTable.of(snapshot.jobs)
+
+    def fails(count: int) -> bool:
+        try:
+            _audited(replace(snapshot, jobs=jobs[:count].without(())), policy)
+        except Exception:
+            return True
+        return False
+
+    if not 0 < (count := bisect_left(range(len(jobs) + 1), True, key=fails)) <= len(jobs):
+        return []
+    culprit = jobs[count - 1]
+    return [job.key for job in jobs if (job.pods, job.tenant) == (culprit.pods, culprit.tenant)]

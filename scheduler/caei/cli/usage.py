@@ -25,12 +25,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
+    from msgspec.structs import replace
+
     from caei.admission.outlook.overview import tenant_usage
     from caei.kube.client.api import Api
     from caei.kube.listing import listed_cache
 
     view, now = listed_cache(Api(options.kubeconfig, options.context)).view(), time.time()
-    tenants = tenant_usage(view.snapshot, [*view.snapshot.jobs, *(job for job, _ in view.blocked)])
+    waiting = [*view.snapshot.jobs, *(job for job, _ in view.blocked)]
+    tenants = tenant_usage(replace(view.snapshot, jobs=waiting))
     tenant_of = {each.name: each.tenant for each in view.namespaces}
     if options.namespace:
         tenants = [each for each in tenants if each.name == tenant_of.get(options.namespace)]

@@ -2,15 +2,15 @@
 
 import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 
 import structlog
 from msgspec.structs import replace
 
+from caei.admission.model.holds import Hold
 from caei.admission.model.jobs import Admission
-from caei.admission.model.reservations import Nomination
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -28,6 +28,8 @@ from caei.supervisor import Supervisor
 log = structlog.get_logger()
 
 _FENCE_MARGIN_SECONDS = 6.0
+# More makes fewer rounds of a burst, and a pod that comes after it waits longer for its write.
+_BACKLOG_PER_WRITER = 128
 
 
 class Admitter:
@@ -46,25 +48,38 @@ class Admitter:
         self._writer, self._cache, self._events, self._metrics = writer, cache, events, metrics
         self._pool = ThreadPoolExecutor(config.writers, thread_name_prefix="admit")
         self._members = ThreadPoolExecutor(config.writers, thread_name_prefix="gang")
-        self._in_flight = 0
+        self._in_flight = self._backlog = 0  # writes, and pods that they are to start
+        self._max_backlog, self._has_more = _BACKLOG_PER_WRITER * config.writers, False
         self._idle = threading.Condition()
-        self._preemptors: Mapping[str, Nomination] = {}
+        self._winners: Sequence[Hold] = ()
         self._renominating: set[str] = set()
         self._withdrawals = FailureLog("admission", metrics)
         self._to_fence: set[tuple[str, str]] | None = None
         self._fence_deadline = 0.0
-        self.sequencer = Sequencer(cache, partial(self._submit, self._start))
+        self.sequencer = Sequencer(cache, self._submit_start)
 
-    def admit(self, admissions: Sequence[Admission], preemptors: Mapping[str, Nomination]) -> None:
-        """Hold every job's room now, so that the next round can start before the writes end."""
-        assumed, self._preemptors = self._cache.assume(admissions), preemptors
+    @property
+    def max_starts(self) -> int:
+        """How many more pods can be written soon."""
+        return max(0, self._max_backlog - self._backlog)
+
+    def admit(
+        self, admissions: Sequence[Admission], winners: Sequence[Hold], has_more: bool
+    ) -> None:
+        """Take every job's room now, so that the next round can start before the writes end.
+
+        If the round `has_more` to admit, another is asked for while half the backlog is left.
+        """
+        assumed, self._winners = self._cache.assume(admissions), winners
         self.settle_nominations()  # first, since stray ones keep the room that is being sold
         for admission, group in assumed:
             # Without nominations there is no plan to keep, and kube-scheduler retries by itself.
             if self._nominates and any(pod.pod_rules.is_ordered for pod in admission.job.pods):
                 self.sequencer.add(admission, group)
             else:
-                self._submit(self._start, admission, group, range(len(group.pods)), True)
+                self._submit_start(admission, group, range(len(group.pods)), True)
+        self._has_more = has_more
+        self._count_backlog(0)
 
     def has_fenced(self) -> bool:
         """Whether no write of an earlier leader can still ungate a pod unseen.
@@ -84,13 +99,13 @@ class Admitter:
         """End the term: writes are refused, so all queued room comes back."""
         self.sequencer.clear()
         self.wait_until_idle(None)
-        self._to_fence, self._preemptors = None, {}
+        self._to_fence, self._winners = None, ()
 
     def settle_nominations(self) -> None:
         """Nominate the pods that wait for victims, and no others that wait. Each tick retries."""
         wanted = {pod.uid: (pod, "") for pod in self._cache.stray_nominations()}
-        for key, nomination in self._preemptors.items() if self._nominates else ():
-            for pod, node in zip(self._cache.pods_of(key), nomination.nodes, strict=False):
+        for hold in self._winners if self._nominates else ():
+            for pod, node in zip(self._cache.pods_of(hold.owner), hold.nodes, strict=False):
                 wanted[pod.uid] = pod, node
         for pod, node in wanted.values():
             if pod.uid not in self._renominating and not (node and node == pod.nominated_to):
@@ -220,6 +235,23 @@ class Admitter:
             pod = replace(pod, version=self._writer.nominate(pod, node or None))
         if pod.is_announced:
             self._writer.annotate(pod, {names.NODE: None})
+
+    def _submit_start(
+        self, admission: Admission, group: PodGroup, batch: Sequence[int], is_first: bool
+    ) -> Future[None]:
+        with self._idle:
+            self._backlog += len(batch)
+        future = self._submit(self._start, admission, group, batch, is_first)
+        future.add_done_callback(lambda _: self._count_backlog(-len(batch)))
+        return future
+
+    def _count_backlog(self, change: int) -> None:
+        with self._idle:
+            self._backlog += change
+            is_due = self._has_more and 2 * self._backlog <= self._max_backlog
+            self._has_more &= not is_due
+        if is_due:
+            self._cache.touch()
 
     def _submit(self, work: Callable[..., None], *arguments: object) -> Future[None]:
         with self._idle:

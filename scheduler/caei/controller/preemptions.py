@@ -5,15 +5,15 @@ Every step leaves in the cluster what the next needs, so that any later leader c
 
 import threading
 import time
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import partial
 
 import structlog
 
+from caei.admission.model.holds import Hold
 from caei.admission.model.preemption import Preemption
-from caei.admission.model.reservations import Nomination
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -59,16 +59,14 @@ class PreemptionWriter:
         self._failures = FailureLog("preemption", metrics)
         self._pool = ThreadPoolExecutor(config.writers, thread_name_prefix="suspend")
         self._tasks: list[_Task] = []
-        self._nominations: Mapping[str, Nomination] = {}
+        self._deadlines: Container[tuple[str, float]] = ()  # of the holds that stand
         self._has_work = threading.Condition()
         self.resumptions = WorkQueue[str, StoppableJob](self._resume)
 
-    def start(
-        self, preemptions: Sequence[Preemption], nominations: Mapping[str, Nomination]
-    ) -> None:
-        """Take a round's preemptions. Those whose nominations have ended stop nothing more."""
+    def start(self, preemptions: Sequence[Preemption], winners: Sequence[Hold]) -> None:
+        """Take a round's preemptions. Those whose holds have ended stop nothing more."""
         with self._has_work:
-            self._nominations = nominations
+            self._deadlines = {(hold.owner, hold.end) for hold in winners}
             for each in preemptions:
                 if winner := self._cache.pods_of(each.job.key):
                     self._tasks.append(_Task(each, self._cache.assume_stops(each), winner))
@@ -94,7 +92,9 @@ class PreemptionWriter:
 
     def _advance(self, task: _Task) -> None:
         key = task.preemption.job.key
-        if key not in self._nominations or not (pods := self._cache.pods_of(key)):
+        if (key, task.preemption.deadline) not in self._deadlines or not (
+            pods := self._cache.pods_of(key)
+        ):
             self._abandon(task)
         elif pods[0].waiting and pods[0].waiting.until == task.preemption.deadline:
             task.retry_at = time.monotonic() + _RETRY_SECONDS

@@ -1,25 +1,27 @@
 """The leader's work: decide when something has changed, carry it out, and say so."""
 
+import math
 import time
 
 import structlog
 from msgspec.structs import replace
 
 from caei.admission.decision import Decision
-from caei.admission.model.reservations import ReservationState
-from caei.admission.model.waits import Reason
+from caei.admission.model.holds import Cause
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.pace import Pace
 from caei.admission.round import decide
+from caei.admission.shares import Shares
 from caei.controller.admitter import Admitter
 from caei.controller.config import Config
 from caei.controller.dry_run import DryRun
+from caei.controller.holds import HoldKeeper
 from caei.controller.preemptions import PreemptionWriter
 from caei.controller.reporting.annotations import AnnotationWriter
-from caei.controller.reporting.events import CONTENDED, EventRecorder
+from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.publisher import RoundPublisher
 from caei.controller.reporting.status import News, StatusWriter
-from caei.controller.reservations import ReservationKeeper
 from caei.controller.scale_up import ScaleUpRequests
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
@@ -34,7 +36,7 @@ _EVENT_YIELD_SECONDS = 0.25
 
 
 class Rounds:
-    """Runs a round whenever the cache has changed or a reservation is due for review."""
+    """Runs a round whenever the cache has changed or time alone could change the decision."""
 
     def __init__(
         self,
@@ -58,7 +60,7 @@ class Rounds:
         self._scale_up = ScaleUpRequests(config, writer, cache, self._events, metrics)
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
-        self._reservations: ReservationKeeper | None = None
+        self._keeper: HoldKeeper | None = None
         self._decided_revision = -1
         self._unpriced: tuple[News, CacheView] | None = None  # until scarcity has read it
         self._scarcity_due = 0.0
@@ -80,7 +82,7 @@ class Rounds:
         if is_safe and (revision != self._decided_revision or self._is_due()):
             self._round()
             if self._is_due():
-                self._round()  # a reservation has ended, and its room is free again
+                self._round()  # a hold has ended, and its room is free again
             self._decided_revision = revision
         if not self._dry_run:
             self._admitter.settle_nominations()
@@ -94,11 +96,12 @@ class Rounds:
     def reset(self) -> None:
         """Drop all that was decided, since another leader may have come between."""
         self._admitter.reset()
-        self._preemptions.start((), {})
-        self._reservations = self._unpriced = None
+        self._preemptions.start((), ())
+        self._keeper = self._unpriced = None
         self._pace = Pace()
         self._scale_up.reset()
         self._events.reset()
+        self._annotations.reset()
         self._metrics.stand_by()
 
     def close(self) -> bool:
@@ -109,31 +112,34 @@ class Rounds:
         return is_idle
 
     def _is_due(self) -> bool:
-        return self._reservations is None or time.time() >= self._reservations.state.review_at
+        return self._keeper is None or time.time() >= self._keeper.memory.review_at
 
     def _round(self) -> None:
         began = time.perf_counter()
         view = self._cache.view()
-        keeper = self._reservations = self._reservations or ReservationKeeper(view)
+        keeper = self._keeper = self._keeper or HoldKeeper(view)
         snapshot = keeper.snapshot(view, time.time())
         if (self._config.preemption or self._config.scale_up) and not self._publisher.scarcity:
             self._publisher.update_scarcity(snapshot, view.running)
-        snapshot = replace(snapshot, scarcity=self._publisher.scarcity)
+        max_starts = math.inf if self._dry_run else self._admitter.max_starts
+        snapshot = replace(snapshot, scarcity=self._publisher.scarcity, max_starts=max_starts)
         decision = decide(snapshot, policy := self._config.policy(view.has_tenants))
         seconds = time.perf_counter() - began
         if self._dry_run:
-            keeper.record(replace(decision.reservation_state, nominations={}), set())
+            holds = tuple(h for h in decision.memory.holds if h.cause is not Cause.PREEMPTION)
+            keeper.record(replace(decision.memory, holds=holds), set())
             self._dry_run.record(snapshot, policy, decision)
         else:
-            keeper.record(decision.reservation_state, {a.job.key for a in decision.admissions})
-            self._admitter.admit(decision.admissions, decision.reservation_state.nominations)
-            self._preemptions.start(decision.preemptions, decision.reservation_state.nominations)
-            self._scale_up.record(snapshot, policy, decision)
-            self._explain(view, decision, keeper.state)
+            keeper.record(decision.memory, {each.job.key for each in decision.admissions})
+            self._carry_out(snapshot, policy, decision)
+            self._annotations.update(decision.waiting, keeper.memory.holds, view)
+            self._events.waiting(decision, view)
+            self._events.stuck(view.stuck)
+            self._events.settings(view, self._config.incomes)
         tenants = {namespace.tenant for namespace in view.namespaces}
         self._publisher.round(snapshot, decision, view.blocked, seconds, tenants)
-        self._pace.record(decision, policy.incomes, snapshot.now)
-        after = replace(view.snapshot, reservation_state=keeper.state, scarcity=snapshot.scarcity)
+        self._pace.record(decision, Shares.of(snapshot, policy), snapshot.now)
+        after = replace(snapshot, memory=keeper.memory, holds=())
         news = News(after, policy.incomes, self._publisher.prices, self._pace.copy(), view.groups)
         self._status.show(news)
         self._metrics.unschedulable.set(view.unschedulable)
@@ -141,13 +147,12 @@ class Rounds:
         admitted, waiting = len(decision.admissions), len(decision.waiting)
         log.debug("round", admitted=admitted, waiting=waiting, seconds=seconds)
 
-    def _explain(self, view: CacheView, decision: Decision, state: ReservationState) -> None:
-        unusual = dict(decision.waiting.because(*set(Reason).difference(CONTENDED)))
-        unusual |= {job.key: wait for job, wait in view.blocked}
-        self._annotations.update(unusual, state, view)
-        self._events.waiting(decision, unusual, view)
-        self._events.stuck(view.stuck)
-        self._events.settings(view, self._config.incomes)
+    def _carry_out(self, snapshot: Snapshot, policy: Policy, decision: Decision) -> None:
+        winners = [hold for hold in decision.memory.holds if hold.cause is Cause.PREEMPTION]
+        has_more = sum(len(each.nodes) for each in decision.admissions) >= snapshot.max_starts
+        self._admitter.admit(decision.admissions, winners, has_more)
+        self._preemptions.start(decision.preemptions, winners)
+        self._scale_up.record(snapshot, policy, decision)
 
     def _refresh_scarcity(self) -> None:
         now = time.monotonic()

@@ -19,7 +19,7 @@ class RoundTrigger:
         self._work = work
         self._rest_until = 0.0
         self._is_woken = False
-        self._stopping = threading.Event()
+        self._stopping, self._waking = threading.Event(), threading.Lock()
         self._scheduler = BackgroundScheduler(
             executors={"default": ThreadPoolExecutor(1)}, timezone=UTC
         )
@@ -37,13 +37,16 @@ class RoundTrigger:
         self._scheduler.start()
 
     def wake(self) -> None:
-        """Ask for a run. Never call this from the work itself: it would deadlock with `stop`."""
-        if not self._is_woken and not self._stopping.is_set():
-            self._is_woken = True
-            self._job.modify(next_run_time=datetime.now(UTC))
+        """Ask for a run, from any thread."""
+        with self._waking:
+            if not self._is_woken and not self._stopping.is_set():
+                self._is_woken = True
+                self._job.modify(next_run_time=datetime.now(UTC))
 
     def stop(self) -> None:
-        self._stopping.set()
+        # Shutting down waits for the work, under a lock that a wake-up from the work would need.
+        with self._waking:
+            self._stopping.set()
         self._scheduler.shutdown(wait=True)
 
     def _run(self) -> None:

@@ -4,51 +4,51 @@ import heapq
 from collections import deque
 
 import numpy as np
+from msgspec.structs import replace
 
-from caei.admission.builder import DecisionBuilder
 from caei.admission.decision import Decision
+from caei.admission.ledger import Ledger
 from caei.admission.model.nodes import by_good
-from caei.admission.model.snapshot import Snapshot
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
 from caei.admission.placement.plans import Assignments, pack_front
-from caei.admission.placement.preferences import preferred
-from caei.admission.queue.queue import Queue
-from caei.admission.queue.tenants import Tenants
+from caei.admission.settling import settle
+from caei.admission.shares import Lines
 from caei.market.numeric.arrays import Indices
 
 
 def fifo(snapshot: Snapshot) -> Decision:
     """Strictly by priority and age: nothing passes a job that waits, unless it can never fit."""
-    capacity, order = _in_order(snapshot)
-    order = order[fitting(FreeCapacity(capacity.queue, snapshot.usage.drained()), order)]
+    ledger, capacity, order = _in_order(snapshot)
+    order = order[fitting(ledger.drained, order)]
     order = order[: int(np.cumprod(fitting(capacity, order)).sum())]
     assignments = _first_fit(capacity, order)
     unbroken = int(np.cumprod([job in assignments for job in order.tolist()]).sum())
-    return _decision(capacity, {job: assignments[job] for job in order[:unbroken].tolist()})
+    return _decision(ledger, {job: assignments[job] for job in order[:unbroken].tolist()})
 
 
 def backfill(snapshot: Snapshot) -> Decision:
     """By priority and age, and whatever fits passes whatever does not."""
-    capacity, order = _in_order(snapshot)
-    return _decision(capacity, _first_fit(capacity, order[fitting(capacity, order)]))
+    ledger, capacity, order = _in_order(snapshot)
+    return _decision(ledger, _first_fit(capacity, order[fitting(capacity, order)]))
 
 
 def drf(snapshot: Snapshot) -> Decision:
     """Dominant resource fairness: the tenant with least starts its first job that fits."""
-    capacity, order = _in_order(snapshot)
+    ledger, capacity, order = _in_order(snapshot)
     queue, total = capacity.queue, snapshot.node_set.total
-    tenants = Tenants(queue, snapshot, np.ones(len(queue.jobs), dtype=bool))
-    holdings = [snapshot.usage.by_tenant.get(name, {}) for name in tenants.names]
+    tenants = Lines.of(queue.jobs)
+    holdings = [snapshot.usage.by_tenant.get(name, {}) for name in tenants.tenants]
     held, whole = by_good(holdings, list(total)).T.astype(float), np.array([*total.values()], float)
     lines: dict[int, deque[int]] = {}
     for job in order[fitting(capacity, order)].tolist():
-        lines.setdefault(int(tenants.of[job]), deque()).append(job)
+        lines.setdefault(int(tenants.tenant_of[job]), deque()).append(job)
 
     def turn(tenant: int) -> tuple[float, int]:
-        return (held[tenant] / whole).max() / float(tenants.weights[tenant]), tenant
+        return (held[tenant] / whole).max() / ledger.shares.weight(tenants.tenants[tenant]), tenant
 
     turns = sorted(map(turn, lines))
     assignments: Assignments = {}
@@ -64,22 +64,20 @@ def drf(snapshot: Snapshot) -> Decision:
                 heapq.heappush(turns, turn(tenant))
                 break
             unplaceable.add(kind)
-    return _decision(capacity, assignments)
+    return _decision(ledger, assignments)
 
 
-def _in_order(snapshot: Snapshot) -> tuple[FreeCapacity, Indices]:
-    queue = Queue(snapshot.jobs, snapshot.node_set)
-    return FreeCapacity(queue, snapshot.usage, snapshot.now), np.argsort(
-        -queue.priority, kind="stable"
-    )
+def _in_order(snapshot: Snapshot) -> tuple[Ledger, FreeCapacity, Indices]:
+    """The baselines know no limits."""
+    ledger = Ledger(replace(snapshot, limits={}), Policy())
+    return ledger, ledger.room.open_to(), np.argsort(-ledger.queue.priority, kind="stable")
 
 
 def _first_fit(capacity: FreeCapacity, order: Indices) -> Assignments:
     return assign(capacity, order, pack_front(capacity, order))
 
 
-def _decision(capacity: FreeCapacity, assignments: Assignments) -> Decision:
-    builder = DecisionBuilder(capacity)
-    builder.admit_ahead(assignments)
-    builder.settle(preferred(capacity, builder.assignments))
-    return Decision(builder.admissions)
+def _decision(ledger: Ledger, assignments: Assignments) -> Decision:
+    ledger.commit(assignments)
+    settle(ledger)
+    return Decision(ledger.admissions, memory=ledger.snapshot.memory)

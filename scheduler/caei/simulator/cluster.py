@@ -6,9 +6,9 @@ from collections import Counter, defaultdict, deque
 
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Admission, Job, RunningJob, Shape, total_demand
+from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Join
-from caei.admission.model.reservations import ReservationState
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.pricing.scarcity import scarcity
 from caei.admission.queue.table import JobTableBuilder
@@ -38,7 +38,7 @@ class SimulatedCluster:
         jobs = (each.job for each in workload.submissions)
         self._future = deque(sorted(jobs, key=lambda job: job.created))
         self._ends: list[tuple[float, str, RunningJob]] = []
-        self._reservation_state, self._table = ReservationState(), JobTableBuilder()
+        self._memory, self._table = Memory(), JobTableBuilder()
         self._used = sum((Counter(self.usage.used.get(n)) for n in self.node_set.index), Counter())
         self._wanted: Counter[str] = Counter()  # by tenant: the main good, running or queued
         self._jobs_of: Counter[str] = Counter()
@@ -51,7 +51,8 @@ class SimulatedCluster:
         arrival = self._future[0].created if self._future else math.inf
         end = self._ends[0][0] if self._ends else math.inf
         soonest = min(arrival, end)
-        review = self.now if self._has_stopped else self._reservation_state.review_at
+        review = self.now if self._has_stopped else self._memory.review_at
+        review = review if self.waiting else math.inf
         return min(soonest, review) if soonest < math.inf or review <= self.now else soonest
 
     def busy(self, good: str) -> float:
@@ -71,17 +72,24 @@ class SimulatedCluster:
         self._end_until(now)
 
     def snapshot(self) -> Snapshot:
-        jobs, usage, state = self._table.jobs(), self.usage.copy(), self._reservation_state
+        jobs, usage, memory = self._table.jobs(), self.usage.copy(), self._memory
         if self.now >= self._scarcity_due and self.running and len(jobs):
             self._scarcity = scarcity(self.node_set, self.running + Counter(jobs.shape_counts()))
             self._scarcity_due = self.now + _SCARCITY_SECONDS
         return Snapshot(
-            self.node_set, jobs, usage, self._weights, state, self.now, self._limits, self._scarcity
+            self.node_set,
+            jobs,
+            usage,
+            self._weights,
+            memory,
+            self.now,
+            self._limits,
+            self._scarcity,
         )
 
     def carry_out(self, decision: Decision) -> None:
         """Start the jobs that a round admitted, and stop its victims."""
-        self._reservation_state = decision.reservation_state
+        self._memory = decision.memory
         self._has_stopped = bool(decision.preemptions)
         for admission in decision.admissions:
             self._start(admission)

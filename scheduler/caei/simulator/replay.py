@@ -119,14 +119,15 @@ def replay(
 ) -> Replay:
     """Run a workload, deciding at each multiple of `interval` at which anything could change."""
     cluster, published, good = SimulatedCluster(workload), PublishedPrices(), workload.main_good
-    samples: list[Sample] = []
+    samples, nothing = list[Sample](), Decision()
     began, fallbacks, tick, due = time.perf_counter(), 0, -1, cluster.next_change
     while due < math.inf:
         tick = max(tick + 1, math.ceil(due / interval - 1e-9))
         cluster.advance(max(due, tick * interval))
-        decision = policy(cluster.snapshot()) if cluster.waiting else Decision()
-        cluster.carry_out(decision)
-        fallbacks += decision.fault is not None
+        decision = nothing
+        if cluster.waiting:
+            cluster.carry_out(decision := policy(cluster.snapshot()))
+        fallbacks += bool(decision.faults)
         published = published.after(decision, cluster.node_set, cluster.now)
         whole, held = cluster.node_set.total.get(good, 1), cluster.usage.by_tenant
         shares = {tenant: amounts.get(good, 0) / whole for tenant, amounts in held.items()}

@@ -47,7 +47,7 @@ def rounds():
 def test_the_audit_passes_and_a_required_topology_is_one_domain():
     seen = Counter()
     for snapshot, _, decision in rounds():
-        assert decision.fault is None
+        assert decision.faults == []
         labels = {node.name: node.labels for node in snapshot.node_set.nodes}
         for each in decision.admissions:
             for rule in each.job.pods[0].pod_rules.filters:

@@ -7,8 +7,7 @@ from functools import cache
 import pytest
 from msgspec.structs import replace
 
-from caei.admission.audit.pod_rules import broken_rules
-from caei.admission.decision import Decision
+from caei.admission.audit.pod_rules import RuleChecker
 from caei.admission.model.jobs import Admission, Job, Shape, Via
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Attach, Avoid, Bind, Join, Spread
@@ -18,7 +17,7 @@ from caei.admission.model.waits import Reason
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.queue.queue import Queue
 from caei.admission.round import decide
-from tests.support.builders import HOST_PORT, amounts, job, node, started
+from tests.support.builders import HOST_PORT, amounts, job, node, reserved, started
 from tests.support.scenario import Scenario
 
 
@@ -46,7 +45,7 @@ def rounds(soft=True):
 
 
 def breaks_a_rule(snapshot, admissions):
-    return any(broken_rules(snapshot, Decision(list(admissions))))
+    return any(map(RuleChecker(snapshot).admit, admissions))
 
 
 def on(job, *nodes):
@@ -54,7 +53,7 @@ def on(job, *nodes):
 
 
 def test_the_market_decides_and_every_kind_of_rule_is_met():
-    assert [decision.fault for *_, decision in rounds() if decision.fault] == []
+    assert [decision.faults for *_, decision in rounds() if decision.faults] == []
     pods = (pod for *_, d in rounds() for each in d.admissions for pod in each.job.pods)
     seen = Counter(type(rule) for pod in pods for rule in pod.pod_rules.filters)
     assert min(seen[kind] for kind in (Avoid, Join, Spread, Attach, Bind)) >= 5
@@ -63,7 +62,8 @@ def test_the_market_decides_and_every_kind_of_rule_is_met():
 def test_the_filters_and_the_audit_agree_on_every_node():
     refused = Counter()
     for snapshot, _, _ in rounds():
-        capacity = FreeCapacity(queue := Queue(snapshot.jobs, snapshot.node_set), snapshot.usage)
+        queue = Queue(snapshot.jobs, snapshot.node_set, snapshot.memory.cache)
+        capacity = FreeCapacity(queue, snapshot.usage)
         for each, kind in zip(queue.jobs, queue.kind_of, strict=True):
             if len(each.pods) == 1 and (rules := each.pods[0].pod_rules.filters):
                 allowed = capacity.allowed(queue.shape_of[kind])
@@ -114,9 +114,8 @@ def test_a_job_can_run_on_its_reserved_nodes_once_they_have_drained():
     for snapshot, _, decision in rounds():
         drained = replace(snapshot, usage=snapshot.usage.drained())
         for each in snapshot.jobs:
-            reservation = decision.reservation_state.reservations.get(each.key)
-            if reservation and len(each.pods) == 1:
-                assert not breaks_a_rule(drained, [on(each, *reservation.sets[0])])
+            if len(each.pods) == 1 and (nodes := reserved(decision).get(each.key)):
+                assert not breaks_a_rule(drained, [on(each, *nodes)])
                 checked += bool(each.pods[0].pod_rules.filters)
     assert checked > 10
 
@@ -128,9 +127,9 @@ def test_a_reservation_keeps_a_host_port_and_skips_a_node_where_a_service_has_it
     large = Job("large", (Shape(amounts(4), pod_rules=HOST_PORT),))
     snapshot = Snapshot(NodeSet([node("a", 8), node("b", 8)]), [large], usage, now=1000)
     first = decide(replace(snapshot, jobs=[large, job("small", 1, created=1)]), Policy())
-    assert first.reservation_state.reservations["large"].nodes == ["b"]
+    assert reserved(first) == {"large": ["b"]}
     rival = Job("rival", (Shape({"pods": 1}, pod_rules=HOST_PORT),), created=2)
-    later = replace(snapshot, jobs=[large, rival], reservation_state=first.reservation_state)
+    later = replace(snapshot, jobs=[large, rival], memory=first.memory)
     assert started(decide(later, Policy())) == set()
 
 

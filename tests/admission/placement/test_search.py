@@ -4,8 +4,7 @@ import itertools
 import random
 from collections import Counter
 
-from caei.admission.audit.pod_rules import broken_rules
-from caei.admission.decision import Decision
+from caei.admission.audit.pod_rules import RuleChecker
 from caei.admission.model.jobs import Admission, Job, Shape, Via
 from caei.admission.model.pod_rules import NO_RULES
 from caei.admission.model.snapshot import Policy
@@ -22,8 +21,8 @@ def fits_somehow(state, gang):
             wanted[each.name].update(pod.demand)
         if all(wanted[each.name] <= Counter(each.allocatable) for each in nodes):
             names = tuple(each.name for each in nodes)
-            plans = (Decision([Admission(gang, names, 0, Via.MARKET, order)]) for order in orders)
-            if any(not any(broken_rules(state, plan)) for plan in plans):
+            plans = (Admission(gang, names, 0, Via.MARKET, order) for order in orders)
+            if any(not RuleChecker(state).admit(plan) for plan in plans):
                 return True
     return False
 
@@ -40,7 +39,7 @@ def test_a_small_gang_starts_exactly_if_there_is_a_way():
         ]
         state = snapshot(nodes, [gang := Job("gang", tuple(pods))])
         decision = decide(state, Policy())
-        assert decision.fault is None
+        assert decision.faults == []
         assert bool(decision.admissions) == fits_somehow(state, gang), seed
         outcomes[bool(decision.admissions)] += 1
     assert min(outcomes.values()) > 50

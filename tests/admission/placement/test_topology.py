@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from caei.admission.model.gang_topology import GangTopology
 from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
-from tests.support.builders import job, node, occupied, running, snapshot, stopped
+from tests.support.builders import job, node, occupied, reserved, running, snapshot, stopped
 
 DAY = 86400
 
@@ -27,7 +27,7 @@ def gang(key, pods, is_required, **fields):
 
 def decided(state, **policy):
     decision = decide(state, Policy(**policy))
-    assert decision.fault is None
+    assert decision.faults == []
     return decision
 
 
@@ -70,7 +70,7 @@ def test_a_reservation_is_in_the_rack_with_least_to_drain():
     busy = [running(name, name, 8, DAY - 1) for name in "abd"]
     jobs = [gang("g", 3, is_required=True), job("small", gpu=1, created=1)]
     state = occupied(nodes_in(x="abc", y="def", z="g"), busy, jobs, now=DAY)
-    assert decided(state).reservation_state.reservations["g"].nodes == list("def")
+    assert reserved(decided(state))["g"] == list("def")
 
 
 def test_victims_are_chosen_in_the_one_rack_that_costs_least():

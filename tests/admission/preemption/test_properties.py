@@ -8,21 +8,20 @@ from functools import cache
 import pytest
 from msgspec.structs import replace
 
-from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Submission, Workload
 from tests.support.builders import (
     NOW,
-    filled,
-    hold,
     job,
     node,
     occupied,
-    random_snapshot,
     running,
     stopped,
 )
+from tests.support.generator import filled, random_snapshot
+from tests.support.promises import no_needless_victim
 
 
 @pytest.fixture(params=["job", "tenant"])
@@ -32,11 +31,11 @@ def policy(request):
 
 @cache
 def rounds(policy):
-    return [(snapshot := filled(seed), decide(snapshot, policy)) for seed in range(80)]
+    return [(snapshot := filled(seed), decide(snapshot, policy)) for seed in range(240)]
 
 
 def test_the_audit_passes_and_every_feature_occurs(policy):
-    assert [decision.fault for _, decision in rounds(policy) if decision.fault] == []
+    assert [decision.faults for _, decision in rounds(policy) if decision.faults] == []
     seen = Counter()
     for each in (each for _, decision in rounds(policy) for each in decision.preemptions):
         victims = [victim.job for victim in each.victims]
@@ -49,29 +48,7 @@ def test_the_audit_passes_and_every_feature_occurs(policy):
 
 
 def test_no_victim_is_needless(policy):
-    """With any one of them spared, the job would not start even if it were the only one waiting."""
-    checked = 0
-    for snapshot, decision in rounds(policy):
-        for each in decision.preemptions[:1] if not snapshot.reservation_state.reservations else ():
-            usage = snapshot.usage.copy()
-            for earlier in decision.admissions[: each.turn]:
-                for shape, name in zip(earlier.job.pods, earlier.nodes, strict=True):
-                    usage.occupy(name, shape)
-            for spared in each.victims:
-                freed = usage.copy()
-                for victim in (victim for victim in each.victims if victim is not spared):
-                    hold(freed, victim.job, -1)
-                alone = Snapshot(snapshot.node_set, [each.job], freed)
-                assert not decide(alone, Policy()).admissions
-                checked += 1
-    assert checked > 10
-
-
-def test_the_order_of_the_lists_changes_nothing(policy):
-    for snapshot, decision in rounds(policy)[:30]:
-        usage = snapshot.usage.copy()
-        usage.running.update({n: dict([*jobs.items()][::-1]) for n, jobs in usage.running.items()})
-        assert decide(replace(snapshot, jobs=snapshot.jobs[::-1], usage=usage), policy) == decision
+    assert sum(no_needless_victim(snapshot, policy, each) for snapshot, each in rounds(policy)) > 10
 
 
 def test_no_two_jobs_stop_each_other_in_turn(policy):
@@ -88,7 +65,7 @@ def test_no_two_jobs_stop_each_other_in_turn(policy):
         for minute in range(40):
             cluster.advance(60 * minute)
             decision = decide(cluster.snapshot(), policy)
-            assert decision.fault is None
+            assert decision.faults == []
             pairs |= {(p.job.key, v.job.key) for p in decision.preemptions for v in p.victims}
             cluster.carry_out(decision)
         assert not decision.preemptions
@@ -97,21 +74,15 @@ def test_no_two_jobs_stop_each_other_in_turn(policy):
     assert total > 30
 
 
-def test_jobs_queued_behind_one_left_waiting_stop_no_more():
+def test_more_jobs_like_one_that_found_no_victims_stop_no_more():
     floods, policy = 0, Policy("tenant", preemption=True)
     for snapshot, decision in rounds(policy):
-        for key in list(decision.reservation_state.next_search)[:1]:
-            tenant = next(each.tenant for each in snapshot.jobs if each.key == key)
-            own = [each for each in snapshot.jobs if each.tenant == tenant]
-            fresh = {"priority": -9, "created": 99, "resumes": False}
-            extra = [replace(j, key=f"{n}{j.key}", **fresh) for n in range(3) for j in own]
+        missed = decision.memory.next_search.keys() - snapshot.memory.next_search.keys()
+        for own in [each for each in snapshot.jobs if each.key in missed][:1]:
+            fresh = {"priority": -9, "created": NOW, "resumes": False}
+            extra = [replace(own, key=f"flood-{n}", **fresh) for n in range(30)]
             flooded = decide(replace(snapshot, jobs=[*snapshot.jobs, *extra]), policy)
-
-            def for_it(decision, tenant=tenant):
-                its = [each for each in decision.preemptions if each.job.tenant == tenant]
-                return sum(len(each.victims) for each in its)
-
-            assert for_it(flooded) <= for_it(decision)
+            assert stopped(flooded) <= stopped(decision)
             floods += 1
     assert floods > 20
 

@@ -6,10 +6,10 @@ from fractions import Fraction
 import pytest
 from msgspec.structs import replace
 
-from caei.admission.audit import AuditError, audit
+from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.memory import Memory
 from caei.admission.model.preemption import Victim
-from caei.admission.model.reservations import Nomination, ReservationState
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
@@ -19,6 +19,7 @@ from tests.support.builders import (
     job,
     node,
     occupied,
+    refusals,
     running,
     shape,
     started,
@@ -41,7 +42,7 @@ def newcomer(gpu=8, waited=0, **fields):
 
 def play(jobs, waiting, policy=BY_TENANT, nodes=NODES, **fields):
     decision = decide(occupied(nodes, jobs, waiting, **{"now": NOW, **fields}), policy)
-    assert decision.fault is None
+    assert decision.faults == []
     return decision
 
 
@@ -145,28 +146,27 @@ def test_the_room_is_held_as_it_comes_free_and_goes_to_the_winner():
     first = play(hog(), [newcomer()])
     rivals = [job("back", gpu=1, tenant="hog"), job("urgent", gpu=1, priority=9, may_preempt=False)]
     for gone, starts in [(0, set()), (7, set()), (8, {"new"})]:
-        state = {"reservation_state": first.reservation_state}
+        state = {"memory": first.memory}
         later = play(under_way(first, gone), [newcomer(), *rivals], **state)
         assert (started(later), stopped(later)) == (starts, set())
 
 
 @pytest.mark.parametrize("has_restarted", [False, True])
-def test_if_victims_stay_the_room_is_given_back_and_nothing_more_is_stopped(has_restarted):
+def test_if_victims_stay_the_room_is_given_back_and_nothing_more_is_stopped_at_once(has_restarted):
     first = play(hog(), [newcomer(4)])
-    assert first.reservation_state.review_at == first.preemptions[0].deadline == NOW + 30
-    fields = {} if has_restarted else {"reservation_state": first.reservation_state}
+    assert first.memory.review_at == first.preemptions[0].deadline == NOW + 30
+    fields = {} if has_restarted else {"memory": first.memory}
     waiting = [newcomer(4), *(job(f"s{n}", gpu=1, tenant="hog") for n in range(5))]
     later = play(under_way(first, gone=3), waiting, now=NOW + 30, **fields)
     assert (len(started(later)), stopped(later)) == (3, set())
-    assert later.reservation_state.next_search["new"] == math.inf
+    assert later.memory.next_search["new"] == NOW + 90
 
 
 def test_a_successor_finishes_a_preemption_that_was_begun():
-    state = (first := play(hog(), [newcomer()])).reservation_state
-    restored = {"new": replace(state.nominations["new"], is_restored=True)}
+    state = (first := play(hog(), [newcomer()])).memory
     jobs = [each for each in hog() if each.key not in ("h8", "h9")]
     waiting = [newcomer(), job("back", gpu=1, tenant="hog")]
-    later = play(jobs, waiting, reservation_state=replace(state, nominations=restored))
+    later = play(jobs, waiting, memory=state)
     assert (started(later), stopped(later)) == (set(), stopped(first) - {"h8", "h9"})
 
 
@@ -211,8 +211,7 @@ def test_the_audit_catches(corrupt, complaint):
     snapshot = occupied(NODES, hog(), [newcomer()], now=NOW)
     decision = decide(snapshot, BY_TENANT)
     snapshot, decision.preemptions[0] = corrupt(snapshot, decision.preemptions[0])
-    with pytest.raises(AuditError, match=complaint):
-        audit(snapshot, BY_TENANT, decision)
+    assert complaint in refusals(snapshot, BY_TENANT, decision)
 
 
 def test_a_gang_of_unlike_pods_clears_room_for_each():
@@ -223,10 +222,10 @@ def test_a_gang_of_unlike_pods_clears_room_for_each():
 
 def test_the_last_waiting_job_goes_while_its_victims_terminate():
     victim = running("victim", "a", 8, NOW - 9, gone_by=NOW + 9)
-    state = ReservationState(nominations={"gone": Nomination(("a",), NOW + 9)})
-    before = occupied(NODES, [victim], [], now=NOW, reservation_state=state)
+    state = Memory((Hold("gone", Cause.PREEMPTION, victim.pods, ("a",), end=NOW + 9),))
+    before = occupied(NODES, [victim], [], now=NOW, memory=state)
     decision = decide(before, Policy("tenant", preemption=True))
-    assert (decision.fault, decision.reservation_state.nominations) == (None, {})
+    assert (decision.faults, decision.memory.holds) == ([], ())
 
 
 def test_a_tenant_loses_nothing_on_account_of_a_job_that_has_not_started():
@@ -239,4 +238,4 @@ def test_a_tenant_loses_nothing_on_account_of_a_job_that_has_not_started():
     waiting.append(job("last", gpu=1, tenant="rich"))
     before = occupied([node(name, gpu=8) for name in "abcd"], jobs, waiting, now=NOW)
     decision = decide(before, Policy("tenant", preemption=True))
-    assert (decision.fault, stopped(decision)) == (None, {"big"})
+    assert (decision.faults, stopped(decision)) == ([], {"big"})

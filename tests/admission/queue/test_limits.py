@@ -10,7 +10,8 @@ from caei.admission.model.waits import Reason
 from caei.admission.queue.kinds import MAX_GOODS
 from caei.admission.queue.table import JobTableBuilder
 from caei.admission.round import decide
-from tests.support.builders import job, node, random_snapshot, snapshot, started
+from tests.support.builders import job, node, snapshot, started
+from tests.support.generator import random_snapshot
 
 
 def test_past_the_limit_on_the_queue_the_longest_line_waits():
@@ -48,5 +49,5 @@ def test_a_long_queue_of_unlike_jobs_is_searched_among_its_cheapest():
     decision = decide(snapshot([node("n", 5000, 5000)], jobs), Policy())
     by_size = sorted(sum(each.demand.values()) - 1 for each in jobs)
     most = sum(total <= 10_000 for total in itertools.accumulate(by_size))
-    assert decision.fault is None
+    assert decision.faults == []
     assert len(decision.admissions) >= 0.97 * most

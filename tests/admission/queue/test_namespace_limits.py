@@ -7,15 +7,24 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
-from caei.admission.audit import AuditError, audit
-from caei.admission.model.reservations import Reservation, ReservationState
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
 from caei.admission.outlook.order import lacking_nodes
 from caei.admission.round import decide
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Submission, Workload
-from tests.support.builders import GPU, filled, job, node, occupied, running, started, stopped
+from tests.support.builders import (
+    GPU,
+    job,
+    node,
+    occupied,
+    refusals,
+    reserving,
+    running,
+    started,
+    stopped,
+)
+from tests.support.generator import filled
 
 NODES, FIVE = [node(name, 8, gpu=8) for name in "ab"], {"t": {GPU: 5}}
 OURS = {"tenant": "t", "namespace": "t"}
@@ -28,7 +37,7 @@ def policy(request):
 
 def play(policy, holding, waiting, nodes=NODES, now=10, **fields):
     decision = decide(occupied(nodes, holding, waiting, limits=FIVE, now=now, **fields), policy)
-    assert decision.fault is None
+    assert decision.faults == []
     return decision
 
 
@@ -64,10 +73,9 @@ def test_no_node_is_asked_for_past_the_limit(policy):
 
 
 def test_a_reservation_does_not_pass_the_limit_and_keeps_no_room_for_it(policy):
-    state = ReservationState(reservations={"kept": Reservation((("b",),), 0)})
     waiting = [job("kept", gpu=4, **OURS), job("other", gpu=8)]
-    decision = play(policy, holders(2), waiting, reservation_state=state)
-    assert (started(decision), decision.reservation_state.reservations) == ({"other"}, {})
+    decision = play(policy, holders(2), waiting, memory=reserving(waiting[0], "b"))
+    assert (started(decision), decision.memory.holds) == ({"other"}, ())
 
 
 def test_a_large_job_does_not_starve_behind_small_ones(policy):
@@ -86,12 +94,10 @@ def test_at_the_limit_only_its_own_lower_priority_makes_way(policy):
     urgent = job("urgent", gpu=2, priority=9, **OURS)
     decision = play(policy, [*holders(5), *others], [*ones(2), urgent])
     assert (stopped(decision), started(decision)) == ({"r3", "r4"}, set())
-    state, going = decision.reservation_state, holders(5, gone_by=99)[3:]
-    again = play(policy, [*holders(3), *going], [*ones(2), urgent], reservation_state=state)
+    state, going = decision.memory, holders(5, gone_by=99)[3:]
+    again = play(policy, [*holders(3), *going], [*ones(2), urgent], memory=state)
     assert (stopped(again), started(again)) == (set(), set())
-    assert started(play(policy, holders(3), [*ones(2), urgent], reservation_state=state)) == {
-        "urgent"
-    }
+    assert started(play(policy, holders(3), [*ones(2), urgent], memory=state)) == {"urgent"}
     assert stopped(play(policy, [*holders(5, priority=9), *others], [urgent])) == set()
 
 
@@ -102,8 +108,8 @@ def test_a_tenant_wins_its_share_back_only_up_to_its_limit():
 
 def test_the_audit_refuses_a_start_past_the_limit(policy):
     before = occupied(NODES, [], ones(6))
-    with pytest.raises(AuditError, match="over its limit"):
-        audit(replace(before, limits=FIVE), policy, decide(before, policy))
+    found = refusals(replace(before, limits=FIVE), policy, decide(before, policy))
+    assert found == f"p5 puts t over its limit of {GPU}"
 
 
 def test_limits_hold_on_random_clusters(policy):
@@ -117,7 +123,7 @@ def test_limits_hold_on_random_clusters(policy):
         }
         limits = {name: {g: max(0, n) for g, n in each.items()} for name, each in limits.items()}
         decision = decide(replace(before, limits=limits), policy)
-        assert decision.fault is None
+        assert decision.faults == []
         for name, limit in limits.items():
             ((good, most),) = limit.items()
             jobs = [each.job for each in decision.admissions if each.job.namespace == name]

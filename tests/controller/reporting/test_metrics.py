@@ -2,11 +2,10 @@ import pytest
 from prometheus_client import generate_latest
 
 from caei.admission.model.jobs import Admission, Via
-from caei.admission.model.reservations import Reservation, ReservationState
 from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.controller.reporting.metrics import Metrics
-from tests.support.builders import GPU, job, node, shape, snapshot
+from tests.support.builders import GPU, job, node, reserving, shape, snapshot
 from tests.support.controller import total
 
 
@@ -61,10 +60,10 @@ def test_usage_accrues_between_rounds_and_not_on_a_standby():
 
 
 def test_room_that_is_kept_idle_is_counted_up_to_what_its_job_needs():
-    state = ReservationState(reservations={"large": Reservation((("a",),), 0)})
+    large = job("large", 2, gpu=8)
     nodes, used = [node(name, 8, gpu=8) for name in "ab"], {"a": {GPU: 5}}
     metrics = Metrics()
-    metrics.show_goods(snapshot(nodes, [job("large", 2, gpu=8)], used, reservation_state=state), {})
+    metrics.show_goods(snapshot(nodes, [large], used, memory=reserving(large, "a")), {})
     page = generate_latest(metrics.registry).decode()
     assert total(page, "caei_utilization", resource=GPU) == 5 / 16
     assert [total(page, "caei_reserved_idle", resource=g) for g in (GPU, "cpu")] == [3 / 16, 2 / 16]

@@ -104,7 +104,7 @@ def test_after_any_events_the_cache_equals_one_built_from_a_list(seed):
             put(cache, objects.setdefault(key, item), version)
         if version % 3 == 0:
             assert _seen(cache) == _seen(cache_of(objects.values()))
-            assert decide(cache.view().snapshot, Policy()).fault is None
+            assert decide(cache.view().snapshot, Policy()).faults == []
 
 
 @pytest.mark.parametrize("excess", [0, 3])

@@ -39,11 +39,11 @@ def demand_of(manifest):
 
 def random_pod(rng, name):
     def part(label, **fields):
-        cpu, reservation_state = (
+        cpu, memory = (
             rng.choice([0, "0.0001", "250m", 1, 3]),
             rng.choice([0, "1e6", "1.5Gi"]),
         )
-        made = container(label, cpu, reservation_state, rng.choice([0, 0, 1]), **fields)
+        made = container(label, cpu, memory, rng.choice([0, 0, 1]), **fields)
         if rng.random() < 0.25:
             made["resources"] = {"limits": made["resources"]["requests"]}
         return made

@@ -1,14 +1,13 @@
 """Checking each admitted pod's rules, in the order of binding, with plain counters."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
 
-from caei.admission.decision import Decision
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.jobs import Admission
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import (
-    NO_RULES,
     NODE,
     Alike,
     Attach,
@@ -25,42 +24,45 @@ from caei.admission.model.topology import Node
 _Grouping = tuple[str, Constraints | None]  # a topology key, and the nodes that count
 
 
-def broken_rules(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
-    """The pod rules that would not hold when their pod is bound, in words."""
-    checker = _RuleChecker(snapshot)
-    for each in decision.admissions:
-        pods = each.job.pods
-        if each.order and sorted(each.order) != list(range(len(pods))):
-            yield f"{each.job.key} does not bind each of its pods once"
-        for pod in each.order or range(len(pods)):
-            if (pod_rules := pods[pod].pod_rules) is not NO_RULES:
-                node = checker.nodes[each.nodes[pod]]
-                for rule in (rule for rule in pod_rules.filters if not checker.allows(rule, node)):
-                    yield f"{each.job.key} on {node.name} breaks {rule.name}"
-                for mark in pod_rules.marks:
-                    checker.add(mark, node)
+class RuleChecker:
+    """The marks of a snapshot's pods, as admissions are added to them."""
 
-
-class _RuleChecker:
     def __init__(self, snapshot: Snapshot) -> None:
-        self._node_set, self._running = snapshot.node_set, snapshot.usage.marks
-        self.nodes = _by_name(snapshot.node_set)
+        node_set, self._running = snapshot.node_set, snapshot.usage.marks
+        self._scopes = snapshot.memory.cache.get(_Scopes, node_set, lambda: _Scopes(node_set))
+        self.nodes = self._scopes.nodes
         self._added: dict[Mark, Counter[str]] = {}
         self._counts: dict[Mark, dict[_Grouping, Counter[str | None]]] = {}
 
-    def allows(self, rule: Rule, node: Node) -> bool:
+    def admit(self, admission: Admission) -> str:
+        """Which rule would not hold when its pod is bound. If none, nothing, and it is added."""
+        pods, added = admission.job.pods, list[tuple[Mark, Node]]()
+        if admission.order and sorted(admission.order) != list(range(len(pods))):
+            return "does not bind each of its pods once"
+        for pod in admission.order or range(len(pods)):
+            node, pod_rules = self.nodes[admission.nodes[pod]], pods[pod].pod_rules
+            for rule in (rule for rule in pod_rules.filters if not self._allows(rule, node)):
+                for mark, its_node in added:
+                    self._add(mark, its_node, -1)
+                return f"on {node.name} breaks {rule.name}"
+            for mark in pod_rules.marks:
+                self._add(mark, node, +1)
+                added.append((mark, node))
+        return ""
+
+    def _allows(self, rule: Rule, node: Node) -> bool:
         match rule:
             case Avoid():
                 return not self._count(rule.mark, rule.key)[node.domain(rule.key)]
             case Join():
                 counts = [(self._count(rule.mark, k), node.domain(k)) for k in rule.keys]
-                if rule.has_mark and not any(pods for pods, _ in counts):
+                if rule.has_mark and not any(pods.total() for pods, _ in counts):
                     return all(domain is not None for _, domain in counts)
                 return all(pods[domain] for pods, domain in counts)
             case Spread():
                 pods, domain = self._count(rule.mark, rule.key, rule.scope), node.domain(rule.key)
                 excess = pods[domain] + rule.has_mark - rule.max_skew
-                domains = _domains(self._node_set, rule.scope, rule.key) if excess > 0 else ()
+                domains = self._scopes.domains(rule.scope, rule.key) if excess > 0 else ()
                 fewest = min(map(pods.__getitem__, domains), default=0)
                 return domain is not None and excess <= fewest * (len(domains) >= rule.min_domains)
             case Attach():
@@ -75,12 +77,12 @@ class _RuleChecker:
                 free = sum(count for name, count in rule.free if name == domain)
                 return self._count(rule.mark, rule.key)[domain] + rule.claims <= free
 
-    def add(self, mark: Mark, node: Node) -> None:
-        if mark.volume and not self._count(mark, NODE)[node.name]:
-            self.add(Mark(mark.role, mark.name), node)
-        self._added.setdefault(mark, Counter())[node.name] += 1
+    def _add(self, mark: Mark, node: Node, sign: int) -> None:
+        if mark.volume and self._count(mark, NODE)[node.name] == (sign < 0):  # its first, or last
+            self._add(Mark(mark.role, mark.name), node, sign)
+        self._added.setdefault(mark, Counter())[node.name] += sign
         for grouping, counts in self._counts.get(mark, {}).items():
-            self._sum(counts, {node.name: 1}, *grouping)
+            self._sum(counts, {node.name: sign}, *grouping)
 
     def _count(self, mark: Mark, key: str, scope: Constraints | None = None) -> Counter[str | None]:
         known = self._counts.setdefault(mark, {})
@@ -97,22 +99,22 @@ class _RuleChecker:
         key: str,
         scope: Constraints | None,
     ) -> None:
-        counted = self.nodes if scope is None else _within(self._node_set, scope)
+        counted = self.nodes if scope is None else self._scopes.within(scope)
         for name, count in pods.items():
             if name in counted and (domain := counted[name].domain(key)) is not None:
                 counts[domain] += count
 
 
-@lru_cache(maxsize=1)
-def _by_name(node_set: NodeSet) -> dict[str, Node]:
-    return {node.name: node for node in node_set.topology.nodes}
+class _Scopes:
+    """The nodes by name, and those that count under a spread's scope."""
 
+    def __init__(self, node_set: NodeSet) -> None:
+        self.nodes = {node.name: node for node in node_set.topology.nodes}
+        self.within = lru_cache(maxsize=32)(self._within)
+        self.domains = lru_cache(maxsize=32)(self._domains)
 
-@lru_cache(maxsize=32)
-def _within(node_set: NodeSet, scope: Constraints) -> dict[str, Node]:
-    return {name: node for name, node in _by_name(node_set).items() if node.suits(scope)}
+    def _within(self, scope: Constraints) -> dict[str, Node]:
+        return {name: node for name, node in self.nodes.items() if node.suits(scope)}
 
-
-@lru_cache(maxsize=32)
-def _domains(node_set: NodeSet, scope: Constraints, key: str) -> set[str | None]:
-    return {node.domain(key) for node in _within(node_set, scope).values()} - {None}
+    def _domains(self, scope: Constraints, key: str) -> set[str | None]:
+        return {node.domain(key) for node in self.within(scope).values()} - {None}

@@ -36,6 +36,7 @@ def mispriced(
     if not market.prices and not market.losers:
         return
     ahead = [each.job for each in decision.admissions if each.via is Via.RESERVATION]
+    ahead += market.holders
     checker = _CostChecker(market, snapshot, ahead if policy.incomes == "tenant" else None)
     is_buyer = np.zeros(len(snapshot.jobs), dtype=bool)
     is_buyer[market.winners.ages] = is_buyer[market.losers.ages] = True
@@ -55,13 +56,14 @@ class _CostChecker:
     """Finds the buyers who cost less than their income, and those who cost exactly that."""
 
     def __init__(self, market: MarketResult, snapshot: Snapshot, ahead: list[Job] | None) -> None:
-        """With tenant incomes, `ahead` are the jobs that this round admitted before the market."""
+        """With tenant incomes, `ahead` are the jobs that started or held room before the market."""
         self._snapshot = snapshot
         self._income = math.lcm(*(price.denominator for price in market.prices.values()))
         self._prices = {good: int(price * self._income) for good, price in market.prices.items()}
-        self._nodes_for = _node_finder(snapshot.node_set)
+        self._nodes_for = node_finder(snapshot)
         self._pools = {
-            name: reduce(or_, map(self._nodes_for, rules)) for name, rules in market.pools.items()
+            name: reduce(or_, map(self._nodes_for, members))
+            for name, members in market.pools.items()
         }
         self._tariff = cache(self._prices_under)
         self._spent = None if ahead is None else self._spending(ahead)
@@ -70,7 +72,7 @@ class _CostChecker:
         """Those below their income, and those at it."""
         if len(buyers) > _FEW_BUYERS:
             budget = None if self._spent is None else lambda t: float(self._left(t) / self._income)
-            screen = Screen.of(JobTable.of(self._snapshot.jobs), self._snapshot.node_set)
+            screen = Screen.of(self._snapshot)
             within = screen.might_pay(buyers, cache(self._float_prices), budget)
             buyers = buyers.take(np.flatnonzero(within))
         return (self._by_demand if self._spent is None else self._by_basket)(list(buyers))
@@ -108,9 +110,9 @@ class _CostChecker:
         usage, anywhere = self._snapshot.usage, self._tariff(None)
         for tenant, amounts in usage.by_tenant.items():
             spent[tenant] = self._cost(amounts, None)
-        for rule, held in usage.by_rule.items():
-            for tenant, amounts in held.items() if self._tariff(rule) != anywhere else ():
-                spent[tenant] += self._cost(amounts, rule) - self._cost(amounts, None)
+        for each, held in usage.by_constraints.items():
+            for tenant, amounts in held.items() if self._tariff(each) != anywhere else ():
+                spent[tenant] += self._cost(amounts, each) - self._cost(amounts, None)
         for job, cost in zip(ahead, self._costs(ahead), strict=True):
             spent[job.tenant] += cost
         return spent
@@ -141,9 +143,12 @@ class _CostChecker:
         return tariff
 
 
-@lru_cache(maxsize=1)
-def _node_finder(node_set: NodeSet) -> Callable[[Constraints], int]:
+def node_finder(snapshot: Snapshot) -> Callable[[Constraints], int]:
     """A function that gives the nodes which suit some constraints, as the bits of a number."""
+    return snapshot.memory.cache.get(_finder, snapshot.node_set, lambda: _finder(snapshot.node_set))
+
+
+def _finder(node_set: NodeSet) -> Callable[[Constraints], int]:
     labels = set[str]().union(*(node.labels for node in node_set.nodes))
 
     @lru_cache(maxsize=64)
@@ -155,8 +160,10 @@ def _node_finder(node_set: NodeSet) -> Callable[[Constraints], int]:
         return list(groups.values())
 
     @lru_cache(maxsize=4096)
-    def find(rule: Constraints) -> int:
-        groups = alike(tuple(filter(labels.__contains__, rule.label_keys())), rule.names_nodes())
-        return sum(nodes for sample, nodes in groups if sample.suits(rule))
+    def find(constraints: Constraints) -> int:
+        groups = alike(
+            tuple(filter(labels.__contains__, constraints.label_keys())), constraints.names_nodes()
+        )
+        return sum(nodes for sample, nodes in groups if sample.suits(constraints))
 
     return find

@@ -1,51 +1,56 @@
 """Checking that admitted pods may run on their nodes, have room there, and keep to limits."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from functools import lru_cache
 
-from caei.admission.decision import Decision
-from caei.admission.model.jobs import Shape
-from caei.admission.model.nodes import NodeSet
+from caei.admission.audit.pod_rules import RuleChecker
+from caei.admission.model.jobs import Admission, Job
 from caei.admission.model.snapshot import Snapshot
-from caei.admission.model.topology import Node
 
 
-@lru_cache(maxsize=1)
-def _open_nodes(node_set: NodeSet) -> dict[str, Node]:
-    return {node.name: node for node in node_set.nodes}
+class Nodes:
+    """A snapshot's nodes and namespaces, as admissions are added to them."""
 
+    def __init__(self, snapshot: Snapshot) -> None:
+        self._snapshot, self._rules = snapshot, RuleChecker(snapshot)
+        self._added = defaultdict[str, Counter[str]](Counter)  # by node
+        self._charged = defaultdict[str, Counter[str]](Counter)  # by namespace
+        for hold in (hold for hold in snapshot.holds if hold.start <= snapshot.now < hold.end):
+            for shape, name in zip(hold.pods, hold.nodes, strict=True):
+                self._added[name].update(shape.demand)
 
-def unsafe(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
-    """The ways in which the admissions are unsafe, in words."""
-    placed: defaultdict[str, list[Shape]] = defaultdict(list)
-    for admission in decision.admissions:
-        if len(admission.nodes) != len(admission.job.pods):
-            yield f"{admission.job.key} starts in part"
-        for name, shape in zip(admission.nodes, admission.job.pods, strict=False):
-            placed[name].append(shape)
-    yield from _over_limits(snapshot, decision) if snapshot.limits else ()
-    nodes = {name: node for name in placed if (node := _open_nodes(snapshot.node_set).get(name))}
-    for name, shapes in placed.items():
-        if name not in nodes or not all(map(nodes[name].suits, {s.constraints for s in shapes})):
-            yield f"{name} is given a pod that may not run there"
-            continue
-        added: defaultdict[str, int] = defaultdict(int)
-        for shape in shapes:
+    def admit(self, admission: Admission) -> str:
+        """Why an admission is unsafe, in words. If it is not, nothing, and it is added."""
+        job = admission.job
+        if fault := self.lack(admission) or self._excess(job) or self._rules.admit(admission):
+            return fault
+        for shape, name in zip(job.pods, admission.nodes, strict=True):
+            added = self._added[name]
             for good, amount in shape.demand.items():
                 added[good] += amount
-        used = snapshot.usage.used.get(name, {})
-        for good, amount in added.items():
-            if used.get(good, 0) + amount > nodes[name].allocatable.get(good, 0):
-                yield f"{name} is overcommitted in {good}"
+        if job.namespace in self._snapshot.limits:
+            self._charged[job.namespace].update(job.demand)
+        return ""
 
+    def lack(self, admission: Admission) -> str:
+        """Why its nodes cannot take its pods, pod rules aside; nothing if they can."""
+        if len(admission.nodes) != len(admission.job.pods):
+            return "starts in part"
+        wanted: dict[tuple[str, str], int] = {}
+        for shape, name in zip(admission.job.pods, admission.nodes, strict=True):
+            node, used = self._rules.nodes.get(name), self._snapshot.usage.used.get(name, {})
+            if not (node and node.is_open and node.suits(shape.constraints)):
+                return f"may not run on {name}"
+            for good, amount in shape.demand.items():
+                amount = wanted[name, good] = wanted.get((name, good), 0) + amount
+                taken = used.get(good, 0) + self._added[name].get(good, 0)
+                if taken + amount > node.allocatable.get(good, 0):
+                    return f"overcommits {name} in {good}"
+        return ""
 
-def _over_limits(snapshot: Snapshot, decision: Decision) -> Iterator[str]:
-    added: defaultdict[str, Counter[str]] = defaultdict(Counter)
-    for job in (each.job for each in decision.admissions if each.job.namespace in snapshot.limits):
-        added[job.namespace].update(job.demand)
-    for namespace, amounts in added.items():
-        held = snapshot.usage.by_namespace.get(namespace, {})
-        for good, most in snapshot.limits[namespace].items():
-            if amounts[good] and held.get(good, 0) + amounts[good] > most:
-                yield f"{namespace} is over its limit of {good}"
+    def _excess(self, job: Job) -> str:
+        for good, most in self._snapshot.limits.get(job.namespace, {}).items():
+            held = self._snapshot.usage.by_namespace.get(job.namespace, {}).get(good, 0)
+            held += self._charged[job.namespace][good]
+            if (wanted := job.demand.get(good, 0)) and held + wanted > most:
+                return f"puts {job.namespace} over its limit of {good}"
+        return ""

@@ -3,15 +3,14 @@
 Each job is read once, and its row is kept for later rounds by its serial number in the table.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import compress
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Job
-from caei.admission.model.nodes import NodeSet
+from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.table import JobTable
 from caei.market.numeric.arrays import Bools, ordered_by
 
@@ -24,21 +23,21 @@ class Screen:
     def __init__(self, goods: tuple[str, ...]) -> None:
         self._goods = goods
         self._tenants: dict[str, int] = {}
-        self._rules: dict[Constraints | None, int] = {}
+        self._constraints: dict[Constraints | None, int] = {}
         self._labels = np.empty((3, 0), dtype=np.intp)  # a tenant of -1 is a job not yet read
         self._demands = np.empty((len(goods), 0))
 
     @staticmethod
-    def of(jobs: JobTable, node_set: NodeSet) -> "Screen":
-        """The screen of earlier rounds, brought up to date."""
-        screen, goods = _SCREENS.get(jobs.catalog), tuple(node_set.total)
-        if not screen or screen._goods != goods:
-            screen = _SCREENS[jobs.catalog] = Screen(goods)
+    def of(snapshot: Snapshot) -> "Screen":
+        """The screen of earlier rounds, brought up to date. Serials go with their catalog."""
+        jobs, goods = JobTable.of(snapshot.jobs), tuple(snapshot.node_set.total)
+        screen = snapshot.memory.cache.get(Screen, (jobs.catalog, goods), lambda: Screen(goods))
         screen._read(jobs)
         return screen
 
-    def tenants_of(self, jobs: JobTable) -> Iterator[str]:
-        return compress(self._tenants, np.bincount(self._labels[0][jobs.column("serial")]))
+    def tenants_of(self, jobs: Sequence[Job]) -> Iterator[str]:
+        serials = JobTable.of(jobs).column("serial")
+        return compress(self._tenants, np.bincount(self._labels[0][serials]))
 
     def might_pay(
         self,
@@ -48,13 +47,15 @@ class Screen:
     ) -> Bools:
         """Mark the buyers whose cost, or basket if tenants have a `budget`, may be within it."""
         serials = buyers.column("serial")
-        tariffs = np.array([[prices(rule).get(g, 0) for rule in self._rules] for g in self._goods])
-        tariffs = tariffs.astype(float).reshape(len(self._goods), len(self._rules))
-        rules = None if (tariffs == tariffs[:, :1]).all() else self._labels[2][serials]
+        tariffs = np.array(
+            [[prices(each).get(g, 0) for each in self._constraints] for g in self._goods]
+        )
+        tariffs = tariffs.astype(float).reshape(len(self._goods), len(self._constraints))
+        numbers = None if (tariffs == tariffs[:, :1]).all() else self._labels[2][serials]
         costs = np.zeros(len(serials))
         for amounts, tariff in zip(self._demands, tariffs, strict=True):
             if tariff.any():
-                costs += amounts[serials] * tariff[0 if rules is None else rules]
+                costs += amounts[serials] * tariff[0 if numbers is None else numbers]
         if budget is None:
             return np.asarray(costs <= 1 + _MARGIN)
         tenants = self._labels[0][serials]
@@ -73,18 +74,17 @@ class Screen:
             self._demands = np.pad(self._demands, padding)
         unread = np.flatnonzero(self._labels[0][serials] < 0)
         new, rows = list(jobs.take(unread)), serials[unread]
-        tenants, rules, demands = self._tenants, self._rules, [job.demand for job in new]
+        tenants, numbers, demands = self._tenants, self._constraints, [job.demand for job in new]
         self._labels[0, rows] = [tenants.setdefault(job.tenant, len(tenants)) for job in new]
         self._labels[1, rows] = [job.priority for job in new]
-        self._labels[2, rows] = [rules.setdefault(rule, len(rules)) for rule in map(_rule, new)]
+        self._labels[2, rows] = [
+            numbers.setdefault(each, len(numbers)) for each in map(_constraints_of, new)
+        ]
         for amounts, good in zip(self._demands, self._goods, strict=True):
             amounts[rows] = [demand.get(good, 0) for demand in demands]
 
 
-def _rule(job: Job) -> Constraints | None:
+def _constraints_of(job: Job) -> Constraints | None:
     """A gang under several constraints pays at least the prices that hold everywhere."""
-    rule = job.pods[0].constraints
-    return rule if len(job.pods) == 1 or all(s.constraints == rule for s in job.pods) else None
-
-
-_SCREENS: WeakKeyDictionary[object, Screen] = WeakKeyDictionary()  # serials go with their catalog
+    first = job.pods[0].constraints
+    return first if len(job.pods) == 1 or all(s.constraints == first for s in job.pods) else None

@@ -13,6 +13,7 @@ _WEIGHT_OF_PACE = 0.85
 _SPREAD = 3.0
 
 Rank = tuple[int, float]
+SizeClass = tuple[str, int]
 
 
 class Estimate(NamedTuple):
@@ -56,7 +57,7 @@ def rank_of(job: Job) -> Rank:
     return -job.priority, job.created
 
 
-def size_of(job: Job) -> tuple[str, int]:
+def class_of(job: Job) -> SizeClass:
     """A job's size class: by its devices, or else its cores, to a power of two."""
     demand = job.demand
     good = min((good for good in demand if "/" in good), default="cpu")

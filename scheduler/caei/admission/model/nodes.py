@@ -2,8 +2,6 @@
 
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property, lru_cache
-from itertools import compress
-from operator import is_not
 
 import numpy as np
 
@@ -28,8 +26,8 @@ class NodeSet:
         self._names = list(self.index)
         self.allocatable = lru_cache(maxsize=8)(self._allocatable)
         self.largest = lru_cache(maxsize=4096)(self._largest)
+        self.pool_total = lru_cache(maxsize=4096)(self._pool_total)
         self.selection = lru_cache(maxsize=4096)(self._selection)
-        self._tables: list[tuple[Sequence[str], Sequence[object], Amounts]] = []
 
     @cached_property
     def total(self) -> Mapping[str, int]:
@@ -61,17 +59,7 @@ class NodeSet:
 
     def table(self, totals: Mapping[str, Mapping[str, int]], goods: Sequence[str]) -> Amounts:
         """Totals by node name, as a [good, node] table."""
-        bundles = list(map(totals.get, self.index))
-        table = np.zeros((len(goods), len(bundles)), dtype=np.int64)
-        unread = list(compress(range(len(bundles)), bundles))
-        # A total is replaced and never edited, so an earlier table has most of the columns.
-        for its_goods, before, earlier in self._tables:
-            changed = list(compress(range(len(bundles)), map(is_not, bundles, before)))
-            if its_goods == goods and len(changed) < len(unread):
-                unread, table = changed, earlier.copy()
-        table[:, unread] = by_good([bundles[node] or {} for node in unread], goods)
-        self._tables = [(goods, bundles, table), *self._tables[:3]]
-        return table
+        return by_good([totals.get(name, {}) for name in self.index], goods)
 
     def names(self, positions: Indices) -> tuple[str, ...]:
         return tuple(map(self._names.__getitem__, positions.tolist()))
@@ -79,6 +67,12 @@ class NodeSet:
     def positions(self, names: Iterable[str]) -> Indices:
         """The positions of those of the named nodes that exist."""
         return np.array([self.index[name] for name in names if name in self.index], dtype=np.intp)
+
+    def mask(self, names: Iterable[str]) -> Bools:
+        """Mark the named nodes."""
+        nodes = np.zeros(len(self.nodes), dtype=bool)
+        nodes[self.positions(names)] = True
+        return nodes
 
     def _allocatable(self, goods: tuple[str, ...]) -> Amounts:
         return by_good([node.allocatable for node in self.nodes], goods).clip(max=MAX_AMOUNT)
@@ -92,6 +86,11 @@ class NodeSet:
         words = [f"{k}={v}" for k, v in constraints.selector if narrows(((k, v),), None)]
         words += [" or ".join(map(str, t)) for t in constraints.affinities if t and narrows((), t)]
         return ",".join(words)[:_MAX_NAME_LENGTH]
+
+    def _pool_total(self, constraints: Constraints) -> Mapping[str, float]:
+        """Every good on offer, summed over the nodes that these constraints allow."""
+        totals = self.allocatable(tuple(self.total)) @ (1.0 * self.eligible(constraints))
+        return {good: n for good, n in zip(self.total, totals.tolist(), strict=True) if n}
 
     def _largest(self, constraints: Constraints) -> Mapping[str, int] | None:
         """The most of each good on any one eligible node; None if there is no such node."""

@@ -1,5 +1,7 @@
 """The two arguments of a round: a snapshot and a policy."""
 
+import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
 from typing import Literal
@@ -7,10 +9,11 @@ from typing import Literal
 from msgspec import Struct, field
 
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.holds import Hold
 from caei.admission.model.jobs import Job
+from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.reservations import ReservationState
-from caei.admission.model.usage import Bundle, Usage
+from caei.admission.model.usage import Bundle, Totals, Usage
 
 Good = tuple[str, str]  # a resource, and its pool or "" for the whole cluster
 Pools = Mapping[str, frozenset[Constraints]]  # by name: what confines a waiting pod to it
@@ -24,15 +27,24 @@ class Snapshot(Struct, frozen=True):
     jobs: Sequence[Job]  # those waiting, in any order
     usage: Usage = field(default_factory=Usage)
     weights: Mapping[str, Fraction] = {}  # by tenant
-    reservation_state: ReservationState = ReservationState()
+    memory: Memory = field(default_factory=Memory)  # from the last decision
     now: float = 0.0
     limits: Mapping[str, Bundle] = {}  # by namespace: the most that its admitted jobs may hold
-    # Of the round's phases, only preemption reads these.
     scarcity: Mapping[str, float] = {}  # each good's share of the cluster's worth
     disruptions: Mapping[str, int] = {}  # how many more pods each disruption budget lets go
+    holds: Sequence[Hold] = ()  # for owners that are not in the queue
+    max_starts: float = math.inf  # pods: as many as can be written soon
 
     def weight(self, tenant: str) -> Fraction:
         return self.weights.get(tenant, _ONE)
+
+    def excess(self, job: Job, by_namespace: Totals) -> Counter[str]:
+        """By how much a job's start would put its namespace over its limit."""
+        held, wanted = by_namespace.get(job.namespace, {}), job.demand
+        limit = self.limits.get(job.namespace, {})
+        return +Counter(
+            {g: held.get(g, 0) + wanted[g] - n for g, n in limit.items() if g in wanted}
+        )
 
 
 class Policy(Struct, frozen=True):

@@ -12,7 +12,7 @@ from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import RunningJob, Shape
-from caei.admission.model.pod_rules import Mark, PodRules, Role
+from caei.admission.model.pod_rules import Mark, Role
 
 Bundle = Mapping[str, int]  # an amount of each good
 Totals = dict[str, Bundle]  # by node, or by tenant
@@ -31,7 +31,7 @@ def add_usage(totals: dict[K, Bundle], holder: K, demand: Bundle, sign: int = 1)
         totals[holder] = total
 
 
-def dominant_share(held: Bundle, total: Bundle) -> float:
+def dominant_share(held: Bundle, total: Mapping[str, float]) -> float:
     """The largest part of any good on offer."""
     return max((amount / total[good] for good, amount in held.items() if good in total), default=0)
 
@@ -50,7 +50,7 @@ class Usage(Struct, frozen=True):
     permanent: Totals = {}  # by node: the part of that which will not end by itself
     drivers: Totals = {}  # by node: the part that driver pods hold
     by_tenant: Totals = {}  # admitted pods only
-    by_rule: dict[Constraints, Totals] = {}  # the same, under each set of constraints
+    by_constraints: dict[Constraints, Totals] = {}  # the same, under each set of constraints
     running: dict[str, Mapping[str, RunningJob]] = {}  # by node, then by key
     terminating: dict[str, RunningJob] = {}  # by key
     first_start: dict[str, float] = {}  # by node: that of its oldest running job
@@ -71,19 +71,14 @@ class Usage(Struct, frozen=True):
             if is_permanent:
                 add_mark(self.permanent_marks, mark, node, sign)
 
-    def reserve(self, node: str, shape: Shape) -> None:
-        """Keep a pod's place on a node. It keeps others out, and lets none in."""
-        marks = tuple(mark for mark in shape.pod_rules.marks if not mark.is_ordered)
-        self.occupy(node, Shape(shape.demand, shape.constraints, PodRules(marks)))
-
     def charge(self, tenant: str, shape: Shape, sign: int = 1, namespace: str = "") -> None:
         """Count a pod against its tenant, and its namespace."""
         if namespace:
             add_usage(self.by_namespace, namespace, shape.demand, sign)
         add_usage(self.by_tenant, tenant, shape.demand, sign)
-        add_usage(self.by_rule.setdefault(shape.constraints, {}), tenant, shape.demand, sign)
-        if not self.by_rule[shape.constraints]:
-            del self.by_rule[shape.constraints]
+        add_usage(self.by_constraints.setdefault(shape.constraints, {}), tenant, shape.demand, sign)
+        if not self.by_constraints[shape.constraints]:
+            del self.by_constraints[shape.constraints]
 
     def index(self, job: RunningJob, sign: int = 1) -> None:
         """List a running job under each of its nodes."""
@@ -119,7 +114,7 @@ class Usage(Struct, frozen=True):
             dict(self.permanent),
             dict(self.drivers),
             dict(self.by_tenant),
-            {rule: dict(totals) for rule, totals in self.by_rule.items()},
+            {rule: dict(totals) for rule, totals in self.by_constraints.items()},
             dict(self.running),
             dict(self.terminating),
             dict(self.first_start),

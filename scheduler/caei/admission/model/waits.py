@@ -27,6 +27,8 @@ class Reason(StrEnum):
     SUSPENDED = "suspended"
     CLAIM_NOT_READY = "claim_not_ready"
     NAMESPACE_LIMIT = "namespace_limit"
+    WRITE_BACKLOG = "write_backlog"
+    FAULT = "fault"
 
 
 class Wait(Struct, frozen=True, gc=False):
@@ -37,4 +39,5 @@ class Wait(Struct, frozen=True, gc=False):
 
 
 # The reasons that time alone will end.
-IN_LINE = (Reason.NO_ROOM, Reason.PRICED_OUT, Reason.RESERVED, Reason.NAMESPACE_LIMIT)
+FOR_ROOM = (Reason.NO_ROOM, Reason.PRICED_OUT, Reason.WRITE_BACKLOG)
+IN_LINE = (*FOR_ROOM, Reason.RESERVED, Reason.NAMESPACE_LIMIT)

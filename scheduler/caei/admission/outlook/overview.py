@@ -1,7 +1,7 @@
 """A cluster at one moment: what is scarce, who holds what, and what starts next."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -10,10 +10,11 @@ from msgspec.structs import replace
 from caei.admission.decision import Decision
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.model.usage import Bundle, dominant_share
+from caei.admission.model.usage import Bundle
 from caei.admission.model.waits import Reason
 from caei.admission.outlook.order import in_market_order
 from caei.admission.outlook.room import utilisation
+from caei.admission.shares import Shares
 
 _MAX_NEXT = 10
 
@@ -46,21 +47,20 @@ class Overview(NamedTuple):
     waiting: Mapping[Reason, int]
 
 
-def tenant_usage(snapshot: Snapshot, waiting: Iterable[Job]) -> list[TenantUsage]:
+def tenant_usage(snapshot: Snapshot) -> list[TenantUsage]:
     """Each tenant that holds or waits, the furthest over its share first."""
     lines: defaultdict[str, list[Job]] = defaultdict(list)
-    for job in waiting:
+    for job in snapshot.jobs:
         lines[job.tenant].append(job)
-    names = sorted({*snapshot.usage.by_tenant, *lines})
-    weights, found = sum(map(snapshot.weight, names)), []
-    for name in names:
-        holds, wants = snapshot.usage.by_tenant.get(name, {}), Counter[str]()
+    shares, found = Shares.of(snapshot, Policy()), []
+    for name in sorted({*snapshot.usage.by_tenant, *lines}):
+        holds, wants = shares.held(name), Counter[str]()
         for job in lines[name]:
             wants.update(job.demand)
-        weight, oldest = snapshot.weight(name), min((j.created for j in lines[name]), default=None)
-        shares = dominant_share(holds, snapshot.node_set.total), float(weight / weights)
+        oldest = min((job.created for job in lines[name]), default=None)
+        parts = shares.size(holds), shares.fair_share(name)
         found.append(
-            TenantUsage(name, float(weight), holds, *shares, len(lines[name]), wants, oldest)
+            TenantUsage(name, shares.weight(name), holds, *parts, len(lines[name]), wants, oldest)
         )
     return sorted(found, key=lambda each: -each.share / each.fair_share)
 
@@ -75,17 +75,14 @@ def overview(snapshot: Snapshot, policy: Policy, decision: Decision) -> Overview
     for job in (starting := [each.job for each in decision.admissions]):
         for shape in job.pods:
             after.usage.charge(job.tenant, shape)
-    line = (
-        in_market_order(waits, decision.reservation_state.reservations, after, policy)
-        if waits
-        else ()
-    )
+    holders = {hold.owner for hold in decision.memory.holds}
+    line = in_market_order(waits, holders, after, policy) if waits else ()
     busy = utilisation(snapshot)
     goods = sorted(busy, key=lambda good: (-round(snapshot.scarcity.get(good, 0), 4), -busy[good]))
     return Overview(
         {good: snapshot.scarcity.get(good, 0.0) for good in goods},
         busy,
-        tenant_usage(snapshot, snapshot.jobs),
+        tenant_usage(snapshot),
         starting,
         list(islice(line, _MAX_NEXT)),
         dict(reasons.most_common()),

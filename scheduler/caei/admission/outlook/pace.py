@@ -2,20 +2,21 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from caei.admission.decision import Decision, Waits
-from caei.admission.model.estimate import Line, rank_of, size_of
+from caei.admission.model.estimate import Line, SizeClass, class_of, rank_of
 from caei.admission.model.jobs import Job
 from caei.admission.model.waits import IN_LINE
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.table import JobTable
+from caei.admission.shares import Shares
 from caei.market.numeric.arrays import Floats
 
-LineKey = tuple[str, tuple[str, int]]  # a tenant, or "" for all; and a size class
+LineKey = tuple[str, SizeClass]  # an account, and a size class
 
 _FEWEST_STARTS, _STARTS_KEPT, _MAX_LINES = 8, 4096, 512
 _PLACES = np.unique((1.25 ** np.arange(60)).astype(np.intp)) - 1
@@ -31,11 +32,12 @@ class Pace:
 
     def __init__(self) -> None:
         self._histories: dict[LineKey, _History] = {}  # the longest unused first
-        self._waiting, self._by_tenant, self._began = Waits.none(), False, 0.0
+        self._waiting, self._began = Waits.none(), 0.0
+        self._account: Callable[[str], str] = str
 
-    def record(self, decision: Decision, incomes: str, now: float) -> None:
+    def record(self, decision: Decision, shares: Shares, now: float) -> None:
         """Take a round's outcome."""
-        self._by_tenant, self._began = incomes == "tenant", self._began or now
+        self._account, self._began = shares.account, self._began or now
         before, self._waiting = self._waiting, decision.waiting
         keys = {each.job.key for each in decision.admissions}
         started = defaultdict[LineKey, list[Job]](list)
@@ -57,8 +59,7 @@ class Pace:
     def lines(self) -> Iterator[tuple[Line, JobTable]]:
         """Each line that has a history, with its jobs in order. The longest come first."""
         jobs = self._waiting.because(*IN_LINE).jobs
-        tenant_of = jobs.column("tenant") * self._by_tenant
-        cells = jobs.column("kind") + (len(jobs.catalog) + 1) * tenant_of
+        cells = jobs.column("class") + len(jobs.catalog.classes) * jobs.column("tenant")
         _, samples, cell_of = np.unique(cells, return_index=True, return_inverse=True)
         keys: Numbering[LineKey] = Numbering()
         numbers = np.array(keys.of_all(map(self._key, jobs.take(samples))), np.intp)
@@ -76,4 +77,4 @@ class Pace:
                 yield Line(*pace, since, oldest, tuple(places.tolist()), ranks), its
 
     def _key(self, job: Job) -> LineKey:
-        return job.tenant * self._by_tenant, size_of(job)
+        return self._account(job.tenant), class_of(job)

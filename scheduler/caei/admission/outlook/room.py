@@ -7,7 +7,7 @@ import numpy as np
 from caei.admission.model.jobs import Shape
 from caei.admission.model.nodes import by_good
 from caei.admission.model.snapshot import Snapshot
-from caei.admission.queue.table import JobTable
+from caei.admission.model.usage import Totals, add_usage
 from caei.market.numeric.arrays import Amounts
 
 
@@ -52,14 +52,9 @@ def free_room(snapshot: Snapshot) -> Amounts:
 
 
 def _kept(snapshot: Snapshot) -> Amounts:
-    state, node_set = snapshot.reservation_state, snapshot.node_set
-    sets = {key: each.sets for key, each in state.reservations.items()}
-    sets |= {key: (each.nodes,) for key, each in state.nominations.items()}
-    goods = tuple(node_set.total)
-    kept = np.zeros((len(goods), len(node_set.nodes)), dtype=np.int64)
-    for job in JobTable.of(snapshot.jobs).only(sets):
-        for nodes in sets[job.key]:
-            for shape, name in zip(job.pods, nodes, strict=False):
-                if name in node_set.index:
-                    kept[:, node_set.index[name]] += by_good([shape.demand], goods)[:, 0]
-    return kept
+    node_set, goods = snapshot.node_set, tuple(snapshot.node_set.total)
+    kept: Totals = {}
+    for hold in (*snapshot.memory.holds, *snapshot.holds):
+        for shape, name in zip(hold.pods, hold.nodes, strict=False):
+            add_usage(kept, name, shape.demand)
+    return node_set.table(kept, goods)

@@ -1,29 +1,32 @@
 """Assigning nodes to jobs in order of cost, following a plan as far as that allows."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from caei.admission.placement.batches import room_for
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
-from caei.admission.placement.plans import Assignments, Plan, front_of, pack
+from caei.admission.placement.plans import Assignments, Plan
 from caei.market.numeric.arrays import Indices
-
-_WORTH_A_PLAN = 256
 
 
 def assign(
-    capacity: FreeCapacity, order: Indices, plan: Plan, lines: Indices | None = None
+    capacity: FreeCapacity,
+    order: Indices,
+    plan: Plan,
+    lines: Indices | None = None,
+    most: float = math.inf,
 ) -> Assignments:
     """Take room for each job in turn, following the plan as far as the order allows.
 
     A job waits only if it does not fit beside the jobs *before* it, whatever was planned for
     those after it. So nobody envies a later job, and nothing that fits is left waiting. Jobs in
     line behind one that is left waiting come last of all, by age: a flood gains nothing.
+    It stops once `most` pods have room.
     """
-    assigner = _Assigner(capacity, plan)
+    assigner = _Assigner(capacity, plan, most)
     behind = assigner.walk(order, np.arange(len(order)) if lines is None else lines)
     assigner.walk(np.sort(behind), np.arange(len(behind)))
     return assigner.assignments
@@ -32,63 +35,41 @@ def assign(
 class _Assigner:
     """Takes room for jobs in order, on their planned nodes where those are still free."""
 
-    def __init__(self, capacity: FreeCapacity, plan: Plan) -> None:
+    def __init__(self, capacity: FreeCapacity, plan: Plan, most: float) -> None:
         self.assignments: Assignments = {}
         self._capacity, self._unplaceable = capacity, set[int]()
         self._uncounted: list[int] = []  # jobs that followed the plan, until `capacity` is read
-        self._found = 0  # how many have had to look for nodes
-        self._adopt(plan)
-
-    def _adopt(self, plan: Plan) -> None:
-        queue, planned = self._capacity.queue, np.array(list(plan.assignments), dtype=np.intp)
-        self._plan, self._is_planned = plan, np.zeros(len(queue.jobs), dtype=bool)
-        self._is_planned[planned] = True
+        self._plan, self._pods_left = plan, most
         # A plan with no filters holds without a look, until another job is put on its node.
-        is_simple = ~(queue.is_gang | self._capacity.is_filtered[queue.shape_of])
-        self._simple = set(planned[is_simple[queue.kind_of[planned]]].tolist())
-        self._invaded: set[int] = set()
-
-    def _plan_anew(self, jobs: Indices) -> int:
-        """Plan ahead if very many have found room one by one. Returns for how many of these."""
-        capacity, queue = self._capacity, self._capacity.queue
-        if self._found < _WORTH_A_PLAN or not len(jobs):
-            return 0
-        # Only for half of what might fit: a job that is left out would upset the others' places.
-        room = room_for(capacity, queue.shape_of[queue.kind_of[jobs[:_WORTH_A_PLAN]]])
-        front = front_of(capacity, jobs[:room])
-        front = front[: len(front) // 2]
-        if len(front) > _WORTH_A_PLAN + 8 * np.count_nonzero(self._is_planned[jobs]):
-            plan = pack(capacity, front)
-            if len(plan.assignments) > 0.9 * len(front):
-                self._adopt(plan)
-                return len(front)
-            self._found = -len(front)  # that was wasted, so it is a long time until the next try
-        self._found = min(self._found, 0)
-        return 0
+        queue, planned = capacity.queue, np.array(list(plan.assignments), dtype=np.intp)
+        kinds = queue.kind_of[planned]
+        is_simple = ~(queue.is_gang[kinds] | capacity.is_filtered[queue.shape_of[kinds]])
+        self._simple, self._invaded = set(planned[is_simple].tolist()), set[int]()
 
     def walk(self, order: Indices, lines: Indices) -> Indices:
         """Assign every job that fits. Returns those in line behind one that does not."""
         turns = np.arange(len(order))
         blocked_at = np.full(lines.max(initial=0) + 1, len(order))
-        misses_per_sweep, planned = 1, 0
-        while len(turns):
+        misses_per_sweep = 1
+        while len(turns) and self._pods_left > 0:
             done = misses = 0
-            for turn, job, line in _one_by_one(turns[: planned or None], order, lines):
+            for turn, job, line in _one_by_one(turns, order, lines):
                 done += 1
-                if turn > blocked_at.item(line) or not (self._follow(job) or self._assign(job)):
+                if turn <= blocked_at.item(line) and (self._follow(job) or self._assign(job)):
+                    self._pods_left -= len(self.assignments[job])
+                else:
                     blocked_at[line] = min(turn, blocked_at[line])
                     misses += 1
-                if misses == misses_per_sweep or (self._found >= _WORTH_A_PLAN and not planned):
+                if misses == misses_per_sweep or self._pods_left <= 0:
                     break
             self._count()
             # Room only shrinks, so one sweep rules out most of a long queue. A job that
             # affinity or spread lets in after its turn waits for the next round.
-            turns = turns[done:]
-            misses_per_sweep = min(8 * misses_per_sweep, max(32, len(turns) // 32))
-            fits = fitting(self._capacity, order[turns])
-            np.minimum.at(blocked_at, lines[turns[~fits]], turns[~fits])
-            turns = turns[fits & (turns < blocked_at[lines[turns]])]
-            planned = self._plan_anew(order[turns])
+            if len(turns := turns[done:]) and self._pods_left > 0:
+                misses_per_sweep = min(8 * misses_per_sweep, max(32, len(turns) // 32))
+                fits = fitting(self._capacity, order[turns])
+                np.minimum.at(blocked_at, lines[turns[~fits]], turns[~fits])
+                turns = turns[fits & (turns < blocked_at[lines[turns]])]
         return order[np.arange(len(order)) > blocked_at[lines]]
 
     def _follow(self, job: int) -> bool:
@@ -118,7 +99,9 @@ class _Assigner:
             spare.give_back(pods, nodes)
             nodes = None
         if nodes is None:
-            if not (capacity.has_room(pods[0]) & capacity.eligible[queue.rule_of[pods[0]]]).any():
+            if not (
+                capacity.has_room(pods[0]) & capacity.eligible[queue.constraints_of[pods[0]]]
+            ).any():
                 self._unplaceable.add(kind)
                 return False
             nodes = find(spare, kind)
@@ -132,7 +115,6 @@ class _Assigner:
                 self._unplaceable.add(kind)
                 return False
             spare.take(pods, nodes)
-            self._found += 1
         capacity.take(pods, nodes)
         self.assignments[job] = nodes
         return True

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from operator import ge
 from typing import Self
@@ -9,8 +10,8 @@ from typing import Self
 import numpy as np
 from msgspec.structs import replace
 
-from caei.admission.model.jobs import RunningJob
-from caei.admission.model.nodes import MAX_AMOUNT
+from caei.admission.model.jobs import RunningJob, Shape
+from caei.admission.model.nodes import by_good
 from caei.admission.model.usage import Usage
 from caei.admission.placement.counts import Counts
 from caei.admission.placement.filters import allowed_by
@@ -19,7 +20,7 @@ from caei.admission.placement.lifetime import Lifetimes
 from caei.admission.placement.packing import Packer
 from caei.admission.placement.sizes import NodeSizes
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import Amounts, Bools, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Indices, summable
 
 _MAX_PASSES = 64
 
@@ -36,17 +37,17 @@ class SearchLog:
 class FreeCapacity:
     """What is free on each node, and the filters' counts."""
 
-    def __init__(self, queue: Queue, usage: Usage, now: float = -math.inf) -> None:
-        """Without the time, packing takes no account of the jobs' ages."""
+    def __init__(self, queue: Queue, usage: Usage, now: float = -math.inf, name: str = "") -> None:
+        """Without the time, packing ignores the jobs' ages. The name is for `Queue.table`."""
         self.queue, self.eligible = queue, queue.eligible
         allocatable = queue.node_set.allocatable(queue.goods)
-        used = queue.node_set.table(usage.used, queue.goods) if usage.used else 0
+        used = queue.table(usage.used, name) if usage.used else 0
         self.balance: Amounts = allocatable - used  # at first; below 0 on an overcommitted node
         self.free: Amounts = np.maximum(self.balance, 0)  # [good, node]
-        if NodeSizes not in queue.memo:
-            queue.memo[NodeSizes] = NodeSizes(queue.goods, queue.node_set)
+        basis = queue.goods, queue.node_set
+        sizes = queue.cache.get(NodeSizes, basis, lambda: NodeSizes(*basis))
         self.lifetimes = Lifetimes(queue.node_set, usage, now)
-        self.packer = Packer(queue.memo[NodeSizes], self.lifetimes)
+        self.packer = Packer(sizes, self.lifetimes)
         self.counts = Counts(queue.node_set.topology, usage.marks)
         self.readers_at_first = None if queue.is_plain else queue.readers_of(usage.marks)
         self.drivers = DriverNodes(queue, usage)
@@ -66,6 +67,12 @@ class FreeCapacity:
         twin.drivers = self.drivers.copy() if self._has_drivers else self.drivers
         return twin
 
+    def within(self, nodes: Bools) -> Self:
+        """A twin that has room on these nodes only."""
+        twin = self.copy()
+        twin.free *= nodes
+        return twin
+
     def without_pod_rules(self, without_volumes: bool = False) -> Self:
         """A twin that ignores them, to tell whether they are what keeps a job waiting."""
         twin, queue = self.copy(), self.queue
@@ -73,14 +80,14 @@ class FreeCapacity:
         twin.searches, twin._has_marks = SearchLog(), False
         if without_volumes:
             twin.eligible = [
-                queue.node_set.eligible(replace(rule, volumes=())) if rule.volumes else nodes
-                for rule, nodes in zip(queue.rules, self.eligible, strict=True)
+                queue.node_set.eligible(replace(each, volumes=())) if each.volumes else nodes
+                for each, nodes in zip(queue.constraints, self.eligible, strict=True)
             ]
         return twin
 
     def allowed(self, shape: int) -> Bools:
         """Mark the nodes that a pod's constraints and the filters allow, however full they are."""
-        nodes: Bools = self.eligible[self.queue.rule_of[shape]]
+        nodes: Bools = self.eligible[self.queue.constraints_of[shape]]
         if self.is_filtered[shape]:
             if self.queue.is_driver[shape]:
                 nodes = nodes & self.drivers.allowed(shape)
@@ -92,6 +99,11 @@ class FreeCapacity:
         """Whether any pod rule, hard or soft, could bear on these pods."""
         return self.heeds_preferences or bool(self.has_filters[shapes].any())
 
+    def total(self, nodes: Bools | None = None) -> Amounts:
+        """[good]: the free room of all nodes, or of the marked ones."""
+        free = self.free if nodes is None else self.free.compress(nodes, axis=1)
+        return np.asarray(summable(free, free.shape[1]).sum(axis=1))
+
     def has_room(self, shape: int) -> Bools:
         """Mark the nodes that have room for a pod, allowed or not."""
         return np.asarray((self.free >= self.queue.need[:, shape, None]).all(axis=0))
@@ -100,9 +112,8 @@ class FreeCapacity:
         """The shapes, in the order in which to place them."""
         if len(shapes) < 2:
             return shapes
-        rules, rule_of = np.unique(self.queue.rule_of[shapes], return_inverse=True)
-        counts = np.array([np.count_nonzero(self.eligible[rule]) for rule in rules], np.intp)
-        choice = counts[rule_of]
+        numbers, place = np.unique(self.queue.constraints_of[shapes], return_inverse=True)
+        choice = np.array([np.count_nonzero(self.eligible[n]) for n in numbers], np.intp)[place]
         if self.heeds_preferences:
             choice += len(self.queue.node_set.nodes) * ~self.queue.has_preferences[shapes]
         return shapes[self.packer.hardest_first(self.queue.need[:, shapes], choice)]
@@ -113,10 +124,13 @@ class FreeCapacity:
             shape, node = shapes.item(), nodes.item()
             fits = all(map(ge, self.free[:, node].tolist(), self.queue.need[:, shape].tolist()))
             return fits and bool(not self.is_filtered[shape] or self.allowed(shape)[node])
-        free = self.free.copy()
-        np.subtract.at(free.T, nodes, self.queue.need.T[shapes])
-        if (free[:, nodes] < 0).any():
+        places, place_of = np.unique(nodes, return_inverse=True)
+        free = self.free.take(places, axis=1)
+        np.subtract.at(free.T, place_of, self.queue.need.T[shapes])
+        if (free < 0).any():
             return False
+        if not self.is_filtered[shapes].any():
+            return True
         drivers = self.drivers.copy()
         for pod in np.flatnonzero(self.queue.is_driver[shapes]):
             if not drivers.allowed(shapes[pod])[nodes[pod]]:
@@ -150,30 +164,32 @@ class FreeCapacity:
         """Undo `take`."""
         self._count(shapes, nodes, -1)
 
-    def reserve(self, shapes: Indices, nodes: Indices) -> None:
-        """Keep pods' places, as far as they are free. They keep others out, and let none in."""
-        self._count(shapes, nodes, +1, are_real=False)
-        place = nodes[0] if len(nodes) == 1 else nodes
-        self.free[:, place] = np.maximum(self.free[:, place], 0)
+    def vacate(self, job: RunningJob) -> Callable[[], None]:
+        """Take a running job off its nodes. Returns the function that puts it back."""
+        index, open_nodes = self.queue.node_set.topology.index, self.free.shape[1]
+        pods = [(s, index[n]) for s, n in zip(job.pods, job.nodes, strict=True) if n in index]
+        amounts = by_good([shape.demand for shape, _ in pods], self.queue.goods).T
 
-    def close(self, shapes: Indices, nodes: Indices) -> None:
-        """Keep pods' places, and all other room on their nodes too."""
-        if not self.queue.is_plain:
-            self._count(shapes, nodes, +1, are_real=False)
-        self.free[:, nodes] = 0
+        def count(sign: int) -> None:
+            for (shape, node), amount in zip(pods, amounts, strict=True):
+                if node < open_nodes:
+                    self.free[:, node] -= sign * amount
+                for mark in () if self.queue.is_plain else shape.pod_rules.marks:
+                    self.counts.add(mark, np.array([node]), sign)
 
-    def vacate(self, job: RunningJob, sign: int = 1) -> None:
-        """Take a running job off its nodes, or with a sign of -1 put it back."""
-        queue = self.queue
-        for shape, name in zip(job.pods, job.nodes, strict=True):
-            if (node := queue.node_set.topology.index.get(name)) is not None:
-                if node < self.free.shape[1]:
-                    amounts = [min(shape.demand.get(good, 0), MAX_AMOUNT) for good in queue.goods]
-                    self.free[:, node] += sign * np.array(amounts, dtype=self.free.dtype)
-                for mark in () if queue.is_plain else shape.pod_rules.marks:
-                    self.counts.add(mark, np.array([node]), -sign)
+        count(-1)
+        return lambda: count(+1)
 
-    def _count(self, shapes: Indices, nodes: Indices, sign: int, are_real: bool = True) -> None:
+    def keep_out(self, pods: Sequence[Shape], nodes: Indices, lets_in: bool) -> None:
+        """Have the filters count pods that are yet to come. Only if asked may others join them."""
+        for pod, shape in enumerate(() if self.queue.is_plain else pods):
+            if self._has_drivers and shape.constraints.is_driver:
+                self.drivers.count(nodes[pod : pod + 1], +1)
+            for mark in shape.pod_rules.marks:
+                if lets_in or not mark.is_ordered:
+                    self.counts.add(mark, nodes[pod : pod + 1], +1)
+
+    def _count(self, shapes: Indices, nodes: Indices, sign: int) -> None:
         queue = self.queue
         if len(nodes) == 1 and sign > 0:
             self.free[:, nodes[0]] -= queue.need[:, shapes[0]]
@@ -188,5 +204,4 @@ class FreeCapacity:
                 by_shape[shape].append(node)
             for shape, its_nodes in by_shape.items():
                 for mark in queue.pod_rules(shape).marks:
-                    if are_real or not mark.is_ordered:
-                        self.counts.add(mark, np.array(its_nodes), sign)
+                    self.counts.add(mark, np.array(its_nodes), sign)

@@ -18,7 +18,10 @@ def best(capacity: FreeCapacity, shape: int, allowed: Bools, count: int, per_nod
     """Picks by the pod's preferences, where those are heeded, and then by the packing scores."""
     queue = capacity.queue
     if capacity.heeds_preferences:
-        constraints, pod_rules = queue.rules[queue.rule_of[shape]], queue.pod_rules(shape)
+        constraints, pod_rules = (
+            queue.constraints[queue.constraints_of[shape]],
+            queue.pod_rules(shape),
+        )
         feasible = allowed & capacity.has_room(shape)
         allowed = most_preferred(capacity.counts, constraints, pod_rules, feasible)
     return capacity.packer.choose(capacity.free, allowed, queue.need[:, shape], count, per_node)
@@ -35,8 +38,15 @@ def first_fit(
     return np.repeat(nodes, slots)[:count]
 
 
-def closest_to(now: FreeCapacity) -> Picker:
-    """Picks the nodes that have the least to drain from `now`, with no conflict there if it can."""
+def closest_to(now: FreeCapacity, own: Bools) -> Picker:
+    """Picks the nodes that have the least to drain from `now`, with no conflict there if it can.
+
+    To leave its `own` nodes gives up what a job has gathered there. So they count as the youngest,
+    unless a job on them is four times as old as is usual.
+    """
+    ages = now.lifetimes.classes
+    if own.any():
+        ages = ages * (~own | (ages >= np.median(ages) + 2))
 
     def pick(
         drained: FreeCapacity, shape: int, allowed: Bools, count: int, per_node: int
@@ -47,7 +57,7 @@ def closest_to(now: FreeCapacity) -> Picker:
         ):
             allowed = allowed & now.allowed(shape)
         need = drained.queue.need[:, shape]
-        return now.packer.closest(drained.free, now.free, allowed, need, count, per_node)
+        return now.packer.closest(drained.free, now.free, ages, allowed, need, count, per_node)
 
     return pick
 

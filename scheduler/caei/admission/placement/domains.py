@@ -125,7 +125,7 @@ def _some(domains: list[int]) -> list[int]:
 def _slots(capacity: FreeCapacity, shape: int, count: int) -> Indices:
     """How many such pods each node could take, at best, whatever affinity and spread allow."""
     queue, topology = capacity.queue, capacity.counts.topology
-    nodes, pod_rules = capacity.eligible[queue.rule_of[shape]], queue.pod_rules(shape)
+    nodes, pod_rules = capacity.eligible[queue.constraints_of[shape]], queue.pod_rules(shape)
     most = np.full(len(nodes), count)
     for rule in (rule for rule in pod_rules.filters if not rule.mark.is_ordered):
         nodes = nodes & allowed_by(rule, capacity.counts)[: len(nodes)]

@@ -1,5 +1,6 @@
 """Which jobs could start now, and the room that is of use to them."""
 
+from array import array
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,7 +16,6 @@ from caei.market.numeric.arrays import (
     distinct,
     grouped,
     stable_order,
-    summable,
 )
 
 _FEW_PAIRS, _FEW_GANGS = 30_000, 8
@@ -32,7 +32,7 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
     kinds, position = distinct(representatives(capacity)[queue.kind_of[jobs]])
     shapes, is_gang = queue.shape_of[kinds], queue.is_gang[kinds]
     fits = np.zeros(len(kinds), dtype=bool)
-    for members, nodes in _by_rule(capacity, shapes):
+    for members, nodes in _by_constraints(capacity, shapes):
         fits[members] = _covered(queue.need.take(shapes[members], 1), capacity.free.take(nodes, 1))
     for members, _, suits in _suitable(
         capacity, shapes, fits & capacity.is_filtered[shapes] & ~is_gang
@@ -46,45 +46,44 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
 def fitting_when_empty(queue: Queue, jobs: Indices) -> Bools:
     """Mark the jobs that would fit on empty nodes, pod rules aside. Answers last between rounds."""
     catalog, kinds = queue.catalog, queue.in_catalog[queue.kind_of[jobs]]
-    setting, known = catalog.fits_when_empty
-    if setting != (now := (queue.node_set, queue.unsold_goods)):
-        known = known[:0]
-    known = np.concatenate([known, np.full(len(catalog) - len(known), -1)])
-    if (is_new := known[kinds] < 0).any():
+    basis = catalog, queue.node_set, queue.unsold_goods
+    answers = queue.cache.get(fitting_when_empty, basis, lambda: array("b"))
+    answers.frombytes(bytes(len(catalog) - len(answers)))
+    known = np.frombuffer(answers, np.int8)  # by kind: 1 if it fits, -1 if not, 0 if not yet asked
+    if (is_new := known[kinds] == 0).any():
         empty = FreeCapacity(queue, Usage()).without_pod_rules()
-        known[kinds[is_new]] = fitting(empty, jobs[is_new])
-    catalog.fits_when_empty = now, known
+        known[kinds[is_new]] = np.where(fitting(empty, jobs[is_new]), 1, -1)
     return np.asarray(known[kinds] > 0)
 
 
-def useful_room(capacity: FreeCapacity, jobs: Indices) -> Amounts:
-    """The room on the nodes where at least one pod of these jobs fits, summed."""
+def useful_nodes(capacity: FreeCapacity, jobs: Indices) -> Bools:
+    """Mark the nodes on which at least one pod of these jobs fits."""
     queue, free = capacity.queue, capacity.free
     kinds = distinct(representatives(capacity)[queue.kind_of[jobs]])[0]
-    is_wanted = np.bincount(kinds, minlength=len(queue.sizes)) > 0
-    shapes = distinct(queue.all_pods[is_wanted.repeat(queue.sizes)])[0]
+    is_wanted = np.bincount(kinds, minlength=len(queue.pod_counts)) > 0
+    shapes = distinct(queue.all_pods[is_wanted.repeat(queue.pod_counts)])[0]
     # Affinity and spread let a pod onto more nodes as others are placed, so they narrow nothing.
     is_narrowed = capacity.has_filters[shapes] & ~queue.is_ordered[shapes]
     useful = np.zeros(free.shape[1], dtype=bool)
-    for members, nodes in _by_rule(capacity, plain := shapes[~is_narrowed]):
+    for members, nodes in _by_constraints(capacity, plain := shapes[~is_narrowed]):
         useful[nodes] |= _covered(-free.take(nodes, 1), -queue.need.take(plain[members], 1))
     for _, nodes, suits in _suitable(capacity, shapes, is_narrowed):
         useful[nodes] |= suits.any(axis=0)
-    return np.asarray(summable(free[:, useful], len(useful)).sum(axis=1))
+    return useful
 
 
 def representatives(capacity: FreeCapacity) -> Indices:
     """For each kind, one that fits exactly where it does.
 
-    Kinds of one pattern are alike for as long as no pod anywhere has a mark that they read.
+    Kinds of one type are alike for as long as no pod anywhere has a mark that they read.
     """
     queue = capacity.queue
     if (is_read := _reads_present_marks(capacity)) is None:
-        return queue.pattern_of
-    kinds = np.arange(len(queue.pattern_of))
+        return queue.type_of
+    kinds = np.arange(len(queue.type_of))
     first = np.full(len(kinds), len(kinds))
-    np.minimum.at(first, queue.pattern_of[~is_read], kinds[~is_read])
-    return np.where(is_read, kinds, first[queue.pattern_of])
+    np.minimum.at(first, queue.type_of[~is_read], kinds[~is_read])
+    return np.where(is_read, kinds, first[queue.type_of])
 
 
 def _reads_present_marks(capacity: FreeCapacity) -> Bools | None:
@@ -127,19 +126,19 @@ def _fitting_kinds(capacity: FreeCapacity) -> Bools:
     """Mark the kinds that fit, by comparing each with every node."""
     queue = capacity.queue
     suits = (capacity.free[:, None, :] >= queue.need[:, :, None]).all(axis=0)
-    suits &= np.array(capacity.eligible)[queue.rule_of]
+    suits &= np.array(capacity.eligible)[queue.constraints_of]
     fits: Bools = np.asarray(suits.any(axis=1))[queue.shape_of]
     for kind in queue.gangs.tolist():
         fits[kind] = fits[kind] and can_place(capacity, kind)
     return fits
 
 
-def _by_rule(capacity: FreeCapacity, shapes: Indices) -> Iterator[tuple[Indices, Indices]]:
+def _by_constraints(capacity: FreeCapacity, shapes: Indices) -> Iterator[tuple[Indices, Indices]]:
     """Positions in `shapes` that share constraints, and the eligible nodes worth a look."""
     if len(shapes):
-        roomy, rules = _roomy(capacity, shapes), capacity.queue.rule_of[shapes]
-        for members in grouped(stable_order(rules), rules):
-            yield members, np.flatnonzero(roomy & capacity.eligible[rules[members[0]]])
+        roomy, numbers = _roomy(capacity, shapes), capacity.queue.constraints_of[shapes]
+        for members in grouped(stable_order(numbers), numbers):
+            yield members, np.flatnonzero(roomy & capacity.eligible[numbers[members[0]]])
 
 
 def _suitable(

@@ -80,7 +80,7 @@ def slot_test(
             return None
     domain_of = capacity.counts.topology.domains(key).of[: capacity.free.shape[1]]
     is_roomy = (capacity.free >= least[:, None]).all(axis=0) & (domain_of > 0)
-    nodes = np.flatnonzero(is_roomy & capacity.eligible[queue.rule_of[pods[0]]])
+    nodes = np.flatnonzero(is_roomy & capacity.eligible[queue.constraints_of[pods[0]]])
     free, domain_of = capacity.free.take(nodes, axis=1), domain_of[nodes]
 
     def test(need: Amounts) -> bool:
@@ -96,7 +96,7 @@ def obstacles(capacity: FreeCapacity, kind: int) -> set[str]:
     nodes, left = _greedily(capacity, pods, best, {}) if len(pods) > 1 else (-pods - 1, capacity)
     names = set()
     for shape in set(pods[nodes < 0].tolist()):
-        roomy = np.flatnonzero(left.has_room(shape) & left.eligible[queue.rule_of[shape]])
+        roomy = np.flatnonzero(left.has_room(shape) & left.eligible[queue.constraints_of[shape]])
         filters = queue.pod_rules(shape).filters
         names |= {rule.name for rule in filters if not allowed_by(rule, left.counts)[roomy].all()}
     return names

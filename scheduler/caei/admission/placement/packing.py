@@ -32,11 +32,12 @@ class Packer:
         sizes, fitting = self.sizes, _fitting(free, eligible, need)
         if not len(fitting) or len(fitting) == per_node == 1:
             return fitting
-        nodes = self._best(free, need, self._shortlist(free, fitting, count), count)
+        main = sizes.main(need)
+        nodes = self._best(free, need, _shortlist(free[main], fitting, count), count)
         if sizes.rack_of is not None and len(fitting) > 1:
-            last = sizes.main, nodes[-1]
+            last = main, nodes[-1]
             if free[last] >= _IDLE * sizes.allocatable[last]:  # whole racks are to stay whole
-                spare = sizes.rack_spare(free)
+                spare = sizes.rack_spare(free, main)
                 fullest = fitting[np.argsort(spare[fitting], kind="stable")[: count + _SHORTLIST]]
                 nodes = self._best(free, need, np.union1d(nodes, fullest), count, spare)
         if per_node == 1:
@@ -52,6 +53,7 @@ class Packer:
         self,
         empty: Amounts,
         free: Amounts,
+        ages: Floats,
         eligible: Bools,
         need: Amounts,
         count: int,
@@ -68,8 +70,7 @@ class Packer:
         pods = (size - room)[self.sizes.is_slots].sum(axis=0) * (need[:, None] * 2 <= size).all(
             axis=0
         )
-        ages = self._lifetimes.classes[nodes] * lack.any(axis=0)
-        order = first_by(count, ages, devices, must_end, -pods)
+        order = first_by(count, ages[nodes] * lack.any(axis=0), devices, must_end, -pods)
         return np.repeat(nodes[order], slots[order])[:count]
 
     def _best(
@@ -87,17 +88,18 @@ class Packer:
         scores = [score(self.sizes, self._lifetimes, room, need, nodes) for score in SCORES]
         return np.lexsort([*scores, *ties][::-1])
 
-    def _shortlist(self, free: Amounts, nodes: Indices, count: int) -> Indices:
-        """The fullest, by devices or else by the first good, and a sample of the rest."""
-        size = max(_SHORTLIST, 2 * count)
-        if len(nodes) <= 2 * size:
-            return nodes
-        spare = free[self.sizes.main].take(nodes)
-        is_listed = np.zeros(len(nodes), dtype=bool)
-        is_listed[np.flatnonzero(spare <= np.partition(spare, size)[size])[: 2 * size]] = True
-        is_listed[np.flatnonzero(spare == spare.min())[:size]] = True
-        is_listed[:: len(nodes) // size] = True
-        return nodes[is_listed]
+
+def _shortlist(free: Amounts, nodes: Indices, count: int) -> Indices:
+    """The nodes that have the least of one good free, and a sample of the rest."""
+    size = max(_SHORTLIST, 2 * count)
+    if len(nodes) <= 2 * size:
+        return nodes
+    spare = free.take(nodes)
+    is_listed = np.zeros(len(nodes), dtype=bool)
+    is_listed[np.flatnonzero(spare <= np.partition(spare, size)[size])[: 2 * size]] = True
+    is_listed[np.flatnonzero(spare == spare.min())[:size]] = True
+    is_listed[:: len(nodes) // size] = True
+    return nodes[is_listed]
 
 
 def _fitting(room: Amounts, eligible: Bools, need: Amounts) -> Indices:

@@ -7,7 +7,13 @@ from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.gangs import find
 from caei.admission.placement.plans import Assignments, pack
+from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import Indices
+
+
+def has_preferences(queue: Queue) -> bool:
+    """Whether any waiting pod could prefer one node to another."""
+    return bool(queue.has_preferences.any() or queue.node_set.topology.has_soft_taints)
 
 
 def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
@@ -15,10 +21,7 @@ def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
 
     Soft rules come only now, so that they cannot change who is admitted.
     """
-    queue = capacity.queue
-    if not (queue.has_preferences.any() or queue.node_set.topology.has_soft_taints):
-        return assignments
-    queue = queue.with_soft_rules()
+    queue = capacity.queue.with_soft_rules()
     pods = {job: queue.pods(queue.kind_of[job]) for job in assignments}
     choosy = [job for job, nodes in assignments.items() if _may_gain(capacity, pods[job], nodes)]
     if not choosy:

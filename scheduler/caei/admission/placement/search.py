@@ -65,7 +65,7 @@ def _could_fit(capacity: FreeCapacity, shapes: Indices, counts: Indices) -> bool
     queue, useful = capacity.queue, np.zeros(capacity.free.shape[1], dtype=bool)
     for shape, count in zip(shapes.tolist(), counts.tolist(), strict=True):
         if count:
-            nodes = capacity.has_room(shape) & capacity.eligible[queue.rule_of[shape]]
+            nodes = capacity.has_room(shape) & capacity.eligible[queue.constraints_of[shape]]
             if slots_in(capacity.free[:, nodes], queue.need[:, shape], count).sum() < count:
                 return False
             useful |= nodes
@@ -135,7 +135,7 @@ class _Search:
         queue, size = capacity.queue, capacity.free.shape[1]
         rows = [*capacity.free]
         for shape in self._shapes.tolist():
-            rows += [capacity.eligible[queue.rule_of[shape]], capacity.allowed(shape)]
+            rows += [capacity.eligible[queue.constraints_of[shape]], capacity.allowed(shape)]
             if queue.is_driver[shape]:
                 rows.append(np.arange(size))
             for rule in queue.pod_rules(shape).filters if capacity.has_filters[shape] else ():

@@ -1,14 +1,13 @@
 """The jobs that could be stopped, as arrays. A round reads only the nodes that have changed."""
 
 from collections.abc import Iterable, Mapping
-from functools import lru_cache
 from operator import itemgetter
 
 import numpy as np
 
 from caei.admission.model.jobs import RunningJob, total_demand
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.preemption import MAX_STOPS
+from caei.admission.model.preemption import can_be_stopped
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.catalog import Numbering
 from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
@@ -22,13 +21,16 @@ class Candidates:
     """A row for each preemptible job on each of its nodes: node by node, and cheapest first."""
 
     def __init__(self, snapshot: Snapshot, prices: Mapping[str, float]) -> None:
-        reader = _reader(snapshot.node_set)
+        reader = snapshot.memory.cache.get(
+            _Reader, snapshot.node_set, lambda: _Reader(snapshot.node_set)
+        )
         self._jobs, rows = reader.read(snapshot.usage.running)
         self.goods, self.tenants = reader.goods, reader.tenants.values
         self._node_set = snapshot.node_set
         node, _, _, _, started, interval, _ = rows[:_FIELDS]
         held, whole = np.split(rows[_FIELDS:], 2)
-        size = np.array([prices[good] for good in self.goods]) @ whole
+        worth = np.array([prices[good] for good in self.goods])[:, None] * whole
+        size = worth.sum(axis=0)
         unsaved = np.maximum(snapshot.now - started, 0) % interval
         rank = size * (unsaved + _RESTART_SECONDS)
         self._order = order = ordered_by(node.astype(np.intp), rank)
@@ -37,6 +39,7 @@ class Candidates:
         self.tenant: Indices = rows[1][order].astype(np.intp)
         self.priority, self.created, self.nodes_spanned = rows[[2, 3, 6]].take(order, axis=1)
         self.size, self.cost, self.rank = size[order], (size * unsaved)[order], rank[order]
+        self.main_good: Indices = worth.argmax(axis=0)[order]  # that of which it has the most worth
         self.held: Floats = held.take(order, axis=1)  # [good, row]: on that node
 
     def job(self, row: int) -> RunningJob:
@@ -71,7 +74,7 @@ class _Reader:
                 every = (job for _, job in sorted((jobs or {}).items(), key=itemgetter(0)))
                 before = self._jobs[node]  # keeps them alive, so that their ids stand for them
                 known = dict(zip(map(id, before), self._rows[node].tolist(), strict=True))
-                self._seen[node], self._jobs[node] = jobs, list(filter(_is_candidate, every))
+                self._seen[node], self._jobs[node] = jobs, list(filter(can_be_stopped, every))
                 rows = [known.get(id(job)) or self._row(node, job) for job in self._jobs[node]]
                 self._rows[node] = np.array(rows, dtype=float).reshape(-1, self._width)
         return list(self._jobs), np.concatenate(self._rows).T
@@ -85,13 +88,3 @@ class _Reader:
             *(job.checkpoint_interval, len(set(job.nodes))),
             *(demand.get(good, 0) for demand in demands for good in self.goods),
         ]
-
-
-def _is_candidate(job: RunningJob) -> bool:
-    is_running = job.started is not None and job.gone_by is None
-    return job.is_preemptible and is_running and job.stops < MAX_STOPS
-
-
-@lru_cache(maxsize=1)
-def _reader(node_set: NodeSet) -> _Reader:
-    return _Reader(node_set)

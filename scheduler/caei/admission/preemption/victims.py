@@ -1,6 +1,7 @@
 """Finding cheap victims that make a job fit: node by node, and then sparing all that can be."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from caei.admission.placement.domains import pod_sets, room_by_domain
 from caei.admission.placement.gangs import can_place, find
 from caei.admission.placement.packing import slots_in
 from caei.admission.preemption.candidates import Candidates
-from caei.admission.preemption.rules import Rules
+from caei.admission.preemption.rights import Rights
 from caei.market.numeric.arrays import Bools, Floats, Indices
 
 MAX_NODES_CLEARED = 256
@@ -22,7 +23,7 @@ _NODES_COMPARED, _NODES_TRIED = 3, 32
 _DOMAINS_COMPARED, _DOMAINS_TRIED = 2, 6
 
 
-class Plan(NamedTuple):
+class Clearance(NamedTuple):
     """Where a job fits once these are gone."""
 
     nodes: Indices
@@ -36,65 +37,83 @@ class _Option(NamedTuple):
     after: FreeCapacity
 
 
-def plan_for(
-    capacity: FreeCapacity, rules: Rules, job: Job, kind: int, offers: Iterable[tuple[float, Bools]]
-) -> Plan | None:
-    """A plan within one of these budgets, if the search finds one."""
-    pods, table = capacity.queue.pods(kind), rules.candidates
+def clear_room(
+    capacity: FreeCapacity,
+    rights: Rights,
+    job: Job,
+    kind: int,
+    offers: Iterable[tuple[float, Bools]],
+) -> Clearance | None:
+    """Victims within one of these budgets, if the search finds any."""
+    pods, table = capacity.queue.pods(kind), rights.candidates
     for budget, offered in offers:
-        allowed, plans = offered & (table.cost <= budget), list[tuple[float, Plan]]()
+        allowed, found = offered & (table.cost <= budget), list[tuple[float, Clearance]]()
         for area in _areas(capacity, pods, table, allowed):
-            if len(plans) == _DOMAINS_COMPARED or (plans and area.all()):
+            if len(found) == _DOMAINS_COMPARED or (found and area.all()):
                 break
-            search = _Search(rules, job, allowed & area[table.node], budget)
-            inside = capacity.copy()
-            inside.free[:, ~area] = 0
-            if search.clear_room(inside, pods):
+            search = _Search(rights, job, allowed & area[table.node], budget)
+            if search.choose(capacity.within(area), pods):
                 trial = capacity.copy()
-                for row in search.rows:
-                    trial.vacate(table.job(row))
-                rows = search.spare(trial, search.rows, lambda left: can_place(left, kind))
+                gone = {row: trial.vacate(table.job(row)) for row in search.rows}
+                rows = _spare(trial, table, gone, lambda left, _: can_place(left, kind))
                 if rows and (nodes := find(trial, kind)) is not None:
-                    plan = Plan(nodes, list(map(table.job, rows)), budget)
-                    plans.append((table.rank[rows].sum(), plan))
-        if plans:
-            return min(plans, key=itemgetter(0))[1]
+                    clearance = Clearance(nodes, list(map(table.job, rows)), budget)
+                    found.append((table.rank[rows].sum(), clearance))
+        if found:
+            return min(found, key=itemgetter(0))[1]
     return None
 
 
-def plan_within_limit(capacity: FreeCapacity, rules: Rules, job: Job, kind: int) -> Plan | None:
-    """A plan that makes both room and headroom, from the job's own namespace alone."""
-    table, (budget, offered) = rules.candidates, rules.offer_within_namespace(job)
-    victims, lack = list[RunningJob](), rules.excess(job)
-    short = list(lack)
+def clear_room_within_limit(
+    capacity: FreeCapacity, rights: Rights, job: Job, kind: int
+) -> Clearance | None:
+    """Victims that make both room and headroom, from the job's own namespace alone."""
+    table, (budget, offered) = rights.candidates, rights.offer_within_namespace(job)
+    rows, lack = list[int](), rights.excess(job)
+    if not offered.any():
+        return None
     if not can_place(capacity, kind):
-        if (for_room := plan_for(capacity, rules, job, kind, [(budget, offered)])) is None:
+        if (for_room := clear_room(capacity, rights, job, kind, [(budget, offered)])) is None:
             return None
-        victims = for_room.victims
-    for victim in victims:
-        lack.subtract(total_demand(victim.pods))
-    rows = offered.nonzero()[0]
-    for victim in map(table.job, rows[np.argsort(table.rank[rows], kind="stable")].tolist()):
-        helps = any(lack[good] > 0 for good in total_demand(victim.pods))
-        if helps and victim not in victims and rules.allow_together(job, [*victims, victim]):
+        rows = [int(table.of([victim]).argmax()) for victim in for_room.victims]
+
+    def shortfall(rows: Iterable[int]) -> Counter[str]:
+        return lack - Counter(total_demand([pod for row in rows for pod in table.job(row).pods]))
+
+    left, victims, own = shortfall(rows), list(map(table.job, rows)), offered.nonzero()[0]
+    for row in own[np.argsort(table.rank[own], kind="stable")].tolist():
+        held = total_demand((victim := table.job(row)).pods)
+        if (
+            left.keys() & held
+            and victim not in victims
+            and rights.allow_together(job, [*victims, victim])
+        ):
+            rows.append(row)
             victims.append(victim)
-            lack.subtract(total_demand(victim.pods))
-    if +lack:
+            left -= Counter(held)
+    if left:
         return None
     trial = capacity.copy()
-    for victim in victims:
-        trial.vacate(victim)
-    for victim in victims[::-1]:  # spare those that later ones have made needless
-        trial.vacate(victim, -1)
-        held = total_demand(victim.pods)
-        if all(lack[good] + held.get(good, 0) <= 0 for good in short) and can_place(trial, kind):
-            victims.remove(victim)
-            lack.update(held)
-        else:
-            trial.vacate(victim)
-    cost = sum(rules.victim(job, each).cost for each in victims)
-    nodes = find(trial, kind) if victims and cost <= budget else None
-    return None if nodes is None else Plan(nodes, victims, budget)
+    gone = {row: trial.vacate(table.job(row)) for row in rows}
+    rows = _spare(
+        trial, table, gone, lambda left, rest: not shortfall(rest) and can_place(left, kind)
+    )
+    nodes = find(trial, kind) if rows and table.cost[rows].sum() <= budget else None
+    return None if nodes is None else Clearance(nodes, list(map(table.job, rows)), budget)
+
+
+def _spare(
+    trial: FreeCapacity,
+    table: Candidates,
+    gone: dict[int, Callable[[], None]],
+    is_enough: Callable[[FreeCapacity, Iterable[int]], bool],
+) -> list[int]:
+    """Put back each victim that is not needed, the dearest first. Returns the others' rows."""
+    for row in sorted(gone, key=table.rank.__getitem__)[::-1]:
+        gone.pop(row)()
+        if not is_enough(trial, gone):
+            gone[row] = trial.vacate(table.job(row))
+    return list(gone)
 
 
 def _areas(
@@ -105,12 +124,12 @@ def _areas(
     for pod_set in pod_sets(capacity, pods)[:1]:
         domains = queue.node_set.topology.domains(pod_set.key)
         domain_of, its = domains.of[:size], pods[pod_set.members]
-        cleared, node = capacity.copy(), table.node[allowed]
+        trial, node = capacity.copy(), table.node[allowed]
         for row, good in enumerate(queue.goods):
             if good in table.goods:
                 held = np.bincount(node, table.held[table.goods.index(good), allowed], size)
-                cleared.free[row] += held.clip(max=MAX_AMOUNT).astype(np.int64)
-        least, most = (room_by_domain(each, its, pod_set.key) for each in (capacity, cleared))
+                trial.free[row] += held.clip(max=MAX_AMOUNT).astype(np.int64)
+        least, most = (room_by_domain(each, its, pod_set.key) for each in (capacity, trial))
         ranks = np.bincount(domain_of[node], table.rank[allowed], domains.size)
         order = np.argsort(ranks * (1 - least) / np.maximum(most - least, 1e-9), kind="stable")
         yield from (domain_of == each for each in order[most[order] > 1 - 1e-9][:_DOMAINS_TRIED])
@@ -118,12 +137,12 @@ def _areas(
 
 
 class _Search:
-    def __init__(self, rules: Rules, job: Job, allowed: Bools, budget: float) -> None:
+    def __init__(self, rights: Rights, job: Job, allowed: Bools, budget: float) -> None:
         self.rows: list[int] = []  # one for each victim
-        self._rules, self._table, self._job = rules, rules.candidates, job
+        self._rights, self._table, self._job = rights, rights.candidates, job
         self._open, self._budget = allowed.nonzero()[0], budget
 
-    def clear_room(self, capacity: FreeCapacity, pods: Indices) -> bool:
+    def choose(self, capacity: FreeCapacity, pods: Indices) -> bool:
         """Choose victims until every pod has a node. False if they run out, or the budget does."""
         cleared = 0
         for shape in capacity.hardest_first(np.unique(pods)).tolist() if len(self._open) else ():
@@ -140,18 +159,6 @@ class _Search:
                 self._open = self._open[~is_gone[self._open]]
         return bool(self.rows)
 
-    def spare(
-        self, capacity: FreeCapacity, rows: Sequence[int], fits: Callable[[FreeCapacity], bool]
-    ) -> list[int]:
-        """Put back each victim that is not needed, the dearest first. Returns the others."""
-        needed = []
-        for row in sorted(rows, key=self._table.rank.__getitem__)[::-1]:
-            capacity.vacate(victim := self._table.job(row), -1)
-            if not fits(capacity):
-                capacity.vacate(victim)
-                needed.append(row)
-        return needed
-
     def _cheapest(self, capacity: FreeCapacity, shape: int, left: int) -> _Option | None:
         """The cheapest way to make room for more pods, of those on the likeliest nodes."""
         estimates, options = self._estimates(capacity, shape, left), list[_Option]()
@@ -166,7 +173,9 @@ class _Search:
         """[node]: the rank of its cheapest jobs that free enough for a pod; infinite if none do."""
         queue, table, rows = capacity.queue, self._table, self._open
         node, nodes = table.node[rows], capacity.free.shape[1]
-        is_possible = capacity.eligible[queue.rule_of[shape]] & (np.bincount(node, None, nodes) > 0)
+        is_possible = capacity.eligible[queue.constraints_of[shape]] & (
+            np.bincount(node, None, nodes) > 0
+        )
         is_taken = np.zeros(len(rows), dtype=bool)
         for good, need, free in zip(queue.goods, queue.need[:, shape], capacity.free, strict=True):
             if (lack := need - free).max() > 0:
@@ -181,17 +190,16 @@ class _Search:
     def _option(self, trial: FreeCapacity, shape: int, node: int, left: int) -> _Option | None:
         table, need = self._table, trial.queue.need[:, shape]
 
-        def fits(capacity: FreeCapacity) -> bool:
+        def fits(capacity: FreeCapacity, _: object = None) -> bool:
             return bool((capacity.free[:, node] >= need).all() and capacity.allowed(shape)[node])
 
-        victims, rows = list(map(table.job, self.rows)), []
+        victims, gone = list(map(table.job, self.rows)), {}
         for row in self._open[table.node[self._open] == node].tolist():
-            if self._rules.allow_together(self._job, [*victims, victim := table.job(row)]):
+            if self._rights.allow_together(self._job, [*victims, victim := table.job(row)]):
                 victims.append(victim)
-                rows.append(row)
-                trial.vacate(victim)
+                gone[row] = trial.vacate(victim)
                 if fits(trial):
-                    rows = self.spare(trial, rows, fits) if len(rows) > 1 else rows
+                    rows = _spare(trial, table, gone, fits) if len(gone) > 1 else [row]
                     slots = slots_in(trial.free.clip(min=0), need, left) @ trial.allowed(shape)
                     return _Option(table.rank[rows].sum() / min(left, slots), rows, trial)
         return None

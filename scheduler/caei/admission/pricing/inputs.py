@@ -2,17 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
 from caei.admission.model.snapshot import Good, Pools
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.fit import useful_room
+from caei.admission.placement.fit import useful_nodes
 from caei.admission.pricing.pools import Pool, most_contended
-from caei.admission.queue.tenants import Tenants
-from caei.market.clearing.baskets import Baskets, heads_of
+from caei.admission.shares import Lines, Shares
+from caei.market.clearing.baskets import Baskets
 from caei.market.clearing.market import Market
-from caei.market.numeric.arrays import Amounts, Indices, distinct, summable
+from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, summable
 
 
 @dataclass(frozen=True)
@@ -25,17 +26,13 @@ class MarketInput:
     baskets: Baskets | None = None
 
 
-def market_input_for(
-    capacity: FreeCapacity, buyers: Indices, tenants: Tenants | None
-) -> MarketInput:
-    """The supply and the demands of the market in which these buyers meet."""
-    return _for_tenants(capacity, buyers, tenants) if tenants else _for_jobs(capacity, buyers)
-
-
-def _for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
+def for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
+    """The market in which each of these buyers has an income."""
     kinds, type_of = _types(capacity, buyers)
     pools = most_contended(capacity, buyers)
-    supply, demands = _columns(capacity, kinds, useful_room(capacity, buyers), pools)
+    supply, demands = _columns(
+        capacity, kinds, capacity.total(useful_nodes(capacity, buyers)), pools
+    )
     wanted = np.bincount(type_of) @ summable(demands, len(buyers))
     cluster = len(capacity.queue.goods)
     on_sale = np.asarray(wanted > supply, dtype=bool)
@@ -47,35 +44,46 @@ def _for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
     return _restricted(capacity, Market(supply, demands, type_of), np.flatnonzero(on_sale), pools)
 
 
-def _for_tenants(capacity: FreeCapacity, buyers: Indices, tenants: Tenants) -> MarketInput:
+def for_tenants(capacity: FreeCapacity, buyers: Indices, shares: Shares) -> MarketInput:
     """A market of baskets. Only first jobs in line choose pools and nodes, so a flood does not."""
-    kinds, type_of = _types(capacity, buyers)
-    owners, lines = tenants.of[buyers], tenants.lines(buyers)
-    queue, heads = capacity.queue, buyers[heads_of(lines, owners)]
-    pools = most_contended(capacity, heads)
-    free = summable(capacity.free, capacity.free.shape[1]).sum(axis=1)
+    queue, (kinds, type_of) = capacity.queue, _types(capacity, buyers)
+    lines = Lines.of(queue.jobs.take(buyers))
+    pools, free = most_contended(capacity, heads := buyers[lines.heads]), capacity.total()
     if queue.any_pod(capacity.has_filters)[queue.kind_of[heads]].all():
-        is_wanted = queue.demands(queue.kind_of[heads]).any(axis=0)
-        free = np.where(is_wanted, useful_room(capacity, heads), free)
+        is_wanted = queue.demands[queue.kind_of[heads]].any(axis=0)
+        free = np.where(is_wanted, capacity.total(useful_nodes(capacity, heads)), free)
     supply, demands = _columns(capacity, kinds, free, pools)
-    scopes = [None, *(pool.nodes for pool in pools)]
-    holdings = np.hstack([tenants.holdings(nodes) for nodes in scopes])
     on_sale = np.flatnonzero(demands.any(axis=0))
-    baskets = Baskets(owners, lines, holdings[:, on_sale], tenants.weights)
+    scopes = [None, *(pool.nodes for pool in pools)]
+    held = np.hstack([_holdings(capacity, shares, lines.tenants, nodes) for nodes in scopes])
+    incomes = list(map(shares.income, lines.tenants))
+    baskets = Baskets(lines.tenant_of, lines.order, held[:, on_sale], incomes)
     return _restricted(capacity, Market(supply, demands, type_of), on_sale, pools, baskets)
+
+
+def _holdings(
+    capacity: FreeCapacity, shares: Shares, tenants: list[str], pool: Bools | None
+) -> Amounts:
+    """[tenant, good]: what each holds; if asked, only in pods that are confined to a pool."""
+    node_set, among = capacity.queue.node_set, None
+    if pool is not None:
+        among = [each for each in shares.constraints if node_set.confines(each, pool)]
+    held = [shares.held(tenant, among) for tenant in tenants]
+    table = np.array([[each.get(g, 0) for g in capacity.queue.goods] for each in held], object)
+    return summable(table.reshape(len(held), len(capacity.queue.goods)), len(held) + 1)
 
 
 def _types(capacity: FreeCapacity, buyers: Indices) -> tuple[Indices, Indices]:
     """A kind for each type of buyer, and each buyer's type."""
-    return distinct(capacity.queue.pattern_of[capacity.queue.kind_of[buyers]])
+    return distinct(capacity.queue.type_of[capacity.queue.kind_of[buyers]])
 
 
 def _columns(
     capacity: FreeCapacity, kinds: Indices, supply: Amounts, pools: Sequence[Pool]
 ) -> tuple[Amounts, Amounts]:
     demands = [
-        capacity.queue.demands(kinds),
-        *(capacity.queue.demands(kinds, p.rules) for p in pools),
+        capacity.queue.demands[kinds],
+        *(capacity.queue.demands_under(pool.confined)[kinds] for pool in pools),
     ]
     return np.hstack([supply, *(pool.supply for pool in pools)]), np.hstack(demands)
 
@@ -90,9 +98,6 @@ def _restricted(
     """The market for some of the goods only."""
     queue = capacity.queue
     goods = [(good, pool) for pool in ("", *(p.name for p in pools)) for good in queue.goods]
-    members = {
-        pool.name: frozenset(queue.rules[rule] for rule in np.flatnonzero(pool.rules))
-        for pool in pools
-    }
+    members = {pool.name: frozenset(compress(queue.constraints, pool.confined)) for pool in pools}
     market = Market(full.supply[columns], full.demands[:, columns], full.type_of)
     return MarketInput(market, [goods[column] for column in columns], members, baskets)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from caei.admission.placement.capacity import FreeCapacity
-from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, summable
+from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices
 
 MAX_POOLS = 4
 
@@ -16,43 +16,44 @@ class Pool:
 
     name: str
     nodes: Bools
-    rules: Bools  # which of the queue's constraints confine a pod to these nodes
+    confined: Bools  # which of the queue's constraints confine a pod to these nodes
     supply: Amounts  # [good]
 
 
 def most_contended(capacity: FreeCapacity, jobs: Indices) -> list[Pool]:
     """The selected sets of nodes of which these jobs want the largest part of what is free."""
     queue = capacity.queue
-    if not any(rule.selects for rule in queue.rules):
+    if not any(each.selects for each in queue.constraints):
         return []
-    wanted = _wanted_by_rule(capacity, jobs)
+    wanted = _wanted_by_constraints(capacity, jobs)
     sets: dict[bytes, list[int]] = {}
-    for rule in np.flatnonzero(wanted.any(axis=1)).tolist():
-        if queue.node_set.selection(queue.rules[rule]):
-            sets.setdefault(queue.eligible[rule].tobytes(), []).append(rule)
+    for number in np.flatnonzero(wanted.any(axis=1)).tolist():
+        if queue.node_set.selection(queue.constraints[number]):
+            sets.setdefault(queue.eligible[number].tobytes(), []).append(number)
     free = capacity.free.astype(float)
     ranked = sorted(
         (
             -(
-                wanted[rules].sum(axis=0)
-                / np.maximum(free.compress(queue.eligible[rules[0]], axis=1).sum(axis=1), 1)
+                wanted[numbers].sum(axis=0)
+                / np.maximum(free.compress(queue.eligible[numbers[0]], axis=1).sum(axis=1), 1)
             ).max(),
-            min(queue.node_set.selection(queue.rules[rule]) for rule in rules),
-            rules[0],
+            min(queue.node_set.selection(queue.constraints[number]) for number in numbers),
+            numbers[0],
         )
-        for rules in sets.values()
+        for numbers in sets.values()
     )
     pools: dict[str, Pool] = {}
-    for _, name, rule in ranked[:MAX_POOLS]:
-        nodes = queue.eligible[rule]
-        confined = np.array([queue.node_set.confines(each, nodes) for each in queue.rules])
-        supply = summable(capacity.free[:, nodes], len(nodes)).sum(axis=1)
-        pools.setdefault(name, Pool(name, nodes, confined, supply))
+    for _, name, number in ranked[:MAX_POOLS]:
+        nodes = queue.eligible[number]
+        confined = np.array([queue.node_set.confines(each, nodes) for each in queue.constraints])
+        pools.setdefault(name, Pool(name, nodes, confined, capacity.total(nodes)))
     return list(pools.values())
 
 
-def _wanted_by_rule(capacity: FreeCapacity, jobs: Indices) -> Floats:
+def _wanted_by_constraints(capacity: FreeCapacity, jobs: Indices) -> Floats:
     queue = capacity.queue
     counts = np.bincount(queue.kind_of[jobs], minlength=len(queue.shape_of))
-    pods = np.bincount(queue.all_pods, counts.repeat(queue.sizes), minlength=len(queue.rule_of))
-    return np.transpose([np.bincount(queue.rule_of, row * pods) for row in queue.need])
+    pods = np.bincount(
+        queue.all_pods, counts.repeat(queue.pod_counts), minlength=len(queue.constraints_of)
+    )
+    return np.transpose([np.bincount(queue.constraints_of, row * pods) for row in queue.need])

@@ -1,143 +1,150 @@
 """Ranking the buyers: who wins, in what order, at what prices."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
 
-from caei.admission.model.snapshot import Good, Policy, Pools
+from caei.admission.model.snapshot import Good, Pools
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.plans import Plan, pack
-from caei.admission.pricing.inputs import MarketInput, market_input_for
-from caei.admission.queue.tenants import Tenants
+from caei.admission.placement.plans import Plan, first_pods, pack
+from caei.admission.pricing.inputs import for_jobs, for_tenants
+from caei.admission.shares import Lines, Shares
 from caei.market.clearing.baskets import clear_baskets, heads_of
 from caei.market.clearing.directions import with_floor
 from caei.market.clearing.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
 from caei.market.clearing.leontief import leontief_prices
 from caei.market.clearing.market import Clearing
-from caei.market.numeric.arrays import Floats, Indices
+from caei.market.numeric.arrays import Bools, Floats, Indices
 
-# The work limit on trial placements: at most so many, and fewer as the types grow many.
-_MAX_TRIALS = 12
-_TRIAL_TYPES = 1500
+# More trial placements serve slightly more jobs. There are fewer as the types grow many.
+_MAX_TRIALS, _TRIAL_TYPES = 12, 1500
 _MAX_LEONTIEF_TENANTS = 256
 # No basket is quite free, so that tenants take turns at goods that are not scarce.
 _LEAST_TENANT_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
+class Sale:
+    """Some room, and the jobs that fit in it."""
+
+    capacity: FreeCapacity
+    buyers: Indices  # the oldest first
+    shares: Shares
+    floor: float
+    most: float  # pods that may start
+
+
+@dataclass(frozen=True)
 class Ranking:
     """The buyers in order of cost, the prices, and a plan for the winners."""
 
-    order: Indices  # the buyers, cheapest first
+    order: Indices  # the buyers that were priced, cheapest first
     winners: int  # how many of them the market serves; the rest may take leftovers
     plan: Plan
-    costs: Floats  # in incomes, along `order`
+    costs: Callable[[Indices], Floats]  # of some buyers, in incomes
     prices: Mapping[Good, Fraction] = field(default_factory=dict)
     pools: Pools = field(default_factory=dict)
     leontief_welfare: int | None = None  # how many Leontief's prices serve; with job incomes only
-    lines: Indices | None = None  # along `order`: the tenant in whose line each stands
 
 
-def by_market(
-    capacity: FreeCapacity, buyers: Indices, tenants: Tenants | None, policy: Policy
-) -> Ranking:
+def by_market(sale: Sale) -> Ranking:
     """The ranking at the market's prices. Where all buyers can be placed, nobody pays."""
-    if _fits_in_total(capacity, buyers):
-        plan = pack(capacity, buyers)
-        if len(plan.assignments) == len(buyers):
-            everyone = len(buyers)
-            welfare = None if tenants else everyone
-            return Ranking(buyers, everyone, plan, np.zeros(everyone), leontief_welfare=welfare)
-    market_input = market_input_for(capacity, buyers, tenants)
-    if tenants:
-        return _to_tenants(capacity, buyers, market_input, policy.price_floor)
-    return _to_jobs(capacity, buyers, market_input, policy.price_floor)
+    capacity, buyers = sale.capacity, sale.buyers
+    counts = np.bincount(capacity.queue.kind_of[buyers], minlength=len(capacity.queue.demands))
+    wanted = counts.astype(float) @ capacity.queue.demands.astype(float)
+    if (wanted * (1 - 1e-9) <= capacity.free.sum(axis=1, dtype=float)).all():
+        if len(first_pods(capacity, buyers, sale.most)) < len(buyers):
+            buyers = cheapest_first(sale).order
+        plan = pack(capacity, front := first_pods(capacity, buyers, sale.most))
+        if len(plan.assignments) == len(front):
+            welfare = None if sale.shares.has_lines else len(buyers)
+            return Ranking(buyers, len(buyers), plan, _free, leontief_welfare=welfare)
+    return _to_tenants(sale) if sale.shares.has_lines else _to_jobs(sale)
 
 
-def cheapest_first(
-    capacity: FreeCapacity, buyers: Indices, tenants: Tenants | None, policy: Policy
-) -> Ranking:
-    """The fallback ranking, which needs no solver: every good is worth the same; nobody pays."""
-    market_input = market_input_for(capacity, buyers, tenants)
-    market, baskets = market_input.market, market_input.baskets
-    if baskets:
-        whole = market.supply + baskets.holdings.sum(axis=0)
-        order = clear_baskets(market, baskets, np.ones(len(whole)), whole)[1]
-    else:
-        order = np.argsort(market.shares.sum(axis=1)[market.type_of], kind="stable")
-    return Ranking(buyers[order], 0, Plan({}, capacity.copy()), np.zeros(len(buyers)))
+def cheapest_first(sale: Sale) -> Ranking:
+    """The fallback ranking, which needs no solver: a job's size is its cost, and nobody pays."""
+    queue, shares = sale.capacity.queue, sale.shares
+    sizes = queue.sizes[queue.kind_of[sale.buyers]]
+    order = shares.order(queue.jobs.take(sale.buyers), sizes, shares.size)
+    return Ranking(sale.buyers[order], 0, Plan({}, sale.capacity.copy()), _free)
 
 
-def _to_jobs(
-    capacity: FreeCapacity, buyers: Indices, market_input: MarketInput, floor: float
-) -> Ranking:
+def _free(jobs: Indices) -> Floats:
+    return np.zeros(len(jobs))
+
+
+def _to_jobs(sale: Sale) -> Ranking:
     """The ranking with job incomes: at the prices that get the most jobs placed."""
-    market = market_input.market
+    market = (inputs := for_jobs(sale.capacity, sale.buyers)).market
     leontief, welfare = leontief_equilibrium(market)
     trials = min(_MAX_TRIALS, max(1, _TRIAL_TYPES // len(market.counts)))
-    candidates = best_clearings(market, leontief, welfare, floor, trials)
-    clearing, plan = _best_placed(capacity, buyers, candidates)
-    clearing = with_widest_margin(market, clearing, floor)
-
+    candidates = best_clearings(market, leontief, welfare, sale.floor, trials)
+    clearing, plan = _best_placed(sale, candidates)
+    clearing = with_widest_margin(market, clearing, sale.floor)
     return Ranking(
-        order=buyers[clearing.order],
+        order=sale.buyers[clearing.order],
         winners=clearing.served,
         plan=plan,
-        costs=clearing.costs[market.type_of[clearing.order]],
-        prices=dict(zip(market_input.goods, clearing.prices, strict=True)),
-        pools=market_input.pools,
+        costs=lambda jobs: clearing.costs[market.type_of[sale.buyers.searchsorted(jobs)]],
+        prices=dict(zip(inputs.goods, clearing.prices, strict=True)),
+        pools=inputs.pools,
         leontief_welfare=welfare,
     )
 
 
-def _to_tenants(
-    capacity: FreeCapacity, buyers: Indices, market_input: MarketInput, floor: float
-) -> Ranking:
+def _to_tenants(sale: Sale) -> Ranking:
     """The ranking with tenant incomes, along the Leontief prices of what each holds and wants.
 
     There is no search for the most jobs served: it would favour whoever queues the most.
     """
-    market, baskets = market_input.market, market_input.baskets
+    buyers = sale.buyers[_within_reach(sale)]
+    inputs = for_tenants(sale.capacity, buyers, sale.shares)
+    market, baskets = inputs.market, inputs.baskets
     assert baskets is not None
     heads = heads_of(baskets.lines, baskets.owner_of)
-    owners = baskets.owner_of[heads]
-    whole = market.supply.astype(object) + baskets.holdings[owners].sum(axis=0)
-    wants = ((baskets.holdings[owners] + market.demands[market.type_of[heads]]) / whole).astype(
-        float
-    )
-    weights = np.array(baskets.incomes, dtype=float)[owners]
-    leontief = leontief_prices(wants, weights, _MAX_LEONTIEF_TENANTS)
-    direction = with_floor(leontief, max(floor, _LEAST_TENANT_FLOOR))
+    whole = market.supply.astype(object) + baskets.holdings.sum(axis=0)
+    wants = (baskets.holdings + market.demands[market.type_of[heads]]) / whole.astype(float)
+    weights = np.array(baskets.incomes, dtype=float)
+    leontief = leontief_prices(wants.astype(float), weights, _MAX_LEONTIEF_TENANTS)
+    direction = with_floor(leontief, max(sale.floor, _LEAST_TENANT_FLOOR))
     prices, order, served, costs = clear_baskets(market, baskets, direction, whole)
+    # A job beyond the priced part of its line costs at least as much as the last of that part.
+    tenant_of = sale.capacity.queue.jobs.column("tenant")
+    dearest = np.zeros(len(sale.capacity.queue.catalog.tenants))
+    np.maximum.at(dearest, tenant_of[buyers[order]], costs)
+    cost_of = dearest[tenant_of]
+    cost_of[buyers[order]] = costs
     return Ranking(
         order=buyers[order],
         winners=served,
-        plan=pack(capacity, buyers[order[:served]]),
-        costs=costs,
-        prices=dict(zip(market_input.goods, prices, strict=True)),
-        pools=market_input.pools,
-        lines=baskets.owner_of[order],
+        plan=pack(sale.capacity, first_pods(sale.capacity, buyers[order[:served]], sale.most)),
+        costs=cost_of.__getitem__,
+        prices=dict(zip(inputs.goods, prices, strict=True)),
+        pools=inputs.pools,
     )
 
 
-def _fits_in_total(capacity: FreeCapacity, buyers: Indices) -> bool:
-    queue = capacity.queue
-    counts = np.bincount(queue.kind_of[buyers]).astype(float)
-    wanted = counts @ queue.demands(np.arange(len(counts))).astype(float)
-    return bool((wanted * (1 - 1e-9) <= capacity.free.sum(axis=1, dtype=float)).all())
+def _within_reach(sale: Sale) -> Bools:
+    """Mark the front of each tenant's line: until it has asked for more than is free."""
+    queue = sale.capacity.queue
+    parts = queue.demands.astype(float) / np.maximum(sale.capacity.free.sum(axis=1, dtype=float), 1)
+    lines = Lines.of(queue.jobs.take(sale.buyers))
+    # Each job counts for the good that it wants most of, so past this some good has run out.
+    enough = len(np.unique(parts.argmax(axis=1))) + 1e-6
+    return lines.ahead(parts.max(axis=1)[queue.kind_of[sale.buyers]]) <= enough
 
 
-def _best_placed(
-    capacity: FreeCapacity, buyers: Indices, candidates: Iterable[Clearing]
-) -> tuple[Clearing, Plan]:
+def _best_placed(sale: Sale, candidates: Iterable[Clearing]) -> tuple[Clearing, Plan]:
     """The clearing whose winners pack best. A good plentiful in total can be scarce on a node."""
     tried: list[tuple[Clearing, Plan]] = []
     most = 0
     for clearing in candidates:
-        if tried and clearing.served <= most:
+        front = first_pods(sale.capacity, sale.buyers[clearing.winners], sale.most)
+        if tried and len(front) <= most:
             break
-        tried.append((clearing, pack(capacity, buyers[clearing.winners])))
+        tried.append((clearing, pack(sale.capacity, front)))
         most = max(most, len(tried[-1][1].assignments))
     return max(tried, key=lambda each: len(each[1].assignments))

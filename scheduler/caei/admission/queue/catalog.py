@@ -4,12 +4,13 @@ from array import array
 from collections import Counter
 from collections.abc import Hashable, Iterable
 from itertools import accumulate, chain, islice
-from typing import Any, Generic, TypeVar
+from typing import Generic, TypeVar
 
 import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.estimate import SizeClass
 from caei.admission.model.jobs import Shape
 from caei.admission.model.nodes import capped
 from caei.admission.model.pod_rules import NO_RULES, Mark
@@ -46,29 +47,27 @@ class Numbering(Generic[T]):
 
 
 class Catalog:
-    """The numberings of tenants, goods, rules, shapes and kinds.
+    """The numberings of tenants, goods, constraints, shapes and kinds. A number stays valid.
 
-    A *rule* is a set of constraints on the node, and jobs with the same pods are of one *kind*.
-    Kinds that differ only in the names of their marks, as Jobs with selectors for their own pods
-    do, have one *pattern*. Gangs of equal pods whose patterns differ only in the demand have one
-    *form*. The catalog only grows, so a number stays valid.
+    Jobs with the same pods are of one *kind*. Kinds that differ only in the names of their marks,
+    as Jobs with selectors for their own pods do, are of one *type*. Gangs of equal pods whose types
+    differ only in the demand have one *form*.
     """
 
     def __init__(self) -> None:
         self.tenants: Numbering[str] = Numbering()
         self.namespaces: Numbering[str] = Numbering()
+        self.classes: Numbering[tuple[int, SizeClass]] = Numbering()  # each with a priority
         self.goods: Numbering[str] = Numbering()
-        self.rules: Numbering[Constraints] = Numbering()
+        self.constraints: Numbering[Constraints] = Numbering()
         self.shapes: Numbering[Shape] = Numbering()
         self.marks: Numbering[Mark] = Numbering()  # those that filters read
-        self.memo: dict[bytes, Any] = {}  # for what queues have worked out from it
-        self.fits_when_empty: tuple[object, Indices] = None, np.empty(0, np.intp)  # kept by `fit`
         self._kinds: Numbering[tuple[Shape, ...]] = Numbering()
         self._pods, self._ends, self._forms = array("q"), array("q", [0]), array("q")
-        self._rules, self._demands = array("q"), (array("q"), array("q"), array("q"))
+        self._constraints, self._demands = array("q"), (array("q"), array("q"), array("q"))
         self._hard_shapes = array("q")
-        self._firsts: dict[Hashable, int] = {}  # the first kind of each pattern, and of each form
-        self._pattern_of, self._reads, self._traits = array("q"), array("q"), array("b")
+        self._firsts: dict[Hashable, int] = {}  # the first kind of each type, and of each form
+        self._type_of, self._reads, self._traits = array("q"), array("q"), array("b")
 
     def __len__(self) -> int:
         return len(self._kinds) + len(self.tenants)
@@ -85,9 +84,9 @@ class Catalog:
         return np.array(self._forms, dtype=np.intp)
 
     @property
-    def rule_of(self) -> Indices:
-        """The rule of each shape."""
-        return np.array(self._rules, dtype=np.intp)
+    def constraints_of(self) -> Indices:
+        """The constraints of each shape."""
+        return np.array(self._constraints, dtype=np.intp)
 
     @property
     def hard_shape_of(self) -> Indices:
@@ -100,9 +99,9 @@ class Catalog:
         return [np.array(row, dtype=np.int64) for row in self._demands]
 
     @property
-    def pattern_of(self) -> Indices:
-        """For each kind, the first kind with its pattern."""
-        return np.array(self._pattern_of, dtype=np.intp)
+    def type_of(self) -> Indices:
+        """For each kind, the first kind with its type."""
+        return np.array(self._type_of, dtype=np.intp)
 
     @property
     def reads(self) -> Indices:
@@ -120,16 +119,16 @@ class Catalog:
         new = self._kinds.values[first:]
         self._ends.extend(accumulate(map(len, new), initial=self._ends.pop()))
         self._pods.extend(self._shapes(chain.from_iterable(new)))
-        self._pattern_of.extend(range(first, len(self._kinds)))
+        self._type_of.extend(range(first, len(self._kinds)))
         self._forms.extend(range(first, len(self._kinds)))
         for kind, pods in enumerate(new, first):
             if len(pods) > 1 or pods[0].pod_rules is not NO_RULES:
-                pattern, self._forms[kind] = self._pattern_and_form(kind, pods)
+                its_type, self._forms[kind] = self._type_and_form(kind, pods)
                 if any(shape.pod_rules is not NO_RULES for shape in pods):
-                    self._pattern_of[kind] = pattern
+                    self._type_of[kind] = its_type
         return numbers
 
-    def _pattern_and_form(self, kind: int, pods: tuple[Shape, ...]) -> tuple[int, int]:
+    def _type_and_form(self, kind: int, pods: tuple[Shape, ...]) -> tuple[int, int]:
         renamed: dict[Mark, Mark] = {}
         counts = Counter(pods)
         for rule in (rule for shape in counts for rule in shape.pod_rules.filters):
@@ -145,8 +144,8 @@ class Catalog:
             )
             for shape, count in counts.items()
         )
-        pattern = self._firsts.setdefault((form, *(tuple(s.demand.items()) for s in counts)), kind)
-        return pattern, self._firsts.setdefault((form,), kind) if len(counts) == 1 else kind
+        its_type = self._firsts.setdefault((form, *(tuple(s.demand.items()) for s in counts)), kind)
+        return its_type, self._firsts.setdefault((form,), kind) if len(counts) == 1 else kind
 
     def _shapes(self, shapes: Iterable[Shape]) -> list[int]:
         first, numbers = len(self.shapes), self.shapes.of_all(shapes)
@@ -156,7 +155,7 @@ class Catalog:
         self._demands[0].frombytes(own.repeat([*map(len, demands)]).astype(np.int64).tobytes())
         self._demands[1].fromlist(self.goods.of_all(chain.from_iterable(demands)))
         self._demands[2].fromlist(amounts)
-        self._rules.fromlist(self.rules.of_all([shape.constraints for shape in new]))
+        self._constraints.fromlist(self.constraints.of_all([shape.constraints for shape in new]))
         self._hard_shapes.fromlist(own.tolist())
         self._traits.frombytes(bytes(4 * len(new)))
         for number, shape in enumerate(new, first):

@@ -1,16 +1,18 @@
 """The kinds of job that wait, as arrays. From here on a kind or a shape is its index."""
 
 import copy
+import math
 from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from caei.admission.model.constraints import ANY_TAINT, Constraints
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Mark, PodRules
 from caei.admission.queue.catalog import Catalog
-from caei.market.numeric.arrays import Amounts, Bools, Indices, ranges, renumbered, summable
+from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, ranges, renumbered, summable
 
 MAX_GOODS = 32
 # Stands for all the goods that are not on sale, so that made-up names cannot widen the arrays.
@@ -20,19 +22,18 @@ _UNKNOWN = ""
 class Kinds:
     """The pods, demands and eligible nodes of some of a catalog's kinds.
 
-    Kinds, shapes and rules are numbered in the order given, so that nothing depends on the
+    Kinds, shapes and constraints are numbered in the order given, so that nothing depends on the
     catalog's history.
     """
 
     def __init__(self, catalog: Catalog, kinds: Indices, node_set: NodeSet) -> None:
         self.catalog, self.node_set = catalog, node_set
-        self.memo: dict[object, Any] = {}  # for what follows from the kinds and the nodes alone
         kind_number = np.full(len(catalog), -1)
         kind_number[kinds] = np.arange(len(kinds))
-        (full, self.sizes), hard = catalog.pods_of(kinds), catalog.hard_shape_of
-        self._starts = self.sizes.cumsum() - self.sizes
+        (full, self.pod_counts), hard = catalog.pods_of(kinds), catalog.hard_shape_of
+        self._starts = self.pod_counts.cumsum() - self.pod_counts
         firsts = full[self._starts]
-        soft = np.concatenate([firsts, full[np.repeat(self.sizes > 1, self.sizes)]])
+        soft = np.concatenate([firsts, full[np.repeat(self.pod_counts > 1, self.pod_counts)]])
         shapes, shape_number = renumbered(
             np.concatenate([hard[soft], soft[hard[soft] != soft]]), len(catalog.shapes)
         )
@@ -41,25 +42,27 @@ class Kinds:
         self._with_soft_rules = shape_number[full]
         self.in_catalog, self.form_of = kinds, catalog.form_of[kinds]
 
-        rules, rule_number = renumbered(catalog.rule_of[shapes])
-        self.rule_of = rule_number[catalog.rule_of[shapes]]
-        self.rules = [catalog.rules.values[rule] for rule in rules.tolist()]
-        self.eligible = [node_set.eligible(constraints) for constraints in self.rules]
-        self.is_driver = np.array([rule.is_driver for rule in self.rules], bool)[self.rule_of]
+        numbers, number_of = renumbered(catalog.constraints_of[shapes])
+        self.constraints_of = number_of[catalog.constraints_of[shapes]]
+        self.constraints = [catalog.constraints.values[each] for each in numbers.tolist()]
+        self.eligible = [node_set.eligible(constraints) for constraints in self.constraints]
+        self.is_driver = np.array([c.is_driver for c in self.constraints], bool)[
+            self.constraints_of
+        ]
 
         self._shapes = shapes
         traits = catalog.traits[:, shapes]
         self.has_marks, self.has_filters, self.has_preferences, self.is_ordered = traits
-        self.is_gang = self.sizes > 1
+        self.is_gang = self.pod_counts > 1
         self.gangs = np.flatnonzero(self.is_gang)
-        is_like_first = self.all_pods == np.repeat(self.shape_of, self.sizes)
+        is_like_first = self.all_pods == np.repeat(self.shape_of, self.pod_counts)
         self.is_uniform = self._by_kind(np.logical_and, is_like_first)  # all its pods are equal
         self.has_drivers, self.counts_pods = bool(self.is_driver.any()), bool(self.has_marks.any())
         self.is_plain = not (self.has_drivers or self.counts_pods or self.has_filters.any())
-        patterns = catalog.pattern_of[kinds]
-        first = np.full(patterns.max(initial=0) + 1, len(kinds))
-        np.minimum.at(first, patterns, np.arange(len(kinds)))
-        self.pattern_of = first[patterns]  # [kind]: the first kind with its pattern
+        types = catalog.type_of[kinds]
+        first = np.full(types.max(initial=0) + 1, len(kinds))
+        np.minimum.at(first, types, np.arange(len(kinds)))
+        self.type_of = first[types]  # [kind]: the first kind with its type
         readers, marks = catalog.reads
         is_waiting = kind_number[readers] >= 0
         self._readers, self._read_marks = kind_number[readers[is_waiting]], marks[is_waiting]
@@ -67,6 +70,14 @@ class Kinds:
         shape, good, amount = catalog.demands
         wanted = np.flatnonzero(shape_number[shape] >= 0)
         self._lay_out(len(shapes), shape_number[shape[wanted]], good[wanted], amount[wanted])
+        self.demands = self._totals(self.need)  # [kind, good]
+        total = [node_set.total.get(good, math.inf) for good in self.goods]
+        # [kind]: the largest part of any good of the cluster that it wants
+        self.sizes: Floats = (self.demands.astype(float) / np.array(total, float)).max(1, initial=0)
+        largest = node_set.largest(Constraints(tolerations=ANY_TAINT)) or {}
+        halves = np.array([largest.get(good, math.inf) / 2 for good in self.goods])
+        # [kind]: it wants more than half of the largest node
+        self.is_wide: Bools = np.asarray((self.demands > halves).any(axis=1))
 
     def _lay_out(self, shapes: int, shape: Indices, good: Indices, amount: Amounts) -> None:
         """Fill in `goods` and `need`. Past the limit on goods, the oldest jobs' are sold."""
@@ -96,11 +107,11 @@ class Kinds:
     def pods(self, kind: int) -> Indices:
         """The shape of each pod."""
         start = self._starts[kind]
-        return self.all_pods[start : start + self.sizes[kind]]
+        return self.all_pods[start : start + self.pod_counts[kind]]
 
     def pods_of(self, kinds: Indices) -> Indices:
         """The same for several kinds, one after another."""
-        return self.all_pods[ranges(self._starts[kinds], self.sizes[kinds])]
+        return self.all_pods[ranges(self._starts[kinds], self.pod_counts[kinds])]
 
     def pod_rules(self, shape: int) -> PodRules:
         return self.catalog.shapes.values[int(self._shapes[shape])].pod_rules
@@ -117,22 +128,15 @@ class Kinds:
         kinds[self._readers[is_named[self._read_marks]]] = True
         return kinds
 
-    def demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
-        """[kind, good]: what the pods of each kind need together, or those under some rules."""
-        if rules is not None:
-            return self._demands(kinds, rules)
-        if "demands" not in self.memo:
-            self.memo["demands"] = self._demands(np.arange(len(self.sizes)))
-        return np.asarray(self.memo["demands"].take(kinds, axis=0))
+    def demands_under(self, constraints: Bools) -> Amounts:
+        """[kind, good]: the part of `demands` that is of pods with the marked constraints."""
+        return self._totals(self.need * constraints[self.constraints_of])
 
-    def _demands(self, kinds: Indices, rules: Bools | None = None) -> Amounts:
-        pods, sizes = self.pods_of(kinds), self.sizes[kinds]
-        need = summable(self.need.take(pods, axis=1), int(sizes.max(initial=1)))
-        if rules is not None:
-            need *= rules[self.rule_of[pods]]
-        if len(pods) > len(kinds):
-            need = summable(np.add.reduceat(need, sizes.cumsum() - sizes, axis=1), 1)
-        return np.ascontiguousarray(need.T)
+    def _totals(self, need: Amounts) -> Amounts:
+        by_pod = summable(need, int(self.pod_counts.max(initial=1))).take(self.all_pods, axis=1)
+        if len(self.gangs):
+            by_pod = summable(np.add.reduceat(by_pod, self._starts, axis=1), 1)
+        return np.ascontiguousarray(by_pod.T)
 
     def _by_kind(self, combine: np.ufunc, by_pod: NDArray[Any]) -> NDArray[Any]:
         return combine.reduceat(by_pod, self._starts) if len(self.gangs) else by_pod

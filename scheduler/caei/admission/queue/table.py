@@ -7,13 +7,26 @@ from typing import Any, overload
 
 import numpy as np
 
+from caei.admission.model.estimate import class_of
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.queue.catalog import Catalog
-from caei.market.numeric.arrays import Bools, Indices
+from caei.market.numeric.arrays import Bools, Floats, Indices
 
 _AGE = attrgetter("created", "arrival", "key")
-_COLUMNS = ("kind", "tenant", "namespace", "priority", "resumes", "serial", "hash")
+_COLUMNS = (
+    "kind",
+    "tenant",
+    "namespace",
+    "class",
+    "priority",
+    "resumes",
+    "may_preempt",
+    "serial",
+    "hash",
+    "created",
+)
 _SERIAL, _HASH_BITS, _FEW_JOBS = _COLUMNS.index("serial"), 20, 64
+_TICKS = 1000  # in a second
 
 
 class JobTable(Sequence[Job]):
@@ -45,6 +58,19 @@ class JobTable(Sequence[Job]):
         """The jobs at these positions."""
         return JobTable(self._items, self._table, self.catalog, self.ages[positions])
 
+    def without(self, keys: Collection[str]) -> "JobTable":
+        """A table of the other jobs, as if these were not waiting."""
+        kept = self.ages[~self.has(keys)]
+        return JobTable(self._items, self._table.take(kept, axis=1), self.catalog)
+
+    def spread(self, values: Indices, others: "JobTable") -> Indices:
+        """Given a value for each of these jobs, that of each of the others; -1 where it is new."""
+        if others.catalog is not self.catalog:  # their serial numbers have nothing in common
+            return np.full(len(others), -1)
+        by_serial = np.full(len(self._items), -1)
+        by_serial[self.column("serial")] = values
+        return by_serial[others.column("serial")]
+
     def has(self, keys: Collection[str]) -> Bools:
         """Which jobs have one of these keys."""
         found = np.zeros(len(self), dtype=bool)
@@ -57,6 +83,15 @@ class JobTable(Sequence[Job]):
             likely = buckets[self.column("hash") & mask].nonzero()[0]
             found[likely] = [job.key in keys for job in self.take(likely)]
         return found
+
+    def positions(self, keys: Collection[str]) -> dict[str, int]:
+        """The position of each job that has one of these keys."""
+        found = self.has(keys).nonzero()[0].tolist() if keys else []
+        return {self[position].key: position for position in found}
+
+    @property
+    def created(self) -> Floats:
+        return self.column("created") / _TICKS
 
     def only(self, keys: Collection[str]) -> "JobTable":
         """The jobs that have one of these keys."""
@@ -138,10 +173,13 @@ class JobTableBuilder:
             catalog.kinds([job.pods for job in jobs]),
             catalog.tenants.of_all([job.tenant for job in jobs]),
             catalog.namespaces.of_all([job.namespace for job in jobs]),
+            catalog.classes.of_all([(job.priority, class_of(job)) for job in jobs]),
             [job.priority for job in jobs],
             [job.resumes for job in jobs],
+            [job.may_preempt for job in jobs],
             range(len(self._items), len(self._items) + len(jobs)),
             [hash(job.key) for job in jobs],
+            [round(job.created * _TICKS) for job in jobs],
         ]
         table = np.array([np.fromiter(each, np.intp, len(jobs)) for each in columns])
         self._items += jobs

@@ -6,19 +6,21 @@ from dataclasses import dataclass
 
 import msgspec
 
-from caei.admission.model.estimate import Estimate, rank_of, size_of
+from caei.admission.model.estimate import Estimate, class_of, rank_of
 from caei.admission.model.jobs import Job
-from caei.admission.model.waits import IN_LINE, Reason
+from caei.admission.model.turns import Turn
+from caei.admission.model.waits import FOR_ROOM, IN_LINE, Reason
 from caei.cli.jobs.market import costs_of, lack_of, smaller_request, worth_of
 from caei.cli.jobs.reader import JobReader
 from caei.kube import names
 from caei.kube.cache.gangs.grouping import PodGroup, other_gate
+from caei.kube.objects.annotations import NOTES_IN_A_LINE
 from caei.kube.objects.namespaces import Namespace, weights_of
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.status import Status, digest_of
 
 # Room is being made for the first two, and the last cannot use any.
-_TURNS: dict[str, int] = {Reason.PREEMPTING: -2, Reason.RESERVED: -1, Reason.NAMESPACE_LIMIT: 1}
+_GROUPS: dict[str, int] = {Reason.PREEMPTING: -2, Reason.RESERVED: -1, Reason.NAMESPACE_LIMIT: 1}
 _UNKNOWN = "waiting", "it has not been admitted yet"
 _HAS_A_PLACE = (*IN_LINE, Reason.PREEMPTING, _UNKNOWN[0])
 
@@ -65,9 +67,10 @@ def statuses(reader: JobReader) -> list[JobStatus]:
     admitted = [
         _admitted(_job(PodGroup("", pods), namespaces), pods, reader) for pods in reader.admitted()
     ]
+    _extend_limits(waiting)
     line = [each for each in waiting if each.reason in _HAS_A_PLACE]
-    costs = _costs_in_line(line, admitted, status or Status(), namespaces, reader.now)
-    line.sort(key=lambda s: (_TURNS.get(s.reason, 0), not s.job.resumes, costs[s.job.key]))
+    turns = _turns(line, admitted, status or Status(), namespaces, reader.now)
+    line.sort(key=lambda s: (_GROUPS.get(s.reason, 0), not s.job.resumes, turns[s.job.key]))
     for ahead, each in enumerate(line):
         each.ahead = ahead
     if status and status.is_alive(reader.now):
@@ -119,30 +122,42 @@ def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:
     return JobStatus(job, pods, True, "admitted", f"admitted to {where}", costs, paid)
 
 
-def _costs_in_line(
+def _extend_limits(waiting: Sequence[JobStatus]) -> None:
+    """Only the first jobs that a limit holds back are told so. It holds for those behind them."""
+    told = defaultdict[object, list[JobStatus]](list)
+    for each in waiting:
+        ahead = told[each.job.namespace, each.job.priority, class_of(each.job)]
+        if each.reason == Reason.NAMESPACE_LIMIT:
+            ahead.append(each)
+        elif each.reason in (*FOR_ROOM, _UNKNOWN[0]) and 2 * len(ahead) >= NOTES_IN_A_LINE:
+            each.reason, each.message = ahead[-1].reason, ahead[-1].message
+            each.fullness = each.would_start = ""
+
+
+def _turns(
     line: Sequence[JobStatus],
     admitted: Sequence[JobStatus],
     status: Status,
     namespaces: dict[str, Namespace],
     now: float,
-) -> Mapping[str, tuple[float, float]]:
+) -> Mapping[str, tuple[float, ...]]:
     """By key, what orders each job: as in the market, but at the steady scarcity prices."""
-    jobs = [each.job for each in line]
-    if status.incomes == "job":
-        due = now - status.overdue_after
-        return {j.key: (-j.priority, worth_of(j, status) * (j.created > due)) for j in jobs}
-    spent, weights, costs = defaultdict[str, float](float), weights_of(namespaces), {}
-    for job in (*(each.job for each in admitted), *sorted(jobs, key=rank_of)):
-        spent[job.tenant] += worth_of(job, status)
-        costs[job.key] = spent[job.tenant] / float(weights.get(job.tenant, 1)), -job.priority
-    return costs
+    spent, weights, turns = defaultdict[str, float](float), weights_of(namespaces), {}
+    for job in (*(s.job for s in admitted), *sorted((s.job for s in line), key=rank_of)):
+        is_recent, cost = job.created > now - status.overdue_after, worth_of(status, job.demand)
+        weight = float(weights.get(job.tenant, 1))
+        turns[job.key] = Turn(job.priority, is_recent, spent[job.tenant], cost, weight).keys(
+            status.incomes
+        )
+        spent[job.tenant] += cost
+    return turns
 
 
 def _estimate(line: Sequence[JobStatus], status: Status, now: float) -> None:
     by_member = {member: each for each in status.lines for member in each.members}
     alike = defaultdict[object, list[JobStatus]](list)
     for each in (each for each in line if each.reason in IN_LINE):
-        alike[each.job.tenant * (status.incomes == "tenant"), size_of(each.job)].append(each)
+        alike[each.job.tenant * (status.incomes == "tenant"), class_of(each.job)].append(each)
     for jobs in alike.values():
         found = (by_member.get(digest_of(each.pods[0].uid)) for each in jobs)
         if published := next(filter(None, found), None):

@@ -1,6 +1,7 @@
 """What the published status says of one job: its cost, what it lacks, and what would fit."""
 
 from collections import Counter
+from collections.abc import Mapping
 
 from caei.admission.model.jobs import Job
 from caei.kube.objects.status import Status, digest, shape_digest
@@ -22,9 +23,9 @@ def costs_of(job: Job, status: Status) -> dict[str, float]:
     return costs
 
 
-def worth_of(job: Job, status: Status) -> float:
+def worth_of(status: Status, bundle: Mapping[str, int]) -> float:
     """As a part of the cluster, at the scarcity prices."""
-    return sum(status.unit_prices.get(g, 0) * min(n, _ABSURD) for g, n in job.demand.items())
+    return sum(status.unit_prices.get(g, 0) * min(n, _ABSURD) for g, n in bundle.items())
 
 
 def lack_of(job: Job, status: Status) -> tuple[str, str]:

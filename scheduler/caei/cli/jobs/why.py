@@ -36,6 +36,7 @@ _REMEDIES = {
     "placement_rule": "It can start when the pods or nodes that the rule concerns change.",
     "volume_not_ready": "It is considered once the claim can be used.",
     "namespace_limit": f"It can start when jobs there end, or an admin raises {names.LIMIT}.",
+    "fault": "Tell the cluster's operator.",
     "search_limit": "Fewer different sizes of pod are easier to place.",
 }
 

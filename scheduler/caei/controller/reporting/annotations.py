@@ -1,9 +1,12 @@
-"""Keeping each waiting job's annotation current, so that reservations outlive this process."""
+"""Keeping each waiting job's annotation current, so that its holds outlive this process."""
 
-from collections.abc import Mapping
-from functools import lru_cache
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
 
-from caei.admission.model.reservations import Nomination, Reservation, ReservationState
+import numpy as np
+
+from caei.admission.decision import Waits
+from caei.admission.model.holds import Hold
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
@@ -11,7 +14,8 @@ from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Writer
 from caei.kube.names import WAITING
-from caei.kube.objects.annotations import WaitingAnnotation
+from caei.kube.objects.annotations import NOTES_IN_A_LINE, WaitingAnnotation
+from caei.market.numeric.arrays import distinct, occurrence
 
 # The other reasons can be read from the pods and the prices, and cost no write.
 _ANNOTATED = frozenset(
@@ -27,6 +31,7 @@ _ANNOTATED = frozenset(
         Reason.SEARCH_LIMIT,
         Reason.CLAIM_NOT_READY,
         Reason.NAMESPACE_LIMIT,
+        Reason.FAULT,
     }
 )
 
@@ -36,25 +41,78 @@ class AnnotationWriter:
 
     def __init__(self, writer: Writer, cache: ClusterCache, metrics: Metrics) -> None:
         self._writer, self._cache, self._failures = writer, cache, FailureLog("note", metrics)
-        self.queue = WorkQueue[str, WaitingAnnotation | None](self._write)
+        self.queue = WorkQueue[str, None](self._write)
+        self.reset()
 
-    def update(self, waits: Mapping[str, Wait], state: ReservationState, view: CacheView) -> None:
+    def reset(self) -> None:
+        """Begin again from what the pods show."""
+        self._noted = Waits.none()
+        self._of_queue: dict[str, WaitingAnnotation] = {}  # by UID: as of `_noted`
+        self._first_pods: dict[str, str] = {}  # the UID for each key of those that are gangs
+        self._wanted: dict[str, WaitingAnnotation] = {}
+        self.queue.keep(lambda uid: False)
+
+    def update(self, waits: Waits, holds: Iterable[Hold], view: CacheView) -> None:
         """Queue the writes that would make the pods agree with a round."""
-        held: dict[str, Reservation | Nomination] = {**state.reservations, **state.nominations}
-        shared = lru_cache(maxsize=None)(WaitingAnnotation.of)
-        wanted: dict[str, WaitingAnnotation | None] = dict.fromkeys(view.annotations)
-        for key, wait in waits.items():
-            if wait.reason in _ANNOTATED or key in held:
-                uid = view.groups[key].pods[0].uid if key in view.groups else key
-                wanted[uid] = shared(wait, held.get(key))
-        stale = {uid: each for uid, each in wanted.items() if each != view.annotations.get(uid)}
-        self.queue.keep(stale.__contains__)
-        for uid, each in stale.items():
-            self.queue.put(uid, each, URGENT if each and each.nodes else 0.0)
+        self._follow(_to_note(waits), view)
+        self._wanted = wanted = self._of_queue | _special(waits, holds, view)
+        shown = view.annotations
+        stale = [uid for uid, note in wanted.items() if shown.get(uid) != note]
+        for uid in (*stale, *(shown.keys() - wanted.keys())):
+            if (note := wanted.get(uid)) and note.nodes:
+                self.queue.put(uid, None, URGENT)
+            elif uid not in self.queue:
+                self.queue.put(uid, None)
 
-    def _write(self, uid: str, annotation: WaitingAnnotation | None) -> bool:
-        pod = self._cache.pending_pod(uid)
-        if pod is None or pod.waiting == annotation:
+    def _follow(self, noted: Waits, view: CacheView) -> None:
+        """Bring the notes of the queue's jobs up to date, by what has changed."""
+        for job in self._noted.changed_since(noted).jobs:
+            del self._of_queue[self._first_pods.pop(job.key, job.key)]
+        notes: dict[Wait, WaitingAnnotation] = {}
+        for key, wait in noted.changed_since(self._noted).items():
+            if (uid := _first_pod(key, view)) != key:
+                self._first_pods[key] = uid
+            self._of_queue[uid] = notes.get(wait) or notes.setdefault(
+                wait, WaitingAnnotation.of(wait)
+            )
+        self._noted = noted
+
+    def _write(self, uid: str, _: None) -> bool:
+        pod, note = self._cache.pending_pod(uid), self._wanted.get(uid)
+        if pod is None or pod.waiting == note:
             return True
-        value = str(annotation) if annotation else None
+        value = str(note) if note else None
         return self._failures.attempt(lambda: self._writer.annotate(pod, {WAITING: value}))
+
+
+def _to_note(waits: Waits) -> Waits:
+    """Under a namespace's limit the first jobs of a line stand for the rest, which may be many."""
+    waits = waits.because(*_ANNOTATED)
+    is_kept = ~waits.are_for(Reason.NAMESPACE_LIMIT)
+    capped = waits.jobs.take(places := np.flatnonzero(~is_kept))
+    line_of = capped.column("namespace") * len(capped.catalog.classes) + capped.column("class")
+    is_kept[places] = occurrence(distinct(line_of)[1]) < NOTES_IN_A_LINE
+    return waits.take(np.flatnonzero(is_kept))
+
+
+def _special(waits: Waits, holds: Iterable[Hold], view: CacheView) -> dict[str, WaitingAnnotation]:
+    """The notes of the jobs that hold room, and of those that no round sees."""
+    held = defaultdict[str, list[Hold]](list)
+    for hold in holds:
+        held[hold.owner].append(hold)
+    found: Mapping[str, Wait] = {
+        **waits.because(Reason.RESERVED, Reason.PREEMPTING),
+        **{
+            job.key: wait
+            for job, wait in view.blocked
+            if wait.reason in _ANNOTATED or job.key in held
+        },
+    }
+    return {
+        _first_pod(key, view): WaitingAnnotation.of(wait, held.get(key, ()))
+        for key, wait in found.items()
+    }
+
+
+def _first_pod(key: str, view: CacheView) -> str:
+    return view.groups[key].pods[0].uid if key in view.groups else key

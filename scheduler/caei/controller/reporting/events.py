@@ -8,7 +8,7 @@ from operator import attrgetter
 import numpy as np
 import structlog
 
-from caei.admission.decision import Decision
+from caei.admission.decision import Decision, Waits
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
@@ -31,7 +31,7 @@ _REMINDER_SECONDS, _QUIET_SECONDS = 45 * 60, 10 * 60
 # For the pods that already wait when a leader begins. Most were told by the one before.
 _BACKLOG_PODS_PER_SECOND = 2
 # In a busy cluster these two alternate from round to round, so Events do not tell them apart.
-CONTENDED = (Reason.NO_ROOM, Reason.PRICED_OUT)
+_CONTENDED = (Reason.NO_ROOM, Reason.PRICED_OUT)
 _FOR_ROOM = Wait(
     Reason.NO_ROOM, "the room that it needs is taken, or goes to cheaper or older jobs"
 )
@@ -73,9 +73,7 @@ class EventRecorder:
         # A job's wait becomes an Event for each pod when it is due. An Event's key has a space.
         self.queue = WorkQueue[str, Event | Wait](self._work, _MAX_ATTEMPTS)
         self._known: dict[str, Wait | None] | None = None
-        self._catalog: object = None
-        self._last_serial = -1
-        self._unusual: set[str] = set()
+        self._waits = Waits.none()
         self._stuck: set[str] = set()
         self._complaints: set[tuple[str, str, str]] = set()
 
@@ -96,18 +94,12 @@ class EventRecorder:
         if len(self.queue) < _MAX_QUEUED:
             self.queue.put(f"{about.uid} {reason}{topic}", event, URGENT)
 
-    def waiting(self, decision: Decision, unusual: Mapping[str, Wait], view: CacheView) -> None:
-        """Tell the jobs whose reason is new. Of those that merely contend, few need a look."""
-        waits = decision.waiting
-        contending = waits.because(*CONTENDED)
-        serials = contending.jobs.column("serial")
-        if self._catalog is not waits.jobs.catalog:  # serials start again
-            self._catalog, self._last_serial = waits.jobs.catalog, -1
-        is_news = serials > self._last_serial
-        is_news |= contending.jobs.has(self._unusual - unusual.keys())
-        current = {job.key: _FOR_ROOM for job in contending.jobs.take(np.flatnonzero(is_news))}
-        current |= unusual
-        self._last_serial, self._unusual = serials.max(initial=self._last_serial), set(unusual)
+    def waiting(self, decision: Decision, view: CacheView) -> None:
+        """Tell the jobs whose reason is new. One that is about to start is told only of that."""
+        waits = decision.waiting.reworded(lambda w: _FOR_ROOM if w.reason in _CONTENDED else w)
+        news, self._waits = waits.changed_since(self._waits), waits
+        blocked = {job.key: wait for job, wait in view.blocked}
+        current = {**news.take(np.flatnonzero(~news.are_for(Reason.WRITE_BACKLOG))), **blocked}
         if self._known is None:
             self._known = {**current}
             self._tell_backlog(current, view)
@@ -119,8 +111,8 @@ class EventRecorder:
             if self._known.get(key) != wait:
                 self._known[key] = wait
                 self.queue.put(key, wait)
-        if len(self._known) > 2 * (len(waits) + len(unusual)) + 100:  # most have gone
-            known = self._known = {**dict.fromkeys(contending, _FOR_ROOM), **unusual}
+        if len(self._known) > 2 * (len(waits) + len(blocked)) + 100:  # most have gone
+            known = self._known = {key: self._known.get(key) for key in (*waits, *blocked)}
             self.queue.keep(lambda key: key in known or " " in key)
 
     def stuck(self, pods: list[Pod]) -> None:
@@ -153,7 +145,7 @@ class EventRecorder:
 
     def reset(self) -> None:
         """Forget who was told what, since another leader may tell them otherwise."""
-        self._known, self._last_serial = None, -1
+        self._known, self._waits = None, Waits.none()
         self.queue.keep(lambda key: False)
 
     def flush(self, seconds: float) -> None:

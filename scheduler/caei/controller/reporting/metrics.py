@@ -1,10 +1,12 @@
 """What Prometheus sees. The reference in the docs is generated from these definitions."""
 
+import time
 from collections.abc import Container, Mapping, Sequence
 
 from prometheus_client import ProcessCollector, disable_created_metrics
 
 from caei.admission.decision import Decision
+from caei.admission.model.allowance import Allowance
 from caei.admission.model.jobs import Admission, Job, RunningJob, total_demand
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.waits import Wait
@@ -58,6 +60,15 @@ class Metrics:
         self._fallbacks = counter(
             "fallbacks_total", "Rounds that set the market aside and admitted cheapest first."
         )
+        self._faults = counter(
+            "faults_total",
+            "Bugs that a round worked around. With `audit`, admissions that it refused.",
+            "phase",
+        )
+        self._allowance = gauge(
+            "idle_allowance_seconds",
+            "How long reservations may yet keep the whole cluster idle. Below 0, none is made.",
+        )
         self.last_round = gauge(
             "last_round_timestamp_seconds", "When the decision was last known to be current."
         )
@@ -79,6 +90,8 @@ class Metrics:
         )
         self.suspended = gauge("jobs_suspended", "Jobs that were stopped, and not yet resumed.")
         self.asking_for_nodes = gauge("pods_asking_for_nodes", "Pods marked for the autoscaler.")
+        for phase in ("audit", "commit", "market", "round"):
+            self._faults.labels(phase)
         for write in ("admission", "event", "note", "preemption", "scale_up", "status"):
             self.write_failures.labels(write)
         for worker in ("admission", "events", "annotations", "status", "lease", "watch"):
@@ -95,7 +108,11 @@ class Metrics:
     ) -> None:
         """Show the queue and the tenants after a round. `existing` tenants have a namespace."""
         self._round.observe(seconds)
-        self._fallbacks.inc(decision.fault is not None)
+        self._fallbacks.inc(any(fault.phase == "market" for fault in decision.faults))
+        for fault in decision.faults:
+            self._faults.labels(fault.phase).inc()
+        allowance = decision.memory.allowance or Allowance.full(snapshot.node_set, snapshot.now)
+        self._allowance.set_function(lambda: allowance.balance_after(time.time() - now))
         oldest = [*decision.waiting.jobs[:1], *(job for job, _ in blocked)]
         self._oldest.set(min((job.created for job in oldest), default=0))
         self.tenants.round_ended(snapshot, decision, blocked, now, existing)
@@ -111,6 +128,7 @@ class Metrics:
         ):
             table.show({})
         self.tenants.stand_by()
+        self._allowance.set_function(float)
         for each in (self._oldest, self.unschedulable, self.suspended, self.asking_for_nodes):
             each.set(0)
 

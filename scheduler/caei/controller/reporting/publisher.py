@@ -18,6 +18,14 @@ from caei.errors import SolverError
 
 log = structlog.get_logger()
 
+_MAX_FAULTS_LOGGED = 20  # of one round
+_FAULT_EVENTS = {
+    "market": "market set aside for cheapest first",
+    "audit": "admission refused",
+    "commit": "admission refused",
+    "round": "job set aside",
+}
+
 
 class RoundPublisher:
     """Keeps the published prices, and shows each round in the metrics."""
@@ -37,12 +45,9 @@ class RoundPublisher:
     ) -> None:
         """Publish a decision."""
         now = time.time()
-        if decision.fault:
-            log.error(
-                "market set aside for cheapest first",
-                fault=repr(decision.fault),
-                exc_info=decision.fault,
-            )
+        for phase, error, job in decision.faults[:_MAX_FAULTS_LOGGED]:
+            event = _FAULT_EVENTS.get(phase, "phase of the round left out")
+            log.error(event, phase=phase, job=job or None, fault=repr(error), exc_info=error)
         self.prices = self.prices.after(decision, snapshot.node_set, now)
         self._metrics.show_prices(self.prices)
         self._metrics.tenants.accrue(self.scarcity, now)

@@ -67,6 +67,9 @@ class WorkQueue(Generic[K, V]):
     def __len__(self) -> int:
         return len(self._items)
 
+    def __contains__(self, key: K) -> bool:
+        return key in self._items
+
     @property
     def has_urgent(self) -> bool:
         with self._changed:

@@ -4,11 +4,14 @@ Usage is derived from live pods, one entry for each UID, so it cannot leak. Noth
 outlive the process: a new cache rebuilds itself from one list.
 """
 
+import dataclasses
 import threading
 from collections import ChainMap, Counter
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
+
+from msgspec.structs import replace
 
 from caei.admission.misplaced import move_misplaced, take_off_misplaced
 from caei.admission.model.jobs import Admission
@@ -125,11 +128,11 @@ class ClusterCache:
                 stuck,
                 list(self._namespaces.values()),
             )
-        misplaced = move_misplaced(node_set, usage, planned) if node_set.nodes else set()
+        misplaced, holds = move_misplaced(node_set, usage, planned if node_set.nodes else ())
         with self._lock:
             self._misplaced = misplaced
             self.revision += not misplaced <= self._unbound.planned.keys()  # bound meanwhile
-        return view
+        return dataclasses.replace(view, snapshot=replace(view.snapshot, holds=holds))
 
     def pods_of(self, key: str) -> Sequence[Pod]:
         """The pods of a job, if it still waits."""
@@ -238,6 +241,10 @@ class ClusterCache:
     def forget_stop(self, stop: Stop, was_refused: bool = False) -> None:
         """Undo `assume_stops` for one Job."""
         self._reporting(self._stops.forget)(stop.job.uid, was_refused)
+
+    def touch(self) -> None:
+        """Ask for a round, though the cluster is as it was."""
+        self._reporting(self._revise)()
 
     def set_time(self, now: float) -> None:
         """Tell the wall time. Pods wait only so long for a gang's owner that cannot be read."""

@@ -1,15 +1,19 @@
 """The annotation on a waiting job's first pod. A stored format: add fields, never change one.
 
-It holds the job's reservation or nomination, and any reason that only the controller can know.
+It holds the job's holds, and any reason that only the controller can know.
 """
 
-import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import msgspec
+from msgspec.structs import replace
 
-from caei.admission.model.reservations import Nomination, Reservation
+from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.waits import Wait
+
+# Of a namespace's jobs of one size class and priority that its limit holds back, so many have one.
+NOTES_IN_A_LINE = 20
 
 
 class WaitingAnnotation(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -22,20 +26,19 @@ class WaitingAnnotation(msgspec.Struct, frozen=True, omit_defaults=True):
     until: float = 0.0  # if the nodes are held until victims are gone
 
     @classmethod
-    def of(cls, wait: Wait, held: Reservation | Nomination | None = None) -> "WaitingAnnotation":
-        if isinstance(held, Nomination):
-            return cls(wait.reason.value, wait.message, (held.nodes,), until=held.deadline)
-        saved = (held.sets, held.since) if held else ((), 0.0)
-        return cls(wait.reason.value, wait.message, *saved)
+    def of(cls, wait: Wait, holds: Sequence[Hold] = ()) -> "WaitingAnnotation":
+        note = cls(wait.reason.value, wait.message, tuple(hold.nodes for hold in holds))
+        if holds and holds[0].cause is Cause.PREEMPTION:
+            return replace(note, until=holds[0].end)
+        return replace(note, since=holds[0].start) if holds else note
 
-    @property
-    def reservation(self) -> Reservation | None:
-        is_one = self.nodes and math.isfinite(self.since) and not self.until
-        return Reservation(self.nodes, self.since) if is_one else None
-
-    @property
-    def nomination(self) -> Nomination | None:
-        return Nomination(self.nodes[0], self.until, True) if self.nodes and self.until else None
+    def holds(self, owner: str) -> list[Hold]:
+        """The holds that it stores. A round fills in their pods, and a reservation's end."""
+        if self.until:
+            return [
+                Hold(owner, Cause.PREEMPTION, (), nodes, end=self.until) for nodes in self.nodes[:1]
+            ]
+        return [Hold(owner, Cause.RESERVATION, (), nodes, self.since) for nodes in self.nodes]
 
     def __str__(self) -> str:
         return msgspec.json.encode(self).decode()

@@ -23,9 +23,11 @@ class DriverNodes:
             self._drivers[queue.node_set.positions(usage.drivers)] = 1
 
     def allowed(self, shape: int) -> Bools:
-        rule, size_of = self._queue.rule_of[shape], self._queue.node_set.size_of
-        eligible, has_driver = self._queue.eligible[rule], self._drivers > 0
-        limit = np.ceil(self._queue.rules[rule].driver_share * np.bincount(size_of, eligible))
+        number, size_of = self._queue.constraints_of[shape], self._queue.node_set.size_of
+        eligible, has_driver = self._queue.eligible[number], self._drivers > 0
+        limit = np.ceil(
+            self._queue.constraints[number].driver_share * np.bincount(size_of, eligible)
+        )
         is_open = np.bincount(size_of, eligible & has_driver) < limit
         return np.asarray(has_driver | is_open[size_of])
 

@@ -1,0 +1,79 @@
+"""The ways in which a job starts, in the order in which they take room."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from caei.admission.decision import MarketResult
+from caei.admission.ledger import Ledger
+from caei.admission.model.jobs import Via
+from caei.admission.placement.assign import assign
+from caei.admission.placement.gangs import find
+from caei.admission.placement.plans import pack_front
+from caei.admission.preemption.preemptor import preempt, start_winners
+from caei.admission.pricing.ranking import Ranking, Sale
+from caei.admission.reservations import start_reserved
+from caei.market.numeric.arrays import Indices
+
+# Given some jobs that are in play, the oldest first, a lane commits those that it starts.
+Lane = Callable[[Ledger, Indices], None]
+
+
+def start_resumed(ledger: Ledger, jobs: Indices) -> None:
+    """Start the rest of started gangs, and pods that lost their node: their fellows sit idle."""
+    queue = ledger.queue
+    for job in jobs[queue.resumes[jobs]].tolist():
+        nodes = find(ledger.room.open_to(queue.jobs[job].key), queue.kind_of[job])
+        ledger.commit({} if nodes is None else {job: nodes})
+
+
+def head_start(ledger: Ledger, jobs: Indices) -> None:
+    """Start the jobs that have waited long and fit now, which keeps no room idle."""
+    queue, policy = ledger.queue, ledger.policy
+    longest = ledger.now - queue.jobs[jobs[0]].created
+    if ledger.starts_left <= 0 or longest < min(policy.reserve_after, policy.overdue_after):
+        return
+    if len(jobs := jobs[ledger.fitting(jobs)]):
+        kinds = queue.kind_of[jobs]
+        jobs = jobs[
+            ledger.shares.head_start(
+                queue.jobs.take(jobs), queue.sizes[kinds], queue.is_wide[kinds]
+            )
+        ]
+    if len(jobs):
+        trial, most = ledger.room.open_to(), ledger.starts_left
+        ledger.commit(assign(trial, jobs, pack_front(trial, jobs, most), most=most))
+
+
+def sell(ledger: Ledger, jobs: Indices, rank: Callable[[Sale], Ranking]) -> None:
+    """Price the room that is left, and start the jobs that fit in order of cost."""
+    if ledger.starts_left <= 0 or not len(buyers := jobs[ledger.fitting(jobs)]):
+        return
+    queue, shares, trial = ledger.queue, ledger.shares, ledger.room.open_to()
+    ranking = rank(Sale(trial, buyers, shares, ledger.policy.price_floor, ledger.starts_left))
+    winners, losers = ranking.order[: ranking.winners], ranking.order[ranking.winners :]
+    is_loser = np.zeros_like(ledger.priced_out)
+    is_loser[buyers] = True
+    is_loser[winners] = False
+    order, lines = ranking.order, None
+    if shares.has_lines:
+        is_unpriced = is_loser.copy()
+        is_unpriced[losers] = False
+        order = np.concatenate([order, np.flatnonzero(is_unpriced)])
+        lines = queue.jobs.column("tenant")[order]
+    assignments = assign(trial, order, ranking.plan, lines, ledger.starts_left)
+
+    started, holders = np.array(list(assignments), dtype=np.intp), [*ledger.holders.values()]
+    vias = [Via.LEFTOVER if has_lost else Via.MARKET for has_lost in is_loser[started].tolist()]
+    ledger.commit(assignments, vias, ranking.costs(started).tolist())
+    if len(ledger.holders) < len(holders):  # room that was held for them is now to be sold
+        ledger.review_at = ledger.now
+    ledger.priced_out |= is_loser
+    results = ranking.prices, ranking.pools, ranking.leontief_welfare, holders
+    ledger.markets.append(MarketResult(queue.jobs.take(winners), queue.jobs.take(losers), *results))
+
+
+# These are owed a start, whatever their priority.
+FIRST_LANES: tuple[Lane, ...] = (start_winners, start_resumed)
+# These come before the market of each tier. `preempt` starts nobody yet, but holds room.
+TIER_LANES: tuple[Lane, ...] = (start_reserved, head_start, preempt)

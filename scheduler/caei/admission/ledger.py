@@ -1,0 +1,179 @@
+"""A round's books: who has started, who is set aside, and what is held. `commit` alone admits."""
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from itertools import repeat
+
+import numpy as np
+from msgspec.structs import replace
+
+from caei.admission.decision import Fault, MarketResult
+from caei.admission.model.holds import Cause, Hold
+from caei.admission.model.jobs import Admission, Job, Via
+from caei.admission.model.memory import Memory
+from caei.admission.model.preemption import Preemption
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.usage import add_usage
+from caei.admission.model.waits import Reason
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.fit import fitting
+from caei.admission.placement.plans import Assignments
+from caei.admission.queue.queue import Queue
+from caei.admission.room import Room
+from caei.admission.shares import Shares
+from caei.market.numeric.arrays import Bools, Indices
+
+
+class HeldRoomError(Exception):
+    """A lane gave a job room that is not free for it, which is a bug."""
+
+
+class Ledger:
+    """The state of one round. Lanes plan on trial copies, so one that fails leaves it whole."""
+
+    def __init__(self, snapshot: Snapshot, policy: Policy) -> None:
+        self.snapshot, self.policy, self.now = snapshot, policy, snapshot.now
+        self.queue = queue = Queue(snapshot.jobs, snapshot.node_set, snapshot.memory.cache)
+        self.room = Room(FreeCapacity(queue, snapshot.usage, snapshot.now, "used"))
+        self.shares = Shares.of(snapshot, policy)
+        self.by_namespace = dict(snapshot.usage.by_namespace)
+
+        self.assignments: Assignments = {}
+        self.admissions: list[Admission] = []  # in the order in which they took room
+        self.markets: list[MarketResult] = []
+        self.preemptions: list[Preemption] = []
+        self.faults: list[Fault] = []
+        self.holders: dict[int, Job] = {}
+        self.next_search = dict(snapshot.memory.next_search)
+        self.failed_searches = 0
+        allowance = snapshot.memory.allowance
+        self.allowance = allowance and allowance.at(self.now, snapshot.node_set)
+        self.starts_left, self.review_at = snapshot.max_starts, math.inf
+
+        self.waiting = np.ones(len(queue.jobs), dtype=bool)
+        self.in_play = self.waiting.copy()  # waiting, and not set aside
+        self.priced_out = ~self.waiting
+        self.aside: dict[Reason, Bools] = {}
+        self._fits = np.zeros(
+            len(queue.pod_counts), dtype=np.int8
+        )  # by kind: 1, -1 or 0 if unknown
+
+        self._earlier: dict[Cause, dict[int, list[Hold]]] = {cause: {} for cause in Cause}
+        positions = queue.jobs.positions({hold.owner for hold in snapshot.memory.holds})
+        known = (hold for hold in snapshot.memory.holds if hold.owner in positions)
+        for hold in sorted(known, key=lambda hold: positions[hold.owner]):
+            self._earlier[hold.cause].setdefault(positions[hold.owner], []).append(hold)
+        for hold in snapshot.holds:
+            if self.is_past(hold.start) and not self.is_past(hold.end):
+                self.room.hold(hold)
+
+    @contextmanager
+    def phase(self, name: str) -> Iterator[None]:
+        """Run a part of the round that the rest can do without."""
+        try:
+            yield
+        except Exception as error:
+            self.faults.append(Fault(name, error))
+
+    def is_past(self, moment: float) -> bool:
+        """Whether a moment has come. If not, there is to be a round when it does."""
+        if moment > self.now:
+            self.review_at = min(self.review_at, moment)
+        return moment <= self.now
+
+    @cached_property
+    def drained(self) -> FreeCapacity:
+        """The capacity once every pod that ends by itself has ended."""
+        return FreeCapacity(self.queue, self.snapshot.usage.drained(), name="permanent")
+
+    def fitting(self, jobs: Indices) -> Bools:
+        """Mark the jobs that could start now, each taken alone, on room that is not held."""
+        kinds = self.queue.kind_of[jobs]
+        if not (known := self._fits[kinds]).all():
+            unknown = jobs[known == 0]
+            fits = fitting(self.room.open_to(), unknown)
+            self._fits[self.queue.kind_of[unknown]] = np.where(fits, 1, -1)
+            known = self._fits[kinds]
+        return np.asarray(known > 0)
+
+    def earlier_holds(self, cause: Cause, among: Indices | None = None) -> dict[int, list[Hold]]:
+        """By job, the oldest first: the holds that the last round left to jobs in the queue."""
+        if not (found := self._earlier[cause]) or among is None:
+            return found
+        jobs = np.array(list(found))
+        return {job: found[job] for job in jobs[np.isin(jobs, among, kind="table")].tolist()}
+
+    def holding(self, cause: Cause) -> list[int]:
+        """The jobs for which room is held now."""
+        holds_of = self.room.holds_of
+        return [job for job, each in self.holders.items() if holds_of(each.key)[0].cause is cause]
+
+    def nodes_of(self, job: int, hold: Hold) -> Indices | None:
+        """The nodes of a job's hold, if they are all still open and suit its pods."""
+        queue, nodes = self.queue, self.queue.node_set.positions(hold.nodes)
+        numbers = queue.constraints_of[queue.pods(queue.kind_of[job])].tolist()
+        if not len(nodes) == len(hold.nodes) == len(numbers):
+            return None
+        pairs = zip(numbers, nodes.tolist(), strict=True)
+        return nodes if all(queue.eligible[number][node] for number, node in pairs) else None
+
+    def set_aside(self, jobs: Bools, reason: Reason) -> None:
+        """Have some jobs sit the round out."""
+        if jobs.any():
+            self.aside[reason] = jobs | self.aside.get(reason, False)
+            self.in_play &= ~jobs
+
+    def hold(self, job: int, hold: Hold) -> None:
+        """Keep room for a waiting job. Its tenant pays for it meanwhile."""
+        waiting = self.queue.jobs[job]
+        self.room.hold(hold if hold.pods is waiting.pods else replace(hold, pods=waiting.pods))
+        self._fits[:] = 0
+        if job not in self.holders:
+            self.holders[job] = waiting
+            self.shares.charge(waiting)
+
+    def release(self, job: int) -> None:
+        """End a job's holds, if it has any."""
+        if waiting := self.holders.pop(job, None):
+            self.room.release(waiting.key)
+            self.shares.charge(waiting, -1)
+            self._fits[:] = 0
+
+    def commit(
+        self,
+        assignments: Assignments,
+        vias: Iterable[Via] = repeat(Via.RESERVATION),
+        costs: Iterable[float] = repeat(0.0),
+    ) -> None:
+        """Admit jobs in order, but none past its namespace's limit or on room held for another."""
+        queue, room = self.queue, self.room
+        for (job, nodes), via, cost in zip(assignments.items(), vias, costs, strict=False):
+            waiting, pods = queue.jobs[job], queue.pods(queue.kind_of[job])
+            if waiting.namespace in self.snapshot.limits and self.snapshot.excess(
+                waiting, self.by_namespace
+            ):
+                self.set_aside(np.arange(len(self.waiting)) == job, Reason.NAMESPACE_LIMIT)
+            elif room.is_held(nodes) and not room.open_to(waiting.key).holds(pods, nodes):
+                error = HeldRoomError(f"{waiting.key} is given room that is held for another")
+                self.faults.append(Fault("commit", error, waiting.key))
+            else:
+                self.release(job)
+                room.capacity.take(pods, nodes)
+                self.shares.charge(waiting)
+                add_usage(self.by_namespace, waiting.namespace, waiting.demand)
+                self.admissions.append(Admission(waiting, queue.node_set.names(nodes), cost, via))
+                self.assignments[job], self.starts_left = nodes, self.starts_left - len(nodes)
+                self.waiting[job] = self.in_play[job] = False
+        if assignments:
+            self._fits[:] = 0
+
+    def memory(self) -> Memory:
+        """What the next round is to know."""
+        holds = (hold for job in self.holders.values() for hold in self.room.holds_of(job.key))
+        positions = self.queue.jobs.positions(self.next_search)
+        waiting = (key for key, job in positions.items() if self.waiting[job])
+        pauses = {key: at for key in waiting if not self.is_past(at := self.next_search[key])}
+        cache = self.snapshot.memory.cache
+        return Memory(tuple(holds), self.allowance, pauses, {}, self.review_at, cache)

@@ -1,0 +1,27 @@
+"""Room that is kept from the market."""
+
+import math
+from enum import StrEnum
+
+from msgspec import Struct
+
+from caei.admission.model.jobs import Shape
+
+
+class Cause(StrEnum):
+    """Why room is held."""
+
+    PREEMPTION = "preemption"  # its owner's victims are terminating
+    RESERVATION = "reservation"  # its nodes are draining for a job that was overtaken
+    ABSENCE = "absence"  # its owner is not in the queue, but may yet come to use the room
+
+
+class Hold(Struct, frozen=True):
+    """Room for some pods, which only the owner may use. It keeps as much of that as is free."""
+
+    owner: str  # the key of a job
+    cause: Cause
+    pods: tuple[Shape, ...]
+    nodes: tuple[str, ...]  # one for each pod
+    start: float = 0.0
+    end: float = math.inf

@@ -1,0 +1,160 @@
+"""Whom a waiting job may stop, and how much work it may destroy."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from functools import cache, cached_property
+
+import numpy as np
+
+from caei.admission.ledger import Ledger
+from caei.admission.model.constraints import Constraints
+from caei.admission.model.holds import Cause
+from caei.admission.model.jobs import Job, RunningJob, Shape, total_demand
+from caei.admission.model.preemption import BONUS_SECONDS, WAIT_PART, Ground, Victim, leaving
+from caei.admission.model.usage import Bundle, add_usage
+from caei.admission.preemption.candidates import Candidates
+from caei.admission.pricing.scarcity import unit_prices
+from caei.market.numeric.arrays import Bools
+
+_ROUNDING = 1 - 1e-9
+
+
+class Rights:
+    """Judges by what the tenants will hold once all that is under way has happened."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._snapshot = snapshot = ledger.snapshot
+        self._shares, self._by_namespace = ledger.shares.copy(), dict(ledger.by_namespace)
+        self._disruptions = dict(snapshot.disruptions)
+        self._prices = unit_prices(snapshot.scarcity, snapshot.node_set)
+        self._stopped: list[RunningJob] = []
+        self._expected: dict[str, list[Shape]] = {}
+        self._rivals = cache(self._rivals_of)
+        for job in ledger.holding(Cause.RESERVATION):  # it may be long before they hold anything
+            self._shares.charge(ledger.queue.jobs[job], -1)
+        for job in ledger.holding(Cause.PREEMPTION):
+            waiting = ledger.queue.jobs[job]
+            add_usage(self._by_namespace, waiting.namespace, waiting.demand)
+        for running in leaving(snapshot.usage.terminating.values(), snapshot.now):
+            self.count(running, -1)
+        for victim in (victim for each in ledger.preemptions for victim in each.victims):
+            self.count_stop(victim.job)
+
+    @cached_property
+    def candidates(self) -> Candidates:
+        return Candidates(self._snapshot, self._prices)
+
+    def count(self, job: Job | RunningJob, sign: int) -> None:
+        self._shares.charge(job, sign)
+        add_usage(self._by_namespace, job.namespace, total_demand(job.pods), sign)
+
+    def count_stop(self, job: RunningJob) -> None:
+        self.count(job, -1)
+        self._stopped.append(job)
+        for budget in job.budgets:
+            self._disruptions[budget] -= 1
+
+    def expect_start(self, job: Job) -> None:
+        """A job may yet be outbid. It limits what its tenant wins, and not what that may lose."""
+        self._expected.setdefault(job.tenant, []).extend(job.pods)
+
+    def share_with(self, job: Job) -> float:
+        """The share of a job's tenant, for its weight, once that job runs."""
+        return self._shares.share(job.tenant, self._gained(job)) * self._shares.has_lines
+
+    def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
+        """Each budget of a job, with the candidates on its nodes that it may be spent on."""
+        rows, shares, size = self.candidates, self._shares, self._size(job.demand)
+        least = size * WAIT_PART * max(0.0, self._snapshot.now - job.created)
+        most, left = least + size * BONUS_SECONDS, ~rows.of(self._stopped)
+        account, lower = shares.account(job.tenant), rows.priority < job.priority
+        own = np.array([shares.account(each) == account for each in rows.tenants], bool)[
+            rows.tenant
+        ]
+        if not shares.has_lines:
+            yield most, left & own & lower
+            return
+        junior = (rows.created > job.created) & (rows.size < size * _ROUNDING)
+        richer = self._richer(job, ~own & nodes[rows.node])
+        anyone = np.where(own, lower | junior & (rows.priority == job.priority), richer)
+        if self.share_with(job) * shares.weight(job.tenant) * _ROUNDING <= shares.fair_share(
+            job.tenant
+        ):
+            yield most, left & anyone
+        else:
+            yield most, left & own & lower
+            yield least, left & anyone
+
+    def offer_within_namespace(self, job: Job) -> tuple[float, Bools]:
+        """The budget of a job at its namespace's limit, and the lower priorities there."""
+        rows, waited = self.candidates, max(0.0, self._snapshot.now - job.created)
+        own = np.array([tenant == job.tenant for tenant in rows.tenants], bool)[rows.tenant]
+        own &= (rows.priority < job.priority) & ~rows.of(self._stopped)
+        own[own] = [rows.job(row).namespace == job.namespace for row in own.nonzero()[0].tolist()]
+        return self._size(job.demand) * (WAIT_PART * waited + BONUS_SECONDS), own
+
+    def excess(self, job: Job) -> Counter[str]:
+        """By how much a job's start would put its namespace over its limit."""
+        return self._snapshot.excess(job, self._by_namespace)
+
+    def allow_together(self, job: Job, victims: Sequence[RunningJob]) -> bool:
+        """Whether the last victim may go as well as the others."""
+        last = victims[-1]
+        if last.budgets:
+            disrupted = Counter(budget for each in victims for budget in each.budgets)
+            if any(disrupted[each] > self._disruptions.get(each, 0) for each in last.budgets):
+                return False
+        if self._shares.account(last.tenant) == self._shares.account(job.tenant):
+            return True
+        its = [each for each in victims if each.tenant == last.tenant]
+        lost = [pod for each in its for pod in each.pods]
+        return self._keeps_more(job, last.tenant, lost, set(map(self._main_good, its)))
+
+    def victim(self, job: Job, running: RunningJob) -> Victim:
+        ground = Ground.PRIORITY if running.priority < job.priority else Ground.SENIORITY
+        if self._shares.account(running.tenant) != self._shares.account(job.tenant):
+            ground = Ground.SHARE
+        size = self._size(total_demand(running.pods))
+        return Victim(running, ground, size * running.unsaved(self._snapshot.now))
+
+    def _richer(self, job: Job, chosen: Bools) -> Bools:
+        """Mark those of some candidates whose tenants have anything to give to a job's."""
+        rows = self.candidates
+        cells = rows.tenant * len(rows.goods) + rows.main_good
+        is_richer = np.bincount(cells[chosen], minlength=len(rows.tenants) * len(rows.goods)) > 0
+        for cell in np.flatnonzero(is_richer).tolist():
+            tenant, good = divmod(cell, len(rows.goods))
+            is_richer[cell] = self._keeps_more(job, rows.tenants[tenant], [], [rows.goods[good]])
+        return np.asarray(is_richer[cells])
+
+    def _keeps_more(self, job: Job, tenant: str, lost: list[Shape], goods: Iterable[str]) -> bool:
+        """Whether a tenant that loses some pods keeps at least as much as a job's tenant will hold.
+
+        That goes for its share of the cluster, and for the goods in dispute on the job's nodes.
+        """
+        share, gained = self._shares.share, self._gained(job)
+        if share(tenant, lost, -1) < share(job.tenant, gained) * _ROUNDING:
+            return False
+        among = self._rivals(frozenset(pod.constraints for pod in job.pods))
+        return all(
+            share(tenant, lost, -1, among, good)
+            >= share(job.tenant, gained, +1, among, good) * _ROUNDING
+            for good in goods
+        )
+
+    def _rivals_of(self, own: frozenset[Constraints]) -> set[Constraints] | None:
+        """The constraints that allow a node which one of these does; None if all do."""
+        eligible, every = self._snapshot.node_set.eligible, self._shares.constraints
+        nodes = np.flatnonzero(np.any([*map(eligible, own)], axis=0))
+        rivals = {each for each in every if eligible(each)[nodes].any()}
+        return None if len(rivals) == len(every) else rivals | own
+
+    def _gained(self, job: Job) -> list[Shape]:
+        return [*job.pods, *self._expected.get(job.tenant, ())]
+
+    def _main_good(self, job: RunningJob) -> str:
+        demand = total_demand(job.pods)
+        return max(self._prices, key=lambda good: self._prices[good] * demand.get(good, 0))
+
+    def _size(self, demand: Bundle) -> float:
+        return sum(self._prices.get(good, 0) * amount for good, amount in demand.items())

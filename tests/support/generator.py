@@ -1,0 +1,169 @@
+"""Seeded random rounds with every feature, which often put a job in several corners at once."""
+
+import math
+import random
+from fractions import Fraction
+
+import numpy as np
+from msgspec.structs import replace
+
+from caei.admission.model.allowance import Allowance
+from caei.admission.model.constraints import Taint, Toleration
+from caei.admission.model.holds import Cause, Hold
+from caei.admission.model.jobs import Job, RunningJob, Shape
+from caei.admission.model.memory import Memory
+from caei.admission.model.nodes import NodeSet
+from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.usage import Usage
+from caei.admission.round import decide
+from caei.simulator.workload import GPU
+from tests.support.builders import NOW, POD_RULES, amounts, hold, node, shape
+from tests.support.large import AsIfLarge
+
+NAMESPACES = {"x": "x", "x2": "x", "y": "y", "z": "z"}  # and their tenants
+
+
+def random_policy(seed):
+    rng = random.Random(f"policy {seed}")
+    return rng.choice([Policy, Policy, AsIfLarge])(
+        incomes=rng.choice(["job", "tenant"]),
+        price_floor=rng.choice([0.001, 0.001, 0]),
+        reserve_after=rng.choice([900, 900, 0]),
+        reserve_within=rng.choice([7 * 86400, 7 * 86400, 0]),
+        reserve_fraction=rng.choice([0.03, 0.5, 0]),
+        overdue_after=rng.choice([4 * 3600, math.inf]),
+        max_queue=rng.choice([150_000] * 4 + [20, 2]),
+        preemption=rng.random() < 0.6,
+    )
+
+
+def random_round(seed):
+    """A snapshot and a policy. Most clusters are busy, and most have limits that bite."""
+    rng = random.Random(f"round {seed}")
+    snapshot = filled(seed) if rng.random() < 0.6 else random_snapshot(seed)
+    if rng.random() < 0.3:  # with no other feature in the way, more of the promises can be judged
+        jobs = [
+            replace(job, resumes=False, created=NOW - n % 9) for n, job in enumerate(snapshot.jobs)
+        ]
+        policy = replace(random_policy(seed), max_queue=150_000)
+        return replace(snapshot, jobs=jobs, memory=Memory(), holds=()), policy
+    limits = {}
+    for name in rng.sample(sorted(NAMESPACES), rng.choice([0, 1, 2, 4])):
+        held = snapshot.usage.by_namespace.get(name, {})
+        goods = rng.sample(["cpu", GPU, "pods"], rng.choice([1, 1, 2]))
+        limits[name] = {g: max(0, held.get(g, 0) + rng.choice([-1, 0, 0, 2, 8])) for g in goods}
+    max_starts = rng.choice([math.inf] * 6 + [0, 1, 4])
+    return replace(snapshot, limits=limits, max_starts=max_starts), random_policy(seed)
+
+
+def random_snapshot(seed):
+    """A cluster on which nothing runs that could be stopped."""
+    rng = random.Random(seed)
+    nodes = [_node(rng, f"n{n}") for n in range(rng.randint(1, 8))]
+    used = {each.name: amounts(rng.randint(0, 10), rng.randint(0, 8)) for each in nodes[::2]}
+    shapes, resumed = _shapes(rng), rng.choice([0, 0.02, 0.3])
+    jobs = [
+        Job(
+            f"j{n}",
+            tuple(rng.choices(shapes, k=rng.choice([1] * 9 + [3]))),
+            NAMESPACES[namespace := rng.choice(["x", "x2", "y", "y", "z", "z"])],
+            rng.choice([0, 0, 0, 5]),
+            NOW - rng.choice([0, 0, 0, 1000, 20_000]) - rng.randint(0, 9),
+            resumes=rng.random() < resumed,
+            may_preempt=rng.random() < 0.95,
+            namespace=namespace,
+        )
+        for n in range(rng.randint(1, 60))
+    ]
+    usage = Usage(used)
+    for tenant in "xy":
+        usage.charge(tenant, Shape(amounts(rng.randint(0, 9)), shapes[0].constraints), +1, tenant)
+    for each in shapes:
+        if (each.constraints.is_driver or each.pod_rules.marks) and rng.random() < 0.3:
+            usage.occupy(rng.choice(nodes).name, each, is_permanent=rng.random() < 0.7)
+    node_set, weights = NodeSet(nodes), {"x": Fraction(rng.choice([1, 2, 5]), 2)}
+    names = [each.name for each in nodes] + ["gone"]
+    absent = [
+        Hold("absent", Cause.ABSENCE, (rng.choice(shapes),), (rng.choice(names),), end=NOW + end)
+        for end in rng.choice([(), (), (), (-1,), (60,)])
+    ]
+    memory = _memory(rng, node_set, names, jobs)
+    return Snapshot(node_set, jobs, usage, weights, memory, NOW, holds=absent)
+
+
+def filled(seed):
+    """A random cluster, once some copies of its waiting jobs have started on it."""
+    rng, before = random.Random(seed), random_snapshot(seed)
+    copies = [replace(j, key=f"r{n}{j.key}") for n in range(3) for j in before.jobs]
+    singles = [j for j in before.jobs[:4] if len(j.pods) == 1]
+    copies += [replace(j, key=f"g{j.key}", pods=j.pods * 2, priority=9) for j in singles]
+    usage, leaving = before.usage.copy(), rng.choice([0.02, 0.02, 0.3])
+    for each in decide(Snapshot(before.node_set, copies, before.usage), Policy()).admissions:
+        is_leaving = rng.random() < leaving
+        its = RunningJob(
+            each.job.key,
+            NAMESPACES[namespace := rng.choice(["x", "x", "x2", "y"])],
+            each.job.pods,
+            each.nodes,
+            NOW - rng.choice([1, 600, 30_000, 99_000]),
+            rng.choice([-1, 0, 0, 5]),
+            NOW - rng.choice([0, 5, 1000, 99_000]),
+            is_preemptible=rng.random() < 0.9,
+            stops=rng.choice([0, 0, 0, 2, 3]),
+            checkpoint_interval=rng.choice([math.inf, 1800]),
+            grace=rng.choice([0] * 8 + [30, 7200]),
+            budgets=("pdb",) * len(each.nodes) * (rng.random() < 0.2),
+            gone_by=NOW + rng.choice([-1000, -1, 1, 1, 7200]) if is_leaving else None,
+            stopped_for=rng.choice(before.jobs).key * is_leaving,
+            namespace=namespace,
+        )
+        hold(usage, its)
+    scarcity = {good: rng.random() for good in ("cpu", GPU)}
+    return replace(before, usage=usage, scarcity=scarcity, disruptions={"pdb": seed % 3})
+
+
+def _node(rng, name):
+    sizes = rng.choice([8, 16, 32]), rng.choice([16, 64]), rng.choice([0, 2, 8])
+    taints = rng.choice([(), (), (Taint("spot"),)])
+    made = node(name, *sizes, rng.choice([3, 110]), taints, zone=rng.choice("ab"))
+    return replace(made, is_open=rng.random() < 0.95)
+
+
+def _shapes(rng):
+    shapes = [
+        shape(
+            rng.choice([0, 1, 2, 3, 8, 40]),
+            rng.choice([0, 1, 4, 12]),
+            rng.choice([0, 0, 1, 2, 8]),
+            rng.choice([(), (Toleration("spot", "Exists"),)]),
+            **rng.choice([{}, {}, {"zone": "a"}]),
+        )
+        for _ in range(rng.randint(1, 10))
+    ]
+    shapes += [
+        Shape(amounts(rng.randint(1, 4)), replace(each.constraints, driver_share=0.25))
+        for each in shapes[: rng.choice([0, 0, 1, 2])]
+    ]
+    return shapes + [
+        Shape(each.demand, each.constraints, rng.choice(POD_RULES))
+        for each in rng.sample(shapes, min(len(shapes), rng.choice([0, 0, 1, 2, 3])))
+    ]
+
+
+def _memory(rng, node_set, names, jobs):
+    """Some holds are over, or overlap, or are on nodes that are gone or do not suit."""
+    holds = tuple(
+        Hold(
+            each.key,
+            rng.choice([Cause.RESERVATION, Cause.RESERVATION, Cause.PREEMPTION]),
+            each.pods,
+            tuple(rng.choices(names, k=len(each.pods))),
+            NOW - 1000,
+            NOW + rng.choice([-1, 60, 60]),
+        )
+        for each in rng.sample(jobs, min(len(jobs), rng.choice([0, 1, 2, 4])))
+    )
+    everywhere = np.ones(len(node_set.nodes), dtype=bool)
+    overdrawn = Allowance.full(node_set, 0).charging(everywhere, 0.5)
+    pauses = {each.key: NOW + rng.choice([-1, 60]) for each in jobs[:: rng.choice([7, 99])][1:]}
+    return Memory(holds, rng.choice([None, None, overdrawn]), pauses)

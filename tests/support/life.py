@@ -1,0 +1,51 @@
+"""A seeded cluster through several rounds, as jobs end, victims linger and nodes are lost."""
+
+import random
+
+from msgspec.structs import replace
+
+from caei.admission.model.jobs import Job
+from caei.admission.model.nodes import NodeSet
+from caei.admission.queue.table import JobTableBuilder
+from tests.support.builders import hold
+from tests.support.generator import random_round
+from tests.support.large import decide
+from tests.support.promises import next_snapshot
+
+
+def rounds_of(seed, count=4):
+    """The snapshot, policy and decision of each round. One table of jobs serves them all."""
+    rng, (snapshot, policy), table = (
+        random.Random(f"life {seed}"),
+        random_round(seed),
+        JobTableBuilder(),
+    )
+    for number in range(count):
+        keys = {job.key for job in snapshot.jobs}
+        for job in table.jobs():
+            if job.key not in keys:
+                table.drop(job.key)
+        for job in (job for job in snapshot.jobs if table.get(job.key) != job):
+            table.put(job)
+        snapshot = replace(snapshot, jobs=table.jobs())
+        yield snapshot, policy, (decision := decide(snapshot, policy))
+        snapshot = _later(rng, next_snapshot(snapshot, decision), number)
+
+
+def _later(rng, snapshot, number):
+    now, usage = snapshot.now + rng.choice([0, 1, 20, 100, 1000, 5000]), snapshot.usage
+    jobs = [job for job in snapshot.jobs if rng.random() < 0.97]
+    fresh = {"created": now, "resumes": False}
+    jobs += [replace(j, key=f"{j.key}-{number}", **fresh) for j in jobs if rng.random() < 0.15]
+    running = {key: job for its in usage.running.values() for key, job in its.items()}
+    for _, job in sorted(running.items()):
+        if rng.random() < (0.1 if job.gone_by is None else 0.6):
+            hold(usage, job, -1)
+            if job.stopped_for:
+                facts = job.pods, job.tenant, job.priority, job.created
+                jobs.append(Job(f"{job.key}-again", *facts, namespace=job.namespace))
+    node_set = snapshot.node_set
+    if rng.random() < 0.2:
+        nodes = [replace(each, is_open=rng.random() < 0.8) for each in node_set.topology.nodes]
+        node_set = NodeSet(nodes[rng.random() < 0.3 :])
+    return replace(snapshot, node_set=node_set, jobs=jobs, now=now)
