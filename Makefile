@@ -7,7 +7,7 @@ BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jo
 	per_pod_program trace_on_cluster write_speed long_round soak resident differential paused_scheduler \
 	spread_speed real_operators start_estimates command_speed
 
-.PHONY: demo test smoke browser lint bench generate kind lock
+.PHONY: demo test smoke browser explore lint bench generate kind lock
 
 demo: .venv/runtime ## Watch the market run a simulated cluster
 	$(BIN)/caei demo
@@ -20,6 +20,9 @@ smoke: .venv/dev ## Kubernetes 1.30, Helm 3 and kubectl; needs micromamba
 
 browser: .venv/dev ## The simulator's report in a browser; needs chromium
 	$(BIN)/pytest tests/browser/test_report.py
+
+explore: .venv/dev ## The round's promises on fresh seeds, for TIME (10m) or on one SEED
+	$(BIN)/python -m hack.explore --time $(or $(TIME),10m) $(if $(SEED),--seed $(SEED))
 
 lint: .venv/dev
 	$(BIN)/ruff check .

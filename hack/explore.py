@@ -22,14 +22,15 @@ def explore(seeds, seconds):
     for seed in seeds:
         if time.monotonic() > end or len(failures) == _MAX_FAILURES:
             break
+        faults = []  # those that a round worked around say more than the broken promise does
         try:
-            for each in rounds_of(seed):
-                judged.update({promise.__name__: promise(*each) for promise in PROMISES})
-        except Exception:
-            faults = "".join(
-                line for f in each[2].faults[:1] for line in traceback.format_exception(f.error)
-            )
-            failures.append(f"Seed {seed}:\n{traceback.format_exc()}{faults}")
+            for snapshot, policy, decision in rounds_of(seed):
+                faults = decision.faults
+                judged.update({p.__name__: p(snapshot, policy, decision) for p in PROMISES})
+        except Exception as error:
+            errors = [error, *(fault.error for fault in faults[:1])]
+            lines = (line for each in errors for line in traceback.format_exception(each))
+            failures.append(f"Seed {seed}:\n{''.join(lines)}")
         judged["seeds"] += 1
     return judged, failures
 
@@ -38,8 +39,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--time", type=parse_duration, default=60.0, help="such as 10m")
     parser.add_argument("--seed", type=int, help="run only this one")
+    parser.add_argument("--workers", type=int, default=os.cpu_count() or 1)
     options = parser.parse_args()
-    first, workers = random.randrange(10**6, 10**12), os.cpu_count() or 1
+    first, workers = random.randrange(10**6, 10**12), options.workers
     shares = [range(first + n, 2**62, workers) for n in range(workers)]
     shares = shares if options.seed is None else [[options.seed]]
     with ProcessPoolExecutor(len(shares)) as pool:
