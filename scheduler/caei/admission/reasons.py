@@ -34,55 +34,63 @@ QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant'
 TOO_MANY_GOODS = Wait(
     Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
 )
-WRITE_BACKLOG = Wait(
-    Reason.WRITE_BACKLOG, "there is room, and earlier jobs are still being started"
-)
+WRITE_BACKLOG = Wait(Reason.WRITE_BACKLOG, "caei is still starting a burst of other jobs")
 AFTER_A_FAULT = Wait(
     Reason.FAULT, "caei ran into a bug over it, and will try again in some minutes; see caei's log"
 )
 _MAX_NAMED = 3
+
+# Some jobs; a key for each job of the queue; and the cause of one, which holds for all with its key.
+_Group = tuple[Indices, Indices, Callable[[int], Wait]]
 
 
 def explain(ledger: Ledger) -> Waits:
     """The reason of each job that the round leaves waiting."""
     queue, causes = ledger.queue, Numbering[Wait]()
     cause_of = np.where(ledger.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
-
-    def blame(group: Indices, key_of: Indices, cause: Callable[[int], Wait]) -> None:
-        """Ask one job for the cause of all that have the same key."""
-        keys, place = distinct(key_of[group])
-        samples = np.empty(len(keys), dtype=np.intp)
-        samples[place[::-1]] = group[::-1]
-        cause_of[group] = np.array(causes.of_all(map(cause, samples.tolist())), np.intp)[place]
-
-    for reason, wait in ((Reason.DRIVER_LIMIT, DRIVER_LIMIT), (Reason.OVER_LIMIT, QUEUE_FULL)):
-        if reason in ledger.aside:
-            cause_of[ledger.aside[reason]] = causes.of(wait)
-    is_capped = ledger.aside.get(Reason.NAMESPACE_LIMIT, ~ledger.waiting)
-    with ledger.phase("explain"):
-        if len(jobs := np.flatnonzero(ledger.waiting & ~ledger.priced_out & ~is_capped)):
-            could_fit = fitting_when_empty(queue, jobs)
-            if len(hopeless := jobs[~could_fit]):
-                empty = FreeCapacity(queue, Usage()).without_pod_rules()
-                fitting(empty, hopeless)  # for the log of its searches
-                blame(hopeless, queue.type_of[queue.kind_of], partial(_never_fits, empty))
-            jobs = jobs[could_fit & ledger.in_play[jobs]]
-            if ledger.starts_left <= 0:
-                cause_of[jobs[fits := ledger.fitting(jobs)]] = causes.of(WRITE_BACKLOG)
-                jobs = jobs[~fits]
-            for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity, jobs):
-                blame(
-                    kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity)
-                )
-    if Reason.NAMESPACE_LIMIT in ledger.aside:
-        limits, namespace_of = ledger.snapshot.limits, queue.jobs.column("namespace")
-        blame(
-            np.flatnonzero(is_capped), namespace_of, lambda j: _at(limits[queue.jobs[j].namespace])
-        )
-    for job, holder in ledger.holders.items():
-        cause_of[job] = causes.of(_held_for(ledger.room.holds_of(holder.key)))
+    for source in (_set_aside, _diagnosed, _holders):  # a later one overrules an earlier
+        with ledger.phase("explain"):
+            for jobs, key_of, cause in source(ledger):
+                keys, place = distinct(key_of[jobs])
+                samples = np.empty(len(keys), dtype=np.intp)
+                samples[place[::-1]] = jobs[::-1]
+                cause_of[jobs] = np.array(causes.of_all(map(cause, samples.tolist())), int)[place]
     jobs = np.flatnonzero(ledger.waiting)
     return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
+
+
+def _set_aside(ledger: Ledger) -> Iterator[_Group]:
+    def cause(reason: Reason, job: int) -> Wait:
+        if reason is Reason.NAMESPACE_LIMIT:
+            return _at(ledger.snapshot.limits[ledger.queue.jobs[job].namespace])
+        return DRIVER_LIMIT if reason is Reason.DRIVER_LIMIT else QUEUE_FULL
+
+    for reason, jobs in ledger.aside.items():
+        yield np.flatnonzero(jobs), ledger.queue.jobs.column("namespace"), partial(cause, reason)
+
+
+def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
+    """The jobs that more than a lack of room keeps waiting."""
+    queue, is_capped = ledger.queue, ledger.aside.get(Reason.NAMESPACE_LIMIT, ~ledger.waiting)
+    if not len(jobs := np.flatnonzero(ledger.waiting & ~ledger.priced_out & ~is_capped)):
+        return
+    could_fit = fitting_when_empty(queue, jobs)
+    if len(hopeless := jobs[~could_fit]):
+        empty = FreeCapacity(queue, Usage()).without_pod_rules()
+        fitting(empty, hopeless)  # for the log of its searches
+        yield hopeless, queue.type_of[queue.kind_of], partial(_never_fits, empty)
+    jobs = jobs[could_fit & ledger.in_play[jobs]]
+    if ledger.starts_left <= 0:  # asking which of them fit would slow every round of a burst
+        yield jobs, np.zeros_like(queue.kind_of), lambda _: WRITE_BACKLOG
+        return
+    for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity, jobs):
+        yield kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity)
+
+
+def _holders(ledger: Ledger) -> Iterator[_Group]:
+    if holders := ledger.holders:
+        keys, holds_of = np.arange(len(ledger.waiting)), ledger.room.holds_of
+        yield np.array([*holders]), keys, lambda job: _held_for(holds_of(holders[job].key))
 
 
 def _held_for(holds: list[Hold]) -> Wait:

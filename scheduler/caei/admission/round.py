@@ -11,6 +11,7 @@ from caei.admission.decision import Decision, Fault, Waits
 from caei.admission.lanes import FIRST_LANES, TIER_LANES, sell
 from caei.admission.ledger import Ledger
 from caei.admission.limits import apply_limits
+from caei.admission.model.jobs import Job
 from caei.admission.model.memory import Cache
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.preemption.preemptor import preempt_within_namespaces
@@ -91,24 +92,31 @@ def _audited(snapshot: Snapshot, policy: Policy) -> Decision:
 
 def _outliving_bad_jobs(snapshot: Snapshot, policy: Policy) -> Decision:
     """The round. If even its fallback fails, the round without the jobs that make it fail."""
-    faults: list[Fault] = []
+    faults, suspects = list[Fault](), set[str]()
     for _ in range(_MAX_CULPRITS):
         try:
             decision = _audited(snapshot, policy)
         except Exception as error:
             snapshot = replace(snapshot, memory=replace(snapshot.memory, cache=Cache()))
-            if not (keys := _culprits(snapshot, policy)):
+            if (culprit := _culprit(snapshot, policy)) is None:
                 raise
+            # Its tenant's jobs like it go too, and after a second culprit all of that tenant's.
+            jobs = JobTable.of(snapshot.jobs)
+            its = (job for job in jobs if job.tenant == culprit.tenant)
+            keys = [job.key for job in its if job.pods == culprit.pods or job.tenant in suspects]
+            suspects.add(culprit.tenant)
             faults += [Fault("round", error, key) for key in keys]
-            snapshot = replace(snapshot, jobs=JobTable.of(snapshot.jobs).without(keys))
+            snapshot = replace(snapshot, jobs=jobs.without(set(keys)))
         else:
             decision.faults += faults
             return decision
-    return Decision(waiting=Waits.none(), memory=snapshot.memory, faults=faults)
+    keys = [job.key for job in snapshot.jobs]
+    waiting = Waits.none().adding(JobTable.of(snapshot.jobs), set(keys), AFTER_A_FAULT)
+    return Decision(waiting=waiting, memory=snapshot.memory, faults=faults)
 
 
-def _culprits(snapshot: Snapshot, policy: Policy) -> list[str]:
-    """The keys of the oldest job with which the round fails, and of its tenant's jobs like it."""
+def _culprit(snapshot: Snapshot, policy: Policy) -> Job | None:
+    """The oldest job with which the round fails; None if it fails even with no jobs."""
     jobs = JobTable.of(snapshot.jobs)
 
     def fails(count: int) -> bool:
@@ -118,7 +126,5 @@ def _culprits(snapshot: Snapshot, policy: Policy) -> list[str]:
             return True
         return False
 
-    if not 0 < (count := bisect_left(range(len(jobs) + 1), True, key=fails)) <= len(jobs):
-        return []
-    culprit = jobs[count - 1]
-    return [job.key for job in jobs if (job.pods, job.tenant) == (culprit.pods, culprit.tenant)]
+    count = bisect_left(range(len(jobs) + 1), True, key=fails)
+    return jobs[count - 1] if 0 < count <= len(jobs) else None

@@ -1,10 +1,13 @@
-"""Packing by lifetime."""
+"""Which node a small job goes to."""
 
 import pytest
 
+from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.snapshot import Policy
+from caei.admission.model.topology import Node
+from caei.admission.round import decide
 from caei.simulator.replay import policies
-from tests.support.builders import job, node, occupied, running
+from tests.support.builders import amounts, job, node, occupied, running, snapshot
 
 HOUR, DAY = 3600, 86400
 NOW = 100 * DAY
@@ -22,3 +25,12 @@ def test_a_small_job_goes_beside_an_old_one_and_else_where_it_fits_best(policy, 
     before = occupied(NODES, aged(a=(1, age), b=(6, 60)), [job("small", gpu=1)], now=NOW)
     (admission,) = policies(Policy())[policy](before).admissions
     assert admission.nodes == (chosen,)
+
+
+@pytest.mark.parametrize("has_node", [False, True])
+def test_a_pod_that_wants_another_makers_gpu_does_not_change_the_packing(has_node):
+    nodes = [node(f"n{n}", gpu=8) for n in range(1000)]
+    nodes += [Node("other", {"amd.com/gpu": 8, "pods": 9})] * has_node
+    jobs = [Job("odd", (Shape({"amd.com/gpu": 9, "pods": 1}),)), job("small", gpu=1)]
+    (admission,) = decide(snapshot(nodes, jobs, {"n500": amounts(gpu=7)}), Policy()).admissions
+    assert admission.nodes == ("n500",)
