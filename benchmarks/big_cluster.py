@@ -1,10 +1,13 @@
 """A made-up cluster at Kubernetes' limits, fed to a real cache as the watches would feed it."""
 
+import math
 import random
 import time
 from concurrent.futures import Future
 from datetime import UTC, datetime
 from unittest.mock import patch
+
+import structlog
 
 from caei.controller import rounds
 from caei.controller.admitter import Admitter
@@ -17,11 +20,7 @@ from tests.support.placement import HOST, RACK, ZONE
 from tests.support.scenario import put, started_on
 
 _BEGAN = time.time() - 3600
-
-
-def _at_once(*_):
-    (future := Future()).set_result(None)
-    return future
+structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("info"))  # as the daemon
 
 
 class BigCluster:
@@ -120,17 +119,25 @@ class BigCluster:
     def round(self):
         """The seconds that the controller's round takes, up to its queues of writes.
 
-        Its pods are then bound, and `started` is how many they were.
+        Its pods are then bound. `started` is how many they were, and `first_write` how many
+        seconds into the round the first was handed to a writer.
         """
         decide, assume, found = rounds.decide, self.cache.assume, {}
+
+        def write(*_):
+            found.setdefault("first write", time.perf_counter())
+            (future := Future()).set_result(None)
+            return future
+
         with (
-            patch.object(Admitter, "_submit", _at_once),
+            patch.object(Admitter, "_submit", write),
             patch.object(rounds, "decide", lambda *a: found.setdefault("decision", decide(*a))),
             patch.object(self.cache, "assume", lambda a: found.setdefault("pods", assume(a))),
         ):
             began = time.perf_counter()
             self._rounds._round()
             seconds = time.perf_counter() - began
+        self.first_write = found.get("first write", math.inf) - began
         decision, before = found["decision"], len(self.running)
         faults = getattr(decision, "faults", None) or getattr(decision, "fault", None)  # or 0.2.0's
         assert not faults, faults

@@ -3,6 +3,7 @@
 import gc
 import statistics
 import sys
+import time
 
 from benchmarks.big_cluster import BigCluster
 from benchmarks.common import report
@@ -18,19 +19,7 @@ CASES = {
     "the same, in gangs of 4": (BigCluster, {"rules": "gang"}),
     "every feature": (WithEverything, {}),
 }
-
-
-def filled(incomes, name):
-    """A full cluster with a full queue, and the seconds of each round that filled it."""
-    kind, case = CASES[name]
-    cluster = kind({"incomes": incomes}, **case)
-    cluster.submit(cluster.waiting)
-    gc.freeze()  # as the daemon does after its first list
-    filling = [cluster.round()]
-    while cluster.started > cluster.waiting // 1000:
-        filling.append(cluster.round())
-    cluster.started = len(cluster.running)
-    return cluster, filling
+HEADERS = ["Pods running", "Reading the list", "First write", "Slowest next", "After 100 end"]
 
 
 def after_some_end(cluster):
@@ -40,15 +29,25 @@ def after_some_end(cluster):
 
 
 def measure(incomes, name):
-    """Pods running; ms of the first round, the slowest other one that fills, and a usual one."""
+    """The figures of `HEADERS`."""
     warm = BigCluster({"incomes": "job"}, scale=0.01)  # the solvers compile once
     warm.submit(warm.waiting)
     warm.round()
-    cluster, filling = filled(incomes, name)
-    running, rounds = len(cluster.running), [after_some_end(cluster) for _ in range(15)]
+    kind, case = CASES[name]
+    cluster = kind({"incomes": incomes}, **case)
+    cluster.submit(cluster.waiting)
+    began = time.perf_counter()
+    cluster.cache.view()  # as the daemon does before it stands for election
+    reading = time.perf_counter() - began
+    gc.freeze()
+    filling, first_write = [cluster.round()], cluster.first_write
+    while cluster.started > cluster.waiting // 1000:
+        filling.append(cluster.round())
+    cluster.started = running = len(cluster.running)
+    rounds = [after_some_end(cluster) for _ in range(21)]
     assert cluster.started, "nothing started, so this measures no round"
     assert getattr(cluster, "stopped", True), "no job was preempted"
-    seconds = filling[0], max(filling[1:]), statistics.median(rounds)
+    seconds = reading, first_write, max(filling[1:]), statistics.median(rounds)
     return running, *(round(1e3 * each) for each in seconds)
 
 
@@ -62,5 +61,4 @@ if __name__ == "__main__":
                 cells = (f"{a} / {b} / {a / b:.2f}" for a, b in zip(ours, theirs, strict=True))
                 rows.append([name, incomes, *cells])
                 print(*rows[-1], sep=" | ", file=sys.stderr)
-    headers = ["Running", "First round (ms)", "Slowest next (ms)", "After 100 end (ms)"]
-    report("Now / the release / the ratio", ["Case", "Incomes", *headers], rows)
+    report("Now / the release / the ratio; times in ms", ["Case", "Incomes", *HEADERS], rows)

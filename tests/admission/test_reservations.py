@@ -151,7 +151,7 @@ def overdrawn(before, nodes, until):
     )
 
 
-def test_no_reservation_is_made_until_the_allowance_has_refilled_but_one_runs_to_its_end():
+def test_no_reservation_is_made_until_the_allowance_has_refilled_but_one_that_stands_goes_on():
     before = occupied(NODES, HALF_FULL, [BIG, SMALL], now=NOW)
     assert reserved(decide(overdrawn(before, [True] * 3, NOW + 9), Policy())) == {}
     assert reserved(decide(overdrawn(before, [True] * 3, NOW - 9), Policy())) != {}
@@ -200,3 +200,16 @@ def test_no_job_starves_among_jobs_that_run_for_weeks(policy):
     workload, settings = Workload(NODES, submissions), Policy(overdue_after=math.inf)
     assert replay(workload, policies(settings)[policy], HOUR).starts["big"] < (30 + 25 + 24) * DAY
     assert replay(workload, policies(settings)["backfill"], HOUR).starts["big"] > 199 * DAY
+
+
+@pytest.mark.parametrize("policy", ["caei-job", "caei-tenant"])
+def test_a_job_that_runs_for_months_does_not_keep_a_reserved_cluster_idle(policy):
+    """The whole-node job is overtaken by one that stays. Small ones keep arriving."""
+    small = [job(f"s{n}", gpu=1, tenant="small", created=n * HOUR) for n in range(200)]
+    submissions = [Submission(each, 1.5 * HOUR) for each in small[:20]]
+    submissions += [Submission(each, 60) for each in small[20:]]
+    submissions.append(Submission(job("whole", gpu=8, tenant="big", created=1), 60))
+    submissions.append(Submission(job("stays", gpu=1, tenant="big", created=950), 90 * DAY))
+    result = replay(Workload(NODES[:1], submissions), policies(Policy())[policy], 60)
+    assert HOUR < max(result.waits(lambda each: each.tenant == "small")) < DAY
+    assert "whole" in result.starts

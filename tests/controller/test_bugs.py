@@ -78,3 +78,17 @@ def test_a_worker_that_ends_fails_the_liveness_probe(run):
     assert eventually(
         lambda: controller.get("/healthz") == (503, "background work has ended: status\n")
     )
+
+
+def test_an_admission_that_the_audit_refuses_is_logged_and_counted_and_the_rest_start(cluster, run):
+    sabotage = """
+from caei.admission.audit.room import Nodes
+real = Nodes.lack
+Nodes.lack = lambda self, each: "planted" if each.job.demand["cpu"] == 2000 else real(self, each)
+"""
+    cluster.create(node("a"), pod("refused", 2), pod("fine"))
+    controller = run(sabotage=sabotage)
+    assert "bug" in cluster.told("refused", "Fault")
+    assert eventually(cluster.bound) == {"fine"}
+    assert "planted" in controller.logged("admission refused")[0]["fault"]
+    assert controller.reaches("caei_faults_total", 1, phase="audit")

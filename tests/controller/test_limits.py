@@ -1,6 +1,7 @@
 import pytest
 
-from caei.kube.names import LIMIT
+from caei.cli import main
+from caei.kube.names import LIMIT, WAITING
 from tests.support.cluster import eventually
 from tests.support.manifests import named, node, pod
 from tests.support.preemption import Contest, gpu_job
@@ -62,3 +63,18 @@ def test_an_urgent_job_at_the_limit_stops_its_own_namespaces_work(cluster, run, 
     eventually(lambda: "urgent" in cluster.bound())
     assert "limit of 2 GPUs" in cluster.told(*eventually(cluster.gated), "NamespaceLimit")
     assert (cluster.bound(contest.other), contest.failures()) == (theirs, [])
+
+
+def test_only_the_front_of_a_capped_line_costs_writes_and_why_knows_the_rest(cluster, run, capsys):
+    def noted():
+        return {name for name, each in cluster.pods().items() if WAITING in str(each["metadata"])}
+
+    set_limit(cluster, "nvidia.com/gpu=1")
+    cluster.create(node("a", 64, gpu=16), *(pod(f"p{n:02}", gpu=1) for n in range(50)))
+    run()
+    eventually(lambda: noted() == {f"p{n:02}" for n in range(1, 21)})
+    cluster.finish("p00")
+    eventually(lambda: noted() == {f"p{n:02}" for n in range(2, 22)})
+    flags = f"--kubeconfig={cluster.kubeconfig}", f"--status-config-map={cluster.namespace}/status"
+    main(["why", "p49", "-n", cluster.namespace, *flags])
+    assert "limit of 1 GPU" in capsys.readouterr().out

@@ -2,6 +2,7 @@
 
 import signal
 import socket
+import threading
 import time
 
 import pytest
@@ -69,3 +70,14 @@ def test_a_deposed_leaders_late_write_oversells_nothing(cluster, run, proxy, han
     eventually(cluster.bound)
     standby.settle()
     assert cluster.gated() in ({"slow"}, {"cheap", "cheaper"})
+
+
+def test_a_burst_is_admitted_as_fast_as_it_is_written_and_no_faster(cluster, run, proxy):
+    """With one writer a round admits 128 pods. Nothing but the writes themselves asks for more."""
+    may_write = threading.Event()
+    proxy.rule = lambda r: None if r.method != "PATCH" or may_write.wait(30) else 500
+    cluster.create(node("a", 300, pods=300), *(pod(f"p{n}") for n in range(200)), threads=4)
+    controller = run(kubeconfig=proxy.kubeconfig, writers=1, interval=3600)
+    eventually(lambda: controller.metric("caei_jobs_waiting", reason="write_backlog") == 72)
+    may_write.set()
+    eventually(lambda: not cluster.gated(), 60)

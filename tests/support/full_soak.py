@@ -9,9 +9,9 @@ from caei.kube.client.api import ApiError
 from caei.kube.names import LIMIT, PREEMPTIONS, PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
 from tests.support import devices, operators, placement
 from tests.support.cluster import eventually, name_of
-from tests.support.manifests import job, member, pod
+from tests.support.manifests import job, member, named, pod
 from tests.support.placement import HOST, RACK, ZONE
-from tests.support.preemption import ON, Contest
+from tests.support.preemption import ON, OUTLIVES_EVICTION, Contest
 from tests.support.soak import DEVICES, NODES, Soak, ends
 
 CONFIG = {**ON, "scaleUp": True}
@@ -19,14 +19,17 @@ CONFIG = {**ON, "scaleUp": True}
 
 class FullSoak(Soak):
     """One tenant floods the cluster with Jobs that have no retries, and another sends gangs, one
-    at a time. Half have a rule, a volume or a device. A third, with a limit, runs PyTorchJobs."""
+    at a time. Half have a rule, a volume or a device, and a third are urgent. A third tenant, with
+    a limit, runs PyTorchJobs. No Job may fail; only kube-scheduler's evictions are not counted."""
 
     def __init__(self, cluster, *arguments, **options):
         flood, driver = Contest(cluster, ()), devices.Driver(cluster.namespace)
         self._contest = flood, Contest(cluster, (), flood.other)
         self._trainers, self._trained = cluster.add_namespace(annotations={LIMIT: "cpu=4"}), 0
         operators.install(cluster, operators.pytorch())
-        cluster.create(driver.classes()[0])
+        self._urgent = f"urgent-{cluster.namespace}"
+        urgent = named("scheduling.k8s.io/v1", "PriorityClass", self._urgent, value=9)
+        cluster.create(driver.classes()[0], urgent)
         for name in (f"n{n}" for n in range(NODES)):
             cluster.create(placement.csi_node(name, 2), *driver.slices(name, devices.gpus(DEVICES)))
         for namespace in (side.hog for side in self._contest):
@@ -40,6 +43,14 @@ class FullSoak(Soak):
         jobs = (job for side in self._contest for job in side.jobs().values())
         notes = (job["metadata"].get("annotations", {}).get(PREEMPTIONS) for job in jobs)
         return sum(json.loads(note)["count"] for note in notes if note)
+
+    @property
+    def evictions(self):
+        """The Events of the pods that kube-scheduler has evicted."""
+        selector = "reason=Preempted,reportingComponent=default-scheduler"
+        found = self.cluster.call("GET", "/api/v1/events", fieldSelector=selector)["items"]
+        namespaces = [side.hog for side in self._contest]
+        return [each for each in found if each["metadata"]["namespace"] in namespaces]
 
     def run(self, rounds, seconds_each):
         super().run(rounds, seconds_each)
@@ -100,6 +111,8 @@ class FullSoak(Soak):
         if size > 1 and not fields:
             key = self._rng.choice([REQUIRED_TOPOLOGY, PREFERRED_TOPOLOGY])
             template["metadata"]["annotations"][key] = RACK
-        spec = {"parallelism": size, "completions": size, "backoffLimit": 0}
+        if self._rng.random() < 1 / 3:
+            template["spec"]["priorityClassName"] = self._urgent
+        spec = {"parallelism": size, "completions": size, "backoffLimit": 0, **OUTLIVES_EVICTION}
         self.cluster.create(job(name, template, **spec), namespace=namespace)
         self.created += size

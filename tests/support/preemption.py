@@ -8,6 +8,11 @@ from tests.support.cluster import eventually, name_of
 from tests.support.manifests import job, node, pod
 
 ON = {"incomes": "tenant", "preemption": True}
+OUTLIVES_EVICTION = {
+    "podFailurePolicy": {
+        "rules": [{"action": "Ignore", "onPodConditions": [{"type": "DisruptionTarget"}]}]
+    }
+}
 
 
 def gpu_job(name, gpu=1, grace=30, template=None, **spec):

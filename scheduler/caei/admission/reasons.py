@@ -34,13 +34,13 @@ QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant'
 TOO_MANY_GOODS = Wait(
     Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
 )
-WRITE_BACKLOG = Wait(Reason.WRITE_BACKLOG, "caei is still starting a burst of other jobs")
+WRITE_BACKLOG = Wait(Reason.WRITE_BACKLOG, "there is room, but other jobs are still being started")
 AFTER_A_FAULT = Wait(
     Reason.FAULT, "caei ran into a bug over it, and will try again in some minutes; see caei's log"
 )
 _MAX_NAMED = 3
 
-# Some jobs; a key for each job of the queue; and the cause of one, which holds for all with its key.
+# Some jobs; a key for each job of the queue; and the cause of one, which all with its key share.
 _Group = tuple[Indices, Indices, Callable[[int], Wait]]
 
 
@@ -80,9 +80,9 @@ def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
         fitting(empty, hopeless)  # for the log of its searches
         yield hopeless, queue.type_of[queue.kind_of], partial(_never_fits, empty)
     jobs = jobs[could_fit & ledger.in_play[jobs]]
-    if ledger.starts_left <= 0:  # asking which of them fit would slow every round of a burst
-        yield jobs, np.zeros_like(queue.kind_of), lambda _: WRITE_BACKLOG
-        return
+    if ledger.starts_left <= 0:
+        yield jobs[fits := ledger.fitting(jobs)], queue.kind_of * 0, lambda _: WRITE_BACKLOG
+        jobs = jobs[~fits]
     for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity, jobs):
         yield kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity)
 

@@ -26,6 +26,9 @@ _IDLE_PART = 0.1
 _NEGLIGIBLE_DRAIN_SECONDS = 900.0
 # Its nodes are reviewed after this part of its wait. Sooner escapes a job that never ends sooner.
 _TERM_PART, _LEAST_TERM_SECONDS = 0.25, 3600.0
+# A drain is given up at this debt, or at its idle part of the job's wait if that is more. With less,
+# more drains are in vain. With more, one job that runs for weeks keeps a small cluster idle longer.
+_MAX_DEBT_SECONDS = 6 * 3600.0
 _MAX_TRIES = 8  # at new reservations, in one round
 
 
@@ -66,6 +69,9 @@ def reserve(ledger: Ledger) -> None:
     for job in jobs[is_holder[jobs] | (is_tried & (is_tried.cumsum() <= _MAX_TRIES**2))].tolist():
         if job not in before:
             planner.grant(job)
+        elif _has_cost_too_much(ledger, job):
+            ledger.release(job)
+            ledger.review_at = ledger.now  # its room is to be sold
         elif not planner.keep(job):
             planner.move(job, before[job][0].start)
 
@@ -95,6 +101,7 @@ def charge_allowance(ledger: Ledger) -> None:
         part = dominant_share(dict(zip(queue.goods, amounts.tolist(), strict=True)), pool)
         allowance = allowance.charging(queue.eligible[number], min(part, 1.0))
     ledger.allowance = allowance
+    ledger.is_past(ledger.now + _LEAST_TERM_SECONDS)  # the debt grows though nothing else happens
 
 
 def _due(ledger: Ledger, is_open: Bools) -> Bools:
@@ -110,11 +117,20 @@ def _due(ledger: Ledger, is_open: Bools) -> Bools:
     has_hope[: queue.jobs.created_by(ledger.now - policy.reserve_within)] = False
     jobs = np.flatnonzero(is_open[:old] & ~has_hope)
     if len(jobs) and (allowance := ledger.allowance):
-        is_overdrawn = np.array([allowance.is_overdrawn(nodes) for nodes in queue.eligible])
+        is_overdrawn = np.array([allowance.debt(nodes) > 0 for nodes in queue.eligible])
         jobs = jobs[~is_overdrawn[queue.constraints_of[queue.shape_of[queue.kind_of[jobs]]]]]
     if len(jobs):
         is_due[jobs] = _overtaken(ledger, jobs)
     return is_due
+
+
+def _has_cost_too_much(ledger: Ledger, job: int) -> bool:
+    """Whether to give a reservation up. The bound grows with the job's wait, so it cannot starve."""
+    queue, waiting = ledger.queue, ledger.queue.jobs[job]
+    if waiting.resumes or not ledger.allowance:
+        return False
+    debt = ledger.allowance.debt(queue.node_set.eligible(waiting.pods[0].constraints))
+    return debt > max(_MAX_DEBT_SECONDS, _IDLE_PART * (ledger.now - waiting.created))
 
 
 def _in_rank_order(ledger: Ledger, jobs: Indices, is_new: Bools) -> Indices:

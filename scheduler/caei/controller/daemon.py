@@ -75,6 +75,7 @@ class Daemon:
                 self._supervisor.start("watch", watch.step, stop)
             while self._why_unready() and not stop.wait(0.1):
                 pass  # a standby with a warm cache makes a better leader
+            self._cache.catch_up()
             gc.freeze()  # or every full collection would walk the libraries and the first list
             self._elector.start(self._supervisor)
             stop.wait()
@@ -96,6 +97,8 @@ class Daemon:
                 self._cache.set_time(time.time())
                 self._rounds.tick()
                 self._failed_rounds, self._is_failing = 0, False
+            elif not self._why_unready():
+                self._cache.catch_up()  # so that a failover begins with a quick round
         except Exception:
             self._metrics.round_errors.inc()
             log.exception("round failed")

@@ -10,6 +10,7 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from tests.support.builders import (
     GPU,
+    POD_RULES,
     amounts,
     job,
     node,
@@ -114,3 +115,12 @@ def test_room_or_a_victim_that_takes_a_week_to_be_free_counts_for_nothing():
     slow = running("a", "a", 8, NOW - 9, gone_by=NOW + WEEK, grace=WEEK)
     jobs = [slow, running("b", "b", 8, NOW - 9, grace=WEEK), *halves("cd")]
     assert stopped(play(jobs, [ours("new", 8)])) == {"c1", "c2"}
+
+
+def test_a_winners_spread_does_not_rest_on_a_job_that_has_yet_to_buy_its_room():
+    spread = (Shape(amounts(gpu=4), pod_rules=POD_RULES[2]),)
+    nodes = [node("a", gpu=4, zone="a"), node("b", gpu=8, zone="b"), node("c", gpu=99, zone="b")]
+    jobs = [running("going", "a", 4, 0, gone_by=NOW + 9), running("young", "b", 4, NOW - 9)]
+    jobs += [running("old", "c", 99, 0), replace(running("peer", "b", 4, 0, "new"), pods=spread)]
+    waiting = [replace(ours(key), pods=spread) for key in ("first", "second")]
+    assert stopped(play(jobs, waiting, nodes)) == set()

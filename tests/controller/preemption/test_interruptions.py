@@ -1,5 +1,7 @@
 """A preemption that is cut short leaves no Job suspended, and no room held."""
 
+import time
+
 import pytest
 
 from caei.cli import main
@@ -65,6 +67,20 @@ def test_a_victim_that_never_goes(cluster, run):
     assert cluster.overcommitted() == []
     cluster.finish(min(cluster.bound() - set(contest.terminating())))
     eventually(lambda: contest.kill(contest.terminating()) or not contest.suspended())
+
+
+def test_after_a_victim_that_never_goes_the_winner_stops_another(cluster, run):
+    contest = Contest(cluster, "a")
+    run(**ON)
+    contest.fill(*(gpu_job(f"j{n}", 2, grace=1) for n in range(4)))
+    contest.arrive(2)
+    [stuck] = eventually(contest.terminating)
+    began = time.monotonic()
+    [other] = eventually(lambda: set(contest.terminating()) - {stuck}, 150)
+    assert time.monotonic() - began > 60
+    contest.kill([other])
+    eventually(lambda: cluster.bound(contest.other))
+    assert contest.failures() == []
 
 
 def test_the_winner_is_deleted(cluster, run):

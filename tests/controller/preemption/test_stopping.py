@@ -10,7 +10,7 @@ from caei.kube.names import CHECKPOINT_INTERVAL, PREEMPTIBLE, PREEMPTIONS
 from caei.simulator.workload import GPU
 from tests.support import placement
 from tests.support.cluster import eventually, is_gated, name_of
-from tests.support.manifests import named, pod
+from tests.support.manifests import named, node, pod
 from tests.support.preemption import ON, Contest, gpu_job
 
 
@@ -199,3 +199,33 @@ def test_with_job_incomes_a_higher_priority_preempts(cluster, run):
     assert not contest.suspended()
     contest.arrive(priorityClassName=name_of(urgent))
     eventually(contest.has_won)
+
+
+def test_a_job_that_finds_no_victims_does_not_hold_up_a_smaller_one(cluster, run):
+    contest, _ = Contest(cluster, "a"), run(**ON)
+    contest.fill(gpu_job("j0", 4), gpu_job("j1", 4))
+    contest.arrive(7, "seven")
+    cluster.told("seven", "WaitingForRoom", contest.other)
+    contest.arrive(4)
+    eventually(contest.has_won)
+
+
+def test_an_even_split_of_the_fast_nodes_stands_whoever_uses_the_slow_ones(cluster, run):
+    contest, controller = Contest(cluster, ()), run(**ON)
+    cluster.create(*(node(name, gpu=8, labels={"kind": name}) for name in ("fast", "slow")))
+    fast, slow = ({"nodeSelector": {"kind": name}} for name in ("fast", "slow"))
+    contest.fill(gpu_job("f", 4, template=fast), gpu_job("s", 8, template=slow))
+    contest.arrive(4, "first", **fast)
+    contest.arrive(4, **fast)
+    cluster.told("new", "WaitingForRoom", contest.other)
+    controller.settle()
+    assert not contest.suspended()
+
+
+def test_a_pod_that_is_deleted_with_a_weeks_grace_spares_nobody(cluster, run):
+    contest, _ = Contest(cluster, "abc"), run(**ON)
+    contest.fill(pod("slow", 0, gpu=8), gpu_job("j0", 8), gpu_job("j1", 8))
+    cluster.call("DELETE", cluster.path("Pod", "slow"), {"gracePeriodSeconds": 7 * 86400})
+    contest.arrive()
+    contest.kill(eventually(lambda: set(contest.terminating()) - {"slow"}))
+    eventually(lambda: cluster.bound(contest.other))

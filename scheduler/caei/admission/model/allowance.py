@@ -49,8 +49,9 @@ class Allowance:
         balances = self.at(self._time + seconds, self._node_set)._balances
         return float(balances.mean()) if len(balances) else 0.0
 
-    def is_overdrawn(self, nodes: Bools) -> bool:
-        return bool(self._balances @ nodes < 0)
+    def debt(self, nodes: Bools) -> float:
+        """By how much the mean over these nodes is overdrawn; negative if it is not."""
+        return -float(self._balances @ nodes) / max(1, np.count_nonzero(nodes))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Allowance) and self._state == other._state

@@ -114,6 +114,8 @@ class PodRules(Struct, frozen=True, cache_hash=True):
     preferred_topology: tuple[tuple[str, str], ...] = ()  # a key, and a name for the pods concerned
 
     def __add__(self, other: "PodRules") -> "PodRules":
+        if self is NO_RULES or other is NO_RULES:
+            return other if self is NO_RULES else self
         return PodRules(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 
     @property

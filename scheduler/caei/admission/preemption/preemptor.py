@@ -167,7 +167,9 @@ class _Preemptor:
         trial = self._ledger.room.open_to(waiting.key, self._future)
         if (nodes := find(trial, kind)) is not None:  # it is coming free, and the market sells it
             self.rights.expect_start(waiting)
-            self._future.take(queue.pods(kind), nodes)
+            # It may yet be outbid, so no winner's affinity or spread is to rest on it.
+            np.subtract.at(self._future.free.T, nodes, queue.need.T[queue.pods(kind)])
+            self._future.keep_out(waiting.pods, nodes, lets_in=False)
             return True
         eligible = np.any(
             [queue.eligible[n] for n in set(queue.constraints_of[queue.pods(kind)])], 0

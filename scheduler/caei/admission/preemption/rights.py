@@ -27,7 +27,8 @@ class Rights:
         self._shares, self._by_namespace = ledger.shares.copy(), dict(ledger.by_namespace)
         self._disruptions = dict(snapshot.disruptions)
         self._prices = unit_prices(snapshot.scarcity, snapshot.node_set)
-        self._stopped: list[RunningJob] = []
+        self._stopped: list[RunningJob] = []  # and not yet marked in `_were_stopped`
+        self._were_stopped: Bools | bool = False
         self._expected: dict[str, list[Shape]] = {}
         self._rivals = cache(self._rivals_of)
         for job in ledger.holding(Cause.RESERVATION):  # it may be long before they hold anything
@@ -42,7 +43,9 @@ class Rights:
 
     @cached_property
     def candidates(self) -> Candidates:
-        return Candidates(self._snapshot, self._prices)
+        snapshot, prices = self._snapshot, self._prices
+        basis = snapshot.now, prices, snapshot.node_set, snapshot.usage.running
+        return snapshot.memory.cache.get(Candidates, basis, lambda: Candidates(snapshot, prices))
 
     def count(self, job: Job | RunningJob, sign: int) -> None:
         self._shares.charge(job, sign)
@@ -66,7 +69,7 @@ class Rights:
         """Each budget of a job, with the candidates on its nodes that it may be spent on."""
         rows, shares, size = self.candidates, self._shares, self._size(job.demand)
         least = size * WAIT_PART * max(0.0, self._snapshot.now - job.created)
-        most, left = least + size * BONUS_SECONDS, ~rows.of(self._stopped)
+        most, left = least + size * BONUS_SECONDS, self._still_running()
         account, lower = shares.account(job.tenant), rows.priority < job.priority
         own = np.array([shares.account(each) == account for each in rows.tenants], bool)[
             rows.tenant
@@ -89,7 +92,7 @@ class Rights:
         """The budget of a job at its namespace's limit, and the lower priorities there."""
         rows, waited = self.candidates, max(0.0, self._snapshot.now - job.created)
         own = np.array([tenant == job.tenant for tenant in rows.tenants], bool)[rows.tenant]
-        own &= (rows.priority < job.priority) & ~rows.of(self._stopped)
+        own &= (rows.priority < job.priority) & self._still_running()
         own[own] = [rows.job(row).namespace == job.namespace for row in own.nonzero()[0].tolist()]
         return self._size(job.demand) * (WAIT_PART * waited + BONUS_SECONDS), own
 
@@ -116,6 +119,12 @@ class Rights:
             ground = Ground.SHARE
         size = self._size(total_demand(running.pods))
         return Victim(running, ground, size * running.unsaved(self._snapshot.now))
+
+    def _still_running(self) -> Bools:
+        """Mark the candidates that this round has not stopped."""
+        self._were_stopped = found = self.candidates.of(self._stopped) | self._were_stopped
+        self._stopped = []
+        return ~found
 
     def _richer(self, job: Job, chosen: Bools) -> Bools:
         """Mark those of some candidates whose tenants have anything to give to a job's."""

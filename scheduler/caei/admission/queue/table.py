@@ -78,9 +78,10 @@ class JobTable(Sequence[Job]):
             found[:] = [job.key in keys for job in self]
         elif keys:
             mask = (1 << min(_HASH_BITS, 8 + len(keys).bit_length())) - 1
-            buckets = np.zeros(mask + 1, dtype=bool)
-            buckets[[hash(key) & mask for key in keys]] = True
-            likely = buckets[self.column("hash") & mask].nonzero()[0]
+            buckets, wanted = np.zeros(mask + 1, dtype=bool), np.array([*map(hash, keys)])
+            buckets[wanted & mask], hashes = True, self.column("hash")
+            likely = buckets.take(hashes & mask).nonzero()[0]
+            likely = likely[np.isin(hashes[likely], wanted)]  # reading a job misses the CPU's cache
             found[likely] = [job.key in keys for job in self.take(likely)]
         return found
 
@@ -169,11 +170,15 @@ class JobTableBuilder:
 
     def _insert(self, jobs: list[Job]) -> None:
         catalog, before = self._catalog, self._so_far()
+        kinds = catalog.kinds([job.pods for job in jobs])
+        classes = {kind: class_of(job) for kind, job in dict(zip(kinds, jobs, strict=True)).items()}
         columns: list[Iterable[int]] = [
-            catalog.kinds([job.pods for job in jobs]),
+            kinds,
             catalog.tenants.of_all([job.tenant for job in jobs]),
             catalog.namespaces.of_all([job.namespace for job in jobs]),
-            catalog.classes.of_all([(job.priority, class_of(job)) for job in jobs]),
+            catalog.classes.of_all(
+                [(job.priority, classes[kind]) for job, kind in zip(jobs, kinds, strict=True)]
+            ),
             [job.priority for job in jobs],
             [job.resumes for job in jobs],
             [job.may_preempt for job in jobs],

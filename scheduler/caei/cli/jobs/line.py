@@ -124,14 +124,16 @@ def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:
 
 def _extend_limits(waiting: Sequence[JobStatus]) -> None:
     """Only the first jobs that a limit holds back are told so. It holds for those behind them."""
-    told = defaultdict[object, list[JobStatus]](list)
+    lines = defaultdict[object, list[JobStatus]](list)
     for each in waiting:
-        ahead = told[each.job.namespace, each.job.priority, class_of(each.job)]
-        if each.reason == Reason.NAMESPACE_LIMIT:
-            ahead.append(each)
-        elif each.reason in (*FOR_ROOM, _UNKNOWN[0]) and 2 * len(ahead) >= NOTES_IN_A_LINE:
-            each.reason, each.message = ahead[-1].reason, ahead[-1].message
-            each.fullness = each.would_start = ""
+        lines[each.job.namespace, each.job.priority, class_of(each.job)].append(each)
+    for line in lines.values():
+        told = [each for each in line if each.reason == Reason.NAMESPACE_LIMIT]
+        for each in line if 2 * len(told) >= NOTES_IN_A_LINE else ():
+            # A write moves a pod among those of its second, so only the seconds are compared.
+            if each.reason in (*FOR_ROOM, _UNKNOWN[0]) and each.job.created >= told[-1].job.created:
+                each.reason, each.message = told[-1].reason, told[-1].message
+                each.fullness = each.would_start = ""
 
 
 def _turns(

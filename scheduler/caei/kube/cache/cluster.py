@@ -111,7 +111,7 @@ class ClusterCache:
             stuck = [each.pod for each in self._unbound.unschedulable_in(State.STUCK).values()]
             self._pending.block_namespaces(self._with_too_many(stuck))
             self._pending.regroup()
-            jobs, usage = self._pending.table.jobs(), self._running.snapshot()
+            jobs, usage = self._pending.table.jobs(), self._running.current().copy()
             planned, weights = list(self._unbound.planned.values()), weights_of(self._namespaces)
             disruptions = self._stops.disruptions(usage.terminating)
             limits = {
@@ -133,6 +133,13 @@ class ClusterCache:
             self._misplaced = misplaced
             self.revision += not misplaced <= self._unbound.planned.keys()  # bound meanwhile
         return dataclasses.replace(view, snapshot=replace(view.snapshot, holds=holds))
+
+    def catch_up(self) -> None:
+        """Do the work that the next view would begin with. After a first list that is seconds."""
+        with self._lock:
+            self._refresh()
+            self._pending.regroup()
+            self._pending.table.jobs()
 
     def pods_of(self, key: str) -> Sequence[Pod]:
         """The pods of a job, if it still waits."""
@@ -168,6 +175,11 @@ class ClusterCache:
         """A node's value for a label."""
         with self._lock:
             return self._nodes.domain_of(node, key)
+
+    def is_open(self, node: str) -> bool:
+        """Whether a node still takes pods."""
+        with self._lock:
+            return bool((found := self._nodes.table.records.get(node)) and found.is_open)
 
     def owners_of(self, key: str) -> list[StoppableJob]:
         """The Jobs of a running job."""
@@ -219,7 +231,7 @@ class ClusterCache:
     def assume_stops(self, preemption: Preemption) -> list[Stop]:
         """Count a job's victims as terminating, and return them; none if any has changed."""
         with self._lock:
-            running, stops = self._running.snapshot().running, list[Stop]()
+            running, stops = self._running.current().running, list[Stop]()
             for victim in preemption.victims:
                 job, pods = victim.job, self._running.pods_of(victim.job.key)
                 if running.get(job.nodes[0], {}).get(job.key) != job:

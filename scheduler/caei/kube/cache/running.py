@@ -56,8 +56,8 @@ class RunningJobs:
     def pods_of(self, key: str) -> list[Pod]:
         return [pod for _, (pod, _) in sorted(self._members.get(key, {}).items())]
 
-    def snapshot(self) -> Usage:
-        """A copy that later changes leave alone."""
+    def current(self) -> Usage:
+        """The usage, with every job put together."""
         while self._changed:
             self._unindex(key := self._changed.pop())
             pods = self.pods_of(key)
@@ -71,7 +71,7 @@ class RunningJobs:
             )
             self._indexed[key] = self._stops.described(job, pods) if self._stops.is_on else job
             self.usage.index(self._indexed[key])
-        return self.usage.copy()
+        return self.usage
 
     def _file(self, key: str, pod: Pod, node: str, sign: int) -> None:
         self._unindex(key)
