@@ -1,4 +1,4 @@
-"""Whether /metrics and the Lease stay on time during a long round."""
+"""A burst on a real control plane: whether the writers, /metrics and the Lease keep going."""
 
 import time
 from contextlib import closing
@@ -10,7 +10,7 @@ from benchmarks.common import real_cluster, report
 from tests.support.controller import Controller, fetch, total
 from tests.support.manifests import node, pod
 
-NODES, PODS = 2000, 25_000
+NODES, PODS, WATCHED = 2000, 25_000, 5000
 
 if __name__ == "__main__":
     with real_cluster() as (plane, cluster):
@@ -25,16 +25,22 @@ if __name__ == "__main__":
         with closing(
             Controller(cluster.directory, cluster.kubeconfig, lease="default/caei")
         ) as caei:
-            url, delays, renewals, seconds = caei.wait_until_ready(120).url, [], set(), 0
-            while not seconds or len(renewals) < 3:
-                time.sleep(0.1)
+            url, delays, renewals, admitted = caei.wait_until_ready(120).url, [], set(), 0
+            while admitted < WATCHED:
+                time.sleep(0.25)
                 began = time.perf_counter()
                 page = fetch(f"{url}/metrics")[1]
                 delays.append(time.perf_counter() - began)
-                seconds = seconds or total(page, "caei_round_duration_seconds_sum")
+                admitted = total(page, "caei_admissions_total")
                 if total(page, "caei_leader"):
                     renewed = cluster.call("GET", lease)["spec"]["renewTime"]
                     renewals.add(datetime.fromisoformat(renewed).timestamp())
-    figures = seconds, max(delays), np.diff(sorted(renewals)).max()
-    headers = ["Round (s)", "Slowest /metrics (s)", "Longest gap between renewals (s)"]
-    report("During one long round", headers, [[f"{each:.2f}" for each in figures]])
+    lines = caei.logged("leading")[0], *caei.logged("admitted")
+    gaps = np.diff([datetime.fromisoformat(line["timestamp"]).timestamp() for line in lines])
+    figures = {
+        "From leading to the first pod": gaps[0],
+        "Longest gap between two pods": gaps[1:].max(),
+        "Slowest /metrics": max(delays),
+        "Longest gap between renewals": np.diff(sorted(renewals)).max(),
+    }
+    report("Seconds", figures, [[f"{each:.2f}" for each in figures.values()]])

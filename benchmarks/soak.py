@@ -23,12 +23,12 @@ def soak(seed, kind, kills):
         for _ in range(4):
             run.run(rounds=1, seconds_each=4)
             memory.append(round(run.controller.metric("process_resident_memory_bytes") / 2**20))
-        stops = getattr(run, "stops", "off")
-        return kind.__name__, ", ".join(kills), len(run.faults), run.finished, stops, memory
+        stops = [getattr(run, name, "") for name in ("stops", "evictions")]
+        return kind.__name__, ", ".join(kills), len(run.faults), run.finished, *stops, memory
 
 
 if __name__ == "__main__":
-    headers = ["Work", "Killed", "Faults", "Pods run", "Jobs stopped", "MiB after each quarter"]
+    headers = ["Work", "Killed", "Faults", "Pods run", "Jobs stopped", "Evicted", "MiB by quarter"]
     both = "controller", "server"
     runs = [(Soak, both), (FullSoak, both), (FullSoak, ("server",))]
     report("Soak", headers, [soak(seed, *each) for seed, each in enumerate(runs, 1)])

@@ -55,7 +55,10 @@ def contest(control_plane, cluster):
             patch = {"metadata": {"annotations": notes}, "spec": {"suspend": spec["suspend"]}}
             cluster.call("PATCH", contest.path(name), anew(patch), fieldManager=FIELD_MANAGER)
         cluster.patch("new/status", {"status": {"nominatedNodeName": "a"}}, "Pod", contest.other)
-    eventually(contest.terminating)
+    eventually(lambda: any(name.startswith("j1") for name in contest.terminating()))
+    # The Job controller may see `j0` before its pod. It then makes a second, and deletes that.
+    eventually(lambda: contest.jobs()["j0"]["status"].get("active") == 1)
+    eventually(lambda: sum(name.startswith("j0") for name in cluster.pods()) == 1)
     return contest
 
 

@@ -46,11 +46,7 @@ class FullSoak(Soak):
 
     @property
     def evictions(self):
-        """The Events of the pods that kube-scheduler has evicted."""
-        selector = "reason=Preempted,reportingComponent=default-scheduler"
-        found = self.cluster.call("GET", "/api/v1/events", fieldSelector=selector)["items"]
-        namespaces = [side.hog for side in self._contest]
-        return [each for each in found if each["metadata"]["namespace"] in namespaces]
+        return sum(side.evictions() for side in self._contest)
 
     def run(self, rounds, seconds_each):
         super().run(rounds, seconds_each)

@@ -71,6 +71,12 @@ class Contest:
         self.kill(self.terminating())
         return name in self.cluster.bound(self.other)
 
+    def evictions(self):
+        """How many of the hog's pods kube-scheduler has evicted."""
+        selector = "reason=Preempted,reportingComponent=default-scheduler"
+        path = self.cluster.path("Event", namespace=self.hog)
+        return len(self.cluster.call("GET", path, fieldSelector=selector)["items"])
+
     def failures(self, jobs=None):
         statuses = (each["status"] for each in (jobs or self.jobs()).values())
         return [

@@ -37,7 +37,7 @@ def test_a_cordon_between_the_ungating_and_the_binding(cluster, run, proxy, reme
         eventually(lambda: "nodes are available" in str(cluster.pod("new", contest.other)))
         assert (contest.terminating(), contest.failures()) == ([], [])
     else:
-        eventually(contest.has_won)
+        eventually(lambda: contest.has_won() and contest.evictions() == 1)
         eventually(contest.failures if outcome == "failed" else cluster.gated)
         assert bool(contest.failures()) == (outcome == "failed")
 
