@@ -22,7 +22,7 @@ groups:
           summary: caei has set the market aside, and admitted the cheapest jobs first.
           runbook: docs/runbook.md#caeiroundsfallingback
       - alert: CaeiInternalErrors
-        expr: sum(increase(caei_round_errors_total[15m])) > 0 or sum(increase(caei_worker_errors_total[15m])) > 0
+        expr: sum(increase(caei_round_errors_total[15m])) > 0 or sum(increase(caei_worker_errors_total[15m])) > 0 or sum(increase(caei_faults_total{phase!="market"}[15m])) > 0
         labels: {severity: warning}
         annotations:
           summary: caei has logged an exception that it did not expect.

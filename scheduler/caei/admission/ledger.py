@@ -56,9 +56,7 @@ class Ledger:
         self.in_play = self.waiting.copy()  # waiting, and not set aside
         self.priced_out = ~self.waiting
         self.aside: dict[Reason, Bools] = {}
-        self._fits = np.zeros(
-            len(queue.pod_counts), dtype=np.int8
-        )  # by kind: 1, -1 or 0 if unknown
+        self._fits = np.zeros(len(queue.pod_counts), np.int8)  # by kind: 1, -1, or 0 if unknown
 
         self._earlier: dict[Cause, dict[int, list[Hold]]] = {cause: {} for cause in Cause}
         positions = queue.jobs.positions({hold.owner for hold in snapshot.memory.holds})

@@ -60,14 +60,14 @@ class Config(BaseModel):
     reserve_after: Seconds = Field(
         default=Policy().reserve_after,
         ge=0,
-        description="The least wait before an overtaken job gets nodes kept for it. It waits "
+        description="The least wait before a job gets a head start, or nodes kept for it. It waits "
         "longer for nodes whose jobs are old, since those would sit idle for long.",
     )
     reserve_within: Seconds = Field(
         default=Policy().reserve_within,
         ge=0,
-        description="The longest such wait, however old the jobs. At or below `reserveAfter`, "
-        "their age makes no difference.",
+        description="The longest that a drain is guessed to take, however old the jobs. Lower it, "
+        "and large jobs get nodes sooner among long ones. At 0 their age makes no difference.",
     )
     reserve_fraction: float = Field(
         default=Policy().reserve_fraction,
