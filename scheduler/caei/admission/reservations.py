@@ -26,8 +26,8 @@ _IDLE_PART = 0.1
 _NEGLIGIBLE_DRAIN_SECONDS = 900.0
 # Its nodes are reviewed after this part of its wait. Sooner escapes a job that never ends sooner.
 _TERM_PART, _LEAST_TERM_SECONDS = 0.25, 3600.0
-# A drain is given up at this debt, or at its idle part of the job's wait if that is more. With less,
-# more drains are in vain. With more, one job that runs for weeks keeps a small cluster idle longer.
+# A drain is given up at this debt, or at `_IDLE_PART` of its job's wait if that is more. With less,
+# more drains are in vain. With more, one job that runs for weeks idles a small cluster for longer.
 _MAX_DEBT_SECONDS = 6 * 3600.0
 _MAX_TRIES = 8  # at new reservations, in one round
 
@@ -125,7 +125,7 @@ def _due(ledger: Ledger, is_open: Bools) -> Bools:
 
 
 def _has_cost_too_much(ledger: Ledger, job: int) -> bool:
-    """Whether to give a reservation up. The bound grows with the job's wait, so it cannot starve."""
+    """Whether to give a reservation up. The bound grows with the wait, so no job starves."""
     queue, waiting = ledger.queue, ledger.queue.jobs[job]
     if waiting.resumes or not ledger.allowance:
         return False
