@@ -1,13 +1,14 @@
 """Who gets nodes drained, when, and for how much idle room."""
 
 import math
+from itertools import permutations
 
 import numpy as np
 import pytest
 from msgspec.structs import replace
 
 from caei.admission.model.allowance import Allowance
-from caei.admission.model.jobs import Shape, Via
+from caei.admission.model.jobs import Job, Shape, Via
 from caei.admission.model.memory import Memory
 from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
@@ -22,6 +23,7 @@ from tests.support.builders import (
     reserved,
     reserving,
     running,
+    shape,
     snapshot,
     started,
 )
@@ -213,3 +215,57 @@ def test_a_job_that_runs_for_months_does_not_keep_a_reserved_cluster_idle(policy
     result = replay(Workload(NODES[:1], submissions), policies(Policy())[policy], 60)
     assert HOUR < max(result.waits(lambda each: each.tenant == "small")) < DAY
     assert "whole" in result.starts
+
+
+def test_a_young_job_for_which_a_drain_does_not_pay_leaves_an_old_one_its_turn():
+    young = replace(BIG, key="young", tenant="poor", created=NOW - HOUR)
+    jobs = [replace(BIG, tenant="hog"), young, replace(SMALL, tenant="hog")]
+    busy = aged(a=(4, 2 * HOUR), b=(4, 2 * HOUR), c=(4, 2 * HOUR))
+    assert list(reserved(play(busy, jobs, Policy("tenant")))) == ["big"]
+
+
+def test_a_late_gang_that_needs_more_than_the_fraction_lets_no_younger_job_go_before():
+    holder, young = (job(key, gpu=8, created=NOW - DAY) for key in ("holder", "young"))
+    jobs = [replace(BIG, pods=BIG.pods * 2), holder, young, SMALL]
+    memory, policy = reserving(holder, "a", end=NOW + 9), Policy(reserve_fraction=0.7)
+    assert list(reserved(play(HALF_FULL, jobs, policy, memory=memory))) == ["holder"]
+    assert list(reserved(play(HALF_FULL, [jobs[0], young, SMALL], policy))) == ["big"]
+
+
+@pytest.mark.parametrize(("tenant", "count"), [("other", 2), ("parked", 1)])
+def test_a_reservation_that_is_stuck_on_one_node_holds_up_no_other_tenant(tenant, count):
+    nodes = [node(name, gpu=8, host=name) for name in "abc"]
+    parked = job("parked", gpu=8, on={"host": "a"}, tenant="parked")
+    jobs, memory = [parked, replace(BIG, tenant=tenant), SMALL], reserving(parked, "a", end=NOW + 9)
+    assert len(reserved(play(HALF_FULL, jobs, nodes=nodes, memory=memory))) == count
+
+
+def test_one_nodes_debt_does_not_stop_a_job_that_can_run_anywhere():
+    before = occupied(NODES, HALF_FULL, [BIG, SMALL], now=NOW)
+    assert reserved(decide(overdrawn(before, [True, False, False], 2 * NOW), Policy())) != {}
+
+
+@pytest.mark.parametrize("order", [*permutations(range(2))])
+def test_a_gang_is_charged_in_each_pool_whichever_pod_comes_first(order):
+    nodes = [node("a", gpu=8, pool="gpu"), node("b", 8, pool="cpu")]
+    pods = shape(gpu=8, pool="gpu"), shape(1, pool="cpu")
+    gang = Job("gang", tuple(pods[n] for n in order))
+    memory = reserving(gang, *("ab"[n] for n in order), end=NOW + 9)
+    allowance = play(HALF_FULL[:1], [gang, SMALL], nodes=nodes, memory=memory).memory.allowance
+    assert allowance.balance_after(DAY) < 0
+
+
+def test_the_rest_of_a_gang_keeps_its_room_from_a_higher_priority_but_not_for_ever():
+    rest, urgent = replace(BIG, resumes=True, created=NOW), replace(SMALL, priority=9)
+    memory = reserving(rest, "a", end=NOW + 9)
+    before = occupied(NODES[:1], HALF_FULL[:1], [rest, urgent], now=NOW, memory=memory)
+    assert started(decide(before, Policy())) == set()
+    assert reserved(decide(overdrawn(before, [True], NOW + 30 * DAY), Policy())) == {}
+
+
+@pytest.mark.parametrize(("waited", "gpus", "count"), [(8, 0, 1), (6, 0, 0), (8, 8, 0)])
+def test_what_a_tenant_holds_of_other_goods_does_not_starve_its_job(waited, gpus, count):
+    nodes, big = [*NODES, node("d", 64, gpu=gpus)], replace(BIG, created=NOW - waited * DAY)
+    elsewhere = replace(running("etl", "d", 0, NOW, "lab"), pods=(shape(64, gpu=gpus),))
+    jobs = [replace(big, tenant="lab"), SMALL]
+    assert len(reserved(play([*HALF_FULL, elsewhere], jobs, Policy("tenant"), nodes))) == count

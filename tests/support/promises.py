@@ -128,7 +128,7 @@ def no_needless_victim(snapshot, policy, decision):
     checked = 0
     for each in decision.preemptions[:1] if is_simple and not _opens_room(decision) else ():
         usage = snapshot.usage.copy()
-        for earlier in decision.admissions[: each.turn]:
+        for earlier in decision.admissions[: each.admissions_before]:
             for shape, name in zip(earlier.job.pods, earlier.nodes, strict=True):
                 usage.occupy(name, shape)
         for spared in each.victims:

@@ -22,7 +22,9 @@ Lane = Callable[[Ledger, Indices], None]
 def start_resumed(ledger: Ledger, jobs: Indices) -> None:
     """Start the rest of started gangs, and pods that lost their node: their fellows sit idle."""
     queue = ledger.queue
-    for job in jobs[queue.resumes[jobs]].tolist():
+    if len(jobs := jobs[queue.resumes[jobs]]):
+        start_reserved(ledger, jobs)  # here, or a higher priority would take their room
+    for job in jobs[ledger.in_play[jobs]].tolist():
         nodes = find(ledger.room.open_to(queue.jobs[job].key), queue.kind_of[job])
         ledger.commit({} if nodes is None else {job: nodes})
 
@@ -67,7 +69,7 @@ def sell(ledger: Ledger, jobs: Indices, rank: Callable[[Sale], Ranking]) -> None
     vias = [Via.LEFTOVER if has_lost else Via.MARKET for has_lost in is_loser[started].tolist()]
     ledger.commit(assignments, vias, ranking.costs(started).tolist())
     if len(ledger.holders) < len(holders):  # room that was held for them is now to be sold
-        ledger.review_at = ledger.now
+        ledger.review_by(ledger.now)
     ledger.priced_out |= is_loser
     results = ranking.prices, ranking.pools, ranking.leontief_welfare, holders
     ledger.markets.append(MarketResult(queue.jobs.take(winners), queue.jobs.take(losers), *results))

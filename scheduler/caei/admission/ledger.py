@@ -31,7 +31,7 @@ class HeldRoomError(Exception):
 
 
 class Ledger:
-    """The state of one round. Lanes plan on trial copies, so one that fails leaves it whole."""
+    """The state of one round. What a lane committed before it failed stands."""
 
     def __init__(self, snapshot: Snapshot, policy: Policy) -> None:
         self.snapshot, self.policy, self.now = snapshot, policy, snapshot.now
@@ -75,10 +75,14 @@ class Ledger:
         except Exception as error:
             self.faults.append(Fault(name, error))
 
+    def review_by(self, moment: float) -> None:
+        """Ask for another round by then, even if nothing changes."""
+        self.review_at = min(self.review_at, moment)
+
     def is_past(self, moment: float) -> bool:
         """Whether a moment has come. If not, there is to be a round when it does."""
         if moment > self.now:
-            self.review_at = min(self.review_at, moment)
+            self.review_by(moment)
         return moment <= self.now
 
     @cached_property
@@ -153,7 +157,7 @@ class Ledger:
                 waiting, self.by_namespace
             ):
                 self.set_aside(np.arange(len(self.waiting)) == job, Reason.NAMESPACE_LIMIT)
-            elif room.is_held(nodes) and not room.open_to(waiting.key).holds(pods, nodes):
+            elif room.is_held(nodes) and not room.open_to(waiting.key).fits(pods, nodes):
                 error = HeldRoomError(f"{waiting.key} is given room that is held for another")
                 self.faults.append(Fault("commit", error, waiting.key))
             else:

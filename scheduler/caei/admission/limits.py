@@ -25,7 +25,7 @@ from caei.market.numeric.arrays import (
 
 
 def apply_limits(ledger: Ledger) -> None:
-    """Set aside the jobs past each limit. Only a namespace's holds for a job that is owed room."""
+    """Set aside the jobs past each limit. One that is owed a start heeds only its namespace's."""
     queue = ledger.queue
     if not (
         queue.has_drivers or ledger.snapshot.limits or len(queue.jobs) > ledger.policy.max_queue
@@ -39,7 +39,7 @@ def apply_limits(ledger: Ledger) -> None:
 
 
 def _surplus_jobs(queue: Queue, limit: int) -> Bools:
-    """Mark the jobs past `maxQueue`: the last of the longest lines, so a flood is its own."""
+    """Mark the jobs past `maxQueue`: the last of the longest lines, so a flood hurts itself."""
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if len(surplus) > limit:
         order = stable_order(-queue.priority)
@@ -121,7 +121,7 @@ def _demands(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
 def _allotted(need: Amounts, left: Amounts, may_block: Bools, is_owed: Bools) -> Bools:
     """Mark the jobs of one line that get headroom. A job that lacks it is passed by smaller ones.
 
-    The first that may block is not, or it would starve; nor is any that is owed a start.
+    Nothing passes the first job that may block, or it would starve; nor one that is owed a start.
     """
     allotted, line = np.zeros(len(need), dtype=bool), np.arange(len(need))
     while len(line := line[(need[line] <= left).all(axis=1) | may_block[line]]):

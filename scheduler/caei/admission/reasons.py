@@ -81,7 +81,7 @@ def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
         yield hopeless, queue.type_of[queue.kind_of], partial(_never_fits, empty)
     jobs = jobs[could_fit & ledger.in_play[jobs]]
     if ledger.starts_left <= 0:
-        yield jobs[fits := ledger.fitting(jobs)], queue.kind_of * 0, lambda _: WRITE_BACKLOG
+        yield jobs[fits := ledger.fitting(jobs)], queue.kind_of, lambda _: WRITE_BACKLOG
         jobs = jobs[~fits]
     for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity, jobs):
         yield kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity)
@@ -120,9 +120,7 @@ def _kept_out_by_rules(left: FreeCapacity, jobs: Indices) -> Iterator[tuple[Free
     queue = left.queue
     if queue.is_plain and not any(each.volumes for each in queue.constraints):
         return
-    has_volumes = np.array([bool(each.volumes) for each in queue.constraints], dtype=bool)[
-        queue.constraints_of
-    ]
+    has_volumes = np.array([bool(c.volumes) for c in queue.constraints], bool)[queue.constraints_of]
     jobs = jobs[queue.any_pod(queue.has_filters | has_volumes)[queue.kind_of[jobs]]]
     if len(jobs):
         vacant = left.copy()

@@ -8,9 +8,10 @@ from msgspec.structs import replace
 
 from caei.admission.ledger import Ledger
 from caei.admission.model.allowance import Allowance
+from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Job
-from caei.admission.model.usage import dominant_share
+from caei.admission.model.usage import Bundle, add_usage, dominant_share
 from caei.admission.placement.choose import closest_to
 from caei.admission.placement.fit import fitting, useful_nodes
 from caei.admission.placement.gangs import find
@@ -24,7 +25,7 @@ _PATIENCE = 0.4
 # more, the widest jobs start sooner, and one of them can bring a small cluster to a halt.
 _IDLE_PART = 0.1
 _NEGLIGIBLE_DRAIN_SECONDS = 900.0
-# Its nodes are reviewed after this part of its wait. Sooner escapes a job that never ends sooner.
+# Its nodes are reviewed after this part of its wait. With less it leaves an endless job earlier.
 _TERM_PART, _LEAST_TERM_SECONDS = 0.25, 3600.0
 # A drain is given up at this debt, or at `_IDLE_PART` of its job's wait if that is more. With less,
 # more drains are in vain. With more, one job that runs for weeks idles a small cluster for longer.
@@ -36,9 +37,9 @@ def start_reserved(ledger: Ledger, jobs: Indices) -> None:
     """Hold the reserved room again, and start each holder that fits, there or anywhere else."""
     queue, places = ledger.queue, defaultdict[int, list[Indices]](list)
     for job, holds in ledger.earlier_holds(Cause.RESERVATION, jobs).items():
-        for hold in holds:
+        for hold in () if job in ledger.holders else holds:  # as the rest of a gang is already
             nodes = ledger.nodes_of(job, hold)
-            if nodes is not None and ledger.drained.holds(queue.pods(queue.kind_of[job]), nodes):
+            if nodes is not None and ledger.drained.fits(queue.pods(queue.kind_of[job]), nodes):
                 is_restored = hold.end == math.inf
                 ledger.hold(job, replace(hold, end=_end(ledger, job)) if is_restored else hold)
                 places[job].append(nodes)
@@ -46,19 +47,19 @@ def start_reserved(ledger: Ledger, jobs: Indices) -> None:
     for job in holders[fitting(ledger.room.capacity, holders)].tolist():
         if ledger.starts_left > 0:
             kind, trial = queue.kind_of[job], ledger.room.open_to(queue.jobs[job].key)
-            nodes = next((its for its in places[job] if trial.holds(queue.pods(kind), its)), None)
+            nodes = next((its for its in places[job] if trial.fits(queue.pods(kind), its)), None)
             nodes = find(trial, kind) if nodes is None else nodes
             ledger.commit({} if nodes is None else {job: nodes})
 
 
 def reserve(ledger: Ledger) -> None:
     """Carry the reservations on, and make more for the jobs that were overtaken, in rank order."""
-    queue, is_open = ledger.queue, ledger.in_play.copy()
-    is_open[ledger.holding(Cause.PREEMPTION)] = False
-    before = ledger.earlier_holds(Cause.RESERVATION, np.flatnonzero(is_open))
-    is_holder = np.zeros_like(is_open)
+    queue, may_reserve = ledger.queue, ledger.in_play.copy()
+    may_reserve[ledger.holding(Cause.PREEMPTION)] = False
+    before = ledger.earlier_holds(Cause.RESERVATION, np.flatnonzero(may_reserve))
+    is_holder = np.zeros_like(may_reserve)
     is_holder[list(before)] = True
-    is_new = (_due(ledger, is_open & ~is_holder) | queue.resumes) & is_open & ~is_holder
+    is_new = _due(ledger, may_reserve & ~is_holder)
     if len(new := np.flatnonzero(is_new)):
         is_new[new] = fitting(ledger.drained, new)
     if not len(jobs := np.flatnonzero(is_new | is_holder)):
@@ -71,7 +72,7 @@ def reserve(ledger: Ledger) -> None:
             planner.grant(job)
         elif _has_cost_too_much(ledger, job):
             ledger.release(job)
-            ledger.review_at = ledger.now  # its room is to be sold
+            ledger.review_by(ledger.now)  # its room is to be sold
         elif not planner.keep(job):
             planner.move(job, before[job][0].start)
 
@@ -87,26 +88,27 @@ def charge_allowance(ledger: Ledger) -> None:
     if not len(others := others[fitting(room.capacity, others)]):
         return
     idle = idle * useful_nodes(room.capacity, others)
-    wanted = np.bincount(queue.kind_of[others], minlength=len(queue.demands)) @ (
-        1.0 * queue.demands
-    )
-    by_constraints = defaultdict[int, set[str]](set)
-    for job in holders:
-        number = queue.constraints_of[queue.shape_of[queue.kind_of[job]]]
-        by_constraints[number].update(*(h.nodes for h in room.holds_of(queue.jobs[job].key)))
-    allowance = ledger.allowance or Allowance.full(queue.node_set, ledger.now)
-    for number, names in by_constraints.items():
-        amounts = np.minimum(idle[:, queue.node_set.positions(names)].sum(axis=1), wanted)
-        pool = queue.node_set.pool_total(queue.constraints[number])
-        part = dominant_share(dict(zip(queue.goods, amounts.tolist(), strict=True)), pool)
-        allowance = allowance.charging(queue.eligible[number], min(part, 1.0))
+    counts = np.bincount(queue.kind_of[others], minlength=len(queue.demands))
+    wanted, reserved = counts @ queue.demands.astype(float), defaultdict[Constraints, set[str]](set)
+    for hold in (hold for hold in room.holds if hold.cause is Cause.RESERVATION):
+        for pod, node in zip(hold.pods, hold.nodes, strict=True):
+            reserved[pod.constraints].add(node)
+    node_set = queue.node_set
+    allowance = ledger.allowance or Allowance.full(node_set, ledger.now)
+    for constraints, names in reserved.items():
+        amounts = np.minimum(idle[:, node_set.positions(names)].sum(axis=1), wanted)
+        bundle = dict(zip(queue.goods, amounts.tolist(), strict=True))
+        part = dominant_share(bundle, node_set.pool_total(constraints))
+        allowance = allowance.charging(node_set.eligible(constraints), min(part, 1.0))
     ledger.allowance = allowance
-    ledger.is_past(ledger.now + _LEAST_TERM_SECONDS)  # the debt grows though nothing else happens
+    ledger.review_by(ledger.now + _LEAST_TERM_SECONDS)  # the debt grows though nothing else happens
 
 
-def _due(ledger: Ledger, is_open: Bools) -> Bools:
+def _due(ledger: Ledger, candidates: Bools) -> Bools:
     """Mark the jobs that have just been overtaken, have waited enough, and have allowance left."""
-    queue, policy, is_due = ledger.queue, ledger.policy, np.zeros_like(is_open)
+    queue, policy, is_due = ledger.queue, ledger.policy, candidates & ledger.queue.resumes
+    # The rest of a gang may run up a debt. The margin keeps it from being given up again at once.
+    is_due[_owing(ledger, np.flatnonzero(is_due), _MAX_DEBT_SECONDS / 2)] = False
     if not ledger.assignments or ledger.starts_left <= 0:
         return is_due
     drain = ledger.room.capacity.lifetimes.typical - _NEGLIGIBLE_DRAIN_SECONDS
@@ -115,22 +117,28 @@ def _due(ledger: Ledger, is_open: Bools) -> Bools:
     # A job that was only outbid will get a head start, which keeps no room idle.
     has_hope = ledger.priced_out[:old].copy()
     has_hope[: queue.jobs.created_by(ledger.now - policy.reserve_within)] = False
-    jobs = np.flatnonzero(is_open[:old] & ~has_hope)
-    if len(jobs) and (allowance := ledger.allowance):
-        is_overdrawn = np.array([allowance.debt(nodes) > 0 for nodes in queue.eligible])
-        jobs = jobs[~is_overdrawn[queue.constraints_of[queue.shape_of[queue.kind_of[jobs]]]]]
-    if len(jobs):
-        is_due[jobs] = _overtaken(ledger, jobs)
+    is_ripe = candidates[:old] & ~has_hope
+    is_ripe[_owing(ledger, np.flatnonzero(is_ripe), 0)] = False
+    if len(jobs := np.flatnonzero(is_ripe)):
+        is_due[jobs] |= _overtaken(ledger, jobs)
     return is_due
+
+
+def _owing(ledger: Ledger, jobs: Indices, seconds: float) -> Indices:
+    """Those of some jobs that have a pod whose nodes are overdrawn by more than this."""
+    queue, allowance = ledger.queue, ledger.allowance
+    if allowance is None or not len(jobs):
+        return jobs[:0]
+    owes = np.array([allowance.owes(nodes, seconds) for nodes in queue.eligible])
+    return np.asarray(jobs[queue.any_pod(owes[queue.constraints_of])[queue.kind_of[jobs]]])
 
 
 def _has_cost_too_much(ledger: Ledger, job: int) -> bool:
     """Whether to give a reservation up. The bound grows with the wait, so no job starves."""
-    queue, waiting = ledger.queue, ledger.queue.jobs[job]
-    if waiting.resumes or not ledger.allowance:
-        return False
-    debt = ledger.allowance.debt(queue.node_set.eligible(waiting.pods[0].constraints))
-    return debt > max(_MAX_DEBT_SECONDS, _IDLE_PART * (ledger.now - waiting.created))
+    waiting, allowance = ledger.queue.jobs[job], ledger.allowance
+    most = max(_MAX_DEBT_SECONDS, _IDLE_PART * (ledger.now - waiting.created))
+    pools = map(ledger.queue.node_set.eligible, {pod.constraints for pod in waiting.pods})
+    return allowance is not None and any(allowance.owes(nodes, most) for nodes in pools)
 
 
 def _in_rank_order(ledger: Ledger, jobs: Indices, is_new: Bools) -> Indices:
@@ -139,7 +147,7 @@ def _in_rank_order(ledger: Ledger, jobs: Indices, is_new: Bools) -> Indices:
     is_late = jobs < queue.jobs.created_by(ledger.now - ledger.policy.reserve_within)
     order = ordered_by(
         ~queue.resumes[jobs],  # 1. The rest of a gang, whose other pods sit idle.
-        -queue.priority[jobs],  # 2. A higher priority, which alone takes nodes from a holder.
+        -queue.priority[jobs],  # 2. A higher priority. Only these two take nodes from a holder.
         is_new,  # 3. A holder: a reservation that moves starves its job.
         ~(queue.is_wide[kinds] | is_late),  # 4. A job that room is unlikely to suit by chance.
         shares.standing(queue.jobs.take(jobs), queue.sizes[kinds]),  # 5. The poorer, the older.
@@ -161,7 +169,7 @@ def _overtaken(ledger: Ledger, jobs: Indices) -> Bools:
     return np.asarray(rank[jobs] < queue.any_pod(lowest[queue.constraints_of])[queue.kind_of[jobs]])
 
 
-def _rank(job: Job) -> tuple[bool, int]:
+def _precedence(job: Job) -> tuple[bool, int]:
     return job.resumes, job.priority
 
 
@@ -171,48 +179,62 @@ def _end(ledger: Ledger, job: int) -> float:
 
 
 class _Planner:
-    """Gives each node to one job, up to `reserveFraction` of them. The first gets what it needs."""
+    """Gives each node to one job, up to `reserveFraction` of them. The first gets what it needs.
+
+    So does the first job for another pool, if it is of another tenant: a job that never gets its
+    nodes is not to hold up those who want others.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._queue = ledger, ledger.queue
-        self._most = math.floor(ledger.policy.reserve_fraction * len(self._queue.node_set.nodes))
+        self._left = math.floor(ledger.policy.reserve_fraction * len(self._queue.node_set.nodes))
         self._given: set[str] = set()
-        self._tries, self._failed = 0, set[int]()
+        self._tenants, self._pools = set[str](), set[bytes]()  # of the jobs that were given nodes
+        self._tries = 0
+        self._refused: dict[int, float] = {}  # by kind: jobs created since then need not try
 
     def keep(self, job: int) -> bool:
         """Let a reservation stand, unless its term is over or it has lost nodes."""
         holds = self._ledger.room.holds_of(self._queue.jobs[job].key)
         is_current = bool(holds) and not any(self._ledger.is_past(hold.end) for hold in holds)
-        return is_current and self._give({node for hold in holds for node in hold.nodes})
+        return is_current and self._give(job, self._nodes_held(job))
 
     def grant(self, job: int) -> None:
         """Make a new reservation, if there are nodes to give and the drain is worth it."""
-        if self._tries < _MAX_TRIES and (kind := int(self._queue.kind_of[job])) not in self._failed:
-            self._tries += 1
-            nodes = self._closest(job, set())
-            if nodes is None or not (
-                self._pays(job, nodes) and self._hold(job, nodes, self._ledger.now)
-            ):
-                self._failed.add(kind)
+        ledger, kind, created = (
+            self._ledger,
+            self._queue.kind_of[job],
+            self._queue.jobs[job].created,
+        )
+        if self._tries >= _MAX_TRIES or created >= self._refused.get(kind, math.inf):
+            return
+        self._tries += 1
+        if (nodes := self._closest(job, set())) is None:
+            self._refused[kind] = -math.inf
+        elif not self._pays(job, nodes):
+            self._refused[kind] = created
+        elif not self._hold(job, nodes, ledger.now):
+            self._refused[kind] = -math.inf
+            if created <= ledger.now - ledger.policy.reserve_within:
+                self._tries = _MAX_TRIES  # it needs more than is left, so the holders must run out
 
     def move(self, job: int, start: float) -> None:
         """Choose a holder's nodes anew. Mostly they are the same."""
-        holds = self._ledger.room.holds_of(self._queue.jobs[job].key)
-        had = {node for hold in holds for node in hold.nodes}
+        had = self._nodes_held(job)
         self._ledger.release(job)
         if (nodes := self._closest(job, had)) is not None and self._hold(job, nodes, start):
             had -= set(self._queue.node_set.names(nodes))
         if had:  # the room that was kept there is to be sold
-            self._ledger.review_at = self._ledger.now
+            self._ledger.review_by(self._ledger.now)
 
     def _closest(self, job: int, own: set[str]) -> Indices | None:
         """The nodes with the least to drain, of those that no job of its priority or more has."""
-        if len(self._given) >= max(1, self._most):
+        if self._left <= 0 and not self._is_first(job):
             return None
         ledger, queue, closed = self._ledger, self._queue, self._given.copy()
-        for other in map(queue.jobs.__getitem__, ledger.holding(Cause.RESERVATION)):
-            if _rank(other) >= _rank(queue.jobs[job]):
-                closed.update(*(hold.nodes for hold in ledger.room.holds_of(other.key)))
+        for other in ledger.holding(Cause.RESERVATION):
+            if _precedence(queue.jobs[other]) >= _precedence(queue.jobs[job]):
+                closed |= self._nodes_held(other)
         trial, now = ledger.drained.within(~queue.node_set.mask(closed)), ledger.room.capacity
         return find(trial, queue.kind_of[job], closest_to(now, queue.node_set.mask(own)), now)
 
@@ -223,25 +245,39 @@ class _Planner:
         trial.take(queue.pods(queue.kind_of[job]), nodes)
         oldest = trial.lifetimes.ages[(trial.free < 0).any(axis=0)].max(initial=0)
         drain = min(oldest - _NEGLIGIBLE_DRAIN_SECONDS, ledger.policy.reserve_within)
-        width = dominant_share(
-            waiting.demand, queue.node_set.pool_total(waiting.pods[0].constraints)
-        )
-        return waiting.resumes or min(width, 1) * drain <= _IDLE_PART * (
-            ledger.now - waiting.created
-        )
+        by_pool: dict[Constraints, Bundle] = {}
+        for pod in waiting.pods:
+            add_usage(by_pool, pod.constraints, pod.demand)
+        pool_total, waited = queue.node_set.pool_total, ledger.now - waiting.created
+        width = max((dominant_share(its, pool_total(c)) for c, its in by_pool.items()), default=0)
+        return waiting.resumes or min(width, 1) * drain <= _IDLE_PART * waited
 
     def _hold(self, job: int, nodes: Indices, start: float) -> bool:
-        waiting, names = self._queue.jobs[job], self._queue.node_set.names(nodes)
-        if is_given := self._give(set(names)):
-            end = _end(self._ledger, job)
-            self._ledger.hold(
-                job, Hold(waiting.key, Cause.RESERVATION, waiting.pods, names, start, end)
-            )
-            self._ledger.is_past(end)
+        ledger, waiting = self._ledger, self._queue.jobs[job]
+        names, end = self._queue.node_set.names(nodes), _end(ledger, job)
+        if is_given := self._give(job, set(names)):
+            ledger.hold(job, Hold(waiting.key, Cause.RESERVATION, waiting.pods, names, start, end))
+            ledger.review_by(end)
         return is_given
 
-    def _give(self, names: set[str]) -> bool:
-        is_within = not self._given or len(self._given) + len(names) <= self._most
-        if is_free := is_within and self._given.isdisjoint(names):
-            self._given |= names
-        return is_free
+    def _give(self, job: int, names: set[str]) -> bool:
+        is_first = self._is_first(job)
+        if not self._given.isdisjoint(names) or (len(names) > self._left and not is_first):
+            return False
+        if not (is_first and self._given):  # another pool's first does not count
+            self._left -= len(names)
+        self._given |= names
+        self._tenants.add(self._queue.jobs[job].tenant)
+        self._pools.add(self._pool(job))
+        return True
+
+    def _is_first(self, job: int) -> bool:
+        is_new_tenant = self._queue.jobs[job].tenant not in self._tenants
+        return is_new_tenant and self._pool(job) not in self._pools
+
+    def _pool(self, job: int) -> bytes:
+        return self._queue.nodes_for(self._queue.kind_of[job]).tobytes()
+
+    def _nodes_held(self, job: int) -> set[str]:
+        holds = self._ledger.room.holds_of(self._queue.jobs[job].key)
+        return {node for hold in holds for node in hold.nodes}

@@ -24,7 +24,7 @@ from caei.market.numeric.arrays import Indices
 
 # How long a job sits out after a fault. Shorter repeats the fault, which may cost others a round.
 _SIT_OUT_SECONDS = 300.0
-_MAX_CULPRITS = 4  # looked for in one round
+_MAX_ATTEMPTS = 5  # at one round. After that the next round goes on with the search for culprits.
 
 
 def decide(snapshot: Snapshot, policy: Policy) -> Decision:
@@ -93,7 +93,7 @@ def _audited(snapshot: Snapshot, policy: Policy) -> Decision:
 def _outliving_bad_jobs(snapshot: Snapshot, policy: Policy) -> Decision:
     """The round. If even its fallback fails, the round without the jobs that make it fail."""
     faults, suspects = list[Fault](), set[str]()
-    for _ in range(_MAX_CULPRITS):
+    for _ in range(_MAX_ATTEMPTS):
         try:
             decision = _audited(snapshot, policy)
         except Exception as error:

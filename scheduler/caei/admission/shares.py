@@ -1,8 +1,4 @@
-"""Who holds what, and whose turn that makes it. All that depends on the income mode is here.
-
-Callers ask about jobs, and never add up a tenant's holdings themselves. So an account can come to
-have accounts within it, and only this module changes.
-"""
+"""Who holds what, and whose turn that makes it. Callers never add up holdings themselves."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -169,7 +165,7 @@ class Shares(ABC):
 
 
 class JobShares(Shares):
-    """Each job has an income. A higher priority buys first, and the overdue go before all."""
+    """Each job has an income. A higher priority buys first, and within each the overdue do."""
 
     has_lines = False
 
@@ -200,8 +196,18 @@ class TenantShares(Shares):
         yield np.arange(len(jobs))
 
     def standing(self, jobs: JobTable, sizes: Floats) -> Floats:
-        lines = Lines.of(jobs)
-        return self._before(lines, sizes, self.size) / self._weights(lines)
+        """A tenant's first job is excused once it is late, if the tenant lacks its main good.
+
+        Or what the tenant holds of other goods could keep that job waiting for ever.
+        """
+        lines, late = Lines.of(jobs), self._snapshot.now - self._policy.reserve_within
+        standing = self._before(lines, sizes, self.size) / self._weights(lines)
+        for head in lines.heads[jobs.created[lines.heads] <= late].tolist():
+            demand, held = jobs[head].demand, self.held(jobs[head].tenant)
+            main = max(demand, key=lambda good: self.size({good: demand[good]}), default="")
+            if held.get(main, 0) < demand.get(main, 0):
+                standing[head] = 0
+        return standing
 
     def head_start(self, jobs: JobTable, sizes: Floats, is_wide: Bools) -> Indices:
         """Each tenant's first job, if it is larger than all that the tenant holds.

@@ -48,7 +48,8 @@ class Config(BaseModel):
         default=5.0,
         ge=0.01,
         le=3600,
-        description="The longest time between rounds. A new pod or freed room starts one at once.",
+        description="How often caei looks whether a timer has run out. A new pod or freed room "
+        "starts a round at once.",
     )
     price_floor: float = Field(
         default=Policy().price_floor,
@@ -79,7 +80,8 @@ class Config(BaseModel):
     overdue_after: Seconds = Field(
         default=Policy().overdue_after,
         ge=0,
-        description="With job incomes, a job that has waited this long goes ahead of the market.",
+        description="With job incomes, a job that has waited this long goes ahead of the market "
+        "of its priority.",
     )
     preemption: bool = Field(
         default=Policy().preemption,

@@ -58,7 +58,7 @@ class HoldKeeper:
         if keys <= view.assumed:
             return keys
         blocked = {job.key for job, wait in view.blocked if wait.reason is not Reason.SUSPENDED}
-        gangs = set(map(gang_of_key, blocked))  # while a pod is missing, so may its owner be
+        gangs = set(map(gang_of_key, blocked))  # a gang's key may change while a pod is missing
         of_gangs = {key for key in keys - self._admitted if gang_of_key(key) in gangs}
         return of_gangs | (keys & view.assumed) | (keys & blocked)
 

@@ -15,6 +15,7 @@ from tests.support.builders import (
     job,
     node,
     occupied,
+    reserving,
     running,
     shape,
     started,
@@ -124,3 +125,18 @@ def test_a_winners_spread_does_not_rest_on_a_job_that_has_yet_to_buy_its_room():
     jobs += [running("old", "c", 99, 0), replace(running("peer", "b", 4, 0, "new"), pods=spread)]
     waiting = [replace(ours(key), pods=spread) for key in ("first", "second")]
     assert stopped(play(jobs, waiting, nodes)) == set()
+
+
+def test_a_winner_is_not_sold_the_room_that_a_later_winner_gives_back():
+    jobs = [running("fixed", "a", 4, NOW, is_preemptible=False), *halves("bc")]
+    first, second = ours("first", 4, priority=1), ours("second", 8, priority=1)
+    policy, memory = Policy(preemption=True), reserving(second, "a", end=NOW + 9)
+    decision = play(jobs, [first, second], NODES[:3], policy, memory=memory)
+    assert (len(decision.preemptions), started(decision)) == (2, set())
+
+
+def test_a_tenants_hopeless_jobs_do_not_use_up_the_searches_of_another():
+    nodes = [*NODES, node("x", 999, pool="x")]
+    full = replace(running("full", "x", 0, NOW, is_preemptible=False), pods=(shape(999),))
+    flood = [job(f"f{n}", 99 - n, on={"pool": "x"}, tenant="flood") for n in range(50)]
+    assert stopped(play([*halves(), full], [*flood, ours("new", 8)], nodes)) == {"a1", "a2"}

@@ -26,7 +26,7 @@ def audit(snapshot: Snapshot, policy: Policy, decision: Decision) -> list[Fault]
     Raises `AuditError` if the decision is wrong as a whole, as when its prices are.
     """
     checks = [mispriced(market, snapshot, policy, decision) for market in decision.markets]
-    for broken in itertools.chain(_unaccounted(snapshot, decision), *checks):
+    if broken := next(itertools.chain(_unaccounted(snapshot, decision), *checks), None):
         raise AuditError(broken)
     refusals, nodes = [], Nodes(snapshot)
     has_winners = any(hold.cause is Cause.PREEMPTION for hold in decision.memory.holds)
@@ -34,8 +34,10 @@ def audit(snapshot: Snapshot, policy: Policy, decision: Decision) -> list[Fault]
     for step in _in_order(decision):
         if isinstance(step, Preemption):
             fault = future and future.preempt(step)
-        elif not (fault := (future and future.intrusion(step)) or nodes.admit(step)) and future:
-            future.start(step.job, step.nodes)
+        else:
+            fault = (future and future.intrusion(step)) or nodes.admit(step)
+            if future and not fault:
+                future.start(step.job, step.nodes)
         if fault:
             refusals.append(Fault("audit", AuditError(f"{step.job.key} {fault}"), step.job.key))
     return refusals
@@ -44,7 +46,7 @@ def audit(snapshot: Snapshot, policy: Policy, decision: Decision) -> list[Fault]
 def _in_order(decision: Decision) -> list[Admission | Preemption]:
     steps: list[Admission | Preemption] = [*decision.admissions]
     for each in reversed(decision.preemptions):
-        steps.insert(each.turn, each)
+        steps.insert(each.admissions_before, each)
     return steps
 
 

@@ -16,8 +16,8 @@ SAVING_SECONDS = 24 * 3600.0
 class Allowance:
     """Each node's balance, in seconds of the whole node. A value, never changed.
 
-    Idle room is charged evenly to all the nodes that its job could run on, and a job's balance is
-    their mean. So a small pool is protected as a whole cluster is, and cannot overdraw the rest.
+    Idle room is charged evenly to all the nodes that the pod it is kept for could run on. So a
+    small pool is protected as a whole cluster is, and cannot overdraw the rest.
     """
 
     def __init__(self, node_set: NodeSet, balances: Floats, idle: Floats, time: float) -> None:
@@ -49,9 +49,10 @@ class Allowance:
         balances = self.at(self._time + seconds, self._node_set)._balances
         return float(balances.mean()) if len(balances) else 0.0
 
-    def debt(self, nodes: Bools) -> float:
-        """By how much the mean over these nodes is overdrawn; negative if it is not."""
-        return -float(self._balances @ nodes) / max(1, np.count_nonzero(nodes))
+    def owes(self, nodes: Bools, seconds: float = 0.0) -> bool:
+        """Whether most of these nodes are overdrawn by more than this."""
+        owing = np.count_nonzero(nodes & (self._balances < -seconds))
+        return bool(2 * owing > np.count_nonzero(nodes))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Allowance) and self._state == other._state

@@ -52,5 +52,5 @@ class Preemption(Struct, frozen=True):
     victims: tuple[Victim, ...]
     budget: float
     deadline: float
-    turn: int  # how many of the round's admissions come before it
+    admissions_before: int  # how many of the round's come before it
     order: tuple[int, ...] = ()  # as in an admission

@@ -95,7 +95,7 @@ class _Assigner:
             return False
         self._count()
         pods = queue.pods(kind)
-        if nodes is not None and not capacity.holds(pods, nodes):
+        if nodes is not None and not capacity.fits(pods, nodes):
             spare.give_back(pods, nodes)
             nodes = None
         if nodes is None:
@@ -107,7 +107,7 @@ class _Assigner:
             nodes = find(spare, kind)
             # The plan's later pods may be what lets these in.
             if nodes is None or (
-                capacity.is_filtered[pods].any() and not capacity.holds(pods, nodes)
+                capacity.is_filtered[pods].any() and not capacity.fits(pods, nodes)
             ):
                 nodes = find(capacity, kind)
                 self._invaded.update(() if nodes is None else nodes.tolist())

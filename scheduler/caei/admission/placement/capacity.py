@@ -118,7 +118,7 @@ class FreeCapacity:
             choice += len(self.queue.node_set.nodes) * ~self.queue.has_preferences[shapes]
         return shapes[self.packer.hardest_first(self.queue.need[:, shapes], choice)]
 
-    def holds(self, shapes: Indices, nodes: Indices) -> bool:
+    def fits(self, shapes: Indices, nodes: Indices) -> bool:
         """Whether these pods fit on these nodes, which must be eligible."""
         if len(nodes) == 1:
             shape, node = shapes.item(), nodes.item()

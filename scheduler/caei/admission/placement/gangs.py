@@ -37,17 +37,17 @@ def find(
     if len(pods) == 1:
         nodes = pick(capacity, pods[0], capacity.allowed(pods[0]), 1, 1)
         return nodes if len(nodes) else None
-    # Unlike pods that wait for each other were placed in an order that `holds` has to find again.
+    # Unlike pods that wait for each other were placed in an order that `fits` has to find again.
     needs_check = capacity.queue.is_ordered[pods].any() and (pods != pods[0]).any()
     if sets := pod_sets(capacity, pods):
         found = _set_by_set(capacity, pods, sets, pick, now)
-        if found is not None and (not needs_check or capacity.holds(pods, found)):
+        if found is not None and (not needs_check or capacity.fits(pods, found)):
             return found
         if not all(_has_a_domain(capacity, pods, each) for each in sets if each.is_required):
             return None
     for within in affinity_scopes(capacity, pods):
         nodes = _greedily(capacity, pods, pick, within).nodes
-        if nodes.min() >= 0 and (not needs_check or capacity.holds(pods, nodes)):
+        if nodes.min() >= 0 and (not needs_check or capacity.fits(pods, nodes)):
             return nodes
     return search(capacity, kind)
 

@@ -35,7 +35,7 @@ def preferred(capacity: FreeCapacity, assignments: Assignments) -> Assignments:
     # They choose first, and the others stay where they are if that room is left.
     plan = pack(afresh, np.array(choosy))
     for job, nodes in assignments.items():
-        if job not in plan.assignments and plan.spare.holds(pods[job], nodes):
+        if job not in plan.assignments and plan.spare.fits(pods[job], nodes):
             plan.spare.take(pods[job], nodes)
             plan.assignments[job] = nodes
     if len(moved := assign(afresh, order, plan)) == len(assignments):

@@ -26,7 +26,7 @@ def search(capacity: FreeCapacity, kind: int) -> Indices | None:
         capacity, *np.unique(pods, return_counts=True)
     ):
         return None
-    if kind in log.found and capacity.holds(pods, log.found[kind]):
+    if kind in log.found and capacity.fits(pods, log.found[kind]):
         return log.found[kind]
     limit = min(_STEPS_FOR_A_GANG - log.steps[kind], _STEPS_FOR_ALL - log.steps.total())
     if limit < len(pods):
@@ -92,7 +92,7 @@ class _Search:
     def extend(self) -> bool:
         """Whether the pods that are left can be placed too."""
         if not self._left.any():
-            return self._capacity.holds(self._pods, self.nodes)
+            return self._capacity.fits(self._pods, self.nodes)
         state = tuple(sorted(self._look(node) for node, on in self._placed.items() if on))
         if state in self._failed or not _could_fit(self._trial, self._shapes, self._left):
             return False

@@ -42,11 +42,11 @@ def start_winners(ledger: Ledger, _: Indices) -> None:
         if (nodes := ledger.nodes_of(job, hold)) is None:
             continue
         pods = queue.pods(queue.kind_of[job])
-        if ledger.in_play[job] and room.open_to().holds(pods, nodes):
+        if ledger.in_play[job] and room.open_to().fits(pods, nodes):
             ledger.commit({job: nodes})
         if not ledger.waiting[job]:
             future.take(pods, nodes)
-        elif room.open_to(future=future).holds(pods, nodes) and not ledger.is_past(hold.end):
+        elif room.open_to(future=future).fits(pods, nodes) and not ledger.is_past(hold.end):
             ledger.hold(job, hold)
 
 
@@ -58,32 +58,35 @@ def preempt(ledger: Ledger, jobs: Indices) -> None:
         return
     queue, preemptor = ledger.queue, _Preemptor(ledger)
 
-    def turn(line: Indices) -> tuple[float, int, Indices]:
-        return preemptor.rights.share_with(queue.jobs[line[0]]), int(line[0]), line
+    def turn(line: Indices, misses: int = 0) -> tuple[int, float, int, Indices]:
+        return misses, preemptor.rights.share_with(queue.jobs[line[0]]), int(line[0]), line
 
     turns = sorted(map(turn, lines))
     for _ in range(_MAX_WINNERS + _MAX_MISSES):
         if not (turns and _may_search(ledger)):
             break
-        _, job, line = heapq.heappop(turns)
-        if len(line := line[1:] if preemptor.take_room(job) else _ready(ledger, line, "tenant")):
-            heapq.heappush(turns, turn(line))
+        misses, _, job, line = heapq.heappop(turns)
+        has_won = preemptor.take_room(job)
+        # After a miss a tenant goes to the back, or its hopeless jobs would use up all searches.
+        if len(line := line[1:] if has_won else _ready(ledger, line, "tenant")):
+            heapq.heappush(turns, turn(line, misses + (not has_won)))
     if turns:
-        ledger.is_past(ledger.now + _LEAST_PAUSE_SECONDS)
+        ledger.review_by(ledger.now + _LEAST_PAUSE_SECONDS)
 
 
 def preempt_within_namespaces(ledger: Ledger) -> None:
     """Let jobs that lack headroom stop lower priorities of their namespace, and no others."""
-    if not ledger.policy.preemption or (capped := ledger.aside.get(Reason.NAMESPACE_LIMIT)) is None:
+    capped = ledger.aside.get(Reason.NAMESPACE_LIMIT)
+    if capped is None or not (ledger.policy.preemption and ledger.snapshot.usage.running):
         return
-    running = ledger.snapshot.usage.running
-    lines = _lines(ledger, np.flatnonzero(capped), "namespace") if running else []
-    preemptor = _Preemptor(ledger) if lines else None
+    if not (lines := _lines(ledger, np.flatnonzero(capped), "namespace")):
+        return
+    preemptor = _Preemptor(ledger)
     for line in lines:
         # With no excess, the headroom is coming free anyway, or is kept for a job ahead.
-        while preemptor and len(line) and preemptor.rights.excess(ledger.queue.jobs[line[0]]):
+        while len(line) and preemptor.rights.excess(ledger.queue.jobs[line[0]]):
             if not _may_search(ledger):
-                ledger.is_past(ledger.now + _LEAST_PAUSE_SECONDS)
+                ledger.review_by(ledger.now + _LEAST_PAUSE_SECONDS)
                 return
             has_won = preemptor.take_headroom(int(line[0]))
             line = line[1:] if has_won else _ready(ledger, line, "namespace")
@@ -95,20 +98,20 @@ def _may_search(ledger: Ledger) -> bool:
     return bool(is_on and has_time)
 
 
-def _lines(ledger: Ledger, jobs: Indices, owner: str) -> list[Indices]:
+def _lines(ledger: Ledger, jobs: Indices, by: str) -> list[Indices]:
     """Each tenant's or namespace's jobs that may search now, by priority and age."""
-    queue, owner_of = ledger.queue, ledger.queue.jobs.column(owner)
+    queue, owner_of = ledger.queue, ledger.queue.jobs.column(by)
     may_preempt = queue.jobs.column("may_preempt") > 0
     may_preempt[ledger.holding(Cause.PREEMPTION)] = False
     if not len(jobs := jobs[may_preempt[jobs]]):
         return []
     _back_off(ledger)
     jobs = jobs[fitting_when_empty(queue, jobs)]
-    jobs = _ready(ledger, jobs[ordered_by(owner_of[jobs], -queue.priority[jobs])], owner)
+    jobs = _ready(ledger, jobs[ordered_by(owner_of[jobs], -queue.priority[jobs])], by)
     return sorted(grouped(jobs, owner_of), key=itemgetter(0)) if len(jobs) else []
 
 
-def _ready(ledger: Ledger, jobs: Indices, owner: str) -> Indices:
+def _ready(ledger: Ledger, jobs: Indices, by: str) -> Indices:
     """Those of some jobs in line that may search now.
 
     One that has to pause holds up those behind it that want the same nodes and are no smaller.
@@ -122,8 +125,8 @@ def _ready(ledger: Ledger, jobs: Indices, owner: str) -> Indices:
     nodes = np.where(
         queue.has_filters[shapes], -1 - queue.type_of[kinds], queue.constraints_of[shapes]
     )
-    order = ordered_by(table.column(owner), nodes)
-    is_first = np.diff(table.column(owner)[order], prepend=-1) | np.diff(nodes[order], prepend=0)
+    order = ordered_by(table.column(by), nodes)
+    is_first = np.diff(table.column(by)[order], prepend=-1) | np.diff(nodes[order], prepend=0)
     # Each group is lowered below the last, so that one running minimum serves them all.
     offsets = -4.0 * (is_first != 0).cumsum()
     sizes = offsets + queue.sizes[kinds][order]
@@ -171,10 +174,7 @@ class _Preemptor:
             np.subtract.at(self._future.free.T, nodes, queue.need.T[queue.pods(kind)])
             self._future.keep_out(waiting.pods, nodes, lets_in=False)
             return True
-        eligible = np.any(
-            [queue.eligible[n] for n in set(queue.constraints_of[queue.pods(kind)])], 0
-        )
-        offers = self.rights.offers(waiting, eligible)
+        offers = self.rights.offers(waiting, queue.nodes_for(kind))
         return self._carry_out(job, trial, clear_room(trial, self.rights, waiting, kind, offers))
 
     def take_headroom(self, job: int) -> bool:
@@ -204,10 +204,11 @@ class _Preemptor:
         hold = Hold(waiting.key, Cause.PREEMPTION, waiting.pods, names, now, self._deadline(found))
         ledger.release(job)
         ledger.hold(job, hold)
-        ledger.is_past(hold.end)
-        turn = len(ledger.admissions)
+        ledger.in_play[job] = False  # or it might start elsewhere, with its victims stopped in vain
+        ledger.review_by(hold.end)
+        earlier = len(ledger.admissions)
         ledger.preemptions.append(
-            Preemption(waiting, names, victims, found.budget, hold.end, turn, order)
+            Preemption(waiting, names, victims, found.budget, hold.end, earlier, order)
         )
         return True
 

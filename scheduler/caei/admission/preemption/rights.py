@@ -58,12 +58,12 @@ class Rights:
             self._disruptions[budget] -= 1
 
     def expect_start(self, job: Job) -> None:
-        """A job may yet be outbid. It limits what its tenant wins, and not what that may lose."""
+        """Count a job when its tenant preempts, but not when it is a victim: it may be outbid."""
         self._expected.setdefault(job.tenant, []).extend(job.pods)
 
     def share_with(self, job: Job) -> float:
         """The share of a job's tenant, for its weight, once that job runs."""
-        return self._shares.share(job.tenant, self._gained(job)) * self._shares.has_lines
+        return self._shares.share(job.tenant, self._gained(job)) if self._shares.has_lines else 0.0
 
     def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
         """Each budget of a job, with the candidates on its nodes that it may be spent on."""
@@ -71,18 +71,16 @@ class Rights:
         least = size * WAIT_PART * max(0.0, self._snapshot.now - job.created)
         most, left = least + size * BONUS_SECONDS, self._still_running()
         account, lower = shares.account(job.tenant), rows.priority < job.priority
-        own = np.array([shares.account(each) == account for each in rows.tenants], bool)[
-            rows.tenant
-        ]
+        is_ours = np.array([shares.account(each) == account for each in rows.tenants], dtype=bool)
+        own = is_ours[rows.tenant]
         if not shares.has_lines:
             yield most, left & own & lower
             return
         junior = (rows.created > job.created) & (rows.size < size * _ROUNDING)
         richer = self._richer(job, ~own & nodes[rows.node])
         anyone = np.where(own, lower | junior & (rows.priority == job.priority), richer)
-        if self.share_with(job) * shares.weight(job.tenant) * _ROUNDING <= shares.fair_share(
-            job.tenant
-        ):
+        share = self.share_with(job) * shares.weight(job.tenant)
+        if share * _ROUNDING <= shares.fair_share(job.tenant):
             yield most, left & anyone
         else:
             yield most, left & own & lower

@@ -46,9 +46,8 @@ class Kinds:
         self.constraints_of = number_of[catalog.constraints_of[shapes]]
         self.constraints = [catalog.constraints.values[each] for each in numbers.tolist()]
         self.eligible = [node_set.eligible(constraints) for constraints in self.constraints]
-        self.is_driver = np.array([c.is_driver for c in self.constraints], bool)[
-            self.constraints_of
-        ]
+        are_drivers = np.array([each.is_driver for each in self.constraints], dtype=bool)
+        self.is_driver = are_drivers[self.constraints_of]
 
         self._shapes = shapes
         traits = catalog.traits[:, shapes]
@@ -112,6 +111,11 @@ class Kinds:
     def pods_of(self, kinds: Indices) -> Indices:
         """The same for several kinds, one after another."""
         return self.all_pods[ranges(self._starts[kinds], self.pod_counts[kinds])]
+
+    def nodes_for(self, kind: int) -> Bools:
+        """Mark the nodes that are eligible for any pod of a kind."""
+        numbers = set(self.constraints_of[self.pods(kind)].tolist())
+        return np.asarray(np.any([self.eligible[number] for number in numbers], axis=0))
 
     def pod_rules(self, shape: int) -> PodRules:
         return self.catalog.shapes.values[int(self._shapes[shape])].pod_rules

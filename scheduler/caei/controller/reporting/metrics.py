@@ -67,7 +67,7 @@ class Metrics:
         )
         self._allowance = gauge(
             "idle_allowance_seconds",
-            "How long reservations may yet keep the whole cluster idle. Below 0, none is made.",
+            "How long reservations may yet keep the whole cluster idle; the mean over all nodes.",
         )
         self.last_round = gauge(
             "last_round_timestamp_seconds", "When the decision was last known to be current."

@@ -76,7 +76,10 @@ def group_pods(
 def latecomers(
     pods: list[Pod], key: str, owners: Owners, members: list[Member], size: int
 ) -> list[PodGroup]:
-    """Pods that fill vacancies of a started gang go first, together. Any other queues alone."""
+    """Pods that fill vacancies of a started gang go together, and first while any of it runs.
+
+    Any other pod queues alone.
+    """
     active = [member for member in members if not member.has_failed]
     requests = max(member.gang.requests for member in active)
     vacant = Counter(dict(requests or _assumed_requests(pods, members)))
@@ -91,7 +94,8 @@ def latecomers(
         else:
             groups.append(PodGroup(pod.uid, [pod], None, False, owners, requests))
     if rest:
-        groups.append(PodGroup(key, rest, None, True, owners, requests))
+        resumes = any(not member.outcome for member in active)  # or nothing idles for their sake
+        groups.append(PodGroup(key, rest, None, resumes, owners, requests))
     return groups
 
 
