@@ -42,6 +42,7 @@ SERIES = {
         {"caei_oldest_waiting_timestamp_seconds": "0x30"},
     ),
 }
+ALSO_FIRE = {"CaeiInternalErrors": [{'caei_faults_total{phase="audit"}': "0x25 1x5"}]}
 
 
 @pytest.mark.parametrize(
@@ -49,6 +50,8 @@ SERIES = {
 )
 def test_each_alert_fires_when_it_should(tools, tmp_path, rule):
     minutes = 30 if "Waiting" in rule["alert"] else 1
+    fires, quiet = SERIES[rule["alert"]]
+    cases = [(fires, 1), (quiet, 0), *((each, 1) for each in ALSO_FIRE.get(rule["alert"], ()))]
     firing = f'count(ALERTS{{alertname="{rule["alert"]}", alertstate="firing"}})'
     tests = [
         {
@@ -61,9 +64,8 @@ def test_each_alert_fires_when_it_should(tools, tmp_path, rule):
                 {"expr": firing, "eval_time": f"{30 * minutes}m", "exp_samples": samples}
             ],
         }
-        for series, samples in zip(
-            SERIES[rule["alert"]], ([{"labels": "{}", "value": 1}], []), strict=True
-        )
+        for series, count in cases
+        for samples in [[{"labels": "{}", "value": 1}] * count]
     ]
     (tmp_path / "test.json").write_text(json.dumps({"rule_files": [str(ALERTS)], "tests": tests}))
     command = [tools("promtool", "prometheus"), "test", "rules", tmp_path / "test.json"]

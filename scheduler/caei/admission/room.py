@@ -62,6 +62,7 @@ class Room:
 
         Given the capacity of a `future`, the holders count as started. Only a reservation does
         not: it keeps the room that is free by then, and none that further victims would free.
+        With 2 GPUs free and 8 held, that leaves -6 if they are a winner's, and 0 if reserved.
         """
         trial = (future or self.capacity).copy()
         if not self._held:

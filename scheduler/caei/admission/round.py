@@ -58,23 +58,23 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) 
     # 2. Start the jobs whose victims are gone, and finish the gangs that have started in part.
     for lane in FIRST_LANES:
         run(lane, np.flatnonzero(ledger.in_play))
-    # 3. For each priority that buys first: reservations, head starts, preemption, and the market.
+    # 3 to 5. For each priority that buys first: reservations and head starts, victims, the market.
     for tier in ledger.shares.tiers(ledger.queue.jobs):
         for lane in TIER_LANES:
             if len(tier := tier[ledger.in_play[tier]]):
                 run(lane, tier)
         sell(ledger, tier[ledger.in_play[tier]], rank)
-    # 4. Let urgent jobs at their namespace's limit stop its less urgent ones.
+    # 6. Let urgent jobs at their namespace's limit stop its less urgent ones.
     run(preempt_within_namespaces)
-    # 5. Move the admitted jobs to the nodes that they prefer.
+    # 7. Move the admitted jobs to the nodes that they prefer.
     run(settle)
-    # 6. Reserve nodes for the jobs that were overtaken, and charge for the room that is idle.
+    # 8. Reserve nodes for the jobs that were overtaken, and charge for the room that is idle.
     run(reserve)
     run(charge_allowance)
-    # 7. Say why each of the others waits.
+    # 9. Say why each of the others waits.
     waiting = explain(ledger)
-    results = ledger.markets, ledger.memory(), ledger.preemptions, ledger.faults
-    return Decision(ledger.admissions, waiting, *results)
+    admissions, preemptions, memory = ledger.admissions, ledger.preemptions, ledger.memory()
+    return Decision(admissions, waiting, ledger.markets, memory, preemptions, ledger.faults)
 
 
 def _audited(snapshot: Snapshot, policy: Policy) -> Decision:
@@ -121,7 +121,8 @@ def _culprit(snapshot: Snapshot, policy: Policy) -> Job | None:
 
     def fails(count: int) -> bool:
         try:
-            _audited(replace(snapshot, jobs=jobs[:count].without(())), policy)
+            oldest = jobs[:count].without(())  # a table of its own, not a view of all the jobs
+            _audited(replace(snapshot, jobs=oldest), policy)
         except Exception:
             return True
         return False

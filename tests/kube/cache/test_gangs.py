@@ -213,3 +213,16 @@ def test_waiting_pods_that_change_their_gang_stay_in_the_queue(cluster, run):
     cluster.create(node("a", cpu=12))
     controller.process.send_signal(signal.SIGCONT)
     assert bound(cluster, 12)
+
+
+@pytest.mark.parametrize(("fellow", "winner"), [("runs", "again"), ("succeeded", "cheap")])
+def test_a_replacement_goes_first_only_while_a_fellow_runs(cluster, run, fellow, winner):
+    cluster.create(node("a", cpu=4), member("small", cpu=1), member("large", cpu=3))
+    first = run()
+    bound(cluster, 2)
+    first.kill()
+    cluster.delete("large")
+    cluster.finish(*["small"] * (fellow == "succeeded"))
+    cluster.create(member("again", cpu=3), pod("cheap", 2))
+    run()
+    assert eventually(lambda: cluster.bound() - {"small"}) == {winner}

@@ -12,7 +12,7 @@ class Reason(StrEnum):
     PRICED_OUT = "priced_out"
     RESERVED = "reserved"
     DRIVER_LIMIT = "driver_limit"
-    OVER_LIMIT = "over_limit"
+    OVER_LIMIT = "over_limit"  # one of caei's own; for a namespace's, see NAMESPACE_LIMIT
     GANG_INCOMPLETE = "gang_incomplete"
     GANG_INVALID = "gang_invalid"
     TOO_LARGE = "too_large"
