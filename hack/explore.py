@@ -13,7 +13,7 @@ from caei.quantity import parse_duration
 from tests.support.life import rounds_of
 from tests.support.promises import PROMISES
 
-_MAX_FAILURES = 5
+_MAX_FAILURES = 20
 
 
 def explore(seeds, seconds):

@@ -4,7 +4,7 @@ import itertools
 from collections import defaultdict
 
 from caei.admission.audit import audit
-from caei.admission.model.constraints import Constraints, Requirement, Term
+from caei.admission.model.constraints import ANY_TAINT, Constraints, Requirement, Term
 from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Job, RunningJob, Shape
 from caei.admission.model.memory import Memory
@@ -19,12 +19,13 @@ NOW = 100_000
 _ages = itertools.count()
 
 _PORT, _TEAM, _APP = Mark(Role.CONFLICT, "80"), Mark(Role.AFFINITY, "team"), Mark(Role.SPREAD, "a")
+_ALL_NODES = Constraints(tolerations=ANY_TAINT)  # a spread counts every node that its pod may use
 _DISK = Mark(Role.ATTACHED, "disk")
 HOST_PORT = PodRules((_PORT,), (Avoid("the host port 80", _PORT, NODE),))
 POD_RULES = [
     HOST_PORT,
     PodRules((_TEAM,), (Join("its affinity", _TEAM, ("zone",), True),)),
-    PodRules((_APP,), (Spread("its spread", _APP, "zone", 1, True, Constraints()),)),
+    PodRules((_APP,), (Spread("its spread", _APP, "zone", 1, True, _ALL_NODES),)),
     PodRules((_DISK,), (Attach("the attach limit", _DISK, "disk", 1),)),
     PodRules(preferred_nodes=((1, Term((Requirement("zone", "In", ("b",)),))),)),
 ]

@@ -12,6 +12,7 @@ from caei.admission.model.jobs import Admission, RunningJob, Shape, Via
 from caei.admission.model.memory import Cache
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import PodRules
+from caei.admission.model.preemption import leaving
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
 from tests.support.builders import hold, started
@@ -82,7 +83,8 @@ def no_envy(snapshot, policy, decision):
             left = {job.tenant: job for job in left[::-1]}.values()
         left = {(job.pods, cost[job.key]): job for job in left if not _is_driver(job)}.values()
         for each in (each for each in decision.admissions if each.job.key in cost):
-            if cheaper := [job for job in left if cost[job.key] < cost[each.job.key]]:
+            paid = cost[each.job.key] * (1 - 1e-12)  # far behind the margin, floats give the order
+            if cheaper := [job for job in left if cost[job.key] < paid]:
                 after = _after(snapshot, decision, without=each)
                 assert [job.key for job in cheaper if could_start(after, job)] == []
                 checked += len(cheaper)
@@ -125,6 +127,8 @@ def no_gain_from_flooding(snapshot, policy, decision):
 def no_needless_victim(snapshot, policy, decision):
     """With any one of them spared, the job would not start even if it were the only one waiting."""
     is_simple = not (snapshot.memory.holds or snapshot.holds or snapshot.limits)
+    # Room that is coming free may be meant for a job ahead of the winner.
+    is_simple &= not any(leaving(snapshot.usage.terminating.values(), snapshot.now))
     checked = 0
     for each in decision.preemptions[:1] if is_simple and not _opens_room(decision) else ():
         usage = snapshot.usage.copy()
