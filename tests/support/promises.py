@@ -76,7 +76,8 @@ def priced(snapshot, policy, decision):
 
 def no_envy(snapshot, policy, decision):
     checked = 0
-    for market in decision.markets if not _opens_room(decision) else ():
+    is_whole = not _opens_room(decision) and not _was_cut_short(snapshot, decision)
+    for market in decision.markets if is_whole else ():
         cost = _costs(market, snapshot, decision, policy)
         left = [job for job in [*market.winners, *market.losers] if job.key in decision.waiting]
         if policy.incomes == "tenant":  # the rest stand in line behind these
@@ -93,10 +94,7 @@ def no_envy(snapshot, policy, decision):
 
 def no_waste(snapshot, policy, decision):
     """Room that the round itself opened, or had no time to sell, is sold by the rounds after it."""
-    while (
-        _opens_room(decision)
-        or sum(len(a.nodes) for a in decision.admissions) >= snapshot.max_starts
-    ):
+    while _opens_room(decision) or _was_cut_short(snapshot, decision):
         snapshot = replace(next_snapshot(snapshot, decision), max_starts=3)
         no_fault(snapshot, policy, decision := decide(snapshot, policy))
     after, waits = _after(snapshot, decision), decision.waiting
@@ -230,6 +228,10 @@ def _opens_room(decision):
     """Whether a job started that may have moved to a node that it prefers, or lets others in."""
     rules = (pod.pod_rules for each in decision.admissions for pod in each.job.pods)
     return any(each.has_preferences or each.is_ordered for each in rules)
+
+
+def _was_cut_short(snapshot, decision):
+    return sum(len(each.nodes) for each in decision.admissions) >= snapshot.max_starts
 
 
 def _is_driver(job):

@@ -1,5 +1,7 @@
 """Which node a small job goes to."""
 
+import random
+
 import pytest
 
 from caei.admission.model.jobs import Job, Shape
@@ -7,7 +9,8 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.model.topology import Node
 from caei.admission.round import decide
 from caei.simulator.replay import policies
-from tests.support.builders import amounts, job, node, occupied, running, snapshot
+from tests.support.builders import GPU, amounts, job, node, occupied, running, snapshot
+from tests.support.promises import next_snapshot
 
 HOUR, DAY = 3600, 86400
 NOW = 100 * DAY
@@ -34,3 +37,15 @@ def test_a_pod_that_wants_another_makers_gpu_does_not_change_the_packing(has_nod
     jobs = [Job("odd", (Shape({"amd.com/gpu": 9, "pods": 1}),)), job("small", gpu=1)]
     (admission,) = decide(snapshot(nodes, jobs, {"n500": amounts(gpu=7)}), Policy()).admissions
     assert admission.nodes == ("n500",)
+
+
+@pytest.mark.parametrize("incomes", ["job", "tenant"])
+def test_a_burst_that_is_admitted_over_many_rounds_strands_few_gpus(incomes):
+    rng, nodes = random.Random(0), [node(f"n{n}", 96, gpu=8) for n in range(40)]
+    jobs = [
+        job(f"j{n}", rng.randint(2, 14), gpu=int(n % 5 > 0), tenant=f"t{n % 7}") for n in range(800)
+    ]
+    before = snapshot(nodes, jobs, max_starts=16)
+    while (decision := decide(before, Policy(incomes))).admissions:
+        before = next_snapshot(before, decision)
+    assert sum(held.get(GPU, 0) for held in before.usage.used.values()) >= 0.9 * 320

@@ -40,7 +40,7 @@ class Sale:
 class Ranking:
     """The buyers in order of cost, the prices, and a plan for the winners."""
 
-    order: Indices  # the buyers that were priced, cheapest first
+    order: Indices  # the buyers that were priced, in the order in which they take room
     winners: int  # how many of them the market serves; the rest may take leftovers
     plan: Plan
     costs: Callable[[Indices], Floats]  # of some buyers, in incomes
@@ -55,7 +55,7 @@ def by_market(sale: Sale) -> Ranking:
     counts = np.bincount(capacity.queue.kind_of[buyers], minlength=len(capacity.queue.demands))
     wanted = counts.astype(float) @ capacity.queue.demands.astype(float)
     if (wanted * (1 - 1e-9) <= capacity.free.sum(axis=1, dtype=float)).all():
-        if len(first_pods(capacity, buyers, sale.most)) < len(buyers):
+        if sale.shares.has_lines and len(first_pods(capacity, buyers, sale.most)) < len(buyers):
             buyers = cheapest_first(sale).order
         plan = pack(capacity, front := first_pods(capacity, buyers, sale.most))
         if len(plan.assignments) == len(front):
@@ -84,8 +84,9 @@ def _to_jobs(sale: Sale) -> Ranking:
     candidates = best_clearings(market, leontief, welfare, sale.floor, trials)
     clearing, plan = _best_placed(sale, candidates)
     clearing = with_widest_margin(market, clearing, sale.floor)
+    losers = sale.buyers[clearing.order[clearing.served :]]
     return Ranking(
-        order=sale.buyers[clearing.order],
+        order=np.concatenate([_winners(sale, clearing), losers]),
         winners=clearing.served,
         plan=plan,
         costs=lambda jobs: clearing.costs[market.type_of[sale.buyers.searchsorted(jobs)]],
@@ -137,12 +138,22 @@ def _within_reach(sale: Sale) -> Bools:
     return lines.ahead(parts.max(axis=1)[queue.kind_of[sale.buyers]]) <= enough
 
 
+def _winners(sale: Sale, clearing: Clearing) -> Indices:
+    """The cheapest first; but the oldest first if only some can start in this round.
+
+    The cheapest are alike. Thousands of CPU jobs placed by themselves would strand the GPUs.
+    """
+    winners = sale.buyers[clearing.winners]
+    is_whole = len(first_pods(sale.capacity, winners, sale.most)) == len(winners)
+    return winners if is_whole else np.sort(winners)
+
+
 def _best_placed(sale: Sale, candidates: Iterable[Clearing]) -> tuple[Clearing, Plan]:
     """The clearing whose winners pack best. A good plentiful in total can be scarce on a node."""
     tried: list[tuple[Clearing, Plan]] = []
     most = 0
     for clearing in candidates:
-        front = first_pods(sale.capacity, sale.buyers[clearing.winners], sale.most)
+        front = first_pods(sale.capacity, _winners(sale, clearing), sale.most)
         if tried and len(front) <= most:
             break
         tried.append((clearing, pack(sale.capacity, front)))
