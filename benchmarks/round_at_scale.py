@@ -44,6 +44,9 @@ def measure(incomes, name):
     while cluster.started > cluster.waiting // 1000:
         filling.append(cluster.round())
     cluster.started = running = len(cluster.running)
+    after_some_end(cluster)  # the queue is full again, and thousands of the new pods fit in gaps
+    while cluster.started > cluster.waiting // 100:
+        after_some_end(cluster)
     rounds = [after_some_end(cluster) for _ in range(21)]
     assert cluster.started, "nothing started, so this measures no round"
     assert getattr(cluster, "stopped", True), "no job was preempted"
