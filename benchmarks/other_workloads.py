@@ -1,4 +1,4 @@
-"""The defaults on workloads that they were not chosen on, and the price of each trade."""
+"""The defaults on other loads and on generated workloads, and the price of each trade."""
 
 from benchmarks.common import report
 from benchmarks.replay import HEADERS, cells, the_replay
