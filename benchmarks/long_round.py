@@ -35,7 +35,7 @@ if __name__ == "__main__":
                 if total(page, "caei_leader"):
                     renewed = cluster.call("GET", lease)["spec"]["renewTime"]
                     renewals.add(datetime.fromisoformat(renewed).timestamp())
-    lines = caei.logged("leading")[0], *caei.logged("admitted")
+        lines = caei.logged("leading")[0], *caei.logged("admitted")
     gaps = np.diff([datetime.fromisoformat(line["timestamp"]).timestamp() for line in lines])
     figures = {
         "From leading to the first pod": gaps[0],
