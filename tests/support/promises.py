@@ -76,7 +76,9 @@ def priced(snapshot, policy, decision):
 
 def no_envy(snapshot, policy, decision):
     checked = 0
-    is_whole = not _opens_room(decision) and not _was_cut_short(snapshot, decision)
+    ahead = [each.job for each in decision.admissions if each.via is not Via.MARKET]
+    jobs = [*ahead, *(job for market in decision.markets for job in market.winners)]
+    is_whole = not _opens_room(decision) and sum(len(j.pods) for j in jobs) < snapshot.max_starts
     for market in decision.markets if is_whole else ():
         cost = _costs(market, snapshot, decision, policy)
         left = [job for job in [*market.winners, *market.losers] if job.key in decision.waiting]
