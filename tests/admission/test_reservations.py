@@ -17,6 +17,7 @@ from caei.simulator.workload import Submission, Workload
 from tests.support.builders import (
     HOST_PORT,
     amounts,
+    decided,
     job,
     node,
     occupied,
@@ -43,9 +44,7 @@ HALF_FULL = aged(a=(4, 60), b=(4, 60), c=(4, 60))
 
 
 def play(busy, jobs, policy=None, nodes=NODES, **fields):
-    decision = decide(occupied(nodes, busy, jobs, **{"now": NOW, **fields}), policy or Policy())
-    assert decision.faults == []
-    return decision
+    return decided(occupied(nodes, busy, jobs, **{"now": NOW, **fields}), policy or Policy())
 
 
 def test_only_a_job_that_has_been_overtaken_gets_the_closest_node():

@@ -13,6 +13,7 @@ from caei.admission.model.pod_rules import NODE, Attach, Avoid, Join, Mark, PodR
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.topology import Node
 from caei.admission.model.usage import Usage
+from caei.admission.round import decide
 from caei.simulator.workload import GPU
 
 NOW = 100_000
@@ -72,6 +73,13 @@ def occupied(nodes, running_jobs, waiting, **fields):
     for each in running_jobs:
         hold(usage, each)
     return Snapshot(NodeSet(nodes), waiting, usage, **{"scarcity": {GPU: 1.0}, **fields})
+
+
+def decided(before, policy):
+    """A round's decision, which must have met no fault."""
+    decision = decide(before, policy)
+    assert decision.faults == []
+    return decision
 
 
 def stopped(decision):

@@ -36,12 +36,8 @@ def head_start(ledger: Ledger, jobs: Indices) -> None:
     if ledger.starts_left <= 0 or longest < min(policy.reserve_after, policy.overdue_after):
         return
     if len(jobs := jobs[ledger.fitting(jobs)]):
-        kinds = queue.kind_of[jobs]
-        jobs = jobs[
-            ledger.shares.head_start(
-                queue.jobs.take(jobs), queue.sizes[kinds], queue.is_wide[kinds]
-            )
-        ]
+        table, kinds = queue.jobs.take(jobs), queue.kind_of[jobs]
+        jobs = jobs[ledger.shares.head_start(table, queue.sizes[kinds], queue.is_wide[kinds])]
     if len(jobs):
         trial, most = ledger.room.open_to(), ledger.starts_left
         ledger.commit(assign(trial, jobs, pack_front(trial, jobs, most), most=most))

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from caei.admission.decision import Waits
 from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
-from caei.admission.model.holds import Cause, Hold
+from caei.admission.model.holds import Cause
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.usage import Bundle, Usage
 from caei.admission.model.waits import Reason, Wait
@@ -18,6 +18,7 @@ from caei.admission.placement.fit import fitting, fitting_when_empty, representa
 from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.kinds import MAX_GOODS
+from caei.admission.room import Room
 from caei.market.numeric.arrays import Indices, distinct
 from caei.quantity import format_amount, format_units
 
@@ -40,7 +41,8 @@ AFTER_A_FAULT = Wait(
 )
 _MAX_NAMED = 3
 
-# Some jobs; a key for each job of the queue; and the cause of one, which all with its key share.
+# Some jobs, a key for every job of the queue, and a function that gives a job's cause. Jobs with
+# the same key have the same cause, so only one of them is asked.
 _Group = tuple[Indices, Indices, Callable[[int], Wait]]
 
 
@@ -89,13 +91,13 @@ def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
 
 def _holders(ledger: Ledger) -> Iterator[_Group]:
     if holders := ledger.holders:
-        keys, holds_of = np.arange(len(ledger.waiting)), ledger.room.holds_of
-        yield np.array([*holders]), keys, lambda job: _held_for(holds_of(holders[job].key))
+        keys = np.arange(len(ledger.waiting))
+        yield np.array([*holders]), keys, lambda job: _held_for(ledger.room, holders[job].key)
 
 
-def _held_for(holds: list[Hold]) -> Wait:
-    nodes = sorted({node for hold in holds for node in hold.nodes})
-    if holds[0].cause is Cause.PREEMPTION:
+def _held_for(room: Room, owner: str) -> Wait:
+    nodes = sorted(room.nodes_held_for(owner))
+    if room.holds_of(owner)[0].cause is Cause.PREEMPTION:
         return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
     verb = "is" if len(nodes) == 1 else "are"
     return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it")

@@ -21,8 +21,8 @@ from caei.market.numeric.arrays import Bools, Indices, occurrence, ordered_by
 # Before a job gets a reservation it waits this part of the age of the typical node's oldest job,
 # which is the guess at how long a drain takes. With less, wide jobs start sooner and others later.
 _PATIENCE = 0.4
-# The part of its nodes' time that the drain is likely to idle may be this part of its wait. With
-# more, the widest jobs start sooner, and one of them can bring a small cluster to a halt.
+# A drain may cost this part of its job's wait, in idle time of the whole pool. With more, the
+# widest jobs start sooner, and one of them can bring a small cluster to a halt.
 _IDLE_PART = 0.1
 _NEGLIGIBLE_DRAIN_SECONDS = 900.0
 # Its nodes are reviewed after this part of its wait. With less it leaves an endless job earlier.
@@ -37,7 +37,9 @@ def start_reserved(ledger: Ledger, jobs: Indices) -> None:
     """Hold the reserved room again, and start each holder that fits, there or anywhere else."""
     queue, places = ledger.queue, defaultdict[int, list[Indices]](list)
     for job, holds in ledger.earlier_holds(Cause.RESERVATION, jobs).items():
-        for hold in () if job in ledger.holders else holds:  # as the rest of a gang is already
+        if job in ledger.holders:  # an earlier lane has held its room
+            continue
+        for hold in holds:
             nodes = ledger.nodes_of(job, hold)
             if nodes is not None and ledger.drained.fits(queue.pods(queue.kind_of[job]), nodes):
                 is_restored = hold.end == math.inf
@@ -88,8 +90,7 @@ def charge_allowance(ledger: Ledger) -> None:
     if not len(others := others[fitting(room.capacity, others)]):
         return
     idle = idle * useful_nodes(room.capacity, others)
-    counts = np.bincount(queue.kind_of[others], minlength=len(queue.demands))
-    wanted, reserved = counts @ queue.demands.astype(float), defaultdict[Constraints, set[str]](set)
+    wanted, reserved = queue.total_demand(others), defaultdict[Constraints, set[str]](set)
     for hold in (hold for hold in room.holds if hold.cause is Cause.RESERVATION):
         for pod, node in zip(hold.pods, hold.nodes, strict=True):
             reserved[pod.constraints].add(node)
@@ -179,10 +180,10 @@ def _end(ledger: Ledger, job: int) -> float:
 
 
 class _Planner:
-    """Gives each node to one job, up to `reserveFraction` of them. The first gets what it needs.
+    """Gives each node to at most one job, and at most `reserveFraction` of the nodes in all.
 
-    So does the first job for another pool, if it is of another tenant: a job that never gets its
-    nodes is not to hold up those who want others.
+    A job may pass that fraction if no job of its tenant or of its pool has nodes yet. So a
+    reservation that is stuck in one pool does not block other tenants elsewhere.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -201,11 +202,8 @@ class _Planner:
 
     def grant(self, job: int) -> None:
         """Make a new reservation, if there are nodes to give and the drain is worth it."""
-        ledger, kind, created = (
-            self._ledger,
-            self._queue.kind_of[job],
-            self._queue.jobs[job].created,
-        )
+        ledger, queue = self._ledger, self._queue
+        kind, created = queue.kind_of[job], queue.jobs[job].created
         if self._tries >= _MAX_TRIES or created >= self._refused.get(kind, math.inf):
             return
         self._tries += 1
@@ -279,5 +277,4 @@ class _Planner:
         return self._queue.nodes_for(self._queue.kind_of[job]).tobytes()
 
     def _nodes_held(self, job: int) -> set[str]:
-        holds = self._ledger.room.holds_of(self._queue.jobs[job].key)
-        return {node for hold in holds for node in hold.nodes}
+        return self._ledger.room.nodes_held_for(self._queue.jobs[job].key)

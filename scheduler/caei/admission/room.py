@@ -33,6 +33,9 @@ class Room:
     def holds_of(self, owner: str) -> list[Hold]:
         return [each.hold for each in self._held.get(owner, ())]
 
+    def nodes_held_for(self, owner: str) -> set[str]:
+        return {node for hold in self.holds_of(owner) for node in hold.nodes}
+
     def hold(self, hold: Hold) -> None:
         """Keep a hold's room from all that come after, on those of its nodes that are open."""
         queue = self.capacity.queue

@@ -100,7 +100,7 @@ def _outliving_bad_jobs(snapshot: Snapshot, policy: Policy) -> Decision:
             snapshot = replace(snapshot, memory=replace(snapshot.memory, cache=Cache()))
             if (culprit := _culprit(snapshot, policy)) is None:
                 raise
-            # Its tenant's jobs like it go too, and after a second culprit all of that tenant's.
+            # Its tenant's jobs with the same pods sit out too. After a second culprit, all do.
             jobs = JobTable.of(snapshot.jobs)
             its = (job for job in jobs if job.tenant == culprit.tenant)
             keys = [job.key for job in its if job.pods == culprit.pods or job.tenant in suspects]
@@ -110,8 +110,7 @@ def _outliving_bad_jobs(snapshot: Snapshot, policy: Policy) -> Decision:
         else:
             decision.faults += faults
             return decision
-    keys = [job.key for job in snapshot.jobs]
-    waiting = Waits.none().adding(JobTable.of(snapshot.jobs), set(keys), AFTER_A_FAULT)
+    waiting = Waits(jobs := JobTable.of(snapshot.jobs), [AFTER_A_FAULT], np.zeros(len(jobs), int))
     return Decision(waiting=waiting, memory=snapshot.memory, faults=faults)
 
 

@@ -145,10 +145,9 @@ class Admitter:
 
         def prepare(pod: Pod) -> Pod:
             """Either write shows a successor that an ungating may be on its way."""
-            if not self._cache.is_open(node := nodes[pod.uid]):  # closed while the write was queued
-                raise PodChangedError(
-                    str(pod)
-                )  # ungated, it might have kube-scheduler evict others
+            # Ungated onto a node that has since closed, a pod may make kube-scheduler evict others.
+            if not self._cache.is_open(node := nodes[pod.uid]):
+                raise PodChangedError(str(pod))
             if pod.asking_since is not None:
                 pod = replace(pod, version=self._writer.mark_unschedulable(pod, None))
             if self._nominates:

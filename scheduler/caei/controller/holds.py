@@ -4,11 +4,9 @@ A round ends a hold when it admits the job, but the write may yet fail. A gang a
 queue while one of its pods is replaced. Either job is to come back to what it had waited for.
 """
 
-from collections.abc import Container
-
 from msgspec.structs import replace
 
-from caei.admission.model.holds import Cause, Hold
+from caei.admission.model.holds import Cause
 from caei.admission.model.memory import Memory
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.waits import Reason
@@ -50,7 +48,8 @@ class HoldKeeper:
 
     def record(self, memory: Memory, admitted: set[str]) -> None:
         """Take a round's memory. Jobs that it admitted keep their holds until they start."""
-        kept = _of(self.memory.holds, self._absent | admitted)
+        owners = self._absent | admitted
+        kept = [hold for hold in self.memory.holds if hold.owner in owners]
         self._admitted = (self._admitted | admitted) & {hold.owner for hold in kept}
         self.memory = replace(memory, holds=(*memory.holds, *kept))
 
@@ -61,7 +60,3 @@ class HoldKeeper:
         gangs = set(map(gang_of_key, blocked))  # a gang's key may change while a pod is missing
         of_gangs = {key for key in keys - self._admitted if gang_of_key(key) in gangs}
         return of_gangs | (keys & view.assumed) | (keys & blocked)
-
-
-def _of(holds: tuple[Hold, ...], owners: Container[str]) -> list[Hold]:
-    return [hold for hold in holds if hold.owner in owners]

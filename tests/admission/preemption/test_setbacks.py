@@ -7,11 +7,11 @@ from caei.admission.model.constraints import Requirement, Term
 from caei.admission.model.jobs import Shape
 from caei.admission.model.pod_rules import PodRules
 from caei.admission.model.snapshot import Policy
-from caei.admission.round import decide
 from tests.support.builders import (
     GPU,
     POD_RULES,
     amounts,
+    decided,
     job,
     node,
     occupied,
@@ -27,9 +27,7 @@ NODES = [node(name, 8, gpu=8) for name in "abcd"]
 
 
 def play(jobs, waiting, nodes=NODES, policy=BY_TENANT, **fields):
-    decision = decide(occupied(nodes, jobs, waiting, **{"now": NOW, **fields}), policy)
-    assert decision.faults == []
-    return decision
+    return decided(occupied(nodes, jobs, waiting, **{"now": NOW, **fields}), policy)
 
 
 def ours(key, gpu=0, **fields):

@@ -16,6 +16,7 @@ from caei.admission.round import decide
 from tests.support.builders import (
     HOST_PORT,
     amounts,
+    decided,
     job,
     node,
     occupied,
@@ -41,9 +42,7 @@ def newcomer(gpu=8, waited=0, **fields):
 
 
 def play(jobs, waiting, policy=BY_TENANT, nodes=NODES, **fields):
-    decision = decide(occupied(nodes, jobs, waiting, **{"now": NOW, **fields}), policy)
-    assert decision.faults == []
-    return decision
+    return decided(occupied(nodes, jobs, waiting, **{"now": NOW, **fields}), policy)
 
 
 def test_a_tenant_gets_its_share_back_from_the_youngest_jobs():

@@ -15,6 +15,7 @@ from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Submission, Workload
 from tests.support.builders import (
     GPU,
+    decided,
     job,
     node,
     occupied,
@@ -36,9 +37,7 @@ def policy(request):
 
 
 def play(policy, holding, waiting, nodes=NODES, now=10, **fields):
-    decision = decide(occupied(nodes, holding, waiting, limits=FIVE, now=now, **fields), policy)
-    assert decision.faults == []
-    return decision
+    return decided(occupied(nodes, holding, waiting, limits=FIVE, now=now, **fields), policy)
 
 
 def ones(count, **fields):

@@ -52,8 +52,7 @@ class Ranking:
 def by_market(sale: Sale) -> Ranking:
     """The ranking at the market's prices. Where all buyers can be placed, nobody pays."""
     capacity, buyers = sale.capacity, sale.buyers
-    counts = np.bincount(capacity.queue.kind_of[buyers], minlength=len(capacity.queue.demands))
-    wanted = counts.astype(float) @ capacity.queue.demands.astype(float)
+    wanted = capacity.queue.total_demand(buyers)
     if (wanted * (1 - 1e-9) <= capacity.free.sum(axis=1, dtype=float)).all():
         if sale.shares.has_lines and len(first_pods(capacity, buyers, sale.most)) < len(buyers):
             buyers = cheapest_first(sale).order
@@ -139,9 +138,9 @@ def _within_reach(sale: Sale) -> Bools:
 
 
 def _winners(sale: Sale, clearing: Clearing) -> Indices:
-    """The cheapest first; but the oldest first if only some can start in this round.
+    """The winners, cheapest first. If only some can start in this round, oldest first.
 
-    The cheapest are alike. Thousands of CPU jobs placed by themselves would strand the GPUs.
+    The cheapest are often all CPU jobs, and a round of only those would strand the GPUs.
     """
     winners = sale.buyers[clearing.winners]
     is_whole = len(first_pods(sale.capacity, winners, sale.most)) == len(winners)

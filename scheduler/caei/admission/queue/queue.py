@@ -4,13 +4,15 @@ from collections.abc import Sequence
 from itertools import compress
 from operator import is_not
 
+import numpy as np
+
 from caei.admission.model.jobs import Job
 from caei.admission.model.memory import Cache
 from caei.admission.model.nodes import NodeSet, by_good
 from caei.admission.model.usage import Bundle, Totals
 from caei.admission.queue.kinds import Kinds
 from caei.admission.queue.table import JobTable
-from caei.market.numeric.arrays import Amounts, Indices, renumbered
+from caei.market.numeric.arrays import Amounts, Floats, Indices, renumbered
 
 _FEW_KINDS, _MAX_KEPT = 32, 256
 
@@ -25,6 +27,11 @@ class Queue(Kinds):
         kinds, kind_number = renumbered(kind_of := self.jobs.column("kind"))
         self.kind_of = kind_number[kind_of]
         vars(self).update(vars(self._kinds(kinds, node_set)))
+
+    def total_demand(self, jobs: Indices) -> Floats:
+        """[good]: what these jobs ask for together."""
+        counts = np.bincount(self.kind_of[jobs], minlength=len(self.demands))
+        return np.asarray(counts @ self.demands.astype(float))
 
     def table(self, totals: Totals, name: str = "") -> Amounts:
         """Totals by node as [good, node]. Under a name, only what has changed is read again."""

@@ -123,14 +123,16 @@ def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:
 
 
 def _extend_limits(waiting: Sequence[JobStatus]) -> None:
-    """Only the first jobs that a limit holds back are told so. It holds for those behind them."""
+    """Give a capped line's reason to its later jobs too. Only the first ones are annotated."""
     lines = defaultdict[object, list[JobStatus]](list)
     for each in waiting:
         lines[each.job.namespace, each.job.priority, class_of(each.job)].append(each)
     for line in lines.values():
         told = [each for each in line if each.reason == Reason.NAMESPACE_LIMIT]
-        for each in line if 2 * len(told) >= NOTES_IN_A_LINE else ():
-            # A write moves a pod among those of its second, so only the seconds are compared.
+        if 2 * len(told) < NOTES_IN_A_LINE:  # so few that the controller has left none out
+            continue
+        for each in line:
+            # Pods created in the same second have no reliable order, so compare only the seconds.
             if each.reason in (*FOR_ROOM, _UNKNOWN[0]) and each.job.created >= told[-1].job.created:
                 each.reason, each.message = told[-1].reason, told[-1].message
                 each.fullness = each.would_start = ""

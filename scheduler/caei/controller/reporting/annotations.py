@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
+from functools import cache
 
 import numpy as np
 
@@ -68,13 +69,11 @@ class AnnotationWriter:
         """Bring the notes of the queue's jobs up to date, by what has changed."""
         for job in self._noted.changed_since(noted).jobs:
             del self._of_queue[self._first_pods.pop(job.key, job.key)]
-        notes: dict[Wait, WaitingAnnotation] = {}
+        note_of = cache(WaitingAnnotation.of)  # many jobs share one wait
         for key, wait in noted.changed_since(self._noted).items():
             if (uid := _first_pod(key, view)) != key:
                 self._first_pods[key] = uid
-            self._of_queue[uid] = notes.get(wait) or notes.setdefault(
-                wait, WaitingAnnotation.of(wait)
-            )
+            self._of_queue[uid] = note_of(wait)
         self._noted = noted
 
     def _write(self, uid: str, _: None) -> bool:

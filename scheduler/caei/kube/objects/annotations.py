@@ -1,6 +1,6 @@
 """The annotation on a waiting job's first pod. A stored format: add fields, never change one.
 
-It holds the job's holds, and any reason that only the controller can know.
+It stores the job's holds, and any reason that only the controller can know.
 """
 
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.waits import Wait
 
-# Of a namespace's jobs of one size class and priority that its limit holds back, so many have one.
+# How many jobs at a namespace's limit are annotated, for each size class and priority.
 NOTES_IN_A_LINE = 20
 
 
