@@ -17,7 +17,8 @@ from caei.kube.client.api import ApiError
 from caei.kube.client.resources import PODS
 from caei.kube.client.watch import Watch
 from caei.kube.objects import schema
-from caei.kube.objects.devices.selectors import Properties, Selector, quantity
+from caei.kube.objects.devices.selectors import Selectors
+from caei.kube.objects.devices.values import Properties, quantity
 from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration, parse_quantity
 from tests.support import manifests, operators
@@ -126,4 +127,4 @@ def test_device_selectors():
     ends = ["", " == 1", ".asInteger() > 0", ".major() > 0", ".asApproximateFloat() > 0.0"]
     texts = [f"{a}.{f}({b}){end}" for a in terms for b in terms for f in calls for end in ends]
     texts += garbage([*terms, *"().'!", "==", "&&", "true"], 500)
-    assert {Selector(text).matches(device) for text in texts} == {True, False, None}
+    assert {Selectors([text]).match(device) for text in texts} == {True, False, None}

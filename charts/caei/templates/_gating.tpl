@@ -30,7 +30,7 @@ matchExpressions:
 {{- end }}
 
 {{- define "caei.annotations" -}}
-['caei.dev/node', 'caei.dev/cost', 'caei.dev/waiting', 'caei.dev/gang-owners', 'caei.dev/gang-requests', 'caei.dev/gang-member']
+['caei.dev/node', 'caei.dev/cost', 'caei.dev/waiting', 'caei.dev/gang-owners', 'caei.dev/gang-requests', 'caei.dev/gang-member', 'caei.dev/admitted-as']
 {{- end }}
 
 {{/* Those that a new pod brings from the pod that it is a copy of, as with `kubectl debug`. */}}

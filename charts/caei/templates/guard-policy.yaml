@@ -37,17 +37,35 @@ spec:
         || variables.mayBypass
       message: >-
         only caei may write the annotations caei.dev/node, cost, waiting, gang-owners,
-        gang-requests and gang-member
+        gang-requests, gang-member and admitted-as
       reason: Forbidden
     - expression: >-
         variables.isNew || {{ include "caei.isGated" "oldObject" }}
-        || (['caei.dev/gang', 'kueue.x-k8s.io/pod-group-name'].all(key,
-        object.metadata.?labels[?key] == oldObject.metadata.?labels[?key])
-        && ['caei.dev/gang-size', 'kueue.x-k8s.io/pod-group-total-count'].all(key,
-        object.metadata.?annotations[?key] == oldObject.metadata.?annotations[?key]))
+        || ['caei.dev/gang', 'caei.dev/gang-size', 'kueue.x-k8s.io/pod-group-name',
+        'kueue.x-k8s.io/pod-group-total-count'].all(key,
+        object.metadata.?labels[?key] == oldObject.metadata.?labels[?key]
+        && object.metadata.?annotations[?key] == oldObject.metadata.?annotations[?key])
         || variables.mayBypass
       message: a pod that has been admitted may not change its gang
       reason: Forbidden
+    {{- if .Values.config.preemption }}
+    # Suspending a Job stops only the pods that it still owns and selects. With a selector of its
+    # user's own, any label may be what it selects by.
+    - expression: >-
+        variables.isNew || !('caei.dev/node' in oldObject.metadata.?annotations.orValue({}))
+        || oldObject.metadata.?ownerReferences.orValue([]).all(owner, owner.kind != 'Job'
+        || object.metadata.?ownerReferences.orValue([]).exists(it, it.uid == owner.uid
+        && it.?controller == owner.?controller)
+        && (oldObject.metadata.?labels[?'batch.kubernetes.io/controller-uid'].orValue('') == owner.uid
+        ? ['batch.kubernetes.io/controller-uid', 'controller-uid'].all(key,
+        object.metadata.?labels[?key] == oldObject.metadata.?labels[?key])
+        : object.metadata.?labels == oldObject.metadata.?labels))
+        || request.userInfo.username == 'system:kube-controller-manager'
+        || request.userInfo.username.startsWith('system:serviceaccount:kube-system:')
+        || variables.mayBypass
+      message: a pod that has been admitted may not leave its Job
+      reason: Forbidden
+    {{- end }}
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingAdmissionPolicyBinding

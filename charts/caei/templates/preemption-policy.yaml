@@ -58,6 +58,14 @@ spec:
         .check('bypass').allowed()
       message: only caei may write the annotations caei.dev/suspended-for and preemptions
       reason: Forbidden
+    # Undone before the Job controller has seen it, a suspension would stop nothing.
+    - expression: >-
+        variables.isCaei || !variables.wasHeld || !variables.wasSuspended
+        || (variables.isHeld && variables.isSuspended) || oldObject.status.?active.orValue(0) == 0
+        || authorizer.group('caei.dev').resource('admission').namespace(request.namespace)
+        .check('bypass').allowed()
+      message: caei is stopping this Job; try again once it has no active pods
+      reason: Forbidden
     # Suspending a suspended Job leaves no trace, so caei would resume it against its user's will.
     - expression: "variables.isCaei || !variables.isHeld || !variables.isSuspended || object != oldObject"
       message: >-

@@ -14,6 +14,7 @@ from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Admission, Job, Via
 from caei.admission.model.memory import Memory
 from caei.admission.model.preemption import Preemption
+from caei.admission.model.ration import Ration
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import add_usage
 from caei.admission.model.waits import Reason
@@ -25,6 +26,9 @@ from caei.admission.room import Room
 from caei.admission.shares import Shares
 from caei.market.numeric.arrays import Bools, Indices
 
+# The searches for victims that may fail in a round, and those that may succeed.
+_MAX_MISSES, _MAX_WINNERS = 8, 64
+
 
 class HeldRoomError(Exception):
     """A lane gave a job room that is not free for it, which is a bug."""
@@ -35,9 +39,10 @@ class Ledger:
 
     def __init__(self, snapshot: Snapshot, policy: Policy) -> None:
         self.snapshot, self.policy, self.now = snapshot, policy, snapshot.now
-        self.queue = queue = Queue(snapshot.jobs, snapshot.node_set, snapshot.memory.cache)
-        self.room = Room(FreeCapacity(queue, snapshot.usage, snapshot.now, "used"))
         self.shares = Shares.of(snapshot, policy)
+        cache, fair_share = snapshot.memory.cache, self.shares.fair_share
+        self.queue = queue = Queue(snapshot.jobs, snapshot.node_set, cache, fair_share)
+        self.room = Room(FreeCapacity(queue, snapshot.usage, snapshot.now, "used"))
         self.by_namespace = dict(snapshot.usage.by_namespace)
 
         self.assignments: Assignments = {}
@@ -47,7 +52,7 @@ class Ledger:
         self.faults: list[Fault] = []
         self.holders: dict[int, Job] = {}
         self.next_search = dict(snapshot.memory.next_search)
-        self.failed_searches = 0
+        self.misses, self.wins = Ration(_MAX_MISSES, fair_share), Ration(_MAX_WINNERS, fair_share)
         allowance = snapshot.memory.allowance
         self.allowance = allowance and allowance.at(self.now, snapshot.node_set)
         self.starts_left, self.review_at = snapshot.max_starts, math.inf
@@ -164,7 +169,7 @@ class Ledger:
                 self.release(job)
                 room.capacity.take(pods, nodes)
                 self.shares.charge(waiting)
-                add_usage(self.by_namespace, waiting.namespace, waiting.demand)
+                add_usage(self.by_namespace, waiting.namespace, waiting.charge)
                 self.admissions.append(Admission(waiting, queue.node_set.names(nodes), cost, via))
                 self.assignments[job], self.starts_left = nodes, self.starts_left - len(nodes)
                 self.waiting[job] = self.in_play[job] = False

@@ -4,7 +4,9 @@ import numpy as np
 
 from caei.admission.ledger import Ledger
 from caei.admission.model.holds import Cause
+from caei.admission.model.jobs import Job, total_charge
 from caei.admission.model.nodes import MAX_AMOUNT, by_good
+from caei.admission.model.usage import Bundle, Usage
 from caei.admission.model.waits import Reason
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
@@ -49,21 +51,30 @@ def _surplus_jobs(queue: Queue, limit: int) -> Bools:
 
 
 def _surplus_drivers(ledger: Ledger) -> Bools:
-    """Mark the waiting drivers past `driverFraction` of the nodes that they can use.
+    """Mark the waiting drivers past `driverFraction` of their nodes, or of a namespace's limit.
 
     A cluster full of drivers would deadlock: each waits for executors that cannot start. One may
-    always run. They are tried in the market's order, and one that does not fit uses up nothing.
+    always run. Tenants take turns, and a driver that could not start uses up nothing.
     """
-    queue, shares = ledger.queue, ledger.shares
+    queue, shares, snapshot = ledger.queue, ledger.shares, ledger.snapshot
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if not queue.has_drivers:
         return surplus
     jobs = np.flatnonzero(queue.any_pod(queue.is_driver)[queue.kind_of])
-    order = shares.order(queue.jobs.take(jobs), queue.sizes[queue.kind_of[jobs]], shares.size)
+    turns = shares.turns(queue.jobs.take(jobs), queue.sizes[queue.kind_of[jobs]])
+    order = ordered_by(-queue.priority[jobs] * (not shares.has_lines), turns)
+    charged = Usage(
+        by_namespace=dict(snapshot.usage.by_namespace),
+        drivers_by_namespace=dict(snapshot.usage.drivers_by_namespace),
+    )
     trial, held = ledger.room.open_to(), queue.table(ledger.snapshot.usage.drivers).astype(float)
     refused: dict[int, bool] = {}  # by kind: whether the limit was the cause
     for job in jobs[order].tolist():
-        pods = queue.pods(kind := int(queue.kind_of[job]))
+        pods, waiting = queue.pods(kind := int(queue.kind_of[job])), queue.jobs[job]
+        limit = snapshot.limits.get(waiting.namespace)
+        if limit and _exceeds_share_of_limit(waiting, limit, charged):
+            surplus[job] = True
+            continue
         if kind not in refused:
             drivers = pods[queue.is_driver[pods]]
             if _exceeds_share(queue, drivers, held):
@@ -71,8 +82,11 @@ def _surplus_drivers(ledger: Ledger) -> Bools:
             elif (nodes := find(trial, kind)) is None:
                 refused[kind] = _has_room_on_closed_nodes_only(trial, drivers[0])
             else:
-                trial.take(pods, nodes)
-                np.add.at(held.T, nodes[queue.is_driver[pods]], queue.need.T[drivers])
+                if not snapshot.excess(waiting, charged.by_namespace):
+                    trial.take(pods, nodes)
+                    np.add.at(held.T, nodes[queue.is_driver[pods]], queue.need.T[drivers])
+                for shape in waiting.pods:
+                    charged.charge_namespace(waiting.namespace, shape)
         surplus[job] = refused.get(kind, False)
     return surplus
 
@@ -97,7 +111,7 @@ def _over_namespace_limits(ledger: Ledger, is_owed: Bools) -> Bools:
     for line in grouped(ordered_by(namespace_of[jobs], *keys), namespace_of[jobs]):
         its = jobs[line]
         limit = snapshot.limits[name := namespaces.values[namespace_of[its[0]]]]
-        need, held = _demands(queue, its, tuple(limit)), snapshot.usage.by_namespace.get(name, {})
+        need, held = _charges(queue, its, tuple(limit)), snapshot.usage.by_namespace.get(name, {})
         most, used = by_good([limit, held], tuple(limit)).T.clip(max=MAX_AMOUNT)
         is_urgent = priority[line] > priority[line].min()
         may_block = (is_urgent | is_owed[its] | is_holder[its] | is_old[line]) & could_fit[line]
@@ -106,16 +120,16 @@ def _over_namespace_limits(ledger: Ledger, is_owed: Bools) -> Bools:
     return over
 
 
-def _demands(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
+def _charges(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
     """[job, good]. A good that no node has yet counts too, or scale-up would pass the limit."""
-    if set(goods) <= set(queue.goods):
+    if set(goods) <= set(queue.goods) and not queue.catalog.has_surcharges:
         columns = queue.demands[:, [queue.goods.index(good) for good in goods]]
         return summable(columns[queue.kind_of[jobs]], len(jobs))
     kinds, position = distinct(queue.kind_of[jobs])
     samples = np.empty(len(kinds), dtype=np.intp)
     samples[position] = jobs
-    demands = by_good([job.demand for job in queue.jobs.take(samples)], goods)
-    return summable(demands.T[position], len(jobs))
+    charges = by_good([job.charge for job in queue.jobs.take(samples)], goods)
+    return summable(charges.T[position], len(jobs))
 
 
 def _allotted(need: Amounts, left: Amounts, may_block: Bools, is_owed: Bools) -> Bools:
@@ -138,6 +152,17 @@ def _exceeds_share(queue: Queue, drivers: Indices, held: Floats) -> bool:
     total = queue.node_set.allocatable(queue.goods) @ (1.0 * nodes)
     taken, limit = held @ nodes, queue.constraints[number].driver_share * total
     return bool(taken.any() and ((taken + need > limit) & (need > 0)).any())
+
+
+def _exceeds_share_of_limit(job: Job, limit: Bundle, charged: Usage) -> bool:
+    drivers = [shape for shape in job.pods if shape.constraints.is_driver]
+    held, need = charged.drivers_by_namespace.get(job.namespace, {}), total_charge(drivers)
+    share = drivers[0].constraints.driver_share
+    return bool(held) and any(
+        held.get(good, 0) + need[good] > share * most
+        for good, most in limit.items()
+        if good in need
+    )
 
 
 def _has_room_on_closed_nodes_only(capacity: FreeCapacity, shape: int) -> bool:

@@ -11,13 +11,14 @@ from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.usage import Bundle, Usage
+from caei.admission.model.usage import Bundle
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.placement.capacity import FreeCapacity, SearchLog
-from caei.admission.placement.fit import fitting, fitting_when_empty, representatives
+from caei.admission.placement.fit import Verdict, fitting, representatives, verdicts_when_empty
 from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.kinds import MAX_GOODS
+from caei.admission.queue.queue import Queue
 from caei.admission.room import Room
 from caei.market.numeric.arrays import Indices, distinct
 from caei.quantity import format_amount, format_units
@@ -29,11 +30,15 @@ NO_ELIGIBLE_NODE = Wait(
     "no ready, uncordoned node matches its node selector, node affinity and tolerations",
 )
 DRIVER_LIMIT = Wait(
-    Reason.DRIVER_LIMIT, "pods that start other pods already hold their part of the cluster"
+    Reason.DRIVER_LIMIT,
+    "pods that start other pods already hold their part of the cluster or of its limit",
 )
 QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant's line is long")
 TOO_MANY_GOODS = Wait(
     Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
+)
+OUT_OF_STEPS = Wait(
+    Reason.SEARCH_LIMIT, "its tenant's other gangs, which are hard to place, use up its searches"
 )
 WRITE_BACKLOG = Wait(Reason.WRITE_BACKLOG, "there is room, but other jobs are still being started")
 AFTER_A_FAULT = Wait(
@@ -52,7 +57,7 @@ def explain(ledger: Ledger) -> Waits:
     cause_of = np.where(ledger.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
     for source in (_set_aside, _diagnosed, _holders):  # a later one overrules an earlier
         with ledger.phase("explain"):
-            for jobs, key_of, cause in source(ledger):
+            for jobs, key_of, cause in (group for group in source(ledger) if len(group[0])):
                 keys, place = distinct(key_of[jobs])
                 samples = np.empty(len(keys), dtype=np.intp)
                 samples[place[::-1]] = jobs[::-1]
@@ -76,12 +81,14 @@ def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
     queue, is_capped = ledger.queue, ledger.aside.get(Reason.NAMESPACE_LIMIT, ~ledger.waiting)
     if not len(jobs := np.flatnonzero(ledger.waiting & ~ledger.priced_out & ~is_capped)):
         return
-    could_fit = fitting_when_empty(queue, jobs)
-    if len(hopeless := jobs[~could_fit]):
-        empty = FreeCapacity(queue, Usage()).without_pod_rules()
-        fitting(empty, hopeless)  # for the log of its searches
-        yield hopeless, queue.type_of[queue.kind_of], partial(_never_fits, empty)
-    jobs = jobs[could_fit & ledger.in_play[jobs]]
+    verdicts, type_of = verdicts_when_empty(queue, jobs), queue.type_of[queue.kind_of]
+    for verdict in (Verdict.TOO_LARGE, Verdict.NOT_FOUND):
+        yield jobs[verdicts == verdict], type_of, partial(_never_fits, queue, verdict)
+    is_put_off = verdicts == Verdict.PUT_OFF
+    if put_off := ledger.room.capacity.searches.put_off:
+        is_put_off |= np.isin(type_of[jobs], queue.type_of[[*put_off]]) & (verdicts == Verdict.FITS)
+    yield jobs[is_put_off], type_of, lambda _: OUT_OF_STEPS
+    jobs = jobs[(verdicts == Verdict.FITS) & ~is_put_off & ledger.in_play[jobs]]
     if ledger.starts_left <= 0:
         yield jobs[fits := ledger.fitting(jobs)], queue.kind_of, lambda _: WRITE_BACKLOG
         jobs = jobs[~fits]
@@ -147,9 +154,9 @@ def _rules_of(capacity: FreeCapacity, job: int) -> Wait:
     return Wait(Reason.PLACEMENT_RULE, f"the nodes with room are closed to {who} by {causes}")
 
 
-def _never_fits(empty: FreeCapacity, job: int) -> Wait:
+def _never_fits(queue: Queue, verdict: Verdict, job: int) -> Wait:
     """The reason why a job does not fit even in an empty cluster."""
-    queue, pods = empty.queue, empty.queue.jobs[job].pods
+    pods = queue.jobs[job].pods
     for shape in dict.fromkeys(pods):
         if not queue.unsold_goods.isdisjoint(shape.demand):
             return TOO_MANY_GOODS
@@ -165,7 +172,7 @@ def _never_fits(empty: FreeCapacity, job: int) -> Wait:
         if short:
             which = " that can reach its volumes" * bool(shape.constraints.volumes)
             return Wait(Reason.TOO_LARGE, f"no eligible node{which} has {' or '.join(short)}")
-    if queue.type_of[queue.kind_of[job]] in empty.searches.unfinished:
+    if verdict is Verdict.NOT_FOUND:
         cause = f"a bounded search found no way to fit its {len(pods)} pods on empty nodes"
         return Wait(Reason.SEARCH_LIMIT, f"{cause}, though there may be one")
     if len(pods) > 1:

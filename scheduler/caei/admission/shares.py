@@ -133,8 +133,13 @@ class Shares(ABC):
         """The order in which jobs would buy, if each cost so much and all fitted."""
         is_recent = jobs.created > self._snapshot.now - self._policy.overdue_after
         before = self._before(lines := Lines.of(jobs), costs, worth)
-        turns = Turn(jobs.column("priority"), 1 * is_recent, before, costs, self._weights(lines))
+        turns = Turn(jobs.column("priority"), 1 * is_recent, before, costs, self.weights_in(lines))
         return ordered_by(*(key.round(12) for key in turns.keys(self._policy.incomes)))
+
+    def turns(self, jobs: JobTable, sizes: Floats) -> Floats:
+        """[job]: when it comes up if tenants take turns, from what they hold and by weight."""
+        lines = Lines.of(jobs)
+        return self._before(lines, sizes, self.size) / self.weights_in(lines)
 
     @abstractmethod
     def tiers(self, jobs: JobTable) -> Iterator[Indices]:
@@ -153,7 +158,8 @@ class Shares(ABC):
         held = np.array([worth(self.held(tenant)) for tenant in lines.tenants], dtype=float)
         return np.asarray(held[lines.tenant_of] + lines.ahead(costs)).round(12)
 
-    def _weights(self, lines: Lines) -> Floats:
+    def weights_in(self, lines: Lines) -> Floats:
+        """[job]: its tenant's weight."""
         return np.array([*map(self.weight, lines.tenants)], dtype=float)[lines.tenant_of]
 
     @cached_property
@@ -201,7 +207,7 @@ class TenantShares(Shares):
         Or what the tenant holds of other goods could keep that job waiting for ever.
         """
         lines, late = Lines.of(jobs), self._snapshot.now - self._policy.reserve_within
-        standing = self._before(lines, sizes, self.size) / self._weights(lines)
+        standing = self.turns(jobs, sizes)
         for head in lines.heads[jobs.created[lines.heads] <= late].tolist():
             demand, held = jobs[head].demand, self.held(jobs[head].tenant)
             main = max(demand, key=lambda good: self.size({good: demand[good]}), default="")

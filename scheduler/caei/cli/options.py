@@ -6,9 +6,19 @@ import threading
 from pathlib import Path
 
 from caei.errors import InputError
+from caei.kube.names import STATUS_MAP
 from caei.quantity import parse_duration
 
 DEFAULT_ADDRESS = ("127.0.0.1", 9402)
+
+
+def add_status_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--status-config-map",
+        default=STATUS_MAP,
+        metavar="NAMESPACE/NAME",
+        help="where the controller posts its status (default: %(default)s)",
+    )
 
 
 def add_cluster_flags(parser: argparse.ArgumentParser) -> None:

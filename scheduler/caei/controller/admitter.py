@@ -2,8 +2,9 @@
 
 import threading
 import time
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from fractions import Fraction
 from functools import partial
 
 import structlog
@@ -12,6 +13,7 @@ from msgspec.structs import replace
 from caei.admission.model.holds import Hold
 from caei.admission.model.jobs import Admission
 from caei.controller.config import Config
+from caei.controller.fair_pool import FairPool
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import FailureLog
@@ -46,8 +48,9 @@ class Admitter:
     ) -> None:
         self._nominates, self._supervisor = config.nominate, supervisor
         self._writer, self._cache, self._events, self._metrics = writer, cache, events, metrics
-        self._pool = ThreadPoolExecutor(config.writers, thread_name_prefix="admit")
-        self._members = ThreadPoolExecutor(config.writers, thread_name_prefix="gang")
+        self._pool = FairPool(config.writers, "admit")
+        self._members = FairPool(config.writers, "gang")
+        self._weights: Mapping[str, Fraction] = {}
         self._in_flight = self._backlog = 0  # writes, and pods that they are to start
         self._max_backlog, self._has_more = _BACKLOG_PER_WRITER * config.writers, False
         self._idle = threading.Condition()
@@ -60,17 +63,22 @@ class Admitter:
 
     @property
     def max_starts(self) -> int:
-        """How many more pods can be written soon."""
-        return max(0, self._max_backlog - self._backlog)
+        """How many more pods can be written soon. One always can: it may be another tenant's."""
+        return max(1, self._max_backlog - self._backlog)
 
     def admit(
-        self, admissions: Sequence[Admission], winners: Sequence[Hold], has_more: bool
+        self,
+        admissions: Sequence[Admission],
+        winners: Sequence[Hold],
+        weights: Mapping[str, Fraction],
+        has_more: bool,
     ) -> None:
         """Take every job's room now, so that the next round can start before the writes end.
 
         If the round `has_more` to admit, another is asked for while half the backlog is left.
         """
         assumed, self._winners = self._cache.assume(admissions), winners
+        self._weights = weights
         self.settle_nominations()  # first, since stray ones keep the room that is being sold
         for admission, group in assumed:
             # Without nominations there is no plan to keep, and kube-scheduler retries by itself.
@@ -110,7 +118,9 @@ class Admitter:
         for pod, node in wanted.values():
             if pod.uid not in self._renominating and not (node and node == pod.nominated_to):
                 self._renominating.add(pod.uid)
-                self._submit(self._renominate, pod, node)
+                self._submit(
+                    self._cache.tenant_of(pod.namespace), 1, partial(self._renominate, pod, node)
+                )
 
     def wait_until_idle(self, timeout: float | None) -> bool:
         """Wait until no write is in flight; False if time ran out."""
@@ -120,7 +130,7 @@ class Admitter:
     def close(self, timeout: float) -> bool:
         """Finish what has begun. The rest is still gated, and the next controller decides anew."""
         self.sequencer.clear()
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        self._pool.cancel()
         return self.wait_until_idle(timeout)
 
     def _start(
@@ -133,9 +143,12 @@ class Admitter:
 
         def annotations(pod: Pod) -> dict[str, str | None]:
             removed = {names.WAITING: None} if pod.waiting else {}
-            first = {names.COST: f"{admission.cost:.6g}"}
-            first |= gang_annotations(pod.gang, group.owners, group.requests)
-            return {names.NODE: nodes[pod.uid], **(first if pod.gates else {}), **removed}
+            first = {}
+            if pod.gates:
+                first = gang_annotations(pod.gang, group.owners, group.requests)
+                first[names.COST] = f"{admission.cost:.6g}"
+                first[names.ADMITTED_AS] = self._cache.admitted_as(pod)
+            return {names.NODE: nodes[pod.uid], **first, **removed}
 
         def ungate(pod: Pod, dry_run: bool = False) -> Pod:
             self._writer.ungate(pod, annotations(pod), dry_run, self._added(pod, nodes[pod.uid]))
@@ -171,7 +184,12 @@ class Admitter:
             if group.warning:
                 self._events.record(pod, "GangUnknown", group.warning, is_warning=True)
             if cause := pod.devices.unjudged:
-                message = f"Its devices are left to kube-scheduler, a few pods at a time: {cause}"
+                how = (
+                    "so its gang may start in part"
+                    if len(group.pods) > 1
+                    else "a few pods at a time"
+                )
+                message = f"Its devices are left to kube-scheduler, {how}: {cause}"
                 self._events.record(pod, "DevicesNotJudged", message)
             return pod
 
@@ -223,8 +241,11 @@ class Admitter:
                 failures[pod.uid] = str(error)
             return None
 
-        results = self._members.map(attempt, pods) if len(pods) > 1 else map(attempt, pods)
-        return list(filter(None, results))
+        if len(pods) < 2:
+            return list(filter(None, map(attempt, pods)))
+        cost = self._cost(tenant := self._cache.tenant_of(pods[0].namespace), 1)
+        futures = [self._members.submit(tenant, cost, partial(attempt, pod)) for pod in pods]
+        return list(filter(None, (each.result() for each in futures)))
 
     def _renominate(self, pod: Pod, node: str) -> None:
         try:
@@ -243,7 +264,8 @@ class Admitter:
     ) -> Future[None]:
         with self._idle:
             self._backlog += len(batch)
-        future = self._submit(self._start, admission, group, batch, is_first)
+        start = partial(self._start, admission, group, batch, is_first)
+        future = self._submit(admission.job.tenant, len(batch), start)
         future.add_done_callback(lambda _: self._count_backlog(-len(batch)))
         return future
 
@@ -255,10 +277,13 @@ class Admitter:
         if is_due:
             self._cache.touch()
 
-    def _submit(self, work: Callable[..., None], *arguments: object) -> Future[None]:
+    def _cost(self, tenant: str, pods: int) -> float:
+        return pods / float(self._weights.get(tenant, 1))
+
+    def _submit(self, tenant: str, pods: int, work: Callable[[], None]) -> Future[None]:
         with self._idle:
             self._in_flight += 1
-        future = self._pool.submit(work, *arguments)
+        future = self._pool.submit(tenant, self._cost(tenant, pods), work)
         future.add_done_callback(self._done)
         return future
 

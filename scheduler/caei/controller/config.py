@@ -16,7 +16,7 @@ from caei.kube.objects.pods import Drivers
 from caei.kube.objects.selectors import parse_selector
 from caei.quantity import parse_duration
 
-_MAX_BYTES = 2**20
+_MAX_BYTES, _MAX_PROBLEMS = 2**20, 20
 _PLACE = r"^([a-z0-9-]+/[a-z0-9.-]+)?$"
 
 
@@ -94,7 +94,8 @@ class Config(BaseModel):
     scale_up_pods: int = Field(
         default=200,
         ge=1,
-        description="No further job asks for nodes while this many pods do.",
+        description="No further job asks for nodes while this many pods do. Tenants share them by "
+        "weight.",
     )
     scale_up_timeout: Seconds = Field(
         default=900.0,
@@ -118,8 +119,8 @@ class Config(BaseModel):
         default=0.25,
         gt=0,
         le=1,
-        description="The part of the nodes that they can use, and of those nodes' resources, "
-        "that such pods may hold.",
+        description="The part of the nodes that they can use, of those nodes' resources, and of "
+        "a namespace's limit, that such pods may hold.",
     )
     status_config_map: str = Field(
         default=STATUS_MAP,
@@ -200,6 +201,7 @@ def load_config(path: Path | None) -> Config:
             f"unknown key {place_of(each['loc'])!r}{suggestion(str(each['loc'][-1]), known)}"
             if each["type"] == "extra_forbidden"
             else f"{place_of(each['loc'])}: {each['msg'].removeprefix('Value error, ')}"
-            for each in error.errors()
+            for each in error.errors()[:_MAX_PROBLEMS]
         ]
-        raise InputError(f"{path}: {'; '.join(problems)}") from error
+        more = "; and more" * (error.error_count() > _MAX_PROBLEMS)
+        raise InputError(f"{path}: {'; '.join(problems)}{more}") from error

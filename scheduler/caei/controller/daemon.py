@@ -3,6 +3,7 @@
 import gc
 import threading
 import time
+from contextlib import suppress
 
 import structlog
 
@@ -15,19 +16,22 @@ from caei.controller.trigger import RoundTrigger
 from caei.controller.watches import watches
 from caei.errors import CaeiError
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.client.api import Api
+from caei.kube.client.api import Api, ApiError
 from caei.kube.client.lease import Lease
 from caei.kube.client.lists import list_objects
 from caei.kube.client.resources import NAMESPACES, Object
-from caei.kube.client.rights import Right, missing_rights
+from caei.kube.client.rights import Right, missing_rights, serves
 from caei.kube.client.writes import Writer
 from caei.kube.names import MANAGED
+from caei.kube.objects.preemption import KUEUE_GROUP
 from caei.supervisor import Supervisor
 
 log = structlog.get_logger()
 
 _STALLED_SECONDS = 120.0
 _HANDOVER_SECONDS = 15.0
+_CATCH_UP_SECONDS = 10.0  # after that, rounds begin beside the backlogs that the first list left
+_DISCOVERY_SECONDS = 10.0
 _MAX_FAILED_ROUNDS = 3
 
 
@@ -47,6 +51,7 @@ class Daemon:
             config.drivers,
             config.preemption,
             config.ignore_gangs_of,
+            is_live=True,
         )
         self._watches = watches(api, self._cache, self._metrics, self._trigger.wake, config)
         self._lease = Lease(api, config.lease) if config.lease and not dry_run else None
@@ -71,11 +76,16 @@ class Daemon:
             )
             self._trigger.start()
             self._rounds.start()
+            self._supervisor.start("selectors", self._cache.judge)
+            if self._config.preemption:
+                self._supervisor.start("discovery", self._look_for_kueue, stop)
             for watch in self._watches:
                 self._supervisor.start("watch", watch.step, stop)
             while self._why_unready() and not stop.wait(0.1):
                 pass  # a standby with a warm cache makes a better leader
-            self._cache.catch_up()
+            deadline = time.monotonic() + _CATCH_UP_SECONDS
+            while not (self._cache.catch_up() or time.monotonic() > deadline or stop.wait(0.01)):
+                pass
             gc.freeze()  # or every full collection would walk the libraries and the first list
             self._elector.start(self._supervisor)
             stop.wait()
@@ -126,6 +136,11 @@ class Daemon:
 
     def _may_write(self) -> bool:
         return self._term is not None and self._elector.term == self._term
+
+    def _look_for_kueue(self) -> float:
+        with suppress(ApiError):  # the watches tell of a server that cannot be reached
+            self._cache.set_kueue(serves(self._api, KUEUE_GROUP))
+        return _DISCOVERY_SECONDS
 
     def _manages_any(self) -> bool:
         managed = {"labelSelector": f"{MANAGED}=true"}

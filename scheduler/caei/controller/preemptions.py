@@ -77,7 +77,7 @@ class PreemptionWriter:
         suspended = self._cache.suspended_jobs()
         self._metrics.suspended.set(len(suspended))
         for job in (job for job, is_due in suspended if is_due):
-            self.resumptions.put(job.uid, job)
+            self.resumptions.put(job.uid, job, self._cache.tenant_of(job.namespace))
 
     def step(self) -> float:
         """Bring each preemption as far as it can go now."""

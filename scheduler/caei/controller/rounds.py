@@ -150,7 +150,7 @@ class Rounds:
     def _carry_out(self, snapshot: Snapshot, policy: Policy, decision: Decision) -> None:
         winners = [hold for hold in decision.memory.holds if hold.cause is Cause.PREEMPTION]
         has_more = sum(len(each.nodes) for each in decision.admissions) >= snapshot.max_starts
-        self._admitter.admit(decision.admissions, winners, has_more)
+        self._admitter.admit(decision.admissions, winners, snapshot.weights, has_more)
         self._preemptions.start(decision.preemptions, winners)
         self._scale_up.record(snapshot, policy, decision)
 

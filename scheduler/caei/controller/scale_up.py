@@ -1,12 +1,13 @@
 """Asking the cluster's autoscaler for nodes, by marking gated pods as unschedulable."""
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 from caei.admission.decision import Decision, Waits
 from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.outlook.order import in_market_order, lacking_nodes
+from caei.admission.outlook.order import asking_for_nodes, lacking_nodes
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -25,7 +26,7 @@ class _Pause(NamedTuple):
 
 
 class ScaleUpRequests:
-    """Keeps the mark on the pods of the first jobs in the market's order, and on no others."""
+    """Keeps the mark on the pods of the first jobs of each tenant, and on no others."""
 
     def __init__(
         self,
@@ -65,23 +66,28 @@ class ScaleUpRequests:
         if self._round and self._is_stale:
             self._choose(*self._round, now)
         pods = [pod for key in self._since for pod in self._cache.pods_of(key) if pod.gates]
-        marked = {pod.uid for pod in self._cache.asking_for_nodes()}
-        wrong = marked ^ {pod.uid for pod in pods}
+        marked = {pod.uid: pod for pod in self._cache.asking_for_nodes()}
+        asking = {pod.uid: pod for pod in pods}
+        wrong = marked.keys() ^ asking.keys()
         self.queue.keep(wrong.__contains__)
         for uid in wrong:
-            self.queue.put(uid, uid not in marked)
+            namespace = (marked.get(uid) or asking[uid]).namespace
+            self.queue.put(uid, uid in asking, self._cache.tenant_of(namespace))
         self._metrics.asking_for_nodes.set(len(pods))
 
     def _choose(self, snapshot: Snapshot, policy: Policy, waits: Waits, now: float) -> None:
         self._pauses = {job.key: self._pauses[job.key] for job in waits.jobs.only(self._pauses)}
+        timeouts = Counter[str]()
+        for job in waits.jobs.only(self._pauses):
+            timeouts[job.tenant] += self._pauses[job.key].timeouts
         paused = {key for key, pause in self._pauses.items() if pause.until}
         waits = waits.take(np.flatnonzero(~waits.jobs.has(paused)))
-        # Those that ask keep their places: nodes may be on their way.
-        before, self._since, self._is_stale, count = self._since, {}, False, 0
-        for job in in_market_order(waits, before, snapshot, policy) if waits else ():
-            if count >= self._config.scale_up_pods:
-                break
-            count += len(pods := self._cache.pods_of(job.key))
+        before, self._since, self._is_stale = self._since, {}, False
+        most = self._config.scale_up_pods
+        for job in (
+            asking_for_nodes(waits, before, timeouts, most, snapshot, policy) if waits else ()
+        ):
+            pods = self._cache.pods_of(job.key)
             shown = min((p.asking_since for p in pods if p.asking_since is not None), default=now)
             self._since[job.key] = before.get(job.key, now if job.key in self._pauses else shown)
 

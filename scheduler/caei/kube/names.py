@@ -18,6 +18,20 @@ GANG_KEYS = {
 
 REQUIRED_TOPOLOGY = "caei.dev/required-topology"
 PREFERRED_TOPOLOGY = "caei.dev/preferred-topology"
+KUEUE_PODSET = "kueue.x-k8s.io/podset-"
+TOPOLOGY_KEYS = (
+    REQUIRED_TOPOLOGY,
+    PREFERRED_TOPOLOGY,
+    f"{KUEUE_PODSET}required-topology",
+    f"{KUEUE_PODSET}preferred-topology",
+)
+USER_KEYS = (
+    *GANG_KEYS,
+    *GANG_KEYS.values(),
+    *TOPOLOGY_KEYS,
+    f"{KUEUE_PODSET}group-name",
+    CHECKPOINT_INTERVAL,
+)
 
 # On a pod, by the controller.
 NODE = "caei.dev/node"
@@ -26,7 +40,8 @@ GANG_OWNERS = "caei.dev/gang-owners"
 GANG_REQUESTS = "caei.dev/gang-requests"
 WAITING = "caei.dev/waiting"
 GANG_MEMBER = "caei.dev/gang-member"  # a label too, so that finished members can be watched
-POD_ANNOTATIONS = (NODE, COST, GANG_OWNERS, GANG_REQUESTS, GANG_MEMBER, WAITING)
+ADMITTED_AS = "caei.dev/admitted-as"
+POD_ANNOTATIONS = (NODE, COST, GANG_OWNERS, GANG_REQUESTS, GANG_MEMBER, WAITING, ADMITTED_AS)
 
 # On a Job, by the controller.
 SUSPENDED_FOR = "caei.dev/suspended-for"
@@ -34,5 +49,8 @@ PREEMPTIONS = "caei.dev/preemptions"
 
 # Pods of these owners are not batch work: they are never gated, and do not end by themselves.
 SERVICE_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")
+
+# A pod whose devices cannot be counted by class asks for a good with this prefix.
+BUNDLE_PREFIX = "devices.caei.dev/"
 
 STATUS_MAP = "kube-public/caei-status"

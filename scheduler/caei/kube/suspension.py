@@ -7,8 +7,8 @@ import time
 
 import msgspec
 import tenacity
+from msgspec.structs import replace
 
-from caei.admission.model.preemption import MAX_STOPS
 from caei.errors import CaeiError
 from caei.kube import names
 from caei.kube.client.api import ApiError, decode
@@ -53,8 +53,7 @@ def suspend(
 def resume(writer: Writer, job: StoppableJob) -> bool:
     """End our suspension of a Job. True if that resumed it.
 
-    One that somebody else has suspended too stays so. One that somebody else has resumed, as a
-    GitOps tool does, is never stopped again.
+    One that somebody else has suspended too stays so.
     """
     if (answer := writer.read_job(job.namespace, job.name)) is None:
         return False
@@ -63,8 +62,7 @@ def resume(writer: Writer, job: StoppableJob) -> bool:
         return False
     notes: dict[str, str | None] = {names.SUSPENDED_FOR: None}
     if now.history:
-        count = now.history.count if now.is_suspended else MAX_STOPS
-        notes[names.PREEMPTIONS] = _text(History(job.uid, count, now.history.queued, time.time()))
+        notes[names.PREEMPTIONS] = _text(replace(now.history, resumed=time.time()))
     managers = decode(answer, schema.ManagedObject).metadata.managed_fields
     others = {m.manager for m in managers if "f:suspend" in m.fields_v1.get("f:spec", {})}
     is_ours = now.is_suspended and others <= {FIELD_MANAGER}

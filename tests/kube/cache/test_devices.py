@@ -6,11 +6,13 @@ from msgspec.structs import replace
 from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.cache.devices.goods import MAX_WISHES
+from caei.kube.cache.devices.goods import MAX_WISHES, NO_PLACE
 from caei.kube.cache.devices.inventory import MAX_NODE_DEVICES
-from caei.kube.objects.devices.selectors import Selector
+from caei.kube.names import LIMIT
+from caei.kube.objects.devices import sandbox
+from caei.simulator.workload import GPU
 from tests.support.devices import Driver, asking, claim, gpus, partitioned, using
-from tests.support.manifests import pod
+from tests.support.manifests import named, pod
 from tests.support.scenario import put, started_on, store_of
 
 DRA = Driver("test")
@@ -31,8 +33,10 @@ def in_team(item):
 
 
 def test_a_selector_is_evaluated_once_for_each_distinct_device(monkeypatch):
-    calls, evaluate = [], Selector._evaluate
-    monkeypatch.setattr(Selector, "_evaluate", lambda *a: calls.append(a) or evaluate(*a))
+    devices, evaluate = [], sandbox.evaluate
+    monkeypatch.setattr(
+        sandbox, "evaluate", lambda e, some: devices.extend(some) or evaluate(e, some)
+    )
     hosts = [each for n in range(20) for each in DRA.host(f"n{n}", gpus(4, numa=n % 2))]
     cache = cache_of([*DRA.classes()[:1], *hosts])
     for n in range(10):
@@ -42,19 +46,111 @@ def test_a_selector_is_evaluated_once_for_each_distinct_device(monkeypatch):
         )
         put(cache, in_team(pod(f"p{n}", **using(f"c{n}"))))
         assert len(decide(cache.view().snapshot, Policy()).admissions) == n + 1
-    assert len(calls) == 1 + 2  # the class reads only the driver
+    assert len(devices) == 2
 
 
-def test_claims_past_the_limit_are_left_to_kube_scheduler_until_there_are_fewer():
+def claiming(cache, name, *requests, namespace="team", **fields):
+    """Add a pod with a claim of its own."""
+    for each in (claim(name, *requests), pod(name, **using(name), **fields)):
+        each["metadata"]["namespace"] = namespace
+        put(cache, each)
+
+
+def waits(cache):
+    return {job.key: wait for job, wait in cache.view().blocked}
+
+
+def test_claims_past_the_limit_wait_until_there_are_fewer_and_no_other_tenants_do():
     cache = cache_of([*DRA.classes(), *DRA.host("a", gpus(1))])
     for n in range(MAX_WISHES + 1):
-        put(cache, in_team(claim(f"c{n}", asking(DRA.gpu, 1, f"{n} >= 0"))))
-        put(cache, in_team(pod(last := f"p{n}", **using(f"c{n}"))))
-    cache.view()
-    assert "unlike device claims" in cache.pending_pod(last).devices.unjudged
+        claiming(cache, last := f"p{n}", asking(DRA.gpu, 1, f"{n} >= 0"))
+    assert waits(cache) == {last: NO_PLACE}
+    claiming(cache, "theirs", asking(DRA.gpu, 1, "true"), namespace="other")
+    assert waits(cache) == {last: NO_PLACE, f"p{MAX_WISHES - 1}": NO_PLACE}
     cache.pods.drop("p0")
-    cache.view()
-    assert not cache.pending_pod(last).devices.unjudged
+    cache.pods.drop("p1")
+    assert waits(cache) == {}
+
+
+TEN = str(list(range(10)))
+SLOW = (
+    f"{TEN}.all(a, {TEN}.all(b, {TEN}.all(c, !'abc'.matches('(.{{0,9}}a){{1,99}}x' + string(c)))))"
+)
+ENDLESS = "".join(f"{TEN}.all(v{n}, " for n in range(5)) + "true" + ")" * 5
+LARGE = f"device.capacity['{DRA.name}'].memory == quantity('80Gi')"
+WORN = {"tolerations": [{"key": "worn", "operator": "Exists"}]}
+MOST = {
+    "one": ([asking(DRA.gpu)], 1),
+    "a selector": ([asking(DRA.gpu, 2, LARGE)], 2),
+    "an unknown function": ([asking(DRA.gpu, 2, "!isURL('a')")], 2),
+    "a slow selector": ([asking(DRA.gpu, 2, SLOW)], 2),
+    "too many iterations": ([asking(DRA.gpu, 2, ENDLESS)], 2),
+    "all of the largest node": ([asking(DRA.gpu, "All", **WORN)], 8),
+    "all that a failing selector could match": ([asking(DRA.gpu, "All", "!isURL('a')")], 8),
+    "the largest alternative": ([[asking(DRA.gpu, 3), asking(DRA.gpu, 1)]], 3),
+    "a class with the same devices": ([asking(DRA.any, 3)], 3),
+    "a class with other devices": ([DRA.profile("half")], 0),
+    "tainted ones": ([asking(DRA.gpu, 2, **WORN)], 2),
+    "a part of a capacity": ([asking(DRA.gpu, capacity={"requests": {"memory": "1Gi"}})], 1),
+    "too many requests": ([asking(DRA.gpu)] * 17, 17),
+    "admin access": ([asking(DRA.gpu, adminAccess=True)], 0),
+}
+
+
+@pytest.mark.parametrize(("requests", "most"), MOST.values(), ids=MOST)
+def test_a_claim_is_charged_the_most_gpus_that_it_could_take(requests, most):
+    hosts = *DRA.host("a", gpus(4)), *DRA.host("b", gpus(8, taint="worn"))
+    cache = cache_of([*DRA.classes(), *hosts, *DRA.host("c", partitioned("g"))])
+    claiming(cache, "p", *requests)
+    (job,) = cache.view().snapshot.jobs
+    assert job.charge.get(GPU, 0) == most
+
+
+def test_a_selector_that_cannot_be_judged_still_pays_for_its_device():
+    cache = cache_of([*DRA.classes(), *DRA.host("a", gpus(1))])
+    for name in "pq":
+        claiming(cache, name, asking(DRA.gpu, 1, "!isURL('a')"))
+    assert len(decide(cache.view().snapshot, Policy()).admissions) == 1
+
+
+@pytest.mark.parametrize("class_name", [DRA.gpu, DRA.any])
+def test_a_pod_is_charged_in_every_state_from_its_admission_on(class_name):
+    def charged():
+        usage = cache.view().snapshot.usage
+        assert usage.used.get("a", {}).get(GPU, 0) <= 1
+        return usage.by_namespace["team"].get(GPU)
+
+    cache = cache_of([*DRA.classes(), *DRA.host("a", gpus(2))])
+    its, waiting = in_team(claim("c", asking(class_name))), in_team(pod("p", **using("c")))
+    put(cache, its)
+    put(cache, waiting)
+    cache.assume(decide(cache.view().snapshot, Policy()).admissions)
+    assert charged() == 1
+    bound = started_on(waiting, "a")
+    unbound = bound | {"spec": bound["spec"] | {"nodeName": ""}}
+    put(cache, unbound, 2)
+    assert charged() == 1
+    refusal = {"conditions": [{"type": "PodScheduled", "reason": "Unschedulable"}]}
+    put(cache, unbound | {"status": refusal}, 3)
+    cache.expire(0)
+    cache.expire(9999)
+    assert (len(cache.view().stuck), charged()) == (1, 1)
+    result = {"request": "r0", "driver": DRA.name, "pool": "a", "device": "gpu-0"}
+    put(cache, its | {"status": {"allocation": {"devices": {"results": [result]}}}}, 4)
+    assert charged() == 1
+    put(cache, bound, 5)
+    assert charged() == 1
+
+
+def test_a_limit_may_name_the_class_and_holds_where_claims_cannot_be_read():
+    limit = {"annotations": {LIMIT: f"deviceclass.resource.kubernetes.io/{DRA.gpu}=1"}}
+    team = named("v1", "Namespace", "team") | {"metadata": {"name": "team", **limit}}
+    cache = cache_of([team, *DRA.classes(), *DRA.host("a", gpus(4))])
+    for name in "pq":
+        claiming(cache, name, asking(DRA.gpu))
+    assert len(decide(cache.view().snapshot, Policy()).admissions) == 1
+    cache.devices["ResourceClaim"].lose()
+    assert ["cannot keep to" in wait.message for wait in waits(cache).values()] == [True, True]
 
 
 def _random_object(rng):

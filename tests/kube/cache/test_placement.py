@@ -10,7 +10,7 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.objects.placement.declared import MAX_NODE_REQUIREMENTS, MAX_RULES
+from caei.kube.objects.placement.sizes import MAX_REQUIREMENTS, MAX_RULES
 from tests.support import placement as make
 from tests.support.manifests import named, pod
 from tests.support.scenario import APPS, TEAM, Scenario, put, started_on, store_of
@@ -68,7 +68,7 @@ def test_after_any_history_the_cache_is_as_one_that_has_just_listed():
         assert seen_by_a_round(cache) == ({}, {}, {}, [])
 
 
-KEYS = [f"k{n}" for n in range(MAX_NODE_REQUIREMENTS + 1)]
+KEYS = [f"k{n}" for n in range(MAX_REQUIREMENTS + 1)]
 ABSENT = {"matchExpressions": [{"key": key, "operator": "DoesNotExist"} for key in KEYS]}
 TOO_MUCH = {
     "terms": make.apart(*(make.term(make.HOST, app=key) for key in KEYS[: MAX_RULES + 1])),

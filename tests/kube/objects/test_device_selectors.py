@@ -1,6 +1,7 @@
 import pytest
 
-from caei.kube.objects.devices.selectors import Properties, Selector, quantity, version
+from caei.kube.objects.devices.selectors import Selectors
+from caei.kube.objects.devices.values import Properties, quantity, version
 
 A100 = Properties(
     "gpu.nvidia.com",
@@ -34,7 +35,7 @@ OURS, MEMORY = "device.attributes['gpu.nvidia.com']", "device.capacity['gpu.nvid
     ],
 )
 def test_a_selector_gives_its_answer_or_none(expression, answer):
-    assert Selector(expression).matches(A100) is answer
+    assert Selectors([expression]).match(A100) is answer
 
 
 @pytest.mark.parametrize(
@@ -50,6 +51,6 @@ def test_a_selector_gives_its_answer_or_none(expression, answer):
     ],
 )
 def test_devices_are_taken_as_alike_only_in_what_a_selector_cannot_see(expression):
-    selector, other = Selector(expression), A100._replace(attributes=A100.attributes[:1])
-    assert selector.matches(A100)
-    assert not selector.matches(other)
+    selector, other = Selectors([expression]), A100._replace(attributes=A100.attributes[:1])
+    assert selector.match(A100)
+    assert not selector.match(other)

@@ -28,7 +28,7 @@ class Nodes:
             for good, amount in shape.demand.items():
                 added[good] += amount
         if job.namespace in self._snapshot.limits:
-            self._charged[job.namespace].update(job.demand)
+            self._charged[job.namespace].update(job.charge)
         return ""
 
     def lack(self, admission: Admission) -> str:
@@ -51,6 +51,6 @@ class Nodes:
         for good, most in self._snapshot.limits.get(job.namespace, {}).items():
             held = self._snapshot.usage.by_namespace.get(job.namespace, {}).get(good, 0)
             held += self._charged[job.namespace][good]
-            if (wanted := job.demand.get(good, 0)) and held + wanted > most:
+            if (wanted := job.charge.get(good, 0)) and held + wanted > most:
                 return f"puts {job.namespace} over its limit of {good}"
         return ""

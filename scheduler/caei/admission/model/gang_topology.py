@@ -20,4 +20,4 @@ class GangTopology(Struct, frozen=True):
             mark = Mark(Role.AFFINITY, f"{job} {self.key} {self.pod_set}")
             name = f"its required topology {self.key}"
             added = PodRules((mark,), (Join(name, mark, (self.key,), True, is_topology=True),))
-        return Shape(shape.demand, shape.constraints, shape.pod_rules + added)
+        return shape.changed(pod_rules=shape.pod_rules + added)

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from enum import StrEnum
 
 from msgspec import Struct
@@ -14,17 +14,29 @@ from caei.admission.model.pod_rules import NO_RULES, PodRules
 class Shape:
     """What one pod asks for, of which nodes, and beside which pods. A value, never changed."""
 
-    __slots__ = ("_hash", "constraints", "demand", "pod_rules")
+    __slots__ = ("_hash", "charge", "constraints", "demand", "pod_rules")
 
     def __init__(
         self,
         demand: Mapping[str, int],
         constraints: Constraints | None = None,
         pod_rules: PodRules = NO_RULES,
+        may_take: Mapping[str, int] | None = None,
     ) -> None:
+        """`may_take` is the most of some goods that it could get, where that is not its demand."""
         self.demand: Mapping[str, int] = {good: n for good, n in sorted(demand.items()) if n > 0}
         self.constraints, self.pod_rules = constraints or Constraints(), pod_rules
+        more = {good: n for good, n in (may_take or {}).items() if n > self.demand.get(good, 0)}
+        # What counts against its namespace's limit.
+        self.charge = {**self.demand, **more} if more else self.demand
         self._hash = hash((*self.demand.items(), self.constraints, pod_rules))
+
+    def changed(
+        self, constraints: Constraints | None = None, pod_rules: PodRules | None = None
+    ) -> "Shape":
+        """The same amounts, with other constraints or rules."""
+        rules = pod_rules or self.pod_rules
+        return Shape(self.demand, constraints or self.constraints, rules, self.charge)
 
     def __hash__(self) -> int:
         return self._hash
@@ -33,6 +45,7 @@ class Shape:
         return other is self or (
             isinstance(other, Shape)
             and self.demand == other.demand
+            and self.charge == other.charge
             and self.constraints == other.constraints
             and self.pod_rules == other.pod_rules
         )
@@ -42,11 +55,17 @@ class Shape:
 
 
 def total_demand(pods: Sequence[Shape]) -> Mapping[str, int]:
-    if len(pods) == 1:
-        return pods[0].demand
+    return pods[0].demand if len(pods) == 1 else _sum(shape.demand for shape in pods)
+
+
+def total_charge(pods: Sequence[Shape]) -> Mapping[str, int]:
+    return pods[0].charge if len(pods) == 1 else _sum(shape.charge for shape in pods)
+
+
+def _sum(bundles: Iterable[Mapping[str, int]]) -> Mapping[str, int]:
     total: Counter[str] = Counter()
-    for shape in pods:
-        total.update(shape.demand)
+    for bundle in bundles:
+        total.update(bundle)
     return total
 
 
@@ -61,12 +80,17 @@ class Job(Struct, frozen=True, gc=False):
     arrival: int = 0  # orders jobs created within the same second
     resumes: bool = False  # the rest of a gang that has started, or a pod that lost its node
     may_preempt: bool = True
-    namespace: str = ""
+    namespace: str = ""  # empty for a pod that lost its node, which its limit counts already
 
     @property
     def demand(self) -> Mapping[str, int]:
         """What all its pods ask for together."""
         return total_demand(self.pods)
+
+    @property
+    def charge(self) -> Mapping[str, int]:
+        """What all its pods count as against its namespace's limit."""
+        return total_charge(self.pods)
 
 
 class Via(StrEnum):

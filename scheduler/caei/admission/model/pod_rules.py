@@ -4,7 +4,9 @@ Selectors, ports and claims are resolved before a round. Each pod then carries *
 what it counts as, and each rule reads the count of one mark in the domains of a topology key.
 """
 
+from collections.abc import Iterable
 from enum import StrEnum
+from itertools import chain
 from typing import NamedTuple
 
 from msgspec import Struct
@@ -114,9 +116,16 @@ class PodRules(Struct, frozen=True, cache_hash=True):
     preferred_topology: tuple[tuple[str, str], ...] = ()  # a key, and a name for the pods concerned
 
     def __add__(self, other: "PodRules") -> "PodRules":
-        if self is NO_RULES or other is NO_RULES:
-            return other if self is NO_RULES else self
-        return PodRules(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return PodRules.joined((self, other))
+
+    @staticmethod
+    def joined(parts: Iterable["PodRules"]) -> "PodRules":
+        """Their sum. Adding many one by one would take quadratic time."""
+        some = [each for each in parts if each is not NO_RULES]
+        if len(some) < 2:
+            return some[0] if some else NO_RULES
+        fields = zip(*map(astuple, some), strict=True)
+        return PodRules(*(tuple(chain.from_iterable(field)) for field in fields))
 
     @property
     def hard(self) -> "PodRules":

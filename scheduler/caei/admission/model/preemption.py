@@ -21,11 +21,15 @@ def leaving(jobs: Iterable[RunningJob], now: float) -> Iterator[RunningJob]:
     return (job for job in jobs if now < (job.gone_by or now) <= now + MAX_HOLD_SECONDS)
 
 
+def ends_promptly(job: RunningJob) -> bool:
+    """Whether a job would be gone in time if it were stopped."""
+    return job.grace <= MAX_HOLD_SECONDS - TERMINATION_MARGIN_SECONDS
+
+
 def can_be_stopped(job: RunningJob) -> bool:
     """Whether a job may be stopped at all, and would then be gone in time."""
     is_running = job.started is not None and job.gone_by is None
-    is_prompt = job.grace <= MAX_HOLD_SECONDS - TERMINATION_MARGIN_SECONDS
-    return job.is_preemptible and is_running and is_prompt and job.stops < MAX_STOPS
+    return job.is_preemptible and is_running and ends_promptly(job) and job.stops < MAX_STOPS
 
 
 class Ground(StrEnum):

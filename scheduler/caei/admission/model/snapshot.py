@@ -40,7 +40,7 @@ class Snapshot(Struct, frozen=True):
 
     def excess(self, job: Job, by_namespace: Totals) -> Counter[str]:
         """By how much a job's start would put its namespace over its limit."""
-        held, wanted = by_namespace.get(job.namespace, {}), job.demand
+        held, wanted = by_namespace.get(job.namespace, {}), job.charge
         limit = self.limits.get(job.namespace, {})
         return +Counter(
             {g: held.get(g, 0) + wanted[g] - n for g, n in limit.items() if g in wanted}

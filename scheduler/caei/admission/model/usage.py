@@ -57,7 +57,9 @@ class Usage(Struct, frozen=True):
     marks: Marks = {}
     permanent_marks: Marks = {}
     releasing: Totals = {}  # by node: the devices in `used` whose pods have gone
-    by_namespace: Totals = {}  # admitted pods only
+    by_namespace: Totals = {}  # the charges of admitted pods, whether or not they hold room
+    drivers_by_namespace: Totals = {}  # the part of that which is of driver pods
+    vacant: Totals = {}  # by tenant: the part of `by_tenant` that is for pods which gangs lack
 
     def occupy(self, node: str, shape: Shape, sign: int = 1, is_permanent: bool = False) -> None:
         """Count a pod on its node."""
@@ -74,11 +76,23 @@ class Usage(Struct, frozen=True):
     def charge(self, tenant: str, shape: Shape, sign: int = 1, namespace: str = "") -> None:
         """Count a pod against its tenant, and its namespace."""
         if namespace:
-            add_usage(self.by_namespace, namespace, shape.demand, sign)
+            self.charge_namespace(namespace, shape, sign)
         add_usage(self.by_tenant, tenant, shape.demand, sign)
         add_usage(self.by_constraints.setdefault(shape.constraints, {}), tenant, shape.demand, sign)
         if not self.by_constraints[shape.constraints]:
             del self.by_constraints[shape.constraints]
+
+    def charge_namespace(self, namespace: str, shape: Shape, sign: int = 1) -> None:
+        """Count a pod against its namespace's limit."""
+        add_usage(self.by_namespace, namespace, shape.charge, sign)
+        if shape.constraints.is_driver:
+            add_usage(self.drivers_by_namespace, namespace, shape.charge, sign)
+
+    def in_use_by(self, tenant: str) -> Bundle:
+        """What a tenant's pods hold, without the vacancies that it pays for too."""
+        totals = {tenant: self.by_tenant.get(tenant, {})}
+        add_usage(totals, tenant, self.vacant.get(tenant, {}), -1)
+        return totals.get(tenant, {})
 
     def index(self, job: RunningJob, sign: int = 1) -> None:
         """List a running job under each of its nodes."""
@@ -122,6 +136,8 @@ class Usage(Struct, frozen=True):
             dict(self.permanent_marks),
             dict(self.releasing),
             dict(self.by_namespace),
+            dict(self.drivers_by_namespace),
+            dict(self.vacant),
         )
 
 

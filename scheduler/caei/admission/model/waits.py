@@ -29,6 +29,7 @@ class Reason(StrEnum):
     NAMESPACE_LIMIT = "namespace_limit"
     WRITE_BACKLOG = "write_backlog"
     FAULT = "fault"
+    WORK_BUDGET = "work_budget"
 
 
 class Wait(Struct, frozen=True, gc=False):

@@ -10,8 +10,8 @@ from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
 from caei.admission.pricing.scarcity import unit_prices
 from caei.admission.queue.queue import Queue
-from caei.admission.shares import Shares
-from caei.market.numeric.arrays import ordered_by
+from caei.admission.shares import Lines, Shares
+from caei.market.numeric.arrays import Indices, ordered_by
 
 _LEAST_COST = 1e-9
 _FOR_NODES = (
@@ -30,11 +30,43 @@ def lacking_nodes(decision: Decision) -> Waits:
     return decision.waiting.because(*_FOR_NODES)
 
 
+def asking_for_nodes(
+    waits: Waits,
+    asking: Collection[str],
+    timeouts: Mapping[str, int],
+    most: int,
+    snapshot: Snapshot,
+    policy: Policy,
+) -> Iterator[Job]:
+    """The jobs that are to ask, until `most` pods do. Tenants take turns by their weights.
+
+    A job that is `asking` keeps its place in its tenant's line, since nodes may be on their way.
+    Among equals, a tenant with fewer `timeouts` goes first. A gang asks whole, but it uses up no
+    more than its tenant's part.
+    """
+    queue = Queue(waits.jobs, snapshot.node_set, snapshot.memory.cache)
+    shares, order = Shares.of(snapshot, policy), _market_order(queue, asking, snapshot, policy)
+    lines = Lines.of(queue.jobs)
+    lines = lines._replace(order=order[ordered_by(lines.tenant_of[order])])
+    pods, weights = queue.pod_counts[queue.kind_of], shares.weights_in(lines)
+    turns = lines.ahead(pods.astype(float)) / weights
+    misses = np.array([timeouts.get(tenant, 0) for tenant in lines.tenants])[lines.tenant_of]
+    order = order[ordered_by(turns[order], ~queue.jobs.has(asking)[order], misses[order])]
+    counted = np.minimum(pods, np.ceil(most * weights / weights[lines.heads].sum()))[order]
+    return iter(queue.jobs.take(order[counted.cumsum() - counted < most]))
+
+
 def in_market_order(
     waits: Waits, first: Collection[str], snapshot: Snapshot, policy: Policy
 ) -> Iterator[Job]:
     """The jobs, in the order in which they would buy at the scarcity prices; some `first`."""
     queue = Queue(waits.jobs, snapshot.node_set, snapshot.memory.cache)
+    return iter(queue.jobs.take(_market_order(queue, first, snapshot, policy)))
+
+
+def _market_order(
+    queue: Queue, first: Collection[str], snapshot: Snapshot, policy: Policy
+) -> Indices:
     price_of = unit_prices(snapshot.scarcity, snapshot.node_set)
 
     def worth(bundle: Mapping[str, int]) -> float:
@@ -44,5 +76,4 @@ def in_market_order(
     prices = np.array([price_of.get(good, 0.0) for good in queue.goods])
     costs = (queue.demands.astype(float) @ prices)[queue.kind_of] + _LEAST_COST
     order = Shares.of(snapshot, policy).order(queue.jobs, costs, worth)
-    order = order[ordered_by(~queue.jobs.has(first)[order], ~queue.resumes[order])]
-    return (queue.jobs[job] for job in order.tolist())
+    return order[ordered_by(~queue.jobs.has(first)[order], ~queue.resumes[order])]

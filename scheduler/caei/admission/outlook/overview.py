@@ -25,7 +25,7 @@ class TenantUsage(NamedTuple):
     name: str
     weight: float
     holds: Bundle
-    share: float  # the largest part of any good
+    share: float  # the largest part of any good, with the pods that its gangs lack
     fair_share: float  # its weight's part, among the tenants that hold or wait
     waiting: int
     wants: Bundle
@@ -54,11 +54,11 @@ def tenant_usage(snapshot: Snapshot) -> list[TenantUsage]:
         lines[job.tenant].append(job)
     shares, found = Shares.of(snapshot, Policy()), []
     for name in sorted({*snapshot.usage.by_tenant, *lines}):
-        holds, wants = shares.held(name), Counter[str]()
+        holds, wants = snapshot.usage.in_use_by(name), Counter[str]()
         for job in lines[name]:
             wants.update(job.demand)
         oldest = min((job.created for job in lines[name]), default=None)
-        parts = shares.size(holds), shares.fair_share(name)
+        parts = shares.size(shares.held(name)), shares.fair_share(name)
         found.append(
             TenantUsage(name, shares.weight(name), holds, *parts, len(lines[name]), wants, oldest)
         )

@@ -31,7 +31,9 @@ class SearchLog:
 
     steps: Counter[int] = field(default_factory=Counter)
     found: dict[int, Indices] = field(default_factory=dict)
-    unfinished: set[int] = field(default_factory=set)
+    unfinished: set[int] = field(default_factory=set)  # they ran out of steps
+    put_off: set[int] = field(default_factory=set)  # of those, the ones whose tenants ran out
+    picks: int = 0  # how often nodes were chosen greedily
 
 
 class FreeCapacity:

@@ -73,11 +73,21 @@ def take_nodes(
         per_node = _per_node(capacity, shape, left) if may_change and left > 1 else left
         allowed = capacity.allowed(shape) if within is None else capacity.allowed(shape) & within
         nodes = pick(capacity, shape, allowed, left if per_node else 1, per_node or 1)
+        capacity.searches.picks += 1
         capacity.take(np.full(len(nodes), shape), nodes)
         taken += nodes.tolist()
         if not (may_change and len(nodes)):
             break
     return np.array(taken, dtype=np.intp)
+
+
+def picks_for(capacity: FreeCapacity, pods: Indices) -> int:
+    """About how often `take_nodes` has to pick, to place all of these pods."""
+    shapes, counts = np.unique(pods, return_counts=True)
+    return sum(
+        count if capacity.is_filtered[shape] and not _per_node(capacity, shape, count) else 1
+        for shape, count in zip(shapes.tolist(), counts.tolist(), strict=True)
+    )
 
 
 def _per_node(capacity: FreeCapacity, shape: int, count: int) -> int:

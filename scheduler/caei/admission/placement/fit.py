@@ -2,6 +2,7 @@
 
 from array import array
 from collections.abc import Iterator
+from enum import IntEnum
 
 import numpy as np
 
@@ -20,6 +21,15 @@ from caei.market.numeric.arrays import (
 
 _FEW_PAIRS, _FEW_GANGS = 30_000, 8
 _SHAPES_AT_ONCE = 256
+
+
+class Verdict(IntEnum):
+    """Whether a job fits."""
+
+    PUT_OFF = 0  # not yet known
+    FITS = 1
+    TOO_LARGE = 2
+    NOT_FOUND = 3  # by a bounded search
 
 
 def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
@@ -44,16 +54,27 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
 
 
 def fitting_when_empty(queue: Queue, jobs: Indices) -> Bools:
-    """Mark the jobs that would fit on empty nodes, pod rules aside. Answers last between rounds."""
+    """Mark the jobs that would fit on empty nodes, pod rules aside."""
+    return np.asarray(verdicts_when_empty(queue, jobs) == Verdict.FITS)
+
+
+def verdicts_when_empty(queue: Queue, jobs: Indices) -> Indices:
+    """The `Verdict` on each job on empty nodes, pod rules aside. They last between rounds."""
     catalog, kinds = queue.catalog, queue.in_catalog[queue.kind_of[jobs]]
     basis = catalog, queue.node_set, queue.unsold_goods
-    answers = queue.cache.get(fitting_when_empty, basis, lambda: array("b"))
-    answers.frombytes(bytes(len(catalog) - len(answers)))
-    known = np.frombuffer(answers, np.int8)  # by kind: 1 if it fits, -1 if not, 0 if not yet asked
-    if (is_new := known[kinds] == 0).any():
+    verdicts = queue.cache.get(verdicts_when_empty, basis, lambda: array("b"))
+    verdicts.frombytes(bytes(len(catalog) - len(verdicts)))
+    known = np.frombuffer(verdicts, np.int8)  # by kind
+    if (is_new := known[kinds] == Verdict.PUT_OFF).any():
         empty = FreeCapacity(queue, Usage()).without_pod_rules()
-        known[kinds[is_new]] = np.where(fitting(empty, jobs[is_new]), 1, -1)
-    return np.asarray(known[kinds] > 0)
+        fits, log = fitting(empty, jobs[is_new]), empty.searches
+        types = queue.type_of[queue.kind_of[jobs[is_new]]]
+        known[kinds[is_new]] = np.select(
+            [fits, np.isin(types, [*log.put_off]), np.isin(types, [*log.unfinished])],
+            [Verdict.FITS, Verdict.PUT_OFF, Verdict.NOT_FOUND],
+            Verdict.TOO_LARGE,
+        )
+    return known[kinds].astype(np.intp)
 
 
 def useful_nodes(capacity: FreeCapacity, jobs: Indices) -> Bools:

@@ -7,7 +7,7 @@ import numpy as np
 
 from caei.admission.model.pod_rules import CLUSTER, Join
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.choose import Picker, best, first_fit, take_nodes
+from caei.admission.placement.choose import Picker, best, first_fit, picks_for, take_nodes
 from caei.admission.placement.domains import (
     PodSet,
     affinity_scopes,
@@ -17,8 +17,10 @@ from caei.admission.placement.domains import (
 )
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.packing import slots_in
-from caei.admission.placement.search import is_greedy_exact, search
+from caei.admission.placement.search import could_fit, has_steps, is_greedy_exact, search
 from caei.market.numeric.arrays import Amounts, Bools, Indices
+
+_FEW_PICKS = 16
 
 
 class _Attempt(NamedTuple):
@@ -37,19 +39,35 @@ def find(
     if len(pods) == 1:
         nodes = pick(capacity, pods[0], capacity.allowed(pods[0]), 1, 1)
         return nodes if len(nodes) else None
+    # Where a gang takes many picks and they are in vain, its tenant pays for them in steps.
+    queue, log = capacity.queue, capacity.searches
+    is_hard = len(pods) > _FEW_PICKS and picks_for(capacity, pods) > _FEW_PICKS
+    if is_hard and not (could_fit(capacity, pods) and has_steps(capacity, kind)):
+        return None
+    before, found = log.picks, _without_search(capacity, pods, pick, now)
+    if found is None and is_hard:
+        queue.steps.spend(queue.payer(kind), log.picks - before)
+    if found is None and _has_its_domains(capacity, pods):
+        return search(capacity, kind)
+    return found
+
+
+def _without_search(
+    capacity: FreeCapacity, pods: Indices, pick: Picker, now: FreeCapacity | None
+) -> Indices | None:
     # Unlike pods that wait for each other were placed in an order that `fits` has to find again.
     needs_check = capacity.queue.is_ordered[pods].any() and (pods != pods[0]).any()
     if sets := pod_sets(capacity, pods):
         found = _set_by_set(capacity, pods, sets, pick, now)
         if found is not None and (not needs_check or capacity.fits(pods, found)):
             return found
-        if not all(_has_a_domain(capacity, pods, each) for each in sets if each.is_required):
+        if not _has_its_domains(capacity, pods):
             return None
     for within in affinity_scopes(capacity, pods):
         nodes = _greedily(capacity, pods, pick, within).nodes
         if nodes.min() >= 0 and (not needs_check or capacity.fits(pods, nodes)):
             return nodes
-    return search(capacity, kind)
+    return None
 
 
 def can_place(capacity: FreeCapacity, kind: int) -> bool:
@@ -102,8 +120,13 @@ def obstacles(capacity: FreeCapacity, kind: int) -> set[str]:
     return names
 
 
-def _has_a_domain(capacity: FreeCapacity, pods: Indices, pod_set: PodSet) -> bool:
-    return bool(room_by_domain(capacity, pods[pod_set.members], pod_set.key).max() > 1 - 1e-9)
+def _has_its_domains(capacity: FreeCapacity, pods: Indices) -> bool:
+    """Whether some domain has room for each pod set that requires one."""
+    return all(
+        room_by_domain(capacity, pods[each.members], each.key).max() > 1 - 1e-9
+        for each in pod_sets(capacity, pods)
+        if each.is_required
+    )
 
 
 def _greedily(

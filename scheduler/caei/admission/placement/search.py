@@ -8,10 +8,9 @@ import numpy as np
 from caei.admission.model.pod_rules import NODE, Alike, Attach, Avoid, Join, Rule, Spread
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.packing import slots_in
+from caei.admission.queue.queue import STEPS_FOR_A_GANG
 from caei.market.numeric.arrays import Indices
 
-# A step places one pod. The limits are for a whole round, and count work, not time.
-_STEPS_FOR_A_GANG, _STEPS_FOR_ALL = 400, 1600
 _MAX_NODES_TRIED = 256
 
 
@@ -21,16 +20,15 @@ class _OutOfStepsError(Exception):
 
 def search(capacity: FreeCapacity, kind: int) -> Indices | None:
     """A node for each pod, or None. If that is no proof, `capacity.searches` lists the kind."""
-    pods, log = capacity.queue.pods(kind), capacity.searches
-    if is_greedy_exact(capacity, pods) or not _could_fit(
-        capacity, *np.unique(pods, return_counts=True)
-    ):
+    queue, pods, log = capacity.queue, capacity.queue.pods(kind), capacity.searches
+    if is_greedy_exact(capacity, pods) or not could_fit(capacity, pods):
         return None
     if kind in log.found and capacity.fits(pods, log.found[kind]):
         return log.found[kind]
-    limit = min(_STEPS_FOR_A_GANG - log.steps[kind], _STEPS_FOR_ALL - log.steps.total())
-    if limit < len(pods):
+    if (limit := STEPS_FOR_A_GANG - log.steps[kind]) < len(pods):
         log.unfinished.add(kind)
+        return None
+    if not has_steps(capacity, kind):
         return None
     tree = _Search(capacity, pods, limit)
     try:
@@ -41,9 +39,24 @@ def search(capacity: FreeCapacity, kind: int) -> Indices | None:
         tree.is_exhaustive = False
     finally:
         log.steps[kind] += tree.steps
+        queue.steps.spend(queue.payer(kind), tree.steps)
     if not tree.is_exhaustive:
         log.unfinished.add(kind)
     return None
+
+
+def has_steps(capacity: FreeCapacity, kind: int) -> bool:
+    """Whether a gang's tenant has steps left in this round. If not, the log lists the kind."""
+    queue, log = capacity.queue, capacity.searches
+    if not (left := queue.steps.left(queue.payer(kind))):
+        log.unfinished.add(kind)
+        log.put_off.add(kind)
+    return left > 0
+
+
+def could_fit(capacity: FreeCapacity, pods: Indices) -> bool:
+    """False if these pods lack room, whatever their rules."""
+    return _could_fit(capacity, *np.unique(pods, return_counts=True))
 
 
 def is_greedy_exact(capacity: FreeCapacity, pods: Indices) -> bool:

@@ -14,6 +14,7 @@ from caei.admission.model.preemption import (
     Preemption,
     leaving,
 )
+from caei.admission.model.ration import Ration
 from caei.admission.model.waits import Reason
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting_when_empty
@@ -22,8 +23,8 @@ from caei.admission.preemption.rights import Rights
 from caei.admission.preemption.victims import Clearance, clear_room, clear_room_within_limit
 from caei.market.numeric.arrays import Indices, grouped, ordered_by
 
-# The work limits of a round. A job whose search failed tries again after a tenth of its wait.
-_MAX_MISSES, _MAX_WINNERS = 8, 64
+_MAX_TURNS = 72  # in one tier. A job that finds room coming free takes a turn too.
+# A job whose search failed tries again after a tenth of its wait.
 _LEAST_PAUSE_SECONDS, _MAX_PAUSE_SECONDS = 1.0, 600.0
 # After a victim has failed to go. It doubles each time, so that a broken node costs few jobs.
 _BACK_OFF_SECONDS = 60.0
@@ -52,9 +53,7 @@ def start_winners(ledger: Ledger, _: Indices) -> None:
 
 def preempt(ledger: Ledger, jobs: Indices) -> None:
     """Let the jobs that do not fit stop others: each tenant's in line, the poorest tenant first."""
-    if not _may_search(ledger) or not (
-        lines := _lines(ledger, jobs[~ledger.fitting(jobs)], "tenant")
-    ):
+    if not _is_on(ledger) or not (lines := _lines(ledger, jobs[~ledger.fitting(jobs)], "tenant")):
         return
     queue, preemptor = ledger.queue, _Preemptor(ledger)
 
@@ -62,22 +61,22 @@ def preempt(ledger: Ledger, jobs: Indices) -> None:
         return misses, preemptor.rights.share_with(queue.jobs[line[0]]), int(line[0]), line
 
     turns = sorted(map(turn, lines))
-    for _ in range(_MAX_WINNERS + _MAX_MISSES):
-        if not (turns and _may_search(ledger)):
-            break
+    taken = Ration(_MAX_TURNS, ledger.shares.fair_share)
+    while turns:
         misses, _, job, line = heapq.heappop(turns)
+        if not _may_search(ledger, tenant := queue.jobs[job].tenant, taken):
+            continue
+        taken.spend(tenant)
         has_won = preemptor.take_room(job)
         # After a miss a tenant goes to the back, or its hopeless jobs would use up all searches.
         if len(line := line[1:] if has_won else _ready(ledger, line, "tenant")):
             heapq.heappush(turns, turn(line, misses + (not has_won)))
-    if turns:
-        ledger.review_by(ledger.now + _LEAST_PAUSE_SECONDS)
 
 
 def preempt_within_namespaces(ledger: Ledger) -> None:
     """Let jobs that lack headroom stop lower priorities of their namespace, and no others."""
     capped = ledger.aside.get(Reason.NAMESPACE_LIMIT)
-    if capped is None or not (ledger.policy.preemption and ledger.snapshot.usage.running):
+    if capped is None or not _is_on(ledger):
         return
     if not (lines := _lines(ledger, np.flatnonzero(capped), "namespace")):
         return
@@ -85,17 +84,24 @@ def preempt_within_namespaces(ledger: Ledger) -> None:
     for line in lines:
         # With no excess, the headroom is coming free anyway, or is kept for a job ahead.
         while len(line) and preemptor.rights.excess(ledger.queue.jobs[line[0]]):
-            if not _may_search(ledger):
-                ledger.review_by(ledger.now + _LEAST_PAUSE_SECONDS)
-                return
+            if not _may_search(ledger, ledger.queue.jobs[line[0]].tenant):
+                break
             has_won = preemptor.take_headroom(int(line[0]))
             line = line[1:] if has_won else _ready(ledger, line, "namespace")
 
 
-def _may_search(ledger: Ledger) -> bool:
-    is_on = ledger.policy.preemption and ledger.snapshot.usage.running and ledger.starts_left > 0
-    has_time = ledger.failed_searches < _MAX_MISSES and len(ledger.preemptions) < _MAX_WINNERS
-    return bool(is_on and has_time)
+def _is_on(ledger: Ledger) -> bool:
+    return bool(
+        ledger.policy.preemption and ledger.snapshot.usage.running and ledger.starts_left > 0
+    )
+
+
+def _may_search(ledger: Ledger, tenant: str, *others: Ration) -> bool:
+    """Whether a tenant may look for victims once more. If not, it gets another round soon."""
+    if all(ration.left(tenant) for ration in (ledger.misses, ledger.wins, *others)):
+        return True
+    ledger.review_by(ledger.now + _LEAST_PAUSE_SECONDS)
+    return False
 
 
 def _lines(ledger: Ledger, jobs: Indices, by: str) -> list[Indices]:
@@ -191,7 +197,7 @@ class _Preemptor:
         if found is None:
             pause = max(_LEAST_PAUSE_SECONDS, (now - waiting.created) / 10)
             ledger.next_search[waiting.key] = now + min(pause, _MAX_PAUSE_SECONDS)
-            ledger.failed_searches += 1
+            ledger.misses.spend(waiting.tenant)
             return False
         victims = tuple(self.rights.victim(waiting, each) for each in found.victims)
         for each in found.victims:
@@ -202,6 +208,7 @@ class _Preemptor:
         order = tuple(trial.binding_order(queue.pods(queue.kind_of[job]), found.nodes) or ())
         names = queue.node_set.names(found.nodes)
         hold = Hold(waiting.key, Cause.PREEMPTION, waiting.pods, names, now, self._deadline(found))
+        ledger.wins.spend(waiting.tenant)
         ledger.release(job)
         ledger.hold(job, hold)
         ledger.in_play[job] = False  # or it might start elsewhere, with its victims stopped in vain

@@ -9,7 +9,7 @@ import numpy as np
 from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause
-from caei.admission.model.jobs import Job, RunningJob, Shape, total_demand
+from caei.admission.model.jobs import Job, RunningJob, Shape, total_charge, total_demand
 from caei.admission.model.preemption import BONUS_SECONDS, WAIT_PART, Ground, Victim, leaving
 from caei.admission.model.usage import Bundle, add_usage
 from caei.admission.preemption.candidates import Candidates
@@ -35,7 +35,7 @@ class Rights:
             self._shares.charge(ledger.queue.jobs[job], -1)
         for job in ledger.holding(Cause.PREEMPTION):
             waiting = ledger.queue.jobs[job]
-            add_usage(self._by_namespace, waiting.namespace, waiting.demand)
+            add_usage(self._by_namespace, waiting.namespace, waiting.charge)
         for running in leaving(snapshot.usage.terminating.values(), snapshot.now):
             self.count(running, -1)
         for victim in (victim for each in ledger.preemptions for victim in each.victims):
@@ -49,7 +49,7 @@ class Rights:
 
     def count(self, job: Job | RunningJob, sign: int) -> None:
         self._shares.charge(job, sign)
-        add_usage(self._by_namespace, job.namespace, total_demand(job.pods), sign)
+        add_usage(self._by_namespace, job.namespace, total_charge(job.pods), sign)
 
     def count_stop(self, job: RunningJob) -> None:
         self.count(job, -1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from caei.admission.model.jobs import Job, RunningJob, total_demand
+from caei.admission.model.jobs import Job, RunningJob, total_charge
 from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import take_nodes
@@ -78,11 +78,11 @@ def clear_room_within_limit(
         rows = [int(table.of([victim]).argmax()) for victim in for_room.victims]
 
     def shortfall(rows: Iterable[int]) -> Counter[str]:
-        return lack - Counter(total_demand([pod for row in rows for pod in table.job(row).pods]))
+        return lack - Counter(total_charge([pod for row in rows for pod in table.job(row).pods]))
 
     left, victims, own = shortfall(rows), list(map(table.job, rows)), offered.nonzero()[0]
     for row in own[np.argsort(table.rank[own], kind="stable")].tolist():
-        held = total_demand((victim := table.job(row)).pods)
+        held = total_charge((victim := table.job(row)).pods)
         if (
             left.keys() & held
             and victim not in victims

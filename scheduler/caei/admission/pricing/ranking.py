@@ -16,7 +16,7 @@ from caei.market.clearing.directions import with_floor
 from caei.market.clearing.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
 from caei.market.clearing.leontief import leontief_prices
 from caei.market.clearing.market import Clearing
-from caei.market.numeric.arrays import Bools, Floats, Indices
+from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 
 # More trial placements serve slightly more jobs. There are fewer as the types grow many.
 _MAX_TRIALS, _TRIAL_TYPES = 12, 1500
@@ -54,8 +54,7 @@ def by_market(sale: Sale) -> Ranking:
     capacity, buyers = sale.capacity, sale.buyers
     wanted = capacity.queue.total_demand(buyers)
     if (wanted * (1 - 1e-9) <= capacity.free.sum(axis=1, dtype=float)).all():
-        if sale.shares.has_lines and len(first_pods(capacity, buyers, sale.most)) < len(buyers):
-            buyers = cheapest_first(sale).order
+        buyers = _to_be_written(sale, buyers)
         plan = pack(capacity, front := first_pods(capacity, buyers, sale.most))
         if len(plan.assignments) == len(front):
             welfare = None if sale.shares.has_lines else len(buyers)
@@ -138,13 +137,19 @@ def _within_reach(sale: Sale) -> Bools:
 
 
 def _winners(sale: Sale, clearing: Clearing) -> Indices:
-    """The winners, cheapest first. If only some can start in this round, oldest first.
+    return _to_be_written(sale, sale.buyers[clearing.winners])
 
-    The cheapest are often all CPU jobs, and a round of only those would strand the GPUs.
+
+def _to_be_written(sale: Sale, winners: Indices) -> Indices:
+    """The winners as they are. If only some can start in this round, tenants take turns.
+
+    Each tenant's go by age: the cheapest are often all CPU jobs, which would strand the GPUs.
     """
-    winners = sale.buyers[clearing.winners]
-    is_whole = len(first_pods(sale.capacity, winners, sale.most)) == len(winners)
-    return winners if is_whole else np.sort(winners)
+    if len(first_pods(sale.capacity, winners, sale.most)) == len(winners):
+        return winners
+    queue, winners = sale.capacity.queue, np.sort(winners)
+    turns = sale.shares.turns(queue.jobs.take(winners), queue.sizes[queue.kind_of[winners]])
+    return winners[ordered_by(turns)]
 
 
 def _best_placed(sale: Sale, candidates: Iterable[Clearing]) -> tuple[Clearing, Plan]:

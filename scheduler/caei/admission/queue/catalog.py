@@ -62,6 +62,7 @@ class Catalog:
         self.constraints: Numbering[Constraints] = Numbering()
         self.shapes: Numbering[Shape] = Numbering()
         self.marks: Numbering[Mark] = Numbering()  # those that filters read
+        self.has_surcharges = False  # some shape's charge is more than its demand
         self._kinds: Numbering[tuple[Shape, ...]] = Numbering()
         self._pods, self._ends, self._forms = array("q"), array("q", [0]), array("q")
         self._constraints, self._demands = array("q"), (array("q"), array("q"), array("q"))
@@ -157,12 +158,13 @@ class Catalog:
         self._demands[2].fromlist(amounts)
         self._constraints.fromlist(self.constraints.of_all([shape.constraints for shape in new]))
         self._hard_shapes.fromlist(own.tolist())
+        self.has_surcharges |= any(shape.charge is not shape.demand for shape in new)
         self._traits.frombytes(bytes(4 * len(new)))
         for number, shape in enumerate(new, first):
             if (its := shape.pod_rules) is not NO_RULES:
                 traits = bool(its.marks), bool(its.filters), its.has_preferences, its.is_ordered
                 self._traits[4 * number : 4 * number + 4] = array("b", traits)
                 if its.hard != its:
-                    hard = Shape(shape.demand, shape.constraints, its.hard)
+                    hard = shape.changed(pod_rules=its.hard)
                     [self._hard_shapes[number]] = self._shapes([hard])
         return numbers

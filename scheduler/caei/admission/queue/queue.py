@@ -1,6 +1,6 @@
 """The waiting jobs as one round's arrays. From here on a job is its index in the queue."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 from operator import is_not
 
@@ -9,19 +9,30 @@ import numpy as np
 from caei.admission.model.jobs import Job
 from caei.admission.model.memory import Cache
 from caei.admission.model.nodes import NodeSet, by_good
+from caei.admission.model.ration import Ration
 from caei.admission.model.usage import Bundle, Totals
 from caei.admission.queue.kinds import Kinds
 from caei.admission.queue.table import JobTable
 from caei.market.numeric.arrays import Amounts, Floats, Indices, renumbered
 
+# A step of a search places one pod. With more, harder gangs are placed and rounds take longer.
+STEPS_FOR_A_GANG, _STEPS_FOR_ALL = 400, 1200
 _FEW_KINDS, _MAX_KEPT = 32, 256
 
 
 class Queue(Kinds):
     """The waiting jobs, oldest first, and their kinds in order of first appearance."""
 
-    def __init__(self, jobs: Sequence[Job], node_set: NodeSet, cache: Cache) -> None:
+    def __init__(
+        self,
+        jobs: Sequence[Job],
+        node_set: NodeSet,
+        cache: Cache,
+        fair_share: Callable[[str], float] = lambda tenant: 1.0,
+    ) -> None:
         self.jobs, self.cache = JobTable.of(jobs), cache
+        self.steps = Ration(_STEPS_FOR_ALL, fair_share, STEPS_FOR_A_GANG)
+        self._tenants: dict[int, list[str]] = {}
         self.priority = self.jobs.column("priority")
         self.resumes = self.jobs.column("resumes") > 0
         kinds, kind_number = renumbered(kind_of := self.jobs.column("kind"))
@@ -32,6 +43,14 @@ class Queue(Kinds):
         """[good]: what these jobs ask for together."""
         counts = np.bincount(self.kind_of[jobs], minlength=len(self.demands))
         return np.asarray(counts @ self.demands.astype(float))
+
+    def payer(self, kind: int) -> str:
+        """Of the tenants that a search for a kind answers, the one with the most steps left."""
+        if kind not in self._tenants:
+            is_alike = (self.form_of == self.form_of[kind]) | (self.type_of == self.type_of[kind])
+            numbers = np.unique(self.jobs.column("tenant")[is_alike[self.kind_of]]).tolist()
+            self._tenants[kind] = sorted(self.jobs.catalog.tenants.values[n] for n in numbers)
+        return max(self._tenants[kind], key=self.steps.left)
 
     def table(self, totals: Totals, name: str = "") -> Amounts:
         """Totals by node as [good, node]. Under a name, only what has changed is read again."""

@@ -4,8 +4,7 @@ import argparse
 import time
 from typing import TYPE_CHECKING, Any
 
-from caei.cli.options import add_cluster_flags
-from caei.kube.names import STATUS_MAP
+from caei.cli.options import add_cluster_flags, add_status_flag
 from caei.quantity import format_duration
 
 if TYPE_CHECKING:
@@ -19,12 +18,7 @@ def add_flags(parser: argparse.ArgumentParser, *outputs: str) -> None:
     parser.add_argument("-n", "--namespace", help="default: that of the context")
     parser.add_argument("-A", "--all-namespaces", action="store_true")
     parser.add_argument("-o", "--output", choices=["json", "yaml", *outputs])
-    parser.add_argument(
-        "--status-config-map",
-        default=STATUS_MAP,
-        metavar="NAMESPACE/NAME",
-        help="where the controller posts its prices (default: %(default)s)",
-    )
+    add_status_flag(parser)
 
 
 def connect(options: argparse.Namespace) -> tuple["Api", str | None]:

@@ -10,7 +10,7 @@ from caei.admission.decision import Waits
 from caei.admission.model.holds import Hold
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
-from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
+from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue, delay_for
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Writer
@@ -33,6 +33,7 @@ _ANNOTATED = frozenset(
         Reason.CLAIM_NOT_READY,
         Reason.NAMESPACE_LIMIT,
         Reason.FAULT,
+        Reason.WORK_BUDGET,
     }
 )
 
@@ -61,9 +62,10 @@ class AnnotationWriter:
         stale = [uid for uid, note in wanted.items() if shown.get(uid) != note]
         for uid in (*stale, *(shown.keys() - wanted.keys())):
             if (note := wanted.get(uid)) and note.nodes:
-                self.queue.put(uid, None, URGENT)
+                self.queue.put(uid, None, self._cache.tenant_waiting(uid), URGENT)
             elif uid not in self.queue:
-                self.queue.put(uid, None)
+                delay = delay_for(note.reason if note else "")
+                self.queue.put(uid, None, self._cache.tenant_waiting(uid), delay)
 
     def _follow(self, noted: Waits, view: CacheView) -> None:
         """Bring the notes of the queue's jobs up to date, by what has changed."""
@@ -107,8 +109,11 @@ def _special(waits: Waits, holds: Iterable[Hold], view: CacheView) -> dict[str, 
             if wait.reason in _ANNOTATED or job.key in held
         },
     }
+    note_of = cache(WaitingAnnotation.of)  # many jobs share one wait
     return {
-        _first_pod(key, view): WaitingAnnotation.of(wait, held.get(key, ()))
+        _first_pod(key, view): WaitingAnnotation.of(wait, held[key])
+        if key in held
+        else note_of(wait)
         for key, wait in found.items()
     }
 

@@ -11,7 +11,7 @@ import structlog
 from caei.admission.decision import Decision, Waits
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.metrics import Metrics
-from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue
+from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue, delay_for
 from caei.files import suggestion
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
@@ -23,7 +23,7 @@ from caei.kube.objects.preemption import StoppableJob
 
 log = structlog.get_logger()
 
-_MAX_QUEUED = 400_000
+_MAX_QUEUED, _FEW_QUEUED = 400_000, 1000  # past the first, only tenants with few get more
 _MAX_ATTEMPTS = 8
 _MAX_TOLD_OF_A_GANG = 8
 # Events expire after an hour, and the longest gap between two is the sum of these.
@@ -46,6 +46,7 @@ _ROUTINE = (
     Reason.SUSPENDED,
     Reason.CLAIM_NOT_READY,
     Reason.NAMESPACE_LIMIT,
+    Reason.WORK_BUDGET,
 )
 
 
@@ -91,8 +92,9 @@ class EventRecorder:
         event = Event(
             kind, namespace, about.name, about.uid, reason, message, is_warning, time.time_ns()
         )
-        if len(self.queue) < _MAX_QUEUED:
-            self.queue.put(f"{about.uid} {reason}{topic}", event, URGENT)
+        tenant = self._cache.tenant_of(namespace)
+        if len(self.queue) < _MAX_QUEUED or self.queue.size_of(tenant) < _FEW_QUEUED:
+            self.queue.put(f"{about.uid} {reason}{topic}", event, tenant, URGENT)
 
     def waiting(self, decision: Decision, view: CacheView) -> None:
         """Tell the jobs whose reason is new. One that is about to start is told only of that."""
@@ -110,7 +112,7 @@ class EventRecorder:
         for key, wait in current.items():
             if self._known.get(key) != wait:
                 self._known[key] = wait
-                self.queue.put(key, wait)
+                self.queue.put(key, wait, self._cache.tenant_waiting(key), delay_for(wait.reason))
         if len(self._known) > 2 * (len(waits) + len(blocked)) + 100:  # most have gone
             known = self._known = {key: self._known.get(key) for key in (*waits, *blocked)}
             self.queue.keep(lambda key: key in known or " " in key)
@@ -161,7 +163,10 @@ class EventRecorder:
         for job in sorted(jobs, key=attrgetter("created"), reverse=True):
             if job.key in waits:
                 turn = seconds_to_reminder(job.key, now - _QUIET_SECONDS) - _QUIET_SECONDS
-                self.queue.put(job.key, waits[job.key], min(told / _BACKLOG_PODS_PER_SECOND, turn))
+                delay = min(told / _BACKLOG_PODS_PER_SECOND, turn) + delay_for(
+                    waits[job.key].reason
+                )
+                self.queue.put(job.key, waits[job.key], job.tenant, delay)
                 told += len(job.pods)
 
     def _work(self, key: str, item: Event | Wait) -> bool:
@@ -176,7 +181,8 @@ class EventRecorder:
             self.record(pod, reason, f"Waiting: {item.message}", item.reason not in _ROUTINE)
             self.ignored_keys(pod)
         if pods:
-            self.queue.put_if_absent(key, item, seconds_to_reminder(key, time.time()))
+            tenant = self._cache.tenant_of(pods[0].namespace)
+            self.queue.put_if_absent(key, item, tenant, seconds_to_reminder(key, time.time()))
         elif known := self._known:
             known.pop(key, None)  # so that it is told if it comes back
         return True

@@ -11,6 +11,7 @@ from typing import Generic, TypeVar
 import structlog
 from msgspec import Struct
 
+from caei.admission.model.waits import Reason
 from caei.controller.reporting.metrics import Metrics
 from caei.errors import CaeiError
 from caei.kube.client.writes import NotLeaderError, PodChangedError
@@ -21,6 +22,13 @@ V = TypeVar("V")
 
 URGENT = -math.inf  # as a delay: before all that is merely due
 _MAX_BACKOFF_SECONDS = 300.0
+# Most waits for a tenant's work budget are over within a round, and are not worth a write.
+_BRIEF_SECONDS = 2.0
+
+
+def delay_for(reason: str) -> float:
+    """How long a job waits for a reason before it is told."""
+    return _BRIEF_SECONDS if reason == Reason.WORK_BUDGET else 0.0
 
 
 class FailureLog:
@@ -51,16 +59,21 @@ class _Item(Struct, Generic[K, V], order=True, gc=False):
     serial: int  # unique, so that no later field is ever compared
     key: K
     value: V
+    tenant: str
     failures: int
 
 
 class WorkQueue(Generic[K, V]):
-    """The latest value for each key, handed to one worker when due, and again if that fails."""
+    """The latest value for each key, handed to one worker when due, and again if that fails.
+
+    The tenants that have something due take turns.
+    """
 
     def __init__(self, work: Callable[[K, V], bool], max_attempts: float = math.inf) -> None:
         self._work, self._max_attempts = work, max_attempts
         self._items: dict[K, _Item[K, V]] = {}
-        self._heap: list[_Item[K, V]] = []  # also holds entries that were overtaken
+        # By tenant, the longest unserved first. They also hold entries that were overtaken.
+        self._heaps: dict[str, list[_Item[K, V]]] = {}
         self._serials = itertools.count()
         self._changed = threading.Condition()
 
@@ -73,28 +86,35 @@ class WorkQueue(Generic[K, V]):
     @property
     def has_urgent(self) -> bool:
         with self._changed:
-            return bool(self._heap) and self._heap[0].due == URGENT
+            return any(heap[0].due == URGENT for heap in self._heaps.values())
 
-    def put(self, key: K, value: V, delay: float = 0.0) -> None:
+    def size_of(self, tenant: str) -> int:
+        """About how many items a tenant has."""
+        return len(self._heaps.get(tenant, ()))
+
+    def put(self, key: K, value: V, tenant: str, delay: float = 0.0) -> None:
         """Queue a value. A key that is queued already keeps an earlier time, or its backoff."""
         due = time.monotonic() + delay
         with self._changed:
             if (item := self._items.get(key)) and (item.failures or item.due <= due):
                 item.value = value
             else:
-                self._push(key, value, due, 0)
+                self._push(_Item(due, next(self._serials), key, value, tenant, 0))
 
-    def put_if_absent(self, key: K, value: V, delay: float, failures: int = 0) -> None:
+    def put_if_absent(self, key: K, value: V, tenant: str, delay: float, failures: int = 0) -> None:
         """Queue a value, unless a newer one has come meanwhile."""
+        due = time.monotonic() + delay
         with self._changed:
             if key not in self._items:
-                self._push(key, value, time.monotonic() + delay, failures)
+                self._push(_Item(due, next(self._serials), key, value, tenant, failures))
 
     def keep(self, is_wanted: Callable[[K], bool]) -> None:
         """Drop the other keys."""
         with self._changed:
-            self._items = {key: item for key, item in self._items.items() if is_wanted(key)}
-            self._heap = sorted(self._items.values())
+            kept = [item for key, item in self._items.items() if is_wanted(key)]
+            self._items, self._heaps = {}, {}
+            for item in kept:
+                self._push(item)
 
     def step(self) -> None:
         """Wait until an item is due, and work on it."""
@@ -104,19 +124,23 @@ class WorkQueue(Generic[K, V]):
         finally:
             if not is_done and item.failures + 1 < self._max_attempts:
                 backoff = min(_MAX_BACKOFF_SECONDS, 2.0 ** min(item.failures, 16))
-                self.put_if_absent(item.key, item.value, backoff, item.failures + 1)
+                self.put_if_absent(item.key, item.value, item.tenant, backoff, item.failures + 1)
 
-    def _push(self, key: K, value: V, due: float, failures: int) -> None:
-        self._items[key] = item = _Item(due, next(self._serials), key, value, failures)
-        heapq.heappush(self._heap, item)
+    def _push(self, item: _Item[K, V]) -> None:
+        self._items[item.key] = item
+        heapq.heappush(self._heaps.setdefault(item.tenant, []), item)
         self._changed.notify()
 
     def _pop(self) -> _Item[K, V]:
         with self._changed:
             while True:
-                wait = self._heap[0].due - time.monotonic() if self._heap else None
-                if wait is None or wait > 0:
-                    self._changed.wait(wait)
+                now, heaps = time.monotonic(), self._heaps
+                tenant = next((name for name, heap in heaps.items() if heap[0].due <= now), None)
+                if tenant is None:
+                    self._changed.wait(min((h[0].due - now for h in heaps.values()), default=None))
                     continue
-                if self._items.get((item := heapq.heappop(self._heap)).key) is item:
+                item = heapq.heappop(heap := heaps.pop(tenant))
+                if heap:
+                    heaps[tenant] = heap
+                if self._items.get(item.key) is item:
                     return self._items.pop(item.key)

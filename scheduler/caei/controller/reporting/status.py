@@ -123,6 +123,7 @@ class StatusWriter:
             unit_prices=unit_prices(snapshot.scarcity, snapshot.node_set),
             room=_room(snapshot, shapes),
             lines=tuple(islice(_lines(news), _MAX_LINES)),
+            preemption=self._config.preemption,
         )
 
 

@@ -111,8 +111,8 @@ class TenantMetrics:
     def _show_holdings(self, snapshot: Snapshot) -> None:
         total = snapshot.node_set.total
         shares, amounts = defaultdict[Labels, float](float), defaultdict[Labels, float](float)
-        for tenant, held in snapshot.usage.by_tenant.items():
-            label = self._label(tenant)
+        for tenant in snapshot.usage.by_tenant:
+            label, held = self._label(tenant), snapshot.usage.in_use_by(tenant)
             for good in held.keys() & total.keys():
                 shares[label, good] += held[good] / total[good]
                 amounts[label, good] += held[good] / units_per_whole(good)

@@ -5,8 +5,10 @@ outlive the process: a new cache rebuilds itself from one list.
 """
 
 import dataclasses
+import math
 import threading
-from collections import ChainMap, Counter
+import time
+from collections import ChainMap, Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -14,7 +16,7 @@ from typing import Any, TypeVar
 from msgspec.structs import replace
 
 from caei.admission.misplaced import move_misplaced, take_off_misplaced
-from caei.admission.model.jobs import Admission
+from caei.admission.model.jobs import Admission, RunningJob
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Mark
 from caei.admission.model.preemption import Preemption
@@ -22,6 +24,8 @@ from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.usage import add_mark
 from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.gangs.grouping import PodGroup
+from caei.kube.cache.gangs.members import GangKey
+from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.pending import PendingJobs
 from caei.kube.cache.placement.resolver import RuleResolver
@@ -31,16 +35,18 @@ from caei.kube.cache.stops import Stop, StopIndex
 from caei.kube.cache.table import Table
 from caei.kube.cache.unbound import UnboundPods
 from caei.kube.cache.view import CacheView
-from caei.kube.client.resources import Metadata, Object, Store
+from caei.kube.client.resources import Metadata, Store
 from caei.kube.objects import schema
-from caei.kube.objects.jobs import job_record
-from caei.kube.objects.namespaces import Namespace, namespace_record, weights_of
-from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, as_if_managed, pod_record
+from caei.kube.objects.jobs import OwnerJob, job_record
+from caei.kube.objects.namespaces import Namespace, namespace_record
+from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, admitted_as, as_if_managed, pod_record
 from caei.kube.objects.preemption import StoppableJob, Suspension, stoppable_record
 
 T = TypeVar("T")
 
 _LIVE = "live"
+# The CPU time for each tenant's backlog before a round. With less, a backlog takes more rounds.
+_SLICE_SECONDS = 0.05
 
 
 class ClusterCache:
@@ -54,15 +60,24 @@ class ClusterCache:
         drivers: Drivers = NO_DRIVERS,
         preemption: bool = False,
         ignored_gangs: Container[str] = (),
+        is_live: bool = False,
     ) -> None:
+        """A cache that `is_live` leaves slow work for later, and somebody must call `judge`."""
         self.revision = 0  # grows whenever a round could come out differently
         self.is_preview = False  # pods count as if caei had been managing them all along
         self._on_change, self._drivers, self._ignored_gangs = on_change, drivers, ignored_gangs
         self._unschedulable_timeout, self._max_stuck_pods = unschedulable_timeout, max_stuck_pods
-        self._lock = threading.RLock()
+        self._lock, self._is_live = threading.RLock(), is_live
+        self._namespaces = Namespaces()
+        self._tenant_of, self._unbound = self._namespaces.tenant_of, UnboundPods()
         self._nodes = Nodes(self._revise)
-        self._resolver = RuleResolver(self._labels_of, self._revise, self._nodes, self._count_mark)
-        self._namespaces: dict[str, Namespace] = {}
+        self._resolver = RuleResolver(
+            self._namespaces,
+            self._revise,
+            self._nodes,
+            self._count_mark,
+            self._unbound.assumed.__contains__,
+        )
         self._entries: dict[str, PodState] = {}
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
@@ -70,21 +85,34 @@ class ClusterCache:
         # Derived from the entries by `_index` and `_unindex` alone.
         self._stops = StopIndex(preemption, self._namespaces, self._revisit)
         self._pending = PendingJobs(
-            self._tenant_of, self._stops.age_of, self._nodes.domain_of, self._revise
+            self._tenant_of,
+            self._stops.age_of,
+            self._nodes.domain_of,
+            self._revise,
+            self._gang_changed,
         )
         self._running = RunningJobs(self._tenant_of, self._stops)
-        self._unbound = UnboundPods()
 
         self.nodes = self._store_of(self._nodes.table)
         self.storage = self._stores_of(self._resolver.storage.tables)  # by kind
         self.devices = self._stores_of(self._resolver.devices.tables)  # by kind
         self.gang_owners = self._stores_of(self._pending.declarations.tables)  # by resource
-        self.pods = self._store("uid", self._put_pod, self._drop_pod, self._entries)
+        self.pods = self._store("uid", self._read_pod, self._put_pod, self._drop_pod, self._entries)
         self.namespaces = self._store(
-            "name", self._put_namespace, self._drop_namespace, self._namespaces
+            "name",
+            lambda each: namespace_record(each.metadata),
+            self._put_namespace,
+            self._drop_namespace,
+            self._namespaces,
         )
         known_jobs = ChainMap[str, Any](self._pending.admitted.owners, self._stops.jobs)
-        self.jobs = self._store("uid", self._put_job, self._drop_job, known_jobs)
+        self.jobs = self._store(
+            "uid",
+            lambda each: (stoppable_record(each), job_record(each)),
+            self._put_job,
+            self._drop_job,
+            known_jobs,
+        )
         self.budgets = self._store_of(self._stops.budgets)
 
     def finished_gang_pods(self, source: str) -> Store[schema.Pod]:
@@ -92,7 +120,8 @@ class ClusterCache:
         gangs = self._pending.admitted
         return self._store(
             "uid",
-            lambda pod: gangs.put(source, pod_record(pod)),
+            pod_record,
+            partial(gangs.put, source),
             partial(gangs.drop, source),
             gangs.sources[source],
         )
@@ -106,17 +135,18 @@ class ClusterCache:
     # What the controller reads.
 
     def view(self) -> CacheView:
+        self._work_through_backlogs()
         with self._lock:
             node_set = self._refresh()
+            self._running.vacancies.settle(self._pending.admitted.members)
             stuck = [each.pod for each in self._unbound.unschedulable_in(State.STUCK).values()]
             self._pending.block_namespaces(self._with_too_many(stuck))
             self._pending.regroup()
             jobs, usage = self._pending.table.jobs(), self._running.current().copy()
-            planned, weights = list(self._unbound.planned.values()), weights_of(self._namespaces)
+            planned, weights = list(self._unbound.planned.values()), self._namespaces.weights()
             disruptions = self._stops.disruptions(usage.terminating)
-            limits = {
-                name: dict(each.limit) for name, each in self._namespaces.items() if each.limit
-            }
+            in_goods = self._resolver.devices.goods.in_goods
+            limits = {n: in_goods(each.limit) for n, each in self._namespaces.items() if each.limit}
             view = CacheView(
                 Snapshot(node_set, jobs, usage, weights, limits=limits, disruptions=disruptions),
                 list(self._pending.blocked.values()),
@@ -134,12 +164,40 @@ class ClusterCache:
             self.revision += not misplaced <= self._unbound.planned.keys()  # bound meanwhile
         return dataclasses.replace(view, snapshot=replace(view.snapshot, holds=holds))
 
-    def catch_up(self) -> None:
-        """Do the work that the next view would begin with. After a first list that is seconds."""
+    def catch_up(self) -> bool:
+        """Do the work that the next view would begin with. False if some is left."""
+        is_done = self._work_through_backlogs()
         with self._lock:
             self._refresh()
             self._pending.regroup()
             self._pending.table.jobs()
+        return is_done and not self._resolver.devices.goods.judge.is_busy
+
+    def judge(self) -> None:
+        """Wait for a user's device selector, and work on it for a while, outside the lock."""
+        devices = self._resolver.devices
+        devices.goods.judge.step(self._reporting(devices.supply_changed))
+
+    def tenant_of(self, namespace: str) -> str:
+        with self._lock:
+            return self._tenant_of(namespace)
+
+    def tenant_waiting(self, key: str) -> str:
+        """The tenant of a waiting job or pod; empty if it no longer waits."""
+        with self._lock:
+            pods = [entry.pod] if (entry := self._entries.get(key)) else self.pods_of(key)
+            return self._tenant_of(pods[0].namespace) if pods else ""
+
+    def admitted_as(self, pod: Pod) -> str:
+        """What a gated pod's admission is to record."""
+        with self._lock:
+            choices = self._stops.choices_of(pod)
+        return admitted_as(pod, choices)
+
+    def exempt_jobs(self) -> list[tuple[RunningJob, str]]:
+        """The running jobs that preemption could not stop, each with why."""
+        with self._lock:
+            return list(self._running.exempt())
 
     def pods_of(self, key: str) -> Sequence[Pod]:
         """The pods of a job, if it still waits."""
@@ -200,6 +258,10 @@ class ClusterCache:
         """Hold the room of a round's jobs, and return their pods, unless they have changed."""
         with self._lock:
             self.revision += bool(admissions)
+            if self._resolver.behind():
+                pods = [pod for each in admissions for pod in self.pods_of(each.job.key)]
+                for pod in self._resolver.caught_up(pods):
+                    self._reshape(pod)
             # All are looked up first: a gang that is starting blocks the other jobs of its name.
             found = [
                 (each, group)
@@ -254,6 +316,10 @@ class ClusterCache:
         """Undo `assume_stops` for one Job."""
         self._reporting(self._stops.forget)(stop.job.uid, was_refused)
 
+    def set_kueue(self, is_installed: bool) -> None:
+        """Tell whether Kueue is installed. Without it, its label exempts no Job."""
+        self._reporting(self._stops.set_kueue)(is_installed)
+
     def touch(self) -> None:
         """Ask for a round, though the cluster is as it was."""
         self._reporting(self._revise)()
@@ -289,7 +355,8 @@ class ClusterCache:
     def _store(
         self,
         key: str,
-        put: Callable[[Any], None],
+        read: Callable[[Any], T],
+        put: Callable[[T], None],
         drop: Callable[[str], None],
         held: Mapping[str, Any],
     ) -> Store[Any]:
@@ -297,11 +364,14 @@ class ClusterCache:
             for name in [name for name in held if name not in present]:
                 drop(name)
 
-        return Store(key, *map(self._reporting, (put, drop, keep)))
+        # An object may be large, so it is read before the lock is taken.
+        store, others = self._reporting(put), (self._reporting(drop), self._reporting(keep))
+        return Store(key, lambda decoded: store(read(decoded)), *others)
 
     def _store_of(self, table: Table[Any]) -> Store[Any]:
-        steps: list[Callable[..., None]] = [table.put, table.drop, table.keep, table.lose]
-        return Store("key", *map(self._reporting, steps))
+        steps: list[Callable[..., None]] = [table.store, table.drop, table.keep, table.lose]
+        store, *others = map(self._reporting, steps)
+        return Store("key", lambda each: store(each.metadata.key, table.record(each)), *others)
 
     def _stores_of(self, tables: Mapping[T, Table[Any]]) -> dict[T, Store[Any]]:
         return {key: self._store_of(table) for key, table in tables.items()}
@@ -317,13 +387,12 @@ class ClusterCache:
 
         return run
 
-    def _put_namespace(self, decoded: Object) -> None:
-        namespace = namespace_record(decoded.metadata)
-        if self._namespaces.get(namespace.name) != namespace:
+    def _put_namespace(self, namespace: Namespace) -> None:
+        before = self._namespaces.get(namespace.name)
+        if before != namespace:
             moving = []
-            if (namespace.tenant, dict(namespace.labels)) != (
-                self._tenant_of(namespace.name),
-                self._labels_of(namespace.name),
+            if _seen_by_pods(before or namespace_record(Metadata(namespace.name))) != _seen_by_pods(
+                namespace
             ):
                 moving = [self._entries[uid] for uid in self._resolver.in_namespace(namespace.name)]
                 self._resolver.mark_stale(entry.pod.uid for entry in moving)
@@ -335,12 +404,13 @@ class ClusterCache:
             self._revisit(namespace.name)
 
     def _drop_namespace(self, name: str) -> None:
-        self._put_namespace(Object(Metadata(name)))  # its pods may not be seen gone yet
+        self._put_namespace(namespace_record(Metadata(name)))  # its pods may not be seen gone yet
         del self._namespaces[name]
 
-    def _put_job(self, decoded: schema.Job) -> None:
-        job, before = stoppable_record(decoded), self._stops.jobs.get(decoded.metadata.uid)
-        self._pending.admitted.set_owner(job.uid, job_record(decoded))
+    def _put_job(self, records: tuple[StoppableJob, OwnerJob | None]) -> None:
+        job, owner = records
+        before = self._stops.jobs.get(job.uid)
+        self._pending.admitted.set_owner(job.uid, owner)
         self._stops.set_job(job.uid, job)
         if job.history != (before and before.history) and self._stops.has_gated_pods(job):
             self._pending.requeue(lambda pod: pod.job == job.key)
@@ -349,18 +419,23 @@ class ClusterCache:
         self._pending.admitted.set_owner(uid, None)
         self._stops.set_job(uid, None)
 
-    def _put_pod(self, decoded: schema.Pod) -> None:
+    def _read_pod(self, decoded: schema.Pod) -> Pod | None:
+        """None if that version has been seen."""
         entry = self._entries.get(decoded.metadata.uid)
-        arrival = entry.pod.arrival if entry else None
         if entry and entry.pod.version == decoded.metadata.resource_version:
-            return
+            return None
         decoded = as_if_managed(decoded) if self.is_preview else decoded
-        pod = pod_record(decoded, self._drivers, arrival, self._ignored_gangs)
+        arrival = entry.pod.arrival if entry else None
+        return pod_record(decoded, self._drivers, arrival, self._ignored_gangs)
+
+    def _put_pod(self, pod: Pod | None) -> None:
+        if pod is None:
+            return
         if pod.outcome:
             self._drop_pod(pod.uid)
             return
         pod = self._resolver.put(pod)
-        if entry:
+        if entry := self._entries.get(pod.uid):
             self._transition(entry, PodState.observe, pod)
         else:
             self._entries[pod.uid] = entry = PodState.first_seen(pod)
@@ -413,25 +488,57 @@ class ClusterCache:
         self._running.revisit(place)
         self._revise()
 
-    def _tenant_of(self, namespace: str) -> str:
-        return self._namespaces[namespace].tenant if namespace in self._namespaces else namespace
-
-    def _labels_of(self, namespace: str) -> Mapping[str, str]:
-        return dict(self._namespaces[namespace].labels) if namespace in self._namespaces else {}
+    def _gang_changed(self, gang: GangKey) -> None:
+        self.revision += self._running.vacancies.revisit(gang)
 
     def _count_mark(self, mark: Mark, node: str, sign: int) -> None:
         add_mark(self._running.usage.marks, mark, node, sign)
         self._revise()
 
-    def _refresh(self) -> NodeSet:
-        """Bring the pods' shapes and the node set up to date."""
+    def _work_through_backlogs(self) -> bool:
+        """Give each tenant's backlog a slice of time. If that is too little, ask for a round."""
+        spent, most = defaultdict[str, float](float), _SLICE_SECONDS if self._is_live else math.inf
+        while True:
+            with self._lock:
+                self._refresh_pods()
+                behind = self._resolver.behind()
+            if tenants := [tenant for tenant in behind if spent[tenant] < most]:
+                for tenant in tenants:
+                    spent[tenant] += self._work_for(tenant, most - spent[tenant])
+            elif not self._is_live and self._resolver.devices.goods.judge.is_busy:
+                self.judge()
+            else:
+                break
+        if behind:
+            self.touch()
+        return not behind
+
+    def _work_for(self, tenant: str, seconds: float) -> float:
+        """Returns the time that it took."""
+        with self._lock:
+            began, revision = time.thread_time(), self.revision
+            for pod in self._resolver.backlog(tenant):
+                self._reshape(pod)
+                if time.thread_time() - began >= seconds:
+                    break
+            self.revision = revision  # it grew when they went stale
+        return time.thread_time() - began
+
+    def _reshape(self, pod: Pod) -> None:
+        if pod != (entry := self._entries[pod.uid]).pod:
+            self._transition(entry, PodState.reshape, pod)
+
+    def _refresh_pods(self) -> None:
         revision = self.revision
         for pod in self._resolver.refreshed():
-            if pod != (entry := self._entries[pod.uid]).pod:
-                self._transition(entry, PodState.reshape, pod)
+            self._reshape(pod)
+        self.revision = revision
+
+    def _refresh(self) -> NodeSet:
+        """Bring the admitted pods' shapes and the node set up to date."""
+        self._refresh_pods()
         devices = self._resolver.devices
         devices.correct(self._running.usage)
-        self.revision = revision  # it grew when they went stale
         return self._nodes.node_set(self._resolver.storage.nodes.records, devices.goods.added_to)
 
     def _with_too_many(self, stuck: list[Pod]) -> dict[str, Wait]:
@@ -441,3 +548,7 @@ class ClusterCache:
         )
         counts = Counter(pod.namespace for pod in stuck)
         return {name: wait for name, count in counts.items() if count >= self._max_stuck_pods}
+
+
+def _seen_by_pods(namespace: Namespace) -> object:
+    return namespace.tenant, dict(namespace.labels), dict(namespace.limit).keys()

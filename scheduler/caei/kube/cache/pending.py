@@ -1,6 +1,6 @@
 """The pods that need room, as jobs."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from caei.admission.model.jobs import Job
@@ -8,8 +8,8 @@ from caei.admission.model.waits import Reason, Wait
 from caei.admission.queue.table import JobTableBuilder
 from caei.kube.cache.gangs.declared import PATIENCE_SECONDS, Declarations, jobs_of_gang
 from caei.kube.cache.gangs.grouping import PodGroup, gang_key, other_gate
-from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
-from caei.kube.cache.gangs.shapes import DomainOf, shapes_of
+from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey
+from caei.kube.cache.gangs.shapes import DomainOf, Domains, domains_of, shapes_of
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.objects.pods import Pod
 
@@ -36,8 +36,13 @@ class PendingJobs:
         age_of: Callable[[Pod], float],
         domain_of: DomainOf,
         on_change: Callable[[], None],
+        on_members_change: Callable[[GangKey], None],
     ) -> None:
-        self.admitted = AdmittedGangIndex(self._members_changed)
+        def members_changed(gang: GangKey) -> None:
+            self._members_changed(gang)
+            on_members_change(gang)
+
+        self.admitted = AdmittedGangIndex(members_changed)
         self.declarations = Declarations(self.admitted.owners, self._members_changed)
         self.table = JobTableBuilder()
         self.blocked: dict[str, BlockedJob] = {}
@@ -62,7 +67,7 @@ class PendingJobs:
             index.setdefault(gang, set()).add(pod.uid)
             self._ungroup(gang)
         elif entry.is_pending:
-            self._enqueue(_alone(pod))
+            self._enqueue(_alone(pod), {})
 
     def remove(self, entry: PodState) -> None:
         """Undo `add`, before the pod changes."""
@@ -101,12 +106,12 @@ class PendingJobs:
             gang = self._changed.pop()
             pods = [self._pods[uid].pod for uid in self._waiting[gang]]
             pods.sort(key=lambda pod: (pod.created, pod.name))
-            members = self.admitted.members(gang)
+            running = domains_of(self.admitted.members(gang), self._domain_of)
             groups = self._groups_of(gang, pods)
             self._keys[gang] = [group.key for group in groups]
             for group in groups:
                 self.groups[group.key] = group
-                self._enqueue(group, members)
+                self._enqueue(group, running)
 
     def group(self, key: str) -> PodGroup | None:
         """The pods of a job, if it still waits."""
@@ -136,18 +141,18 @@ class PendingJobs:
             self._dequeue(key)
         (self._changed.add if gang in self._waiting else self._changed.discard)(gang)
 
-    def _enqueue(self, group: PodGroup, members: Sequence[Member] = ()) -> None:
+    def _enqueue(self, group: PodGroup, running: Domains) -> None:
         first = group.pods[0]
         job = Job(
             group.key,
-            shapes_of(group, members, self._domain_of),
+            shapes_of(group, running),
             self._tenant_of(first.namespace),
             min(pod.priority for pod in group.pods),
             self._age_of(first),
             first.arrival,
             group.resumes,
             all(pod.may_preempt for pod in group.pods),
-            first.namespace,
+            first.namespace if first.gates else "",
         )
         guard = None if group.resumes else self._blocked_namespaces.get(first.namespace)
         if wait := group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):

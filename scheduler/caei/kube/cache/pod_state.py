@@ -14,12 +14,14 @@ state, the watch can show a pod BOUND, TERMINATING or FOREIGN. A new cache knows
 itself shows, so it starts in one of those three, WAITING or ADMITTED.
 """
 
+from collections import Counter
 from enum import Enum, auto
 from typing import Self
 
 from msgspec import Struct
 
 from caei.admission.misplaced import PlannedPod
+from caei.admission.model.jobs import Shape
 from caei.kube.objects.pods import Pod
 
 
@@ -93,9 +95,10 @@ class PodState(Struct, gc=False):
         # Under a nomination of its own, kube-scheduler is making room by preemption.
         if self.state is State.ASSUMED or (is_ungated and self.node == pod.admitted_to):
             was_refused = is_ungated and bool(pod.obstacle)
-            return PlannedPod(
-                pod.uid, pod.shape, self.node, pod.is_permanent, is_ungated, was_refused
-            )
+            shape = pod.shape
+            if allocated := Counter(dict(pod.devices.allocated)):  # those stay where they are
+                shape = Shape(Counter(shape.demand) - allocated, shape.constraints, shape.pod_rules)
+            return PlannedPod(pod.uid, shape, self.node, pod.is_permanent, is_ungated, was_refused)
         return None
 
     @property

@@ -1,13 +1,15 @@
 """The pods that hold room, as totals and as running jobs."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 from caei.admission.model.jobs import RunningJob, Shape
-from caei.admission.model.usage import Usage
+from caei.admission.model.usage import Usage, add_usage
 from caei.kube.cache.gangs.grouping import gang_key
+from caei.kube.cache.gangs.vacancies import Vacancies
 from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.stops import StopIndex
+from caei.kube.cache.table import count
 from caei.kube.objects.pods import Pod
 
 
@@ -20,6 +22,7 @@ class RunningJobs:
     def __init__(self, tenant_of: Callable[[str], str], stops: StopIndex) -> None:
         self.usage = Usage()
         self.shapes: Counter[Shape] = Counter()  # of our pods
+        self.vacancies = Vacancies(tenant_of, self.usage)
         self._tenant_of, self._stops = tenant_of, stops
         self._members: dict[str, dict[str, tuple[Pod, str]]] = {}  # by key and UID; with the node
         self._keys: dict[str, Counter[str]] = {}  # by namespace, and by the key of a Job
@@ -31,16 +34,19 @@ class RunningJobs:
         pod, node = entry.pod, entry.node
         self.revisit(pod.job)
         if not node:
+            if pod.admitted_to and not pod.is_terminating:  # kube-scheduler may bind it any time
+                self.usage.charge_namespace(pod.namespace, pod.shape, sign)
             return
         self.usage.occupy(node, pod.shape, sign, pod.is_permanent)
+        if pod.devices.allocated:
+            add_usage(self.usage.used, node, dict(pod.devices.allocated), -sign)
         if not entry.is_ours:
             return
         tenant = self._tenant_of(pod.namespace)
         self.usage.charge(tenant, pod.shape, sign, pod.namespace)
-        self.shapes[pod.shape] += sign
-        if not self.shapes[pod.shape]:
-            del self.shapes[pod.shape]
+        count(self.shapes, pod.shape, sign)
         if pod.gang:  # its annotations may not be written yet
+            self.vacancies.count(pod, sign)
             started = gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
             self._file(entry.assumed_job if pod.gates else started, pod, node, sign)
         elif self._stops.is_on:
@@ -73,6 +79,13 @@ class RunningJobs:
             self.usage.index(self._indexed[key])
         return self.usage
 
+    def exempt(self) -> Iterator[tuple[RunningJob, str]]:
+        """The jobs that are not to be stopped, each with why. Preemption must be on."""
+        self.current()
+        for key, job in self._indexed.items():
+            if cause := self._stops.exemption(job, self.pods_of(key)):
+                yield job, cause
+
     def _file(self, key: str, pod: Pod, node: str, sign: int) -> None:
         self._unindex(key)
         members = self._members.setdefault(key, {})
@@ -85,12 +98,9 @@ class RunningJobs:
             del self._members[key]
             self._changed.remove(key)
         for place in filter(None, (pod.namespace, pod.job) if self._stops.is_on else ()):
-            keys = self._keys.setdefault(place, Counter())
-            keys[key] += sign
-            if not keys[key]:
-                del keys[key]
-                if not keys:
-                    del self._keys[place]
+            count(keys := self._keys.setdefault(place, Counter()), key, sign)
+            if not keys:
+                del self._keys[place]
 
     def _unindex(self, key: str) -> None:
         if before := self._indexed.pop(key, None):

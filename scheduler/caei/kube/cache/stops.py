@@ -3,22 +3,33 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import RunningJob
-from caei.admission.model.preemption import TERMINATION_MARGIN_SECONDS, Victim
+from caei.admission.model.preemption import (
+    MAX_STOPS,
+    TERMINATION_MARGIN_SECONDS,
+    Victim,
+    ends_promptly,
+)
 from caei.kube import names
 from caei.kube.cache.pod_state import PodState
-from caei.kube.cache.table import Table, discard
+from caei.kube.cache.table import Table, count, discard
+from caei.kube.objects.admitted import JobChoices
 from caei.kube.objects.namespaces import Namespace
+from caei.kube.objects.placement.sizes import size_of
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import Budget, StoppableJob, Suspension, budget_record
 
 _SYSTEM_PRIORITY = 2_000_000_000
 # Pods that a Job creates this soon after it is resumed are the ones that were stopped.
 _RETURN_SECONDS = 300.0
+_MAX_REQUIREMENTS = 64  # of the disruption budgets that could be over one pod
+
+_Label = tuple[str, str] | None
 
 
 class Stop(NamedTuple):
@@ -46,8 +57,9 @@ class StopIndex:
         self.is_on, self._namespaces = is_on, namespaces
         self._on_change = on_change
         self.jobs: dict[str, StoppableJob] = {}  # by UID
-        self.budgets = Table(budget_record, self._budget_changed, self._budgets_known)
-        self._budgets_in: dict[str, set[str]] = {}
+        self.budgets = Table(budget_record, self._budget_changed, self._all_changed)
+        self.has_kueue = True  # until the cluster is known to lack it
+        self._budgets_in: dict[tuple[str, _Label], set[str]] = {}  # by namespace and anchor
         self._assumed: dict[str, Suspension] = {}  # by the Job's UID
         self._suspended: set[str] = set()
         self._refused: set[str] = set()
@@ -72,9 +84,7 @@ class StopIndex:
         """Count a pod under its Job, or with a sign of -1 undo that."""
         if key := entry.pod.job:
             for counts in (self._pods, self._started)[: 1 + (not entry.pod.gates)]:
-                counts[key] += sign
-                if not counts[key]:
-                    del counts[key]
+                count(counts, key, sign)
 
     def has_gated_pods(self, job: StoppableJob) -> bool:
         """Whether any of a Job's pods is gated."""
@@ -111,6 +121,7 @@ class StopIndex:
         """A running job with all that preemption reads."""
         owners, namespace = self.owners(pods), self._namespaces.get(pods[0].namespace)
         default = (namespace and namespace.checkpoint_interval) or math.inf
+        is_ready = self.budgets.is_known and all(pod.bound_to for pod in pods)
         suspension = next(filter(None, map(self._suspension, owners)), None)
         gone_by = suspension.gone_by if suspension else None
         if all(pod.deleted_by for pod in pods) and not suspension:
@@ -119,7 +130,7 @@ class StopIndex:
             job,
             priority=max(pod.priority for pod in pods),
             created=min(map(self.age_of, pods)),
-            is_preemptible=bool(namespace and self._may_stop(pods, owners, namespace)),
+            is_preemptible=is_ready and not self._objection(pods, owners),
             stops=max((each.stops for each in owners), default=0),
             checkpoint_interval=max(pod.checkpoint_interval or default for pod in pods),
             grace=max(pod.grace for pod in pods),
@@ -127,6 +138,29 @@ class StopIndex:
             gone_by=gone_by,
             stopped_for=suspension.winner if suspension else "",
         )
+
+    def exemption(self, job: RunningJob, pods: Sequence[Pod]) -> str:
+        """Why a job that has been `described` could not be stopped now, if it could not."""
+        budgets = Counter(job.budgets).items()
+        causes = {
+            "a disruption budget forbids it": any(
+                self.budgets.records[b].allowed < n for b, n in budgets
+            ),
+            "its grace period is too long": not ends_promptly(job),
+            f"it has been stopped {MAX_STOPS} times": job.stops >= MAX_STOPS,
+        }
+        found = (cause for cause, holds in causes.items() if holds)
+        return self._objection(pods, self.owners(pods)) or next(found, "")
+
+    def set_kueue(self, is_installed: bool) -> None:
+        if is_installed != self.has_kueue:
+            self.has_kueue = is_installed
+            self._all_changed()
+
+    def choices_of(self, pod: Pod) -> JobChoices | None:
+        """Those of a pod's Job, if that is known."""
+        job = self._job(pod.job) if pod.job else None
+        return job.choices if job else None
 
     def disruptions(self, terminating: Mapping[str, RunningJob]) -> dict[str, int]:
         """What each budget allows. Its status may not yet count the pods that we are stopping."""
@@ -152,38 +186,73 @@ class StopIndex:
     def _suspension(self, job: StoppableJob) -> Suspension | None:
         return (job.suspension if job.is_suspended else None) or self._assumed.get(job.uid)
 
-    def _may_stop(
-        self, pods: Sequence[Pod], owners: list[StoppableJob], namespace: Namespace
-    ) -> bool:
+    def _objection(self, pods: Sequence[Pod], owners: list[StoppableJob]) -> str:
+        """Why some pods are never to be stopped, if they are not."""
+        namespace = self._namespaces.get(pods[0].namespace)
+        if not (namespace and namespace.is_preemptible):
+            return "its namespace has opted out"
         is_managed = (names.MANAGED, "true") in namespace.labels
-        return (
-            namespace.is_preemptible
-            and self.budgets.is_known
-            and all(p.bound_to and not (p.is_permanent or p.is_terminating) for p in pods)
-            and all(pod.priority < _SYSTEM_PRIORITY for pod in pods)
-            and not any(pod.devices.is_shared for pod in pods)  # stopping it may free none
+        causes = {
+            "no Job would create its pods again": not owners,
+            "it is a driver or a service": any(pod.is_permanent for pod in pods),
+            "it has a system priority": any(pod.priority >= _SYSTEM_PRIORITY for pod in pods),
+            "a pod of it is terminating": any(pod.is_terminating for pod in pods),
+            # Stopping it may free none.
+            "it shares a device claim": any(pod.devices.is_shared for pod in pods),
             # Suspending stops every pod of a Job, so all of them must be here.
-            and sum(self._started[job.key] for job in owners) == len(pods)
-            and all(is_managed or job.has_gate for job in owners)
-            and not any(job.obstacle or job.is_suspended or job.suspension for job in owners)
-            and self._refused.isdisjoint(job.uid for job in owners)
-        )
+            "its Job has other pods": sum(self._started[job.key] for job in owners) != len(pods),
+            "its pods would come back ungated": not all(is_managed or j.has_gate for j in owners),
+            "its Job is suspended": any(job.is_suspended or job.suspension for job in owners),
+            "its Job refused to be suspended": any(job.uid in self._refused for job in owners),
+            "its namespace has too many disruption budgets": any(
+                self._budgets_near(pod) is None for pod in pods
+            ),
+        }
+        if cause := next((cause for cause, holds in causes.items() if holds), ""):
+            return cause
+        for job in owners:
+            choices = {pod.job_choices for pod in pods if pod.job == job.key}
+            if cause := min(job.exemption(each, self.has_kueue) for each in choices):
+                return cause
+        return ""
+
+    def _budgets_near(self, pod: Pod) -> list[str] | None:
+        """The budgets that could be over a pod; None if they are too many to read."""
+        sets = [
+            self._budgets_in.get((pod.namespace, label), ()) for label in (None, *pod.first_labels)
+        ]
+        if sum(map(len, sets)) > _MAX_REQUIREMENTS:
+            return None
+        keys = sorted(chain(*sets))
+        size = sum(size_of(self.budgets.records[key].selector or ()) for key in keys)
+        return keys if size <= _MAX_REQUIREMENTS else None
 
     def _budgets_over(self, pod: Pod) -> Iterator[str]:
-        for key in sorted(self._budgets_in.get(pod.namespace, ())):
-            selector, labels = self.budgets.records[key].selector, dict(pod.labels)
-            if selector is not None and all(each.matches(labels) for each in selector):
+        """Those that select it now, and would have at its admission."""
+        for key in self._budgets_near(pod) or () if self._budgets_in else ():
+            selector, now, then = (
+                self.budgets.records[key].selector,
+                dict(pod.labels),
+                dict(pod.first_labels),
+            )
+            if selector is not None and all(r.matches(now) and r.matches(then) for r in selector):
                 yield key
 
     def _budget_changed(self, key: str, before: Budget | None, after: Budget | None) -> None:
         namespace = key.partition("/")[0]
+        if before:
+            discard(self._budgets_in, (namespace, _anchor(before)), key)
         if after:
-            self._budgets_in.setdefault(namespace, set()).add(key)
-        else:
-            discard(self._budgets_in, namespace, key)
+            self._budgets_in.setdefault((namespace, _anchor(after)), set()).add(key)
         has_same_pods = before and after and before.selector == after.selector
         self._on_change("" if has_same_pods else namespace)
 
-    def _budgets_known(self) -> None:
+    def _all_changed(self) -> None:
         for namespace in self._namespaces:
             self._on_change(namespace)
+
+
+def _anchor(budget: Budget) -> _Label:
+    """A label that each pod under a budget has, if there is one."""
+    required = (each for each in budget.selector or () if each.operator == "In")
+    return next(((each.key, each.values[0]) for each in required if len(each.values) == 1), None)

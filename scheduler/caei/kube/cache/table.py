@@ -1,6 +1,7 @@
 """Records by key, as one watch keeps them."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Set
 from typing import Any, Generic, TypeVar
 
 from caei.kube.client.resources import Object
@@ -24,10 +25,12 @@ class Table(Generic[R]):
     ) -> None:
         self.records: dict[str, R] = {}
         self.is_known = False
-        self._record, self._on_change, self._on_known = record, on_change, on_known
+        self.record, self._on_change, self._on_known = record, on_change, on_known
 
     def put(self, item: Object) -> None:
-        key, record = item.metadata.key, self._record(item)
+        self.store(item.metadata.key, self.record(item))
+
+    def store(self, key: str, record: R) -> None:
         if (before := self.records.get(key)) != record:
             self.records[key] = record
             self._on_change(key, before, record)
@@ -36,7 +39,7 @@ class Table(Generic[R]):
         if (before := self.records.pop(key, None)) is not None:
             self._on_change(key, before, None)
 
-    def keep(self, keys: set[str], is_known: bool = True) -> None:
+    def keep(self, keys: Set[str], is_known: bool = True) -> None:
         for key in self.records.keys() - keys:
             self.drop(key)
         if self.is_known != is_known:
@@ -44,7 +47,15 @@ class Table(Generic[R]):
             self._on_known()
 
     def lose(self) -> None:
-        self.keep(set(), is_known=False)
+        self.keep(frozenset(), is_known=False)
+
+
+def count(counts: Counter[K], key: K, sign: int) -> bool:
+    """Add one or take one off. True if that is the key's first, or its last."""
+    counts[key] = total = counts[key] + sign
+    if not total:
+        del counts[key]
+    return total == (sign > 0)
 
 
 def discard(sets: dict[K, set[V]], key: K, value: V) -> None:

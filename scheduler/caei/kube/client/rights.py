@@ -1,11 +1,11 @@
-"""Checking rights up front, so that one message lists all that are missing."""
+"""Asking the API server what it serves, and what these credentials may do."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
 
 import msgspec
 
-from caei.kube.client.api import Api
+from caei.kube.client.api import Api, ApiError
 
 
 class Right(NamedTuple):
@@ -22,8 +22,18 @@ class Right(NamedTuple):
 
 
 def missing_rights(api: Api, rights: Iterable[Right]) -> list[Right]:
-    """Those of the rights that these credentials lack."""
+    """Those of the rights that these credentials lack, so that one message can list them all."""
     return [right for right in rights if not _allowed(api, right)]
+
+
+def serves(api: Api, group: str) -> bool:
+    """Whether the cluster has an API group. Anybody may ask that."""
+    try:
+        return bool(api.request("GET", f"/apis/{group}"))
+    except ApiError as error:
+        if error.status == 404:
+            return False
+        raise
 
 
 def _allowed(api: Api, right: Right) -> bool:

@@ -24,13 +24,6 @@ Requests = tuple[tuple[Demand, int], ...]  # how many of a gang's pods have each
 MAX_GANG_SIZE = 5000
 OF_JOB = "job"  # the source of a gang that is one because its Job asks for a topology
 _MAX_RECORDED_DEMANDS = 8
-_KUEUE = "kueue.x-k8s.io/podset-"
-_TOPOLOGY_KEYS = (
-    names.REQUIRED_TOPOLOGY,
-    names.PREFERRED_TOPOLOGY,
-    f"{_KUEUE}required-topology",
-    f"{_KUEUE}preferred-topology",
-)
 _MAX_KEY_LENGTH = 317
 
 
@@ -94,12 +87,14 @@ def declared_name(source: str, name: str) -> str:
 
 def topology_of(meta: Metadata, gang: Gang | None = None) -> GangTopology | None:
     """A pod's wish for one domain. Under Kueue's keys each template is placed by itself."""
-    for annotation in _TOPOLOGY_KEYS:
+    for annotation in names.TOPOLOGY_KEYS:
         if key := (setting(meta, annotation) or "").strip()[:_MAX_KEY_LENGTH]:
             pod_set = ""
-            if annotation.startswith(_KUEUE):
+            if annotation.startswith(names.KUEUE_PODSET):
                 role = gang.membership.role.partition("/")[0] if gang and gang.membership else ""
-                pod_set = meta.annotations.get(f"{_KUEUE}group-name", role)[:_MAX_KEY_LENGTH]
+                pod_set = meta.annotations.get(f"{names.KUEUE_PODSET}group-name", role)[
+                    :_MAX_KEY_LENGTH
+                ]
             return shared(GangTopology(key, "required" in annotation, pod_set))
     return None
 

@@ -1,8 +1,10 @@
 """The keys that users and admins write: in labels or annotations, and sometimes misspelt."""
 
+import re
 from collections.abc import Iterator
 from difflib import get_close_matches
 from functools import lru_cache
+from itertools import chain, islice
 
 from caei.kube import names
 from caei.kube.client.resources import Metadata
@@ -14,7 +16,10 @@ _KEYS = {
     "pod": (_GANG, _GANG_SIZE, *_TOPOLOGIES, names.CHECKPOINT_INTERVAL),
     "namespace": (names.MANAGED, *_SHARING, names.CHECKPOINT_INTERVAL),
 }
-_MAX_TOLD = 3
+# A close match takes long to find, and a pod can have 100,000 keys. So few are compared: those
+# that begin with our name, or whose domain is about as long as ours.
+_MAY_BE_OURS = re.compile(r"(?i:caei)[./]|[^/]{6,10}/")
+_MAX_READ, _MAX_TOLD = 32, 3
 
 
 def setting(meta: Metadata, key: str) -> str | None:
@@ -24,8 +29,9 @@ def setting(meta: Metadata, key: str) -> str | None:
 
 def ignored_keys(meta: Metadata, kind: str) -> str:
     """What a pod or a namespace has that looks meant for caei and does nothing; or else empty."""
-    faults = filter(None, (_fault(key, kind) for key in (*meta.labels, *meta.annotations)))
-    return ". ".join([*faults, *_misplaced(meta, kind)][:_MAX_TOLD])
+    keys = filter(_MAY_BE_OURS.match, chain(meta.labels, meta.annotations))
+    faults = filter(None, (_fault(key, kind) for key in islice(keys, _MAX_READ)))
+    return ". ".join(islice(chain(faults, _misplaced(meta, kind)), _MAX_TOLD))
 
 
 def _misplaced(meta: Metadata, kind: str) -> Iterator[str]:

@@ -3,28 +3,44 @@
 from collections.abc import Container, Mapping
 from datetime import datetime
 from functools import lru_cache
+from itertools import islice
 from sys import intern
 
+import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from caei.admission.model.constraints import Constraints
+from caei.admission.model.constraints import ANY_TAINT, Constraints, Requirement, Term
 from caei.admission.model.gang_topology import GangTopology
 from caei.admission.model.jobs import Shape
 from caei.admission.model.pod_rules import NO_RULES, PodRules
 from caei.admission.model.waits import Wait
 from caei.kube import names
-from caei.kube.client.resources import Named, version_number
+from caei.kube.client.resources import Metadata, Named, version_number
 from caei.kube.objects import schema
+from caei.kube.objects.admitted import (
+    Admitted,
+    Identity,
+    JobChoices,
+    as_admitted,
+    identity_of,
+    read_admitted,
+)
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
 from caei.kube.objects.devices.pods import NO_CLAIMS, PodDevices, devices_of
-from caei.kube.objects.gangs import Gang, gang_of, topology_of
+from caei.kube.objects.gangs import Demand, Gang, gang_of, topology_of
 from caei.kube.objects.keys import ignored_keys, setting
 from caei.kube.objects.placement.declared import (
     NOTHING_DECLARED,
     Declared,
-    asks_too_much,
     declared_by,
+)
+from caei.kube.objects.placement.sizes import (
+    MAX_LABELS,
+    MAX_RESOURCES,
+    MAX_TOLERATIONS,
+    past_a_limit,
+    size_of_constraints,
 )
 from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.requests import effective_request
@@ -34,6 +50,9 @@ from caei.kube.objects.sharing import shared
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
 SCALE_UP_MESSAGE = "caei: its job is whole, and waits for more nodes"
+_FEW_REQUIREMENTS = 64
+
+Labels = tuple[tuple[str, str], ...]
 
 
 class Drivers(Struct, frozen=True):
@@ -61,7 +80,7 @@ class Pod(Struct, frozen=True, gc=False):
     name: str
     version: str
     shape: Shape  # the cache adds what follows from `declared`, and from other pods' selectors
-    labels: tuple[tuple[str, str], ...] = ()
+    labels: Labels = ()
     declared: Declared = NOTHING_DECLARED
     blocker: Wait | None = None  # from the cache: why no node can take it yet
     created: float = 0.0
@@ -88,6 +107,10 @@ class Pod(Struct, frozen=True, gc=False):
     devices: PodDevices = NO_CLAIMS
     asking_since: float | None = None  # while it is gated, and asks the autoscaler for a node
     ignored_keys: str = ""  # while it is gated: what its owner is to be told
+    identity: Identity | None = None  # while it is gated
+    first_labels: Labels = ()  # those that it was admitted with
+    bought: Demand | None = None  # its charge at its admission, if that recorded it
+    job_choices: JobChoices | None = None  # at its admission
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -96,6 +119,14 @@ class Pod(Struct, frozen=True, gc=False):
     def requested(self) -> Mapping[str, int]:
         """What its containers ask for, without the devices that it claims."""
         return self.shape.demand if self.devices.requested is None else dict(self.devices.requested)
+
+    @property
+    def charge(self) -> Demand:
+        """The most that it takes of each resource, its devices included, as of its admission."""
+        if self.bought is not None:
+            return self.bought
+        amounts = sorted(self.shape.charge.items())
+        return tuple(each for each in amounts if not each[0].startswith(names.BUNDLE_PREFIX))
 
     @property
     def is_terminating(self) -> bool:
@@ -113,23 +144,29 @@ def pod_record(
     ignored: Container[str] = (),
 ) -> Pod:
     """A pod's record. `arrival` is that of an earlier record; `ignored` are gang adapters."""
-    meta, spec = pod.metadata, pod.spec
+    live, record = pod, read_admitted(pod)
+    pod = as_admitted(pod, record) if record else pod
+    meta, spec, labels = pod.metadata, pod.spec, _labels_of(live.metadata)
     gates = _shared_gates(spec.scheduling_gates)
     admitted_to = "" if gates else intern(meta.annotations.get(names.NODE, ""))
     is_ours, version = bool(gates or admitted_to), meta.resource_version
     share = drivers.share_for(meta.labels) if is_ours else 1.0
-    constraints, declared = _placement(pod, share) if is_ours else (None, declared_by(pod, None))
+    request = effective_request(pod)
+    past_limit = past_a_limit(pod, len(request))
+    constraints = _constraints(pod, share, past_limit) if is_ours else None
+    declared = declared_by(pod, None if past_limit else constraints, past_limit)
     waiting = meta.annotations.get(names.WAITING)
     owner, gang = meta.owner, gang_of(pod, ignored)
     is_of_job = owner.controller and (owner.api_version, owner.kind) == ("batch/v1", "Job")
+    is_of_job &= live.metadata.owner.uid == owner.uid  # or the Job has let go of it
     created = _shared_time(meta.creation_timestamp) if meta.creation_timestamp else 0.0
     return Pod(
         uid=meta.uid,
         namespace=intern(meta.namespace),
         name=meta.name,
         version=version,
-        shape=shared_shape(tuple(effective_request(pod).items()), constraints),
-        labels=_shared_labels(tuple(meta.labels.items())),
+        shape=shared_shape(_cut_short(request), _lighter(constraints, spec.node_name)),
+        labels=labels,
         declared=declared,
         created=created,
         arrival=arrival or version_number(version),
@@ -143,7 +180,9 @@ def pod_record(
         is_announced=names.GATE in gates and names.NODE in meta.annotations,
         started=_bound_at(pod) or created if admitted_to and spec.node_name else None,
         outcome=pod.status.phase if pod.status.phase in ("Succeeded", "Failed") else "",
-        is_permanent=share < 1 or owner.kind in names.SERVICE_OWNERS,
+        is_permanent=share < 1
+        or bool(record and record.driver)
+        or owner.kind in names.SERVICE_OWNERS,
         has_annotations=bool(meta.annotations),
         obstacle="" if gates or spec.node_name else _obstacle(pod),
         job=intern(f"{meta.namespace}/{owner.uid}") if is_of_job else "",
@@ -155,7 +194,28 @@ def pod_record(
         devices=devices_of(pod),
         asking_since=_asking_since(pod) if gates else None,
         ignored_keys=ignored_keys(meta, "pod") if gates else "",
+        identity=identity_of(meta) if gates else None,
+        first_labels=_labels_of(meta) if record and meta.labels != live.metadata.labels else labels,
+        bought=shared(tuple(sorted(record.charge.items()))) if record else None,
+        job_choices=shared(record.job) if record else None,
     )
+
+
+def admitted_as(pod: Pod, job: JobChoices | None) -> str:
+    """What a gated pod's admission records."""
+    assert pod.identity is not None
+    annotations, tolerations = dict(pod.identity.annotations), pod.shape.constraints.tolerations
+    owner, charge = pod.identity.owner, dict(pod.charge)
+    record = Admitted(
+        dict(pod.labels),
+        annotations,
+        owner,
+        len(tolerations),
+        pod.shape.constraints.is_driver,
+        charge,
+        job,
+    )
+    return msgspec.json.encode(record).decode()
 
 
 def as_if_managed(pod: schema.Pod) -> schema.Pod:
@@ -169,23 +229,35 @@ def as_if_managed(pod: schema.Pod) -> schema.Pod:
     return replace(pod, metadata=meta, spec=spec)
 
 
-def _placement(pod: schema.Pod, driver_share: float) -> tuple[Constraints, Declared]:
-    spec = pod.spec
-    if asks_too_much(spec):  # so it waits
-        constraints = Constraints(tolerations=spec.tolerations, driver_share=driver_share)
-        return constraints, replace(declared_by(pod, None), is_cut_short=True)
-    required = spec.affinity.node_affinity.required
-    constraints = Constraints(
-        tuple(sorted(spec.node_selector.items())),
-        required.node_selector_terms if required else None,
-        spec.tolerations,
-        driver_share,
-    )
-    return constraints, declared_by(pod, constraints)
+def _constraints(pod: schema.Pod, driver_share: float, past_limit: Wait | None) -> Constraints:
+    spec, required = pod.spec, pod.spec.affinity.node_affinity.required
+    if past_limit:  # so it waits
+        return Constraints((), None, spec.tolerations[:MAX_TOLERATIONS], driver_share)
+    selector = tuple(sorted(spec.node_selector.items()))
+    terms = required.node_selector_terms if required else None
+    return Constraints(selector, terms, spec.tolerations, driver_share)
+
+
+def _lighter(constraints: Constraints | None, node: str) -> Constraints | None:
+    """Every round reads a bound pod's constraints. Long ones give way to the name of its node."""
+    if constraints and node and size_of_constraints(constraints) > _FEW_REQUIREMENTS:
+        here = Term(match_fields=(Requirement("metadata.name", "In", (node,)),))
+        return Constraints((), (here,), ANY_TAINT, constraints.driver_share)
+    return constraints
+
+
+def _cut_short(request: Mapping[str, int]) -> Demand:
+    if len(request) <= MAX_RESOURCES:
+        return tuple(request.items())
+    return tuple(sorted(request.items(), key=lambda each: "/" in each[0])[:MAX_RESOURCES])
+
+
+def _labels_of(meta: Metadata) -> Labels:
+    return _shared_labels(tuple(islice(meta.labels.items(), MAX_LABELS)))
 
 
 @lru_cache(maxsize=1024)
-def _shared_labels(labels: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
+def _shared_labels(labels: Labels) -> Labels:
     return tuple(map(shared, labels))
 
 
@@ -199,13 +271,14 @@ def _shared_gates(gates: tuple[Named, ...]) -> tuple[str, ...]:
 
 @lru_cache(maxsize=16384)
 def shared_shape(
-    demand: tuple[tuple[str, int], ...],
+    demand: Demand,
     constraints: Constraints | None,
     pod_rules: PodRules = NO_RULES,
+    may_take: Demand = (),
 ) -> Shape:
     """One object for equal shapes."""
     amounts = {intern(good): amount for good, amount in demand}
-    return Shape(amounts, shared(constraints or Constraints()), pod_rules)
+    return Shape(amounts, shared(constraints or Constraints()), pod_rules, dict(may_take))
 
 
 def _bound_at(pod: schema.Pod) -> float | None:

@@ -15,12 +15,16 @@ from caei.errors import InputError
 from caei.kube import names
 from caei.kube.client.resources import Metadata, Named
 from caei.kube.objects import schema
+from caei.kube.objects.admitted import JobChoices
 from caei.kube.objects.gangs import gang_of, topology_of
 from caei.kube.objects.selectors import Selector
+from caei.kube.objects.sharing import shared
 from caei.quantity import parse_duration
 
 ENDING = "it is ending"
-_KUEUE_QUEUE = "kueue.x-k8s.io/queue-name"
+KUEUE_GROUP = "kueue.x-k8s.io"
+_OTHERS_RUN_IT = "another controller runs it"
+_MAX_DEADLINE_SECONDS = 30 * 24 * 3600  # a job does not queue for so long
 
 
 class Suspension(Struct, frozen=True, rename="camel"):
@@ -49,10 +53,11 @@ class StoppableJob(Struct, frozen=True, gc=False):
     uid: str
     created: float
     is_suspended: bool
-    obstacle: str  # why it is never to be stopped
+    obstacle: str  # why it is never to be stopped, whatever its `choices`
     has_gate: bool  # its pods come back gated even in a namespace that caei does not manage
     suspension: Suspension | None
     history: History | None
+    choices: JobChoices
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -60,6 +65,15 @@ class StoppableJob(Struct, frozen=True, gc=False):
     @property
     def stops(self) -> int:
         return self.history.count if self.history else 0
+
+    def exemption(self, admitted_with: JobChoices | None, has_kueue: bool) -> str:
+        """Why it is never to be stopped. Its choices count only if a pod was admitted with them."""
+        now, then = self.choices, admitted_with or self.choices
+        if (now.has_owner and then.has_owner) or (has_kueue and now.has_queue and then.has_queue):
+            return _OTHERS_RUN_IT
+        if (now.deadline or math.inf) <= (then.deadline or 0) <= _MAX_DEADLINE_SECONDS:
+            return "its deadline would run while it queues"
+        return self.obstacle
 
     @property
     def key(self) -> str:
@@ -78,8 +92,15 @@ def stoppable_record(job: schema.Job) -> StoppableJob:
     meta, has_gate = job.metadata, Named(names.GATE) in job.spec.template.spec.scheduling_gates
     stored = _read(meta, names.SUSPENDED_FOR, Suspension), _read(meta, names.PREEMPTIONS, History)
     created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
+    has_owner, has_queue = (
+        meta.owner.kind not in ("", "CronJob"),
+        f"{KUEUE_GROUP}/queue-name" in meta.labels,
+    )
+    choices = JobChoices(job.spec.active_deadline_seconds, has_owner, has_queue)
     state = job.spec.suspend, _obstacle(job), has_gate
-    return StoppableJob(meta.namespace, meta.name, meta.uid, created, *state, *stored)
+    return StoppableJob(
+        meta.namespace, meta.name, meta.uid, created, *state, *stored, shared(choices)
+    )
 
 
 def budget_record(budget: schema.DisruptionBudget) -> Budget:
@@ -106,14 +127,11 @@ def _obstacle(job: schema.Job) -> str:
     is_gang = bool(gang_of(template) or topology_of(template.metadata))
     causes = {
         ENDING: is_ending or meta.deletion_timestamp is not None,
-        "another controller runs it": meta.owner.kind not in ("", "CronJob")
-        or spec.managed_by != schema.JobSpec().managed_by
-        or _KUEUE_QUEUE in meta.labels,
+        _OTHERS_RUN_IT: spec.managed_by != schema.JobSpec().managed_by,
         # A process that is told to stop can exit with any code.
         "a killed pod could fail it": any(
             rule.action == "FailJob" for rule in spec.pod_failure_policy.rules
         ),
-        "its deadline would run while it queues": spec.active_deadline_seconds is not None,
         "it would be marked complete": spec.completions is None and status.succeeded > 0,
         "a part of its gang has finished": is_gang and status.succeeded > 0,
     }

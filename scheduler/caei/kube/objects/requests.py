@@ -68,10 +68,11 @@ def _of_containers(
     sidecars: Milli = {}
     peak: Milli = {}
     for container in spec.init_containers:
-        together = _sum(sidecars, _milli(requests(container)))
-        peak = _largest(peak, together)
-        if container.restart_policy == "Always":
-            sidecars = together
+        # Only its own goods are looked at, so that many containers take no quadratic time.
+        for good, amount in _milli(requests(container)).items():
+            peak[good] = max(peak.get(good, 0), together := sidecars.get(good, 0) + amount)
+            if container.restart_policy == "Always":
+                sidecars[good] = together
     return _largest(_sum(sidecars, *(_milli(requests(each)) for each in spec.containers)), peak)
 
 

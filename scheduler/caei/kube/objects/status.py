@@ -49,6 +49,7 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
     unit_prices: Mapping[str, float] = {}  # by scarcity: of the cluster's worth, for each unit
     room: Mapping[str, Room] = {}  # by the digest of a shape
     lines: tuple[Line, ...] = ()
+    preemption: bool | None = None
 
     @property
     def data(self) -> dict[str, str]:

@@ -4,7 +4,6 @@ It takes the first devices that will do, and goes back on a choice only within o
 a node's devices is the bits of a number. Like nodes pose the same problem, which is solved once.
 """
 
-from collections import Counter
 from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
@@ -62,13 +61,16 @@ class _Search:
     def __init__(self, problem: Problem, partitions: Partitions, used: int) -> None:
         self._problem, self._partitions = problem, partitions
         self._used, self._left, self._steps = 0, list(partitions.limits), 0
-        self._values: dict[tuple[int, int], Counter[int]] = {}
+        self._values: dict[tuple[int, int], list[int]] = {}  # of the devices taken
         for device in positions(used):
             self._count(device, (), +1)
 
     def serve_one(self) -> bool:
         self._steps, self._values = _STEPS_FOR_A_POD, {}
-        return self._serve(0)
+        return all(any(map(self._has_enough, each)) for each in self._problem) and self._serve(0)
+
+    def _has_enough(self, option: Option) -> bool:
+        return (option.devices & ~self._used).bit_count() >= option.count
 
     def _serve(self, request: int) -> bool:
         return request == len(self._problem) or any(
@@ -87,7 +89,7 @@ class _Search:
                 break
             devices &= devices - 1
             if self._suits(device, option.links):
-                self._steps -= 1
+                self._steps -= 1 + len(option.links)
                 self._count(device, option.links, +1)
                 if self._take(request, option, devices, count - 1):
                     return True
@@ -96,8 +98,8 @@ class _Search:
 
     def _suits(self, device: int, links: tuple[Link, ...]) -> bool:
         for link in links:
-            value, seen = link.values[device], +self._values.get(link.name, Counter())
-            if not value or (value in seen if link.is_distinct else seen.keys() - {value}):
+            value, seen = link.values[device], self._values.get(link.name, ())
+            if not value or (value in seen if link.is_distinct else seen and value != seen[0]):
                 return False
         return all(amount <= self._left[counter] for counter, amount in self._takes(device))
 
@@ -106,7 +108,8 @@ class _Search:
         for counter, amount in self._takes(device):
             self._left[counter] -= sign * amount
         for link in links:
-            self._values.setdefault(link.name, Counter())[link.values[device]] += sign
+            seen = self._values.setdefault(link.name, [])
+            seen.append(link.values[device]) if sign > 0 else seen.pop()
 
     def _takes(self, device: int) -> tuple[tuple[int, int], ...]:
         return self._partitions.takes[device] if self._partitions.takes else ()

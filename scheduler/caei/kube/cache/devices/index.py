@@ -1,19 +1,22 @@
 """The claims, their pods, and the difference that allocated devices make to each node's usage."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
-from caei.admission.model.usage import Bundle, Totals, Usage, add_usage
+from caei.admission.model.usage import Totals, Usage, add_usage
 from caei.kube.cache.devices.goods import (
+    BEING_READ,
     MAX_SUBREQUESTS,
-    MAX_WISHES,
+    NO_PLACE,
     DeviceGoods,
     Terms,
     Wish,
     subrequests,
 )
-from caei.kube.cache.devices.inventory import Inventory
+from caei.kube.cache.devices.inventory import Inventory, NodeDevices
+from caei.kube.cache.devices.wishes import Wisher, Wishes
+from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.table import Table, discard
 from caei.kube.objects.devices.records import Claim, PoolId, claim_record
@@ -27,12 +30,13 @@ class DeviceIndex:
         self,
         pods: Mapping[str, Pod],
         nodes: Nodes,
+        namespaces: Namespaces,
         mark_stale: Callable[[Iterable[str]], None],
         on_change: Callable[[], None],
     ) -> None:
-        self._pods, self._nodes = pods, nodes
+        self._pods, self._nodes, self.namespaces = pods, nodes, namespaces
         self._mark_stale, self._on_change = mark_stale, on_change
-        self._inventory = inventory = Inventory(self._supply_changed)
+        self._inventory = inventory = Inventory(self.supply_changed)
         self.goods = DeviceGoods(inventory, nodes.table.records, self._kinds_changed)
         self.claims = Table(claim_record, self._claim_changed, self._kinds_changed)
         self.tables: dict[str, Table[Any]] = {  # by kind
@@ -44,11 +48,8 @@ class DeviceIndex:
         self.users: dict[str, set[str]] = {}  # by claim
         self.payers: dict[str, str] = {}  # by claim: the one user that is charged for it
         self._holders: dict[tuple[PoolId, str], set[str]] = {}  # by device: claims
-        self._wishers: dict[Wish, set[str]] = {}  # in order of first sight
-        self._wish_of: dict[str, Wish] = {}
-        self._refused: set[str] = set()  # the pods whose wishes were too many
-        self._shown: dict[str, tuple[str, Bundle]] = {}  # by pod: its node, and what claims show
-        self._shown_on: Totals = {}
+        self._wishes = Wishes()
+        self._considered: Mapping[Wish, str] = {}  # at the last refresh
         self._corrections: Totals = {}
         self._changed_nodes: set[str] = set()
         self._is_stale = self._are_kinds_stale = self._was_known = False
@@ -59,6 +60,10 @@ class DeviceIndex:
         return (
             self.claims.is_known and self.goods.classes.is_known and self._inventory.slices.is_known
         )
+
+    @property
+    def has_new_wishes(self) -> bool:
+        return self._wishes.has_changed
 
     def concerns(self, pod: Pod) -> bool:
         """Whether a pod has, or had, anything to do with devices."""
@@ -82,58 +87,66 @@ class DeviceIndex:
             if self.payers.get(key) != payer or len(self.users.get(key, ())) <= 2:
                 self._claim_changed(key, self.claims.records.get(key))
 
-    def terms(self, uid: str, wish: Wish) -> Terms:
-        """Record what a pod asks for, and give the terms."""
-        if self._wish_of.get(uid) != wish:
-            self._unwish(uid)
-            if sum(1 for _ in subrequests(wish)) > MAX_SUBREQUESTS:
-                return Terms(unjudged=f"it has more than {MAX_SUBREQUESTS} device requests")
-            if wish and wish not in self._wishers and len(self._wishers) >= MAX_WISHES:
-                self._refused.add(uid)
-                return Terms(unjudged=f"pods make more than {MAX_WISHES} unlike device claims")
-            if wish:
-                self._wish_of[uid] = wish
-                self._wishers.setdefault(wish, set()).add(uid)
-        if wish and wish not in self.goods.terms:
-            self._is_stale = True  # the pod is resolved again before a round sees it
-        return self.goods.terms.get(wish, Terms())
+    def has_been_admitted(self, uid: str) -> bool:
+        return not self._pods[uid].gates
 
-    def set_shown(self, uid: str, node: str, demand: Bundle) -> None:
-        """Record the part of a bound pod's demand that its claims count already."""
-        for sign, (where, amounts) in ((-1, self._shown.pop(uid, ("", {}))), (+1, (node, demand))):
-            if amounts:
-                add_usage(self._shown_on, where, amounts, sign)
-                self._changed_nodes.add(where)
-        if demand:
-            self._shown[uid] = node, demand
+    def wish_of_claims(self, pod: Pod) -> Wish:
+        """What a pod's claims ask for, if they have no devices yet."""
+        claims = (self.claims.records.get(f"{pod.namespace}/{name}") for name in pod.devices.claims)
+        return tuple(claim.requests for claim in claims if claim and claim.devices is None)
+
+    def terms(self, pod: Pod, wish: Wish, is_unplaced: bool, is_served: bool) -> Terms:
+        """Record what a pod asks for, and give the terms."""
+        is_too_long = sum(1 for _ in subrequests(wish)) > MAX_SUBREQUESTS
+        if is_too_long or not wish:
+            self.drop(pod.uid)
+            cause = f"it has more than {MAX_SUBREQUESTS} device requests"
+            return self.goods.by_classes(wish, cause) if wish else Terms()
+        tenant = self.namespaces.tenant_of(pod.namespace)
+        self._wishes.put(pod.uid, Wisher(wish, tenant, pod.priority, is_unplaced, is_served))
+        if terms := self.goods.terms.get(wish):
+            return terms
+        wait = NO_PLACE if wish in self._considered else BEING_READ
+        return self.goods.by_classes(wish)._replace(wait=wait)
 
     def drop(self, uid: str) -> None:
-        """A pod has gone."""
-        self._unwish(uid)
-        self.set_shown(uid, "", {})
+        """A pod no longer wishes for anything."""
+        self._wishes.put(uid, None)
+
+    def supply_changed(self) -> None:
+        self._is_stale = True
+        self._on_change()
 
     def refresh(self) -> None:
         """Bring the goods and terms up to date, and mark the pods that this bears on."""
-        if not self._is_stale:
+        if not (self._is_stale or self._wishes.has_changed):
             return
-        goods, changed = self.goods, self._inventory.refresh()
+        goods, nodes_before = self.goods, dict(self._inventory.nodes)
         before, offered, had_bundles = goods.terms, goods.on_offer, bool(goods.bundles)
-        if changed:
+        if changed := self._inventory.refresh():
             goods.devices_changed()
-        self._wishers = {wish: pods for wish, pods in self._wishers.items() if pods}
-        goods.set_wishes(list(self._wishers))
+            self._mark_stale(self._holding_devices_on(changed, nodes_before))
+        considered, self._considered = (
+            self._considered,
+            self._wishes.in_turn(self.namespaces.weights()),
+        )
+        goods.set_wishes(self._considered)
         are_all_stale = self._are_kinds_stale or self._was_known != self.is_known
+        if are_all_stale:
+            self._mark_stale(uid for uid, pod in self._pods.items() if self.concerns(pod))
+        has_new_rules = had_bundles != bool(goods.bundles)
+        for wish in self._considered:
+            old, new = before.get(wish), goods.terms.get(wish)
+            if has_new_rules or old != new or wish not in considered:
+                self._mark_stale(self._wishes.pods(wish, is_served=False))
+            if (old.bundle if old else "") != (new.bundle if new else ""):
+                self._mark_stale(self._wishes.pods(wish, is_served=True))
         if are_all_stale or offered != goods.on_offer:
             changed |= self._inventory.nodes.keys() | self._corrections.keys()
             self._nodes.changed()
         elif changed:
             self._nodes.changed()
         self._changed_nodes |= changed
-        if are_all_stale or had_bundles != bool(goods.bundles):
-            self._mark_stale(uid for uid, pod in self._pods.items() if self.concerns(pod))
-        for wish, pods in self._wishers.items():
-            self._mark_stale(pods if before.get(wish) != goods.terms[wish] else ())
-        self._mark_stale(self._refused if len(self._wishers) < MAX_WISHES else ())
         self._is_stale = self._are_kinds_stale = False
         self._was_known = self.is_known
 
@@ -155,7 +168,6 @@ class DeviceIndex:
                 if len(staying) < len(held):
                     kept = Counter(self.goods.taken(name, sum(1 << n for n in staying)))
                     add_usage(usage.releasing, name, correction - kept)
-            correction.subtract(self._shown_on.get(name, {}))
             add_usage(self._corrections, name, correction)
             add_usage(usage.used, name, correction)
 
@@ -163,11 +175,14 @@ class DeviceIndex:
         pod = self._pods[uid]
         return not pod.bound_to, bool(pod.gates), pod.created, pod.name
 
-    def _unwish(self, uid: str) -> None:
-        self._refused.discard(uid)
-        if wish := self._wish_of.pop(uid, None):
-            self._wishers[wish].remove(uid)
-            self._is_stale |= not self._wishers[wish]
+    def _holding_devices_on(
+        self, names: Iterable[str], before: Mapping[str, NodeDevices]
+    ) -> Iterator[str]:
+        """The pods whose devices may have entered or left a class."""
+        for nodes in (before, self._inventory.nodes):
+            for device in (each for name in names if name in nodes for each in nodes[name].ids):
+                for key in self._holders.get(device, ()):
+                    yield from self.users.get(key, ())
 
     def _claim_changed(self, key: str, before: Claim | None, *after: Claim | None) -> None:
         """Without `after`, only its users have changed."""
@@ -181,10 +196,6 @@ class DeviceIndex:
                 self._on_change()
         self._mark_stale(self.users.get(key, ()))
 
-    def _supply_changed(self) -> None:
-        self._is_stale = True
-        self._on_change()
-
     def _kinds_changed(self) -> None:
         self._are_kinds_stale = True
-        self._supply_changed()
+        self.supply_changed()

@@ -1,7 +1,7 @@
 """The devices of each node, from the slices of each pool's newest generation."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from itertools import islice
 from operator import attrgetter
 
@@ -13,7 +13,7 @@ from caei.kube.cache.devices.allocator import Partitions, positions
 from caei.kube.cache.table import Table, discard
 from caei.kube.objects.devices.records import Device, PoolId, Slice, slice_record
 from caei.kube.objects.devices.schema import TaintRuleSpec
-from caei.kube.objects.devices.selectors import Selector
+from caei.kube.objects.devices.selectors import Selectors
 from caei.kube.objects.sharing import shared
 
 # Commands build this cache too, and structlog would write into their standard output.
@@ -43,7 +43,8 @@ class NodeDevices:
             self.partitions = shared(
                 Partitions(tuple(counters.get(c, 0) for c in names.values), takes)
             )
-        self.selected: dict[tuple[str, ...], tuple[int, bool]] = {}
+        self.of_class: dict[tuple[str, ...], tuple[int, bool]] = {}  # by the class's selectors
+        self.judged: dict[Hashable, int | None] = {}  # by question: see `judge.py`
         self._tainted = self._those(lambda each: bool(each.taints))
         self._values: dict[str, tuple[int, ...]] = {}
 
@@ -84,7 +85,7 @@ class Inventory:
         self._slices_of: dict[PoolId, set[str]] = {}
         self._pools_on: dict[str, set[PoolId]] = {}
         self._changed: set[PoolId] = set()
-        self._selectors: dict[str, Selector] = {}
+        self._selectors: dict[tuple[str, ...], Selectors] = {}  # of classes
 
     def refresh(self) -> set[str]:
         """Returns the nodes that have changed."""
@@ -103,31 +104,26 @@ class Inventory:
                 self.nodes[node] = self._build(node)
         return changed
 
-    def select(self, node: NodeDevices, expressions: tuple[str, ...]) -> tuple[int, bool]:
-        """The devices that match every expression, and whether some could not be judged."""
-        if not expressions:
-            return (1 << len(node.devices)) - 1, False
-        if expressions not in node.selected:
-            # Each sees only the devices that those before it have passed.
-            devices, is_unsure = self.select(node, expressions[:-1])
-            if (last := expressions[-1]) not in self._selectors:
-                self._selectors[last] = Selector(last)
-            matches = self._selectors[last].matches
-            answers = {n: matches(node.devices[n].properties) for n in positions(devices)}
-            devices = sum(1 << n for n, answer in answers.items() if answer)
-            node.selected[expressions] = devices, is_unsure or None in answers.values()
-        return node.selected[expressions]
+    def of_class(self, node: NodeDevices, expressions: tuple[str, ...]) -> tuple[int, bool]:
+        """The devices that match a class's selectors, and whether some could not be judged.
 
-    def forget_selectors(self, in_use: Iterable[str]) -> None:
-        """Drop the answers of other expressions, and those for devices that are long gone."""
-        if unused := self._selectors.keys() - in_use:
-            self._selectors = {e: s for e, s in self._selectors.items() if e not in unused}
-            for node in self.nodes.values():
-                node.selected = {k: v for k, v in node.selected.items() if unused.isdisjoint(k)}
-        devices = sum(len(node.devices) for node in self.nodes.values())
-        for selector in self._selectors.values():
-            if len(selector.answers) > 2 * devices + 100:
-                selector.answers.clear()
+        Only admins write those, so they are evaluated here and now.
+        """
+        if expressions not in node.of_class:
+            if expressions not in self._selectors:
+                self._selectors[expressions] = Selectors(expressions)
+            answers = [self._selectors[expressions].match(each.properties) for each in node.devices]
+            matching = sum(1 << n for n, answer in enumerate(answers) if answer)
+            node.of_class[expressions] = matching, None in answers
+        return node.of_class[expressions]
+
+    def keep_classes(self, in_use: Collection[tuple[str, ...]], devices: int) -> None:
+        """Drop the answers for other classes, and those for devices that are long gone."""
+        self._selectors = {
+            expressions: each
+            for expressions, each in self._selectors.items()
+            if expressions in in_use and len(each.answers) <= 2 * devices + 100
+        }
 
     def _newest(self, pool: PoolId) -> list[Slice]:
         slices = [self.slices.records[name] for name in sorted(self._slices_of.get(pool, ()))]

@@ -18,12 +18,17 @@ from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.devices.goods import subrequests
 from caei.kube.cache.devices.index import DeviceIndex
 from caei.kube.objects.devices.pods import PodDevices
-from caei.kube.objects.devices.records import Requests, Subrequest
+from caei.kube.objects.devices.records import Claim, Requests, Subrequest
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.sharing import shared
 
 _FEW_PODS = 4
 _ALLOCATING = Mark(Role.CONFLICT, "devices")
+_NOT_MADE = "a ResourceClaim has not yet been made from its template, which may not exist"
+_UNREADABLE = "caei cannot read ResourceClaims, ResourceSlices or DeviceClasses"
+_NO_LIMIT = Wait(
+    Reason.CLAIM_NOT_READY, f"{_UNREADABLE}, so it cannot keep to its namespace's limit"
+)
 
 
 def few_at_a_time(namespace: str, pods: int) -> PodRules:
@@ -34,33 +39,38 @@ def few_at_a_time(namespace: str, pods: int) -> PodRules:
 
 
 class DeviceNeeds:
-    """The demand, node affinities, features and rules that follow from one pod's devices."""
+    """The demand, charge, node affinities, features and rules that follow from a pod's devices."""
 
-    def __init__(self, index: DeviceIndex, pod: Pod) -> None:
+    def __init__(self, index: DeviceIndex, pod: Pod, is_unplaced: bool) -> None:
         self.demand = Counter(pod.requested)
         self.affinities: list[tuple[Term, ...]] = []
         self.features: tuple[str, ...] = ()
         self.blocker: Wait | None = None
-        self._index, self._pod = index, pod
+        self._index, self._pod, self._is_unplaced = index, pod, is_unplaced
         self._marks, self._filters = list[Mark](), list[Rule]()
         self._waiting, self._served = list[Requests](), list[Requests]()
-        self._shown, self._unjudged, self._is_shared = Counter[str](), "", False
-        self._followed, self._extended = list[Requests](), Counter[str]()
+        self._followed: dict[str, Requests] = {}  # by name: the claims that another pod pays for
+        self._allocated, self._extended, self._most = Counter[str](), Counter[str](), Counter[str]()
+        self._unjudged, self._is_shared = "", False
         if index.is_known:
             self._add_extended_resources()
             for name in pod.devices.claims:
                 if (fault := self._add_claim(name)) and not self.blocker:
                     self.blocker = Wait(Reason.CLAIM_NOT_READY, fault)
         elif pod.devices.claims:
-            self._unjudged = "caei cannot read ResourceClaims, ResourceSlices or DeviceClasses"
+            self._unjudged = _UNREADABLE
+            self.blocker = _NO_LIMIT if index.namespaces.limits_devices(pod.namespace) else None
         self._add_terms()
-        index.set_shown(pod.uid, pod.bound_to, self._shown)
+        if self.blocker and pod.bought:  # its claim has gone since its admission, and may come back
+            self._most |= Counter(dict(pod.bought))
+        self.may_take = dict(sorted(self._most.items()))
         if unjudged := self._unjudged * (not pod.bound_to):
             self._marks.append(_unjudged_mark(pod.namespace))
         self.pod_rules = PodRules(tuple(self._marks), tuple(self._filters))
         own, requested = pod.devices, shared(tuple(pod.requested.items()))
+        allocated = shared(tuple(self._allocated.items()))
         self.devices = PodDevices(
-            own.claims, own.extended_claim, requested, unjudged, self._is_shared
+            own.claims, own.extended_claim, requested, unjudged, self._is_shared, allocated
         )
 
     def _add_extended_resources(self) -> None:
@@ -68,6 +78,7 @@ class DeviceNeeds:
         asked = {name: n for name, n in pod.requested.items() if name in goods.class_of}
         name = pod.devices.extended_claim
         if not asked or (pod.bound_to and not name):  # a device plug-in serves it
+            self._most.update(asked)
             return
         requests = tuple(
             (Subrequest(goods.class_of[r], n, extended_resource=r),) for r, n in asked.items()
@@ -81,63 +92,75 @@ class DeviceNeeds:
             self._waiting.append(requests)
             self._extended = by_good
         else:
-            self._add_allocated(requests, by_good)
+            self._add_allocated(requests, by_good, claim)
 
     def _add_claim(self, name: str) -> str:
         """Take in one claim. Returns why it cannot be used, if so."""
         index, pod, key = self._index, self._pod, f"{self._pod.namespace}/{name}"
         if (claim := index.claims.records.get(key)) is None:
-            return (
-                f"the ResourceClaim {name} does not exist"
-                if name
-                else (
-                    "a ResourceClaim has not yet been made from its template, which may not exist"
-                )
-            )
-        pays, is_shared = index.payers[key] == pod.uid, len(index.users[key]) > 1
+            return f"the ResourceClaim {name} does not exist" if name else _NOT_MADE
+        payer, is_shared, good_of = (
+            index.payers[key],
+            len(index.users[key]) > 1,
+            index.goods.good_of,
+        )
         self._is_shared |= is_shared
-        good_of = index.goods.good_of
         if claim.devices is not None:
             self.affinities += [claim.nodes] if claim.nodes and not pod.bound_to else []
-            if pays:
+            if payer == pod.uid:
                 held = Counter({good_of[c]: n for c, n in claim.by_class if c in good_of})
-                self._add_allocated(claim.requests, held)
+                self._add_allocated(claim.requests, held, claim)
+            elif not index.has_been_admitted(payer):  # or its devices would be charged to nobody
+                self._follow(name, CLUSTER)
+            is_shared &= bool(pod.gates)
         elif (
             missing := {each.class_name for each in subrequests((claim.requests,))} - good_of.keys()
         ):
             return f"the DeviceClass {min(missing)} does not exist"
-        elif claim.unjudged:
-            self._unjudged = claim.unjudged
-        elif claim.requests:
-            mark = Mark(Role.AFFINITY, f"devices {key}")
-            if pays:
+        else:
+            self._unjudged = self._unjudged or claim.unjudged
+            if claim.requests and payer == pod.uid:
                 self._waiting.append(claim.requests)
-                self._marks += [mark] * is_shared
-            else:  # it follows the payer, or waits until that has the devices
-                self._followed.append(claim.requests)
-                self._filters.append(
-                    Join(f"the ResourceClaim {name}, which it shares", mark, (NODE,), False)
-                )
+            elif claim.requests:
+                self._followed[name] = claim.requests
+        self._marks += [_payer_mark(key)] * (is_shared and payer == pod.uid)
         return f"the ResourceClaim {name} is being deleted" * claim.is_deleted
 
-    def _add_allocated(self, requests: Requests, held: Counter[str]) -> None:
-        """The claim counts on its node. So does the pod once it is bound, to be charged."""
-        if self._pod.bound_to and requests:
+    def _add_allocated(self, requests: Requests, held: Counter[str], claim: Claim) -> None:
+        """The claim counts on its node. The pod pays for it from its admission on."""
+        self._most += held | self._index.goods.classes_of(claim.devices or ())
+        if not self._pod.gates and requests:
             self._served.append(requests)
-            self._shown += held
+            self._allocated += held
             self.demand += held
+
+    def _follow(self, name: str, key: str) -> None:
+        """Start only after the pod that pays for a claim, and in its domain of a key."""
+        mark = _payer_mark(f"{self._pod.namespace}/{name}")
+        self._filters.append(
+            Join(f"the ResourceClaim {name}, which it shares", mark, (key,), False)
+        )
 
     def _add_terms(self) -> None:
         index, is_waiting = self._index, bool(self._waiting)
-        wish = shared(tuple(self._waiting or self._served or self._followed))
-        terms = index.terms(self._pod.uid, wish)
-        if terms.unjudged and (is_waiting or self._followed):
-            self._unjudged, self._filters = terms.unjudged, []
+        wish = shared(tuple(self._waiting or self._served or self._followed.values()))
+        if self._unjudged:
+            index.drop(self._pod.uid)
+            terms = index.goods.by_classes(wish, self._unjudged)
+        else:
+            is_served = bool(self._served) and not is_waiting
+            terms = index.terms(self._pod, wish, self._is_unplaced and not is_served, is_served)
+        if is_waiting or self._followed:
+            self._unjudged = terms.unjudged
+            self.blocker = self.blocker or (terms.wait if self._pod.gates else None)
+        for name in self._followed:  # other nodes too may reach devices that cannot be judged
+            self._follow(name, CLUSTER if self._unjudged else NODE)
         if terms.bundle and (is_waiting or self._served):
             self.demand[terms.bundle] = 1
-            self._shown[terms.bundle] = int(not is_waiting)
+            self._allocated += Counter({terms.bundle: int(not is_waiting)})
         if is_waiting:
             self.demand += self._extended | Counter(dict(terms.demand))
+            self._most += Counter(dict(terms.may_take))
             self.features = terms.features
             # kube-scheduler picks the devices, so what one sort leaves shows only afterwards.
             if index.goods.bundles and not terms.unjudged:
@@ -145,6 +168,10 @@ class DeviceNeeds:
                 self._marks += _ALLOCATING, own
                 name = "unlike device claims that are being allocated"
                 self._filters.append(Alike(name, _ALLOCATING, own))
+
+
+def _payer_mark(key: str) -> Mark:
+    return Mark(Role.AFFINITY, f"devices {key}")
 
 
 def _unjudged_mark(namespace: str) -> Mark:

@@ -7,7 +7,6 @@ from functools import partial
 from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.gangs.grouping import (
     PodGroup,
-    demand_of,
     gang_key,
     group_pods,
     latecomers,
@@ -81,18 +80,26 @@ def _group_declared(
             groups.append(_alone(pod))
         else:
             stages[member.attempt, number].append(pod)
-    for (attempt, number), pods in stages.items():
+    by_stage, idle = (
+        defaultdict[tuple[str, int | None], list[Member]](list),
+        defaultdict[str, Counter[str]](Counter),
+    )
+    for each in members:
+        number = owner.stage_of(_membership(each).role)
+        by_stage[each.gang.owner, number].append(each)
+        # All later stages together get as much ahead of the market as the first has paid for.
+        (idle[each.gang.owner].subtract if number else idle[each.gang.owner].update)(
+            dict(() if each.outcome else each.demand)
+        )
+    for (attempt, number), pods in sorted(stages.items()):
         key, stage = _key(pods[0]) + f"+{number}" * bool(number), owner.stages[number]
-        started = [each for each in members if each.gang.owner == attempt]
-        fellows = [each for each in started if owner.stage_of(_membership(each).role) == number]
-        if not all(each.has_failed for each in fellows):
-            groups += latecomers(pods, key, (attempt,), fellows, stage.size)
+        if not all(each.has_failed for each in by_stage[attempt, number]):
+            groups += latecomers(pods, key, (attempt,), by_stage[attempt, number], stage.size)
         elif stage.size < 2 and not number:
             groups += map(_alone, pods)
         else:
             stage = _without_absent(stage, pods) if owner.hides_order and is_overdue else stage
-            idle = [m for m in started if not (m.outcome or owner.stage_of(_membership(m).role))]
-            groups += _whole(pods, key, stage, idle)
+            groups += _whole(pods, key, stage, idle[attempt])
     return groups
 
 
@@ -120,8 +127,11 @@ def _without_absent(stage: Stage, pods: Sequence[Pod]) -> Stage:
     return Stage(stage.size - absent, roles, stage.takes_any_role)
 
 
-def _whole(pods: list[Pod], key: str, stage: Stage, idle: Sequence[Member]) -> list[PodGroup]:
-    """The stage's minimum. It goes first if no more than the `idle` members, who wait for it."""
+def _whole(pods: list[Pod], key: str, stage: Stage, idle: Counter[str]) -> list[PodGroup]:
+    """The stage's minimum. It goes first if it is no more than what sits `idle` waiting for it.
+
+    It then uses that much of `idle` up.
+    """
     if (size := max(1, stage.size)) > MAX_GANG_SIZE:
         cause = f"its gang has {size} pods, and the limit is {MAX_GANG_SIZE}"
         return [PodGroup(key, pods, Wait(Reason.GANG_INVALID, cause))]
@@ -134,15 +144,16 @@ def _whole(pods: list[Pod], key: str, stage: Stage, idle: Sequence[Member]) -> l
     if len(first) < size:
         cause = f"{len(first)} of {size} gang pods exist"
         return [PodGroup(key, pods, Wait(Reason.GANG_INCOMPLETE, cause))]
-    held = sum((Counter(dict(each.demand)) for each in idle), Counter[str]())
-    wanted = sum((Counter(pod.shape.demand) for pod in first), Counter[str]()) if idle else None
-    resumes, owners = wanted is not None and wanted <= held, (_membership(pods[0]).attempt,)
-    group = PodGroup(key, first, None, resumes, owners, requests_of(map(demand_of, first)))
+    wanted = sum((Counter(dict(pod.charge)) for pod in first), Counter[str]())
+    resumes, owners = wanted <= +idle, (_membership(pods[0]).attempt,)
+    if resumes:
+        idle.subtract(wanted)
+    group = PodGroup(key, first, None, resumes, owners, requests_of(pod.charge for pod in first))
     return [group, *surplus_of(key, others[free_places:], size)]
 
 
 def _alone(pod: Pod) -> PodGroup:
-    recorded = (_membership(pod).attempt,), requests_of([demand_of(pod)])
+    recorded = (_membership(pod).attempt,), requests_of([pod.charge])
     return PodGroup(pod.uid, [pod], None, False, *recorded)
 
 

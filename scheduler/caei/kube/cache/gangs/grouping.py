@@ -42,7 +42,9 @@ def other_gate(pod: Pod) -> Wait | None:
     """The wait of a job whose pod has somebody else's gate too."""
     if others := [gate for gate in pod.gates if gate != names.GATE]:
         who = f"its gang's pod {pod.name}" if pod.gang else "it"
-        return Wait(Reason.OTHER_GATE, f"{who} also has the scheduling gate {', '.join(others)}")
+        return Wait(
+            Reason.OTHER_GATE, f"{who} also has the scheduling gate {', '.join(others[:3])}"
+        )
     return None
 
 
@@ -88,8 +90,9 @@ def latecomers(
             _fill(vacant, ())
     places = size - len(active)
     rest, groups = list[Pod](), []
+    counts_claims = all(member.counts_claims for member in active)
     for pod in pods:
-        if len(rest) < places and _fill(vacant, demand_of(pod)):
+        if len(rest) < places and _fill(vacant, pod.charge if counts_claims else _requested(pod)):
             rest.append(pod)
         else:
             groups.append(PodGroup(pod.uid, [pod], None, False, owners, requests))
@@ -102,7 +105,9 @@ def latecomers(
 def _assumed_requests(pods: list[Pod], members: list[Member]) -> Requests:
     """For a gang that recorded none: those of its members, and of pods older than its start."""
     start = min((m.started for m in members if m.started is not None), default=math.inf)
-    demands = {m.demand for m in members} | {demand_of(pod) for pod in pods if pod.created <= start}
+    demands = {m.demand for m in members} | {
+        _requested(pod) for pod in pods if pod.created <= start
+    }
     return tuple((demand, MAX_GANG_SIZE) for demand in demands)
 
 
@@ -159,7 +164,7 @@ def _whole(pods: list[Pod], expected: float) -> list[PodGroup]:
         cause = f"{len(pods)} of {needed} gang pods exist"
         return [PodGroup(key, pods, Wait(Reason.GANG_INCOMPLETE, cause))]
     first, surplus = pods[:size], pods[size:]
-    owners, requests = _owners(first), requests_of(map(demand_of, first))
+    owners, requests = _owners(first), requests_of(pod.charge for pod in first)
     groups = [PodGroup(_key(first, owners), first, None, False, owners, requests)]
     return groups + surplus_of(key, surplus, size)
 
@@ -179,7 +184,7 @@ def _key(pods: Sequence[Pod], owners: Owners) -> str:
     return gang_key(pods[0].namespace, _gang(pods[0]).name, owners)
 
 
-def demand_of(pod: Pod) -> Demand:
+def _requested(pod: Pod) -> Demand:
     return tuple(pod.requested.items())
 
 

@@ -24,6 +24,7 @@ class Member(Struct, frozen=True, gc=False):
     node: str
     topology: GangTopology | None
     domain: str | None  # the one that its node selector ties it to
+    counts_claims: bool  # in its demand; earlier releases recorded only what containers ask for
 
     @property
     def has_failed(self) -> bool:
@@ -53,10 +54,12 @@ class AdmittedGangIndex:
         if pod.gang is None or pod.is_terminating or not was_ungated:
             self.drop(source, pod.uid)
             return
-        demand, node = tuple(pod.requested.items()), pod.bound_to or pod.admitted_to
+        demand, node = pod.bought or tuple(pod.requested.items()), pod.bound_to or pod.admitted_to
         domain = dict(pod.shape.constraints.selector).get(pod.topology.key if pod.topology else "")
         where = node * bool(pod.topology), pod.topology, domain
-        member = Member(pod.namespace, pod.gang, demand, pod.started, pod.outcome, *where)
+        member = Member(
+            pod.namespace, pod.gang, demand, pod.started, pod.outcome, *where, bool(pod.bought)
+        )
         if self.sources[source].get(pod.uid) != member:
             self.drop(source, pod.uid)
             self.sources[source][pod.uid] = member

@@ -1,6 +1,6 @@
 """The rules that a pod has as a part of its job, and not by itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 
 from msgspec.structs import replace
@@ -15,13 +15,25 @@ from caei.kube.cache.gangs.members import Member
 from caei.kube.objects.sharing import shared
 
 DomainOf = Callable[[str, str], str | None]  # takes a node and a topology key
+Domains = Mapping[tuple[str, GangTopology], set[str]]  # where a gang's members run, by owner
 
 
-def shapes_of(group: PodGroup, members: Sequence[Member], domain_of: DomainOf) -> tuple[Shape, ...]:
+def domains_of(members: Sequence[Member], domain_of: DomainOf) -> Domains:
+    found: dict[tuple[str, GangTopology], set[str]] = {}
+    for each in members:
+        if (
+            each.topology
+            and not each.outcome
+            and (domain := each.domain or domain_of(each.node, each.topology.key))
+        ):
+            found.setdefault((each.gang.owner, each.topology), set()).add(domain)
+    return found
+
+
+def shapes_of(group: PodGroup, running: Domains) -> tuple[Shape, ...]:
     """The shape of each of a job's pods. Those that come to a running gang join its domain."""
     if not any(pod.topology or pod.devices.unjudged for pod in group.pods):
         return shared(tuple(pod.shape for pod in group.pods))
-    running = [m for m in members if m.gang.owner in group.owners and not m.outcome]
     namespace, unjudged = group.pods[0].namespace, sum(bool(p.devices.unjudged) for p in group.pods)
 
     @cache
@@ -30,13 +42,11 @@ def shapes_of(group: PodGroup, members: Sequence[Member], domain_of: DomainOf) -
             shape = _with(shape, few_at_a_time(namespace, unjudged))
         if topology is None:
             return shape
-        key, fellows = topology.key, [each for each in running if each.topology == topology]
-        domains = sorted({d for m in fellows if (d := m.domain or domain_of(m.node, key))})
+        key = topology.key
+        domains = sorted({d for owner in group.owners for d in running.get((owner, topology), ())})
         if domains and topology.is_required:
             selector = tuple(sorted({*shape.constraints.selector, (key, domains[0])}))
-            return Shape(
-                shape.demand, replace(shape.constraints, selector=selector), shape.pod_rules
-            )
+            return shape.changed(replace(shape.constraints, selector=selector))
         if domains:
             near = Term((Requirement(key, "In", tuple(domains)),))
             return _with(shape, PodRules(preferred_nodes=((100, near),)))
@@ -50,4 +60,4 @@ def shapes_of(group: PodGroup, members: Sequence[Member], domain_of: DomainOf) -
 
 
 def _with(shape: Shape, pod_rules: PodRules) -> Shape:
-    return Shape(shape.demand, shape.constraints, shape.pod_rules + pod_rules)
+    return shape.changed(pod_rules=shape.pod_rules + pod_rules)

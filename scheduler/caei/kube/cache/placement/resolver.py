@@ -1,59 +1,79 @@
 """Giving each pod the shape that follows from its own spec, other pods' terms and its claims."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections import OrderedDict
+from collections.abc import Callable, Iterable, Iterator
 
 from msgspec.structs import replace
 
 from caei.admission.model.pod_rules import NO_RULES, Join, Mark, PodRules, Role, Spread
-from caei.admission.model.waits import Reason, Wait
+from caei.admission.model.waits import Wait
+from caei.kube.cache.devices.goods import BEING_READ
 from caei.kube.cache.devices.index import DeviceIndex
 from caei.kube.cache.devices.needs import DeviceNeeds
+from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
-from caei.kube.cache.placement.selections import SelectionIndex
+from caei.kube.cache.placement.labels import LabelIndex
+from caei.kube.cache.placement.selections import SelectionIndex, Use
 from caei.kube.cache.placement.storage import StorageIndex
 from caei.kube.cache.placement.volumes import VolumeNeeds
-from caei.kube.objects.placement.declared import MAX_NODE_REQUIREMENTS, MAX_RULES, NOTHING_DECLARED
+from caei.kube.cache.placement.window import Window
+from caei.kube.cache.placement.work import Work
+from caei.kube.objects.placement.declared import NOTHING_DECLARED
 from caei.kube.objects.pods import Pod, shared_shape
 from caei.kube.objects.sharing import shared
 
-_TOO_MANY_RULES = Wait(
-    Reason.OVER_LIMIT,
-    f"a pod has more than {MAX_RULES} host ports, volumes and placement terms, "
-    f"or {MAX_NODE_REQUIREMENTS} requirements of a node's labels",
-)
 _COUNTED = (Role.ATTACHED, Role.UNBOUND)  # a pod may have such a mark several times
+_MANY_RULES = 256  # for others to add to one pod: more than a tenant's window allows
+
+_Lines = dict[str, OrderedDict[str, None]]  # UIDs, by tenant
 
 
 class RuleResolver:
-    """Resolves a pod when it changes. Others that this bears on are stale until `refreshed`."""
+    """Resolves a pod when it changes. Others that this bears on are stale until their turn.
+
+    Admitted pods' turn is the next `refreshed`. The rest is a tenant's `backlog`, of which the
+    cache takes only so much at a time: its waiting pods, and the pods that their terms select.
+    """
 
     def __init__(
         self,
-        labels_of: Callable[[str], Mapping[str, str]],
+        namespaces: Namespaces,
         on_change: Callable[[], None],
         nodes: Nodes,
         count_mark: Callable[[Mark, str, int], None],
+        is_assumed: Callable[[str], bool],
     ) -> None:
         self._pods: dict[str, Pod] = {}
-        self._by_namespace: dict[str, dict[str, None]] = {}  # a large set takes twice the memory
+        self._namespaces, self._on_change, self._is_assumed = namespaces, on_change, is_assumed
         self._stale: set[str] = set()
-        self._on_change = on_change
-        self._selections = SelectionIndex(self._pods, labels_of)
+        self._backlogs: _Lines = {}  # each tenant's stale waiting pods
+        self._selected: _Lines = {}  # the placed pods that each tenant's terms have made stale
+        self._unplaced: set[str] = set()  # ours, unless they are outside the window
+        self._placed: set[str] = set()  # bound, or nominated by kube-scheduler
+        self._labels = LabelIndex(self._pods)
+        self._selections = SelectionIndex(self._labels, namespaces.labels_of)
         self.storage = StorageIndex(self.mark_stale, nodes.changed, count_mark)
-        self.devices = DeviceIndex(self._pods, nodes, self.mark_stale, on_change)
+        self.devices = DeviceIndex(self._pods, nodes, namespaces, self.mark_stale, on_change)
+        self._work = Work(self._selections, self.storage, self.devices)
+        self._window = Window(self._pods, self._work.weight)
 
     def put(self, pod: Pod) -> Pod:
         """Take in a new version of a pod, and return it resolved."""
         self._replace(self._pods.get(pod.uid), pod)
-        return self._resolved(pod)
+        pod = self._resolved(pod)
+        if self._window.to_review or self.devices.has_new_wishes:  # others may now be let in
+            self._on_change()
+        return pod
 
     def drop(self, uid: str) -> None:
-        self._replace(self._pods[uid], None)
+        self._set_place(pod := self._pods[uid], None)
+        self._window.leave(uid)
+        self._replace(pod, None)
         self.devices.drop(uid)
         self._stale.discard(uid)
 
     def in_namespace(self, namespace: str) -> list[str]:
-        return list(self._by_namespace.get(namespace, ()))
+        return list(self._labels.having(namespace))
 
     def mark_stale(self, uids: Iterable[str]) -> None:
         before = len(self._stale)
@@ -61,65 +81,146 @@ class RuleResolver:
         if len(self._stale) > before:
             self._on_change()
 
-    def refreshed(self) -> list[Pod]:
-        """The stale pods, resolved again."""
-        pods: dict[str, Pod] = {}
+    def refreshed(self) -> Iterator[Pod]:
+        """The stale pods that hold room, resolved again. Those that wait go into the backlogs."""
         self.devices.refresh()
         while self._stale:  # a pod may turn out to want devices that no other does
-            pods |= {uid: self._resolved(self._pods[uid]) for uid in sorted(self._stale)}
+            for pod in [self._pods[uid] for uid in sorted(self._stale)]:
+                if pod.is_gated and not self._is_assumed(pod.uid):
+                    self._put_off(pod)
+                else:
+                    yield self._resolved(pod)
             self.devices.refresh()
-        return list(pods.values())
+
+    def behind(self) -> list[str]:
+        """The tenants that have a backlog."""
+        return sorted({*self._backlogs, *self._selected, *self._window.to_review})
+
+    def backlog(self, tenant: str) -> Iterator[Pod]:
+        """A tenant's backlog, resolved for as long as the caller goes on."""
+        if tenant in self._window.to_review:
+            _add(self._backlogs, tenant, self._window.review(tenant))
+        while uid := _take(self._selected, tenant) or _take(self._backlogs, tenant):
+            if uid in self._pods:
+                yield self._resolved(self._pods[uid])
+
+    def caught_up(self, pods: Iterable[Pod]) -> list[Pod]:
+        """Those of some pods that are in a backlog, resolved out of turn."""
+        backlog_of, tenant_of = self._backlogs.get, self._namespaces.tenant_of
+        late = [pod.uid for pod in pods if pod.uid in backlog_of(tenant_of(pod.namespace), ())]
+        return [self._resolved(self._pods[uid]) for uid in late]
+
+    def _put_off(self, pod: Pod) -> None:
+        self._stale.discard(pod.uid)
+        _add(self._backlogs, self._namespaces.tenant_of(pod.namespace), [pod.uid])
 
     def _replace(self, old: Pod | None, new: Pod | None) -> None:
         if old and new and _indexed(old) == _indexed(new):
             return
         if old:
             del self._pods[old.uid]
-            del self._by_namespace[old.namespace][old.uid]
-            if not self._by_namespace[old.namespace]:
-                del self._by_namespace[old.namespace]
-            self._selections.index(old, -1)
+            self._labels.file(old, -1)
             self.devices.index(old, -1)
         if new:
             self._pods[new.uid] = new
-            self._by_namespace.setdefault(new.namespace, {})[new.uid] = None
-            self._selections.index(new, +1)
+            self._labels.file(new, +1)
             self.devices.index(new, +1)
         for pod, sign in ((old, -1), (new, +1)):
             if pod and pod.declared is not NOTHING_DECLARED:
                 self.storage.index(pod, sign)
-        # The new terms first, so that one which stays is never out of use.
-        for pod, sign in ((new, +1), (old, -1)):
-            for selection in pod.declared.selections if pod else ():
-                self.mark_stale(self._selections.use(selection, sign))
 
     def _resolved(self, pod: Pod) -> Pod:
         self._stale.discard(pod.uid)
-        added, declared = self._selections.rules_for(pod), pod.declared
-        devices = DeviceNeeds(self.devices, pod) if self.devices.concerns(pod) else None
-        if devices or not (
-            declared is NOTHING_DECLARED and added is pod.shape.pod_rules is NO_RULES
-        ):
-            volumes, demand = VolumeNeeds(self.storage, pod), pod.shape.demand
-            pod_rules = declared.pod_rules + added + volumes.pod_rules
-            features, affinities = volumes.features.union(declared.features), volumes.affinities
-            blocker = _TOO_MANY_RULES if declared.is_cut_short else volumes.blocker
-            if devices:
-                features, affinities = (
-                    features.union(devices.features),
-                    affinities + devices.affinities,
-                )
-                demand, pod_rules = devices.demand, pod_rules + devices.pod_rules
-                pod, blocker = replace(pod, devices=devices.devices), blocker or devices.blocker
-            constraints = pod.shape.constraints
-            if pod.gates or pod.admitted_to:
-                reach = tuple(dict.fromkeys(affinities))
-                constraints = replace(constraints, volumes=reach, features=tuple(sorted(features)))
-            shape = shared_shape(tuple(demand.items()), constraints, _settled(pod, pod_rules))
-            pod = replace(pod, shape=shape, blocker=blocker)
-            pod = known if (known := self._pods[pod.uid]) == pod else pod  # one copy, not two
-        self._pods[pod.uid] = pod
+        if wait := self._outside_the_window(pod):
+            self._set_place(pod, None)
+            self.devices.drop(pod.uid)
+            shape = shared_shape(tuple(pod.requested.items()), pod.shape.constraints)
+            pod = replace(pod, shape=shape, blocker=wait)
+        else:
+            pod = self._with_rules(pod)
+        known = self._pods[pod.uid]
+        self._pods[pod.uid] = pod = known if known == pod else pod  # one copy, not two
         return pod
+
+    def _outside_the_window(self, pod: Pod) -> Wait | None:
+        if not pod.is_gated or pod.is_terminating or pod.declared.past_limit:
+            self._window.leave(pod.uid)
+            return pod.declared.past_limit if pod.gates else None
+        tenant = self._namespaces.tenant_of(pod.namespace)
+        wait = self._window.enter(pod, tenant, self._work.items_of(pod))
+        return wait if wait and not self._is_assumed(pod.uid) else None
+
+    def _set_place(self, pod: Pod, among: set[str] | None) -> None:
+        """Count a pod among the placed or the unplaced. With None it bears on no other pod."""
+        for each in (self._placed, self._unplaced):
+            (each.add if each is among else each.discard)(pod.uid)
+        selections = () if among is None else pod.declared.selections
+        use = Use(pod.namespace, selections, among is self._placed) if selections else None
+        of_unplaced, of_placed = self._selections.use(pod.uid, use)
+        for uids in of_unplaced:
+            self.mark_stale((uids & self._unplaced) - {pod.uid})
+        for uids in of_placed:
+            placed = [uid for uid in uids & self._placed if uid != pod.uid]
+            _add(self._selected, self._namespaces.tenant_of(pod.namespace), placed)
+
+    def _with_rules(self, pod: Pod) -> Pod:
+        is_unplaced = bool(pod.is_gated or pod.admitted_to) and not (
+            pod.bound_to or pod.is_terminating
+        )
+        is_placed = pod.bound_to or pod.nominated_to
+        self._set_place(pod, self._unplaced if is_unplaced else self._placed if is_placed else None)
+        added, declared = self._selections.rules_for(pod, not is_unplaced), pod.declared
+        tenant = self._namespaces.tenant_of(pod.namespace)
+        if is_unplaced and len(added.marks) > _MANY_RULES:  # its terms reach further than they did
+            self._window.to_review.add(tenant)
+        devices = (
+            DeviceNeeds(self.devices, pod, is_unplaced) if self.devices.concerns(pod) else None
+        )
+        if (
+            not devices
+            and declared is NOTHING_DECLARED
+            and added is pod.shape.pod_rules is NO_RULES
+        ):
+            return replace(pod, blocker=None) if pod.blocker else pod
+        volumes, demand, may_take = (
+            VolumeNeeds(self.storage, pod),
+            pod.shape.demand,
+            dict[str, int](),
+        )
+        pod_rules = declared.pod_rules + added + volumes.pod_rules
+        features, affinities = volumes.features.union(declared.features), volumes.affinities
+        blocker = volumes.blocker
+        if devices:
+            features, affinities = features.union(devices.features), affinities + devices.affinities
+            demand, may_take, pod_rules = (
+                devices.demand,
+                devices.may_take,
+                pod_rules + devices.pod_rules,
+            )
+            pod, blocker = replace(pod, devices=devices.devices), blocker or devices.blocker
+        if pod.is_gated and declared.selections and tenant in self._selected:
+            self._put_off(pod)  # until the pods that it selects have their marks
+            blocker = blocker or BEING_READ
+        constraints = pod.shape.constraints
+        if pod.gates or pod.admitted_to:
+            reach = tuple(dict.fromkeys(affinities))
+            constraints = replace(constraints, volumes=reach, features=tuple(sorted(features)))
+        amounts, most = tuple(demand.items()), tuple(may_take.items())
+        shape = shared_shape(amounts, constraints, _settled(pod, pod_rules), most)
+        return replace(pod, shape=shape, blocker=blocker)
+
+
+def _add(lines: _Lines, tenant: str, uids: list[str]) -> None:
+    if uids:
+        lines.setdefault(tenant, OrderedDict()).update(dict.fromkeys(uids))
+
+
+def _take(lines: _Lines, tenant: str) -> str | None:
+    if (line := lines.get(tenant)) is None:
+        return None
+    if len(line) == 1:
+        del lines[tenant]
+    return line.popitem(last=False)[0]
 
 
 def _indexed(pod: Pod) -> tuple[object, ...]:

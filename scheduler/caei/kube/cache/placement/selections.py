@@ -1,97 +1,125 @@
 """Which pods the terms of live pods select, found through indexes in both directions."""
 
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Set
+from typing import NamedTuple
 
 from caei.admission.model.pod_rules import NO_RULES, Mark, PodRules
-from caei.kube.cache.table import discard
+from caei.kube.cache.placement.labels import ANY_POD, EVERYWHERE, Label, LabelIndex
+from caei.kube.cache.table import count, discard
 from caei.kube.objects.placement.terms import Selection
 from caei.kube.objects.pods import Pod
 
-# A namespace, a label and a value, one of which a selected pod must have. "" stands for any.
-_Anchor = tuple[str, str, str]
-_MAX_INDEXED_LABELS, _MAX_ANCHORS = 16, 256
+# A scope and a label. A pod that a selection selects is under one of its anchors.
+_Anchor = tuple[str, Label]
+_MAX_ANCHORS = 256
+
+
+class Use(NamedTuple):
+    """The terms of one pod, while they bear on others."""
+
+    namespace: str
+    selections: tuple[Selection, ...]
+    is_placed: bool  # its node is settled, so it no longer cares where the selected pods are
 
 
 class SelectionIndex:
-    """The selections in use. Pods are indexed only by the labels that selections have asked for."""
+    """The selections in use.
 
-    def __init__(
-        self, pods: Mapping[str, Pod], labels_of: Callable[[str], Mapping[str, str]]
-    ) -> None:
-        self._pods, self._labels_of = pods, labels_of  # by UID; of a namespace
-        self._uses: Counter[Selection] = Counter()
+    A selection adds nothing between two pods that are both placed. So pods that all avoid each
+    other cost quadratic time only while they wait.
+    """
+
+    def __init__(self, labels: LabelIndex, labels_of: Callable[[str], Mapping[str, str]]) -> None:
+        self._labels, self._labels_of = labels, labels_of  # the second is of a namespace
+        self._uses: dict[str, Use] = {}  # by UID
+        self._users, self._unplaced = Counter[Selection](), Counter[Selection]()
+        self._placed = Counter[tuple[str, Selection]]()  # by namespace too
         self._anchors: dict[Selection, list[_Anchor]] = {}
         self._anchored: dict[_Anchor, set[Selection]] = {}
-        self._by_label: dict[str, dict[str, set[str]]] = {}
+        self._crowds = Counter[tuple[str, _Anchor]]()  # the selections of a namespace's placed pods
 
-    def rules_for(self, pod: Pod) -> PodRules:
+    def rules_for(self, pod: Pod, is_placed: bool) -> PodRules:
         """What the selections add to a pod."""
         if not self._anchored:
             return NO_RULES
-        candidates = {
-            selection
-            for namespace in ("", pod.namespace)
-            for key, value in (("", ""), *pod.labels)
-            for selection in self._anchored.get((namespace, key, value), ())
+        found = set[Selection]().union(*(self._anchored.get(a, ()) for a in _anchors_over(pod)))
+        if is_placed:  # its own stay, so that a binding seldom changes its shape
+            found = (self._unplaced.keys() & found) | found.intersection(pod.declared.selections)
+        labels, namespace_labels = dict(pod.labels), self._labels_of(pod.namespace)
+        adds = {
+            each.adds
+            for each in found
+            if all(s.matches(pod.namespace, labels, namespace_labels) for s in each.selectors)
         }
-        found = {each.adds for each in candidates if self._selects(each, pod)}
-        return sum(sorted(found, key=_by_marks), NO_RULES) if found else NO_RULES
+        return PodRules.joined(sorted(adds, key=_by_marks))
 
-    def index(self, pod: Pod, sign: int) -> None:
-        """File a pod under its labels, or with a sign of -1 undo that."""
-        for key, value in pod.labels if self._by_label else ():
-            if (values := self._by_label.get(key)) is not None:
-                if sign > 0:
-                    values.setdefault(value, set()).add(pod.uid)
-                else:
-                    discard(values, value, pod.uid)
+    def crowd(self, pod: Pod) -> int:
+        """How many selections of its namespace's placed pods could select a pod."""
+        anchors = _anchors_over(pod) if self._crowds else ()
+        return sum(self._crowds[pod.namespace, anchor] for anchor in anchors)
 
-    def use(self, selection: Selection, sign: int) -> Iterable[str]:
-        """Count a pod that has a term. For the first and the last, returns the pods it selects."""
-        self._uses[selection] += sign
-        if self._uses[selection] != (sign > 0):
-            return ()
+    def reach(self, selection: Selection) -> int:
+        """How many pods a selection could select."""
+        anchors = self._anchors.get(selection) or self._rarest_anchors(selection)
+        return sum(len(self._labels.having(*anchor)) for anchor in anchors)
+
+    def use(self, uid: str, use: Use | None) -> tuple[list[Set[str]], list[Set[str]]]:
+        """Record a pod's terms. Returns the pods that this may bear on: if unplaced, and if not."""
+        if (before := self._uses.get(uid)) == use:
+            return [], []
+        self._uses.pop(uid, None)
+        of_unplaced, of_placed = set[_Anchor](), set[_Anchor]()
+        if use:  # the new ones first, so that one which stays is never out of use
+            self._uses[uid] = use
+            self._count(use, +1, of_unplaced, of_placed)
+        if before:
+            self._count(before, -1, of_unplaced, of_placed)
+        having = self._labels.having
+        return [having(*each) for each in of_unplaced], [having(*each) for each in of_placed]
+
+    def _count(
+        self, use: Use, sign: int, of_unplaced: set[_Anchor], of_placed: set[_Anchor]
+    ) -> None:
+        for selection in use.selections:
+            anchors = self._anchors.get(selection) or self._rarest_anchors(selection)
+            if count(self._users, selection, sign):
+                of_unplaced.update(anchors)
+                self._anchor(selection, anchors, sign)
+            if not use.is_placed:
+                of_placed.update(anchors if count(self._unplaced, selection, sign) else ())
+            elif count(self._placed, (use.namespace, selection), sign):
+                for anchor in anchors:
+                    count(self._crowds, (use.namespace, anchor), sign)
+
+    def _anchor(self, selection: Selection, anchors: list[_Anchor], sign: int) -> None:
         if sign > 0:
-            anchors = self._anchors[selection] = self._rarest_anchors(selection)
+            self._anchors[selection] = anchors
             for anchor in anchors:
                 self._anchored.setdefault(anchor, set()).add(selection)
         else:
-            del self._uses[selection]
-            for anchor in (anchors := self._anchors.pop(selection)):
+            for anchor in self._anchors.pop(selection):
                 discard(self._anchored, anchor, selection)
-        labels = {(key, value) for _, key, value in anchors}
-        uids = (uid for label in labels for uid in self._having(*label))
-        return [uid for uid in uids if self._selects(selection, self._pods[uid])]
-
-    def _selects(self, selection: Selection, pod: Pod) -> bool:
-        labels, namespace_labels = dict(pod.labels), self._labels_of(pod.namespace)
-        return all(s.matches(pod.namespace, labels, namespace_labels) for s in selection.selectors)
 
     def _rarest_anchors(self, selection: Selection) -> list[_Anchor]:
         first = selection.selectors[0]
-        namespaces = first.namespaces if first.namespace_labels is None else ("",)
-        required = [each for each in first.labels if each.operator == "In"][:4]
-        choices = [[(each.key, value) for value in each.values] for each in required]
-        labels = min(
-            choices, key=lambda each: sum(len(self._having(*x)) for x in each), default=[("", "")]
-        )
-        if len(namespaces) * len(labels) > _MAX_ANCHORS:
-            return [("", "", "")]
-        return list({(namespace, *label) for namespace in namespaces for label in labels})
+        is_local = first.namespace_labels is None and len(first.namespaces) == 1
+        scope, choices = first.namespaces[0] if is_local else EVERYWHERE, list[Iterable[Label]]()
+        for each in first.labels:
+            if each.operator == "In" and 0 < len(each.values) <= _MAX_ANCHORS:
+                choices.append({(each.key, value) for value in each.values})
+            elif each.operator in ("In", "Exists"):
+                choices.append([(each.key, None)])
 
-    def _having(self, key: str, value: str) -> Collection[str]:
-        if not key:
-            return self._pods.keys()
-        if key not in self._by_label:
-            if len(self._by_label) == _MAX_INDEXED_LABELS:
-                del self._by_label[next(iter(self._by_label))]
-            values = self._by_label[key] = {}
-            for pod in self._pods.values():
-                for label in pod.labels:
-                    if label[0] == key:
-                        values.setdefault(label[1], set()).add(pod.uid)
-        return self._by_label[key].get(value, ())
+        def reach(labels: Iterable[Label]) -> int:
+            return sum(len(self._labels.having(scope, label)) for label in labels)
+
+        return [(scope, label) for label in min(choices[:4], key=reach, default=[ANY_POD])]
+
+
+def _anchors_over(pod: Pod) -> Iterator[_Anchor]:
+    labels = ANY_POD, *pod.labels, *((key, None) for key, _ in pod.labels)
+    return ((scope, label) for scope in (EVERYWHERE, pod.namespace) for label in labels)
 
 
 def _by_marks(adds: PodRules) -> tuple[Mark, ...]:

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from caei.kube.objects import schema
+from caei.kube.objects.placement.sizes import MAX_CLAIMS
 
 
 class PodDevices(Struct, frozen=True, gc=False):
@@ -13,6 +14,7 @@ class PodDevices(Struct, frozen=True, gc=False):
     requested: tuple[tuple[str, int], ...] | None = None  # its demand before devices were added
     unjudged: str = ""  # why only kube-scheduler can tell whether it will get them
     is_shared: bool = False
+    allocated: tuple[tuple[str, int], ...] = ()  # the part of its demand that its claims count too
 
 
 NO_CLAIMS = PodDevices()
@@ -25,7 +27,7 @@ def devices_of(pod: schema.Pod) -> PodDevices:
     made = {each.name: each.resource_claim_name for each in pod.status.resource_claim_statuses}
     claims = (
         each.resource_claim_name or made.get(each.name, "")
-        for each in pod.spec.resource_claims
+        for each in pod.spec.resource_claims[:MAX_CLAIMS]
         if made.get(each.name) != ""  # a status with no name says that none is needed
     )
     return PodDevices(tuple(dict.fromkeys(claims)), extended)

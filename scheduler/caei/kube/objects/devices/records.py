@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from caei.admission.model.constraints import Taint, Term, Toleration
 from caei.kube.objects.devices import schema
-from caei.kube.objects.devices.selectors import Properties, Value, quantity, version
+from caei.kube.objects.devices.values import Properties, Value, quantity, version
 from caei.kube.objects.requests import thousandths
 from caei.kube.objects.sharing import shared
 
@@ -78,7 +78,7 @@ class Claim(Struct, frozen=True, gc=False):
     unjudged: str  # what it uses that caei does not model
     is_deleted: bool
     devices: tuple[tuple[PoolId, str], ...] | None = None  # once allocated
-    by_class: tuple[tuple[str, int], ...] = ()  # how many of those
+    by_class: tuple[tuple[str, int], ...] = ()  # how many of those, by the class that it asked for
     nodes: tuple[Term, ...] | None = None  # that can reach them
 
 
@@ -106,6 +106,12 @@ def claim_record(claim: schema.ResourceClaim) -> Claim:
     by_name = {name: each for request in named for name, each in request.items()}
     unjudged = next(filter(None, map(_unjudged, by_name.values())), "")
     unjudged = unjudged if all(requests) else "a claim has a request of an unknown form"
+    # Admin access takes a device from nobody.
+    requests = tuple(
+        its
+        for its, r in zip(requests, named, strict=True)
+        if its and not any(s.admin_access for s in r.values())
+    )
     known = shared(requests), unjudged, claim.metadata.deletion_timestamp is not None
     if allocation is None:
         return Claim(*known)

@@ -1,6 +1,7 @@
 """What an adapter reads: which gang a pod is in, and what the gang's owner declares."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any, NamedTuple
 
 from msgspec import Struct
@@ -22,7 +23,7 @@ class Stage(Struct, frozen=True):
         return cls(sum(count for _, count in counts), counts)
 
 
-class Declaration(Struct, frozen=True):
+class Declaration(Struct, frozen=True, cache_hash=True, dict=True):
     """A gang as its owner declares it. A later stage's pods may exist only once others run."""
 
     stages: tuple[Stage, ...]
@@ -30,8 +31,17 @@ class Declaration(Struct, frozen=True):
     hides_order: bool = False  # some roles may be created only later, and it does not say which
 
     def stage_of(self, role: str) -> int | None:
-        stages = enumerate(self.stages)
-        return next((n for n, s in stages if s.takes_any_role or role in dict(s.roles)), None)
+        return self._stage_by_role.get(role, self._stage_by_role.get(None))
+
+    @cached_property
+    def _stage_by_role(self) -> dict[str | None, int]:
+        """The first stage that takes each role. None stands for all other roles."""
+        found: dict[str | None, int] = {}
+        for number, stage in enumerate(self.stages):
+            found |= {role: number for role, _ in stage.roles if role not in found}
+            if stage.takes_any_role:
+                return found | {None: number}
+        return found
 
 
 class Membership(Struct, frozen=True, omit_defaults=True):

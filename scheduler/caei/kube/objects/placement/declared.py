@@ -6,13 +6,18 @@ from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.pod_rules import NO_RULES, PodRules
+from caei.admission.model.waits import Wait
 from caei.kube.objects import schema
 from caei.kube.objects.placement.conflicts import host_ports, inline_disks
+from caei.kube.objects.placement.sizes import (
+    MAX_REQUIREMENTS,
+    MAX_RULES,
+    TOO_MANY_RULES,
+    pod_requirements,
+)
 from caei.kube.objects.placement.storage import driver_of
 from caei.kube.objects.placement.terms import Selection, on_itself, on_others
 from caei.kube.objects.sharing import shared
-
-MAX_RULES, MAX_NODE_REQUIREMENTS = 256, 1000
 
 
 class Declared(Struct, frozen=True, cache_hash=True):
@@ -24,47 +29,41 @@ class Declared(Struct, frozen=True, cache_hash=True):
     ephemeral: tuple[str, ...] = ()  # volumes whose claims are named after the pod
     disks: tuple[str, ...] = ()  # the CSI driver of each that it names itself
     features: tuple[str, ...] = ()  # that its node must declare
-    is_cut_short: bool = False  # it is past one of the limits above
+    past_limit: Wait | None = None  # why it was not read whole
 
 
 NOTHING_DECLARED = Declared()
 
 
-def declared_by(pod: schema.Pod, constraints: Constraints | None) -> Declared:
+def declared_by(
+    pod: schema.Pod, constraints: Constraints | None, past_limit: Wait | None = None
+) -> Declared:
     """What a pod declares. Without constraints it is not ours: only its effect on others counts."""
     spec = pod.spec
     effects = chain(
         ((each, None) for each in chain(host_ports(spec), inline_disks(spec))),
-        on_others(pod),
+        () if past_limit and pod_requirements(spec) > MAX_REQUIREMENTS else on_others(pod),
         on_itself(pod, constraints) if constraints else (),
     )
     read = list(islice(effects, MAX_RULES + 1))
     claims = [c.claim_name for each in spec.volumes if (c := each.persistent_volume_claim)]
     ephemeral = [each.name for each in spec.volumes if each.ephemeral]
     disks, features = tuple(filter(None, map(driver_of, spec.volumes))), _features(spec)
-    if not (read or claims or ephemeral or disks or features):
+    if not (read or claims or ephemeral or disks or features or past_limit):
         return NOTHING_DECLARED
     affinity = spec.affinity
     terms = len(affinity.pod_affinity.required) + len(affinity.node_affinity.preferred)
+    count = len(read) + terms + len(claims) + len(ephemeral) + len(disks)
     declared = Declared(
-        sum(dict.fromkeys(own for own, _ in read), NO_RULES),
+        PodRules.joined(dict.fromkeys(own for own, _ in read)),
         tuple(dict.fromkeys(selection for _, selection in read if selection)),
         tuple(dict.fromkeys(claims[:MAX_RULES])),
         tuple(ephemeral[:MAX_RULES]),
         disks[:MAX_RULES],
         features,
-        len(read) + terms + len(claims) + len(ephemeral) + len(disks) > MAX_RULES,
+        past_limit or (TOO_MANY_RULES if count > MAX_RULES else None),
     )
     return shared(declared)
-
-
-def asks_too_much(spec: schema.PodSpec) -> bool:
-    """Whether a pod has more requirements of node labels than a round can afford to read."""
-    affinity = spec.affinity.node_affinity
-    terms = [each.preference for each in affinity.preferred]
-    terms += affinity.required.node_selector_terms if affinity.required else ()
-    sizes = (len(term.match_expressions) + len(term.match_fields) for term in terms)
-    return len(spec.node_selector) + sum(sizes) > MAX_NODE_REQUIREMENTS
 
 
 def _features(spec: schema.PodSpec) -> tuple[str, ...]:

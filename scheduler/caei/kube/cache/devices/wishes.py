@@ -1,0 +1,61 @@
+"""Which pods have which wishes for devices, and whose wishes are judged first."""
+
+from collections import Counter
+from collections.abc import Mapping, Set
+from fractions import Fraction
+from typing import NamedTuple
+
+from caei.kube.cache.devices.goods import MAX_BUNDLES, Wish
+from caei.kube.cache.table import count, discard
+
+
+class Wisher(NamedTuple):
+    """One pod's wish."""
+
+    wish: Wish
+    tenant: str
+    priority: int
+    is_asking: bool  # it is ours, and has no devices yet
+    is_served: bool  # its claims have their devices
+
+
+class Wishes:
+    """The wishes of live pods."""
+
+    def __init__(self) -> None:
+        self.has_changed = False  # since `in_turn`, in a way that may change the terms
+        self._wisher_of: dict[str, Wisher] = {}  # by UID
+        self._wishers = Counter[Wisher]()  # in order of first sight
+        self._wishes = Counter[Wish]()
+        self._pods: dict[tuple[Wish, bool], set[str]] = {}  # by whether they are served too
+
+    def put(self, uid: str, wisher: Wisher | None) -> None:
+        """Record a pod's wish, or with None that it has none."""
+        if (before := self._wisher_of.get(uid)) == wisher:
+            return
+        if before:
+            del self._wisher_of[uid]
+            discard(self._pods, (before.wish, before.is_served), uid)
+        if wisher:
+            self._wisher_of[uid] = wisher
+            self._pods.setdefault((wisher.wish, wisher.is_served), set()).add(uid)
+        for each, sign in ((wisher, +1), (before, -1)):
+            if each:
+                is_contested = count(self._wishers, each, sign) and len(self._wishes) > MAX_BUNDLES
+                self.has_changed |= count(self._wishes, each.wish, sign) or is_contested
+
+    def pods(self, wish: Wish, is_served: bool) -> Set[str]:
+        return self._pods.get((wish, is_served), frozenset())
+
+    def in_turn(self, weights: Mapping[str, Fraction]) -> dict[Wish, str]:
+        """Each wish with a tenant that has it. Tenants take turns by weight; the served go last."""
+        self.has_changed, places, turns = False, Counter[str](), list[tuple[bool, float, Wisher]]()
+        for each in sorted(self._wishers, key=lambda each: (not each.is_asking, -each.priority)):
+            turns.append(
+                (not each.is_asking, places[each.tenant] / weights.get(each.tenant, 1.0), each)
+            )
+            places[each.tenant] += 1
+        found: dict[Wish, str] = {}
+        for *_, each in sorted(turns, key=lambda turn: turn[:2]):
+            found.setdefault(each.wish, each.tenant)
+        return found

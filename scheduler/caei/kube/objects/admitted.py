@@ -1,0 +1,74 @@
+"""What a pod counted as when it was admitted. Its user's later edits change none of that.
+
+The annotation `caei.dev/admitted-as` is a stored format: add fields, never change one.
+"""
+
+from contextlib import suppress
+from sys import intern
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from caei.kube import names
+from caei.kube.client.resources import Metadata, Owner
+from caei.kube.objects import schema
+from caei.kube.objects.sharing import shared
+
+_MAX_VALUE_LENGTH = 1000
+
+
+class JobChoices(Struct, frozen=True, omit_defaults=True, rename="camel"):
+    """What a Job's user can change at any time, and that may exempt it from preemption."""
+
+    deadline: int | None = None
+    has_owner: bool = False  # other than a CronJob
+    has_queue: bool = False  # of Kueue's
+
+
+class Admitted(Struct, frozen=True, omit_defaults=True):
+    """The value of the annotation."""
+
+    labels: dict[str, str] = {}
+    annotations: dict[str, str] = {}  # those of `names.USER_KEYS`
+    owner: Owner = Owner()
+    tolerations: int = 0  # how many it had; users can only add more
+    driver: bool = False
+    charge: dict[str, int] = {}
+    job: JobChoices | None = None  # None if there is no Job, or caei had not read it
+
+
+class Identity(Struct, frozen=True, gc=False):
+    """What a gated pod's admission is to record, beside what its `Pod` has anyway."""
+
+    annotations: tuple[tuple[str, str], ...] = ()
+    owner: Owner = Owner()
+
+
+def identity_of(meta: Metadata) -> Identity:
+    keys, owner = (key for key in names.USER_KEYS if key in meta.annotations), meta.owner
+    annotations = tuple((key, meta.annotations[key].strip()[:_MAX_VALUE_LENGTH]) for key in keys)
+    kind = intern(owner.api_version), intern(owner.kind)
+    return shared(Identity(annotations, Owner(*kind, "", owner.uid, owner.controller)))
+
+
+def read_admitted(pod: schema.Pod) -> Admitted | None:
+    """None for a pod that is still gated, or that an earlier release admitted."""
+    if (text := pod.metadata.annotations.get(names.ADMITTED_AS)) and not pod.spec.scheduling_gates:
+        with suppress(msgspec.DecodeError, RecursionError):
+            return msgspec.json.decode(text, type=Admitted)
+    return None
+
+
+def as_admitted(pod: schema.Pod, record: Admitted) -> schema.Pod:
+    """A pod with the labels, annotations, owner and tolerations that it was admitted with."""
+    meta, spec = pod.metadata, pod.spec
+    ours = {key: meta.annotations[key] for key in names.POD_ANNOTATIONS if key in meta.annotations}
+    annotations, owners = record.annotations | ours, (record.owner,)
+    return replace(
+        pod,
+        metadata=replace(
+            meta, labels=record.labels, annotations=annotations, owner_references=owners
+        ),
+        spec=replace(spec, tolerations=spec.tolerations[: record.tolerations]),
+    )
