@@ -111,7 +111,7 @@ def test_jobs_as_people_write_them(replayed, jobs):
         (JOBS.replace("tenant", "tennant"), "did you mean 'tenant'"),
         (JOBS.replace("16Gi", "16"), "line 2, column 'memory': '16' is 16 bytes"),
         (gzip.compress(JOBS.encode())[:-9], "damaged or cut short"),
-        (gzip.compress(bytes(2**24), 1) * 17, "larger than the limit"),
+        (gzip.compress(JOBS.encode()) + b"more", "damaged or cut short"),
         (with_times("46146.375", "46146.376", "46146.4"), "a spreadsheet's number for a date"),
         (b"PK\x03\x04", "workbook"),
         ("JobID|JobName|AllocCPUS|State\n1|a|4|FAILED\n", "make it with `sacct -P"),

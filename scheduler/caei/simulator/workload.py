@@ -25,7 +25,7 @@ MAX_NODES = 100_000
 _SHORTEST, _LONGEST = 30.0, 6 * 3600.0
 
 
-class Submission(Struct, frozen=True):
+class Submission(Struct, frozen=True, gc=False):
     """A job, and how long it runs once started."""
 
     job: Job  # it arrives at `job.created`

@@ -6,6 +6,7 @@ A pod that shares a GPU takes a whole one, as it would under Kubernetes' device 
 from caei.admission.model.constraints import Constraints, Requirement, Term
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.topology import Node
+from caei.simulator.formats.limits import AMOUNTS
 from caei.simulator.formats.tables import Row, Table
 from caei.simulator.workload import GPU, POD_SLOTS, Submission
 
@@ -21,32 +22,39 @@ def is_trace(table: Table) -> bool:
 
 def trace_nodes(table: Table) -> list[Node]:
     table.require(_OF_NODES)
-    table.require_unique("sn")
+    table.names("sn")
     return [
         Node(
             row.text("sn"),
             _amounts(row, "gpu") | {"pods": POD_SLOTS},
             {_MODEL: row.text("model", "")},
         )
-        for row in table.rows
+        for row in table.rows(*_OF_NODES, "model")
     ]
 
 
 def trace_jobs(table: Table) -> list[Submission]:
     table.require(_OF_JOBS)
-    table.require_unique("name")
+    names = table.names("name")
+    gangs = list(table.each(_pods, "cpu_milli", "memory_mib", "num_gpu", "gpu_spec"))
+    rows = table.rows("creation_time", "scheduled_time", "deletion_time")
     submissions = []
-    for arrival, row in enumerate(table.rows):
-        models = tuple(filter(None, row.text("gpu_spec", "").split("|")))
-        terms = (Term((Requirement(_MODEL, "In", models),)),) if models else None
-        shape = Shape(_amounts(row, "num_gpu") | {"pods": 1}, Constraints(terms=terms))
+    for arrival, (name, pods, row) in enumerate(zip(names, gangs, rows, strict=True)):
         created = row.quantity("creation_time")
         started = row.quantity("scheduled_time", row.text("creation_time"))
-        job = Job(row.text("name"), (shape,), created=float(created), arrival=arrival)
+        job = Job(name, pods, created=float(created), arrival=arrival)
         submissions.append(
             Submission(job, max(0.0, float(row.quantity("deletion_time") - started)))
         )
     return submissions
+
+
+def _pods(row: Row) -> tuple[Shape, ...]:
+    kept = row.table.kept
+    models = tuple(filter(None, kept.name(row.text("gpu_spec", "")).split("|")))
+    kept.add(AMOUNTS, len(models))
+    terms = (Term((Requirement(_MODEL, "In", models),)),) if models else None
+    return kept.gang(Shape(_amounts(row, "num_gpu") | {"pods": 1}, Constraints(terms=terms)), 1)
 
 
 def _amounts(row: Row, gpus: str) -> dict[str, int]:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import UTC, datetime
+from datetime import datetime
 from fractions import Fraction
 
 import dateutil.parser
@@ -38,7 +38,9 @@ _CLOCK = re.compile(r"(?:([0-9]{1,6})(?:-| days?,? ))?([0-9]{1,9}):([0-5]?\d):([
 _DATE = re.compile(
     r"[0-9]{1,4}([-/.])[0-9]{1,2}\1 ?[0-9]|.*\b[A-Za-z]{3,9}\b.*[0-9]:[0-9]{2}|\d{8}T"
 )
-_DEFAULT_DAY = datetime(2000, 1, 1)
+_ISO_DATE = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}[T ][0-9]{2}:[0-9]{2}")
+PLAIN_NUMBER = re.compile(r"[0-9]{1,11}(\.([0-9]{1,2}|[0-9]{4,9}))?")  # in every language
+_DEFAULT_DAY, _EPOCH = datetime(2000, 1, 1), datetime(1970, 1, 1)
 
 
 def is_amount(text: str) -> bool:
@@ -59,7 +61,8 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
     >>> decimal_marks(["7,5", "7.200", "1.234.567", "A100"])
     {','}
     """
-    digits = {match[1].strip() for text in set(texts) if (match := _AMOUNT.fullmatch(text))}
+    marked = (text for text in texts if "." in text or "," in text)
+    digits = (match[1].strip() for text in marked if (match := _AMOUNT.fullmatch(text)))
     readings = ([m for m, form in _WITH_MARK.items() if form.fullmatch(each)] for each in digits)
     return {marks[0] for marks in readings if len(marks) == 1}
 
@@ -70,6 +73,8 @@ def amount(text: str, mark: DecimalMark) -> Fraction:
     >>> [int(amount(each, lambda: ",")) for each in ("7.200", "2 KB", "1,5k", "8 cores")]
     [7200, 2048, 1500, 8]
     """
+    if len(text) < 20 and text.isascii() and text.isdecimal():
+        return Fraction(int(text))
     digits, unit = _split(text, mark)
     if match := _BYTES.fullmatch(unit):
         unit = f"{(match[1] or match[2]).upper()}i"
@@ -83,8 +88,8 @@ def duration(text: str, mark: DecimalMark) -> Fraction:
     [90, 5400, 5400, 86405]
     """
     if clock := _CLOCK.fullmatch(text[:40]):
-        days, hours, minutes, seconds = map(Fraction, clock.groups("0"))
-        return ((days * 24 + hours) * 60 + minutes) * 60 + seconds
+        days, hours, minutes = map(int, clock.groups("0")[:3])
+        return ((days * 24 + hours) * 60 + minutes) * 60 + Fraction(clock[4])
     if re.fullmatch("[0-9]+:[0-9]+", text):
         raise InputError(f"{text!r} could be hours or minutes; write it as HH:MM:SS")
     parts = _PART.findall(text.lower()[:60])
@@ -99,6 +104,8 @@ def duration(text: str, mark: DecimalMark) -> Fraction:
 
 
 def is_date(text: str) -> bool:
+    if _ISO_DATE.match(text):
+        return True
     return bool(_DATE.match(text[:60])) and not is_amount(text) and not _CLOCK.fullmatch(text)
 
 
@@ -118,7 +125,7 @@ def moment(text: str, is_day_first: bool) -> float | None:
         # dateutil swaps the day and the month unasked.
         if order and time.day != int(order[1 if is_day_first else 3]):
             return None
-    return time.replace(tzinfo=time.tzinfo or UTC).timestamp()
+    return time.timestamp() if time.tzinfo else (time - _EPOCH).total_seconds()
 
 
 def _zone(name: str | None, offset: int | None) -> int | None:

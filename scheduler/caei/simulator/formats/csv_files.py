@@ -11,6 +11,7 @@ from caei.files import suggestion
 from caei.kube.objects.gangs import MAX_GANG_SIZE
 from caei.quantity import format_units, is_bytes, to_units
 from caei.simulator.formats.cells import is_amount
+from caei.simulator.formats.limits import PODS
 from caei.simulator.formats.tables import Row, Table
 from caei.simulator.workload import GPU, MAX_NODES, POD_SLOTS, Submission, Workload
 
@@ -40,11 +41,11 @@ def own_nodes(table: Table) -> list[Node]:
     """A row stands for `count` nodes. A column of text is a label; one of amounts, a resource."""
     table.rename(_ALIASES | dict.fromkeys(_GPUS, GPU))
     table.require(["name"])
-    table.require_unique("name")
+    table.names("name")
     others = [column for column in table.columns if column not in ("name", "count")]
     goods = [column for column in others if _is_resource(table, column)]
     nodes: dict[str, Node] = {}
-    for row in table.rows:
+    for row in table.rows("name", "count", "pods", *others):
         count, name = row.whole("count", "1"), row.text("name")
         if not 0 <= count <= MAX_NODES - len(nodes):
             raise row.error("count", f"there can be from 0 to {MAX_NODES:,} nodes in all")
@@ -66,32 +67,49 @@ def own_jobs(table: Table, nodes: Sequence[Node]) -> Workload:
     gpu = min((g for g in largest if g.endswith("/gpu")), key=lambda g: g != GPU, default=GPU)
     table.rename(_ALIASES | dict.fromkeys(_GPUS, gpu))
     table.require(_OF_JOBS[:3])
-    table.require_unique("name")
     others = [column for column in table.columns if column not in _OF_JOBS]
     goods = [column for column in others if column in largest and column not in _REMARKS]
     ignored = [column for column in others if column not in goods]
     for column in ignored:
         _check_unknown(table, column, largest)
-    shapes: dict[Shape, Shape] = {}
-    labels, submissions = {key for node in nodes for key in node.labels}, []
-    for arrival, (row, submit) in enumerate(zip(table.rows, table.times("submit"), strict=True)):
-        shape = Shape(_amounts(row, goods) | {"pods": 1})
-        if shape not in shapes:
-            _check_units(row, shape, largest)
-        size, priority = row.whole("pods", "1"), row.whole("priority", "0")
-        if not 1 <= size <= MAX_GANG_SIZE:
-            raise row.error("pods", f"a job has from 1 to {MAX_GANG_SIZE} pods")
-        if abs(priority) >= 2**31:
-            raise row.error("priority", "does not fit in 32 bits")
-        shape = _with_topology(row, shape, labels)
-        pods = (shapes.setdefault(shape, shape),) * size
-        job = Job(
-            row.text("name"), pods, row.keyword("tenant", "default"), priority, submit, arrival
-        )
-        interval = row.seconds("checkpoint", "0") or math.inf
-        submissions.append(Submission(job, row.seconds("duration"), interval))
+    labels = {key for node in nodes for key in node.labels}
+    tenants = table.keywords("tenant", "default")
+    # A required topology is a rule about the job's own pods, so its shape has the job's name.
+    of_pods = [*goods, "pods", *_TOPOLOGIES, *["name"] * (_TOPOLOGIES[0] in table.columns)]
+    gangs = list(table.each(lambda row: _pods(row, goods, largest, labels), *of_pods))
+    PODS.check(sum(map(len, gangs)), table.path)
+    rows = zip(
+        table.names("name"),
+        gangs,
+        tenants,
+        table.each(_priority, "priority"),
+        table.times("submit"),
+        table.seconds("duration"),
+        table.seconds("checkpoint", "0"),
+        strict=True,
+    )
+    submissions = []
+    for arrival, (name, pods, tenant, priority, submit, duration, interval) in enumerate(rows):
+        job = Job(name, pods, tenant, priority, submit, arrival)
+        submissions.append(Submission(job, duration, interval or math.inf))
     note = f"{table.path}: columns ignored: {', '.join(ignored)}."
     return Workload(nodes, submissions, notes=[note] * bool(ignored))
+
+
+def _pods(
+    row: Row, goods: list[str], largest: dict[str, int], labels: Collection[str]
+) -> tuple[Shape, ...]:
+    shape = Shape(_amounts(row, goods) | {"pods": 1})
+    _check_units(row, shape, largest)
+    if not 1 <= (size := row.whole("pods", "1")) <= MAX_GANG_SIZE:
+        raise row.error("pods", f"a job has from 1 to {MAX_GANG_SIZE} pods")
+    return row.table.kept.gang(_with_topology(row, shape, labels), size)
+
+
+def _priority(row: Row) -> int:
+    if abs(priority := row.whole("priority", "0")) >= 2**31:
+        raise row.error("priority", "does not fit in 32 bits")
+    return priority
 
 
 def _is_resource(table: Table, column: str) -> bool:
@@ -99,13 +117,14 @@ def _is_resource(table: Table, column: str) -> bool:
         return True
     if column.startswith(_LABEL) or column in _REMARKS:
         return False
-    are_amounts = [is_amount(text) for text in table.texts(column)]
-    return all(are_amounts) or ("/" in column and any(are_amounts))
+    if "/" in column and any(map(is_amount, table.texts(column))):
+        return True
+    return all(map(is_amount, table.texts(column)))
 
 
 def _check_unknown(table: Table, column: str, offered: Collection[str]) -> None:
     """Refuse a column that would change the result, were it understood."""
-    if column in (*_REMARKS, *_ALIASES) or table.texts(column) <= {"0"}:
+    if column in (*_REMARKS, *_ALIASES) or all(text == "0" for text in table.texts(column)):
         return
     hint = suggestion(column, {*offered, *_OF_JOBS} - table.columns.keys(), cutoff=0.75)
     if _is_resource(table, column):
@@ -136,7 +155,9 @@ def _with_topology(row: Row, shape: Shape, labels: Collection[str]) -> Shape:
             if key not in labels:
                 hint = suggestion(key, labels) or f"; give the nodes a column {key}"
                 raise row.error(column, f"no node has the label {key!r}{hint}")
-            shape = GangTopology(key, column == _TOPOLOGIES[0]).applied_to(shape, row.text("name"))
+            is_required = column == _TOPOLOGIES[0]
+            job = row.table.kept.name(row.text("name")) if is_required else ""
+            shape = GangTopology(key, is_required).applied_to(shape, job)
     return shape
 
 

@@ -1,14 +1,17 @@
 """Telling the formats of nodes and jobs apart by what they hold."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 from caei.admission.model.topology import Node
 from caei.errors import InputError
-from caei.files import read_text
+from caei.files import TextFile, open_text
 from caei.simulator.formats import alibaba, csv_files, philly, slurm, swf
-from caei.simulator.formats.tables import MAX_BYTES, parse_table
+from caei.simulator.formats.limits import JOBS_FILE, NODES_FILE, Size, check_rows
+from caei.simulator.formats.table_files import open_table
+from caei.simulator.formats.tables import Table
 from caei.simulator.workload import GPU, Workload, skipped_note
 
 _COLUMNS = (*slurm.COLUMNS, *csv_files.COLUMNS, *alibaba.COLUMNS, *philly.COLUMNS)
@@ -16,18 +19,25 @@ _COLUMNS = (*slurm.COLUMNS, *csv_files.COLUMNS, *alibaba.COLUMNS, *philly.COLUMN
 
 def read_workload(nodes_path: Path | None, jobs_path: Path) -> Workload:
     """The workload of a file of nodes and a file of jobs. Logs need no nodes."""
-    if nodes_path is None:
-        return _with_jobs(None, jobs_path)
-    table = parse_table(nodes_path, _text_of(nodes_path), _COLUMNS)
-    nodes = alibaba.trace_nodes(table) if alibaba.is_trace(table) else csv_files.own_nodes(table)
-    workload = _with_jobs(nodes, jobs_path)
-    return replace(workload, notes=[*skipped_note(nodes_path, table.skipped), *workload.notes])
+    nodes, notes = _read_nodes(nodes_path) if nodes_path else (None, [])
+    with _open(jobs_path, JOBS_FILE) as file:
+        if swf.is_swf(file):
+            workload = swf.swf_jobs(file, nodes)
+        else:
+            has_quotes = not slurm.is_unquoted(file)
+            with open_table(file, _COLUMNS, JOBS_FILE.cells, has_quotes) as table:
+                workload = _with_jobs(nodes, table)
+    return replace(workload, notes=[*notes, *workload.notes])
 
 
-def _with_jobs(nodes: Sequence[Node] | None, path: Path) -> Workload:
-    if swf.is_swf(text := _text_of(path)):
-        return swf.swf_jobs(path, text, nodes)
-    table = parse_table(path, text, _COLUMNS, has_quotes=not slurm.is_unquoted(text))
+def _read_nodes(path: Path) -> tuple[list[Node], list[str]]:
+    with _open(path, NODES_FILE) as file, open_table(file, _COLUMNS, NODES_FILE.cells) as table:
+        read = alibaba.trace_nodes if alibaba.is_trace(table) else csv_files.own_nodes
+        return read(table), skipped_note(path, table.skipped)
+
+
+def _with_jobs(nodes: Sequence[Node] | None, table: Table) -> Workload:
+    path = table.path
     if slurm.is_sacct(table):
         return slurm.sacct_jobs(table, nodes)
     if philly.is_philly(table):
@@ -47,5 +57,8 @@ def _with_jobs(nodes: Sequence[Node] | None, path: Path) -> Workload:
     return replace(workload, notes=[*skipped_note(path, table.skipped), *workload.notes])
 
 
-def _text_of(path: Path) -> str:
-    return read_text(path, MAX_BYTES, legacy_encoding="cp1252")
+@contextmanager
+def _open(path: Path, size: Size) -> Iterator[TextFile]:
+    with open_text(path, size.max_bytes, legacy_encoding="cp1252") as file:
+        check_rows(file, size.rows)
+        yield file

@@ -2,18 +2,21 @@
 
 import math
 import re
+from array import array
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import cache
+from itertools import chain, islice
 
 from caei.admission.model.jobs import Shape
 from caei.admission.model.topology import Node
 from caei.errors import InputError
+from caei.files import TextFile
 from caei.kube.objects.gangs import MAX_GANG_SIZE
 from caei.quantity import to_units
 from caei.simulator.formats.cells import duration
-from caei.simulator.formats.logs import Entry, workload_of
-from caei.simulator.formats.tables import Row, Table
+from caei.simulator.formats.limits import PODS
+from caei.simulator.formats.logs import Log, workload_of
+from caei.simulator.formats.tables import SURPLUS, Row, Table
 from caei.simulator.workload import GPU, Workload
 
 _ALIASES = {
@@ -29,12 +32,17 @@ _ALIASES = {
 COLUMNS = (*_ALIASES, "jobid", "submit", "start", "elapsed", "alloctres", "alloccpus", "nnodes")
 _COMMAND = "sacct -P -a -S now-30days -o JobID,JobName,Account,Submit,Start,Elapsed,AllocTRES"
 _TRES = re.compile(r"(cpu|mem|node|gres/gpu)(:[^=]+)?=([0-9]{1,18}(?:\.[0-9]{1,9})?)([KMGTP]?)")
+_STEP = re.compile(r"[0-9][0-9_+]*\.[\w+.]+")
+_DIGIT = re.compile(r"\d")
+_NEVER_RAN = "jobs that never ran"
+_OF_PODS = ("alloctres", "alloccpus", "nnodes")
 _GOODS = {"cpu": "cpu", "mem": "memory", "gres/gpu": GPU}
 
 
-def is_unquoted(text: str) -> bool:
+def is_unquoted(file: TextFile) -> bool:
     """Whether this is sacct's own output, in which a quotation mark is like any other character."""
-    return bool(re.search(r"(?im)(^|\|)jobid(raw)?(\||$)", text[:10_000]))
+    start = "".join(islice(chain.from_iterable(file.chunks()), 10_000))
+    return bool(re.search(r"(?im)(^|\|)jobid(raw)?(\||$)", start))
 
 
 def is_sacct(table: Table) -> bool:
@@ -48,33 +56,36 @@ def sacct_jobs(table: Table, nodes: Sequence[Node] | None) -> Workload:
     resources = "alloccpus" if "alloccpus" in table.columns else "alloctres"
     for column in (c for c in ("submit", "elapsed", resources) if c not in table.columns):
         raise InputError(f"{table.path}: it has no column {column!r}; make it with `{_COMMAND}`")
-    rows = []
-    for row in table.rows:
-        if cause := _cause_to_skip(row):
-            table.skipped[cause] += 1
-        else:
-            rows.append(row)
-    table.rows = rows
-    names = [row.text("jobname", "") for row in rows]
-    if not all(names) or len(set(names)) < len(names):
-        names = [row.text("jobid") for row in rows]
+    table.skip("a | in a field", table.cells(SURPLUS))
+    if not all(table.cells("jobid")):
+        row = next(row for row in table.rows("jobid") if not row.text("jobid", ""))
+        raise row.error("jobid", "is empty")
+    table.skip("job steps", map(_STEP.fullmatch, table.cells("jobid")))
+    if "start" in table.columns:
+        table.skip(_NEVER_RAN, (not _DIGIT.search(text) for text in table.cells("start")))
+    table.skip(_NEVER_RAN, table.each(lambda row: not _elapsed(row), "elapsed"))
+    return workload_of(table.path, _log_of(table), nodes, table.skipped)
+
+
+def _log_of(table: Table) -> Log:
+    gangs = list(table.each(_pods_of, *_OF_PODS))
+    table.skip(f"jobs on more than {MAX_GANG_SIZE:,} nodes", (not pods for pods in gangs))
+    gangs = list(filter(None, gangs))
+    PODS.check(sum(map(len, gangs)), table.path)
+    tenants, names = table.keywords("account", "default"), _names(table)
     times = table.times("submit", "start" if "start" in table.columns else "submit")
-    entries = [
-        Entry(name, row.keyword("account", "default"), submit, start, _elapsed(row), _pods_of(row))
-        for row, name, submit, start in zip(rows, names, times, times[len(rows) :], strict=False)
-    ]
-    return workload_of(table.path, entries, nodes, table.skipped)
+    durations = array("d", table.each(_elapsed, "elapsed"))
+    return Log(names, tenants, gangs, times[: len(names)], times[len(names) :], durations)
 
 
-def _cause_to_skip(row: Row) -> str:
-    if any(row.values[max(row.table.columns.values()) + 1 :]):
-        return "a | in a field"
-    if re.fullmatch(r"[0-9][0-9_+]*\.[\w+.]+", row.text("jobid")):
-        return "job steps"
-    start = row.text("start", "") if "start" in row.table.columns else None
-    if (start is not None and not any(map(str.isdigit, start))) or not _elapsed(row):
-        return "jobs that never ran"
-    return f"jobs on more than {MAX_GANG_SIZE:,} nodes" * (not _pods_of(row))
+def _names(table: Table) -> list[str]:
+    """The jobs' names if all differ, and otherwise their numbers."""
+    names: dict[str, None] = {}
+    for name in table.cells("jobname"):
+        if not name or name in names:
+            return list(map(table.kept.name, table.cells("jobid")))
+        names[table.kept.name(name)] = None
+    return list(names)
 
 
 def _elapsed(row: Row) -> float:
@@ -89,14 +100,15 @@ def _pods_of(row: Row) -> tuple[Shape, ...]:
         if "alloccpus" not in row.table.columns:
             raise row.error("alloctres", f"{tres[:40]!r} is not a list such as cpu=8,mem=32G")
         tres = f"cpu={row.whole('alloccpus')}"
-    return _pods(tres, row.whole("nnodes", "0"))
+    shape, count = _pods(tres, row.whole("nnodes", "0"))
+    return row.table.kept.gang(shape, count) if count <= MAX_GANG_SIZE else ()
 
 
-@cache
-def _pods(tres: str, nodes: int) -> tuple[Shape, ...]:
-    """
-    >>> _pods("cpu=8,gres/gpu:a100=2,gres/gpu=2,mem=1K,node=2", 0)[1:]
-    (Shape({'cpu': 4000, 'memory': 512, 'nvidia.com/gpu': 1, 'pods': 1}),)
+def _pods(tres: str, nodes: int) -> tuple[Shape, int]:
+    """What a job has on each node, and on how many.
+
+    >>> _pods("cpu=8,gres/gpu:a100=2,gres/gpu=2,mem=1K,node=2", 0)
+    (Shape({'cpu': 4000, 'memory': 512, 'nvidia.com/gpu': 1, 'pods': 1}), 2)
     """
     totals: dict[str, Fraction] = {}
     for match in sorted(
@@ -108,4 +120,4 @@ def _pods(tres: str, nodes: int) -> tuple[Shape, ...]:
     count = max(1, int(totals.pop("node", nodes)))
     each = {_GOODS[n]: to_units(_GOODS[n], total) / count for n, total in totals.items()}
     shape = Shape({good: math.ceil(amount) for good, amount in each.items()} | {"pods": 1})
-    return (shape,) * count if count <= MAX_GANG_SIZE else ()
+    return shape, count

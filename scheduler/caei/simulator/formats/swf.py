@@ -2,66 +2,89 @@
 
 import math
 import re
+from array import array
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from functools import cache
-from pathlib import Path
+from collections.abc import Sequence
+from functools import lru_cache
 
 from caei.admission.model.jobs import Shape
 from caei.admission.model.topology import Node
 from caei.errors import InputError
+from caei.files import TextFile
 from caei.kube.objects.gangs import MAX_GANG_SIZE
-from caei.simulator.formats.logs import Entry, workload_of
-from caei.simulator.formats.tables import MAX_SECONDS
+from caei.simulator.formats.limits import MAX_SECONDS, PODS, TENANTS, Kept
+from caei.simulator.formats.logs import Log, workload_of
 from caei.simulator.workload import Workload
 
 _FIELDS = 18
-_NUMBER = re.compile(r"-?[0-9]{1,15}(\.[0-9]*)?")
+_NUMBER = re.compile(r"-?[0-9]{1,15}+(?:\.[0-9]*+)?+")
+_RECORD = re.compile(rf"\s*+{_NUMBER.pattern}(?:\s++{_NUMBER.pattern}){{{_FIELDS - 1}}}\s*+")
+_MACHINE = re.compile(r";\s*max(procs|nodes):\s*([1-9][0-9]{0,8})\b")
 _PARTIAL_RUNS = (2, 3, 4)  # each such job also has a line for the whole of it
 
 
-def is_swf(text: str) -> bool:
-    _, fields = next(_records(text), (0, []))
+def is_swf(file: TextFile) -> bool:
+    fields = next(filter(None, (line.partition(";")[0].split() for line in file.lines())), [])
     return len(fields) > 4 and all(map(_NUMBER.fullmatch, fields))
 
 
-def swf_jobs(path: Path, text: str, nodes: Sequence[Node] | None) -> Workload:
+def swf_jobs(file: TextFile, nodes: Sequence[Node] | None) -> Workload:
     """Its tenants are its users. Without nodes, the machine is one node, as the format has it."""
     size = max((node.allocatable.get("cpu", 0) // 1000 for node in nodes or ()), default=0)
-    entries, skipped = [], Counter[str]()
-    for line, fields in _records(text):
-        if len(fields) != _FIELDS or not all(map(_NUMBER.fullmatch, fields)):
-            raise InputError(f"{path}: line {line}: expected {_FIELDS} numbers, or a ; comment")
-        _, submit, wait, run, used, _, _, asked, _, _, status, user = map(float, fields[:12])
-        pods = _pods(math.ceil(used if used > 0 else asked), size)
-        causes = {
-            "parts of a job that ran in stretches": status in _PARTIAL_RUNS,
-            "jobs with no run time": not 0 < run <= MAX_SECONDS,
-            "jobs with no submit time": not 0 <= submit <= MAX_SECONDS,
-            f"jobs with no processors, or more than {MAX_GANG_SIZE:,} nodes' worth": not pods,
-        }
-        if cause := next((cause for cause, holds in causes.items() if holds), ""):
-            skipped[cause] += 1
-        else:
-            tenant = f"user-{user:.0f}" if user >= 0 else "unknown"
-            entries.append(Entry(fields[0], tenant, submit, submit + max(0, wait), run, pods))
-    header = dict(re.findall(r"(?m)^;\s*max(procs|nodes):\s*([1-9][0-9]{0,8})\b", text.lower()))
+    log, skipped, header = _read(file, size)
     if nodes is None and header:
         count = int(header.get("procs") or header["nodes"])
         nodes = [Node("machine", {"cpu": 1000 * count, "pods": count})]
-    return workload_of(path, entries, nodes, skipped)
+    return workload_of(file.path, log, nodes, skipped)
 
 
-def _records(text: str) -> Iterator[tuple[int, list[str]]]:
-    for number, line in enumerate(re.finditer("(?m)^.*$", text), 1):
-        if fields := line[0].partition(";")[0].split():
-            yield number, fields
+def _read(file: TextFile, node_size: int) -> tuple[Log, Counter[str], dict[str, str]]:
+    """The jobs, the counts of skipped rows, and what the header says of the machine's size."""
+    log, skipped = Log([], [], [], array("d"), array("d"), array("d")), Counter[str]()
+    header, tenants = dict[str, str](), dict[str, str]()
+    kept, all_pods = Kept(file.path), 0
+    pods_of = lru_cache(2**14)(lambda processors: _pods(processors, node_size, kept))
+    for number, line in enumerate(file.lines(), 1):
+        record = line.partition(";")[0]
+        if not record.strip():
+            if machine := _MACHINE.match(line.lower()):
+                header[machine[1]] = machine[2]
+            continue
+        if not _RECORD.fullmatch(record):
+            problem = f"expected {_FIELDS} numbers, or a ; comment"
+            raise InputError(f"{file.path}: line {number}: {problem}")
+        fields = record.split()
+        _, submit, wait, run, used, _, _, asked, _, _, status, user = map(float, fields[:12])
+        pods = pods_of(math.ceil(used if used > 0 else asked))
+        if cause := _cause_to_skip(status, run, submit, pods):
+            skipped[cause] += 1
+            continue
+        tenant = f"user-{user:.0f}" if user >= 0 else "unknown"
+        log.names.append(kept.name(fields[0]))
+        log.tenants.append(tenants.setdefault(tenant, tenant))
+        log.gangs.append(pods)
+        log.submits.append(submit)
+        log.starts.append(submit + max(0, wait))
+        log.durations.append(run)
+        all_pods += len(pods)
+        TENANTS.check(len(tenants), file.path)
+        PODS.check(all_pods, file.path)
+    return log, skipped, header
 
 
-@cache
-def _pods(processors: int, size: int) -> tuple[Shape, ...]:
+def _cause_to_skip(status: float, run: float, submit: float, pods: Sequence[Shape]) -> str:
+    if status in _PARTIAL_RUNS:
+        return "parts of a job that ran in stretches"
+    if not 0 < run <= MAX_SECONDS:
+        return "jobs with no run time"
+    if not 0 <= submit <= MAX_SECONDS:
+        return "jobs with no submit time"
+    return "" if pods else f"jobs with no processors, or more than {MAX_GANG_SIZE:,} nodes' worth"
+
+
+def _pods(processors: int, size: int, kept: Kept) -> tuple[Shape, ...]:
     """The fewest equal pods that fit a node of this size, if one is given."""
     count = math.ceil(processors / size) if size else 1
     if processors <= 0 or count > MAX_GANG_SIZE:
         return ()
-    return (Shape({"cpu": 1000 * processors // count, "pods": 1}),) * count
+    return kept.gang(Shape({"cpu": 1000 * processors // count, "pods": 1}), count)

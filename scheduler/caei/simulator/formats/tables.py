@@ -1,42 +1,44 @@
-"""Tables as spreadsheets save them, with errors that name the line and the column."""
+"""A table's rows under its column names, with errors that name the line and the column."""
 
-import csv
-import io
 import re
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from fractions import Fraction
-from functools import cache, partial
+from functools import cached_property, lru_cache, partial
+from itertools import chain, compress, islice, repeat
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple, TypeVar
 from unicodedata import normalize
 
 from caei.errors import InputError
 from caei.files import suggestion
 from caei.simulator.formats import cells
+from caei.simulator.formats.columns import Columns
+from caei.simulator.formats.limits import MAX_SECONDS, TENANTS, Kept
 
-MAX_BYTES = 2**28
-MAX_SECONDS = 10**11
-_DELIMITERS = ",;\t|"
-_MAX_TITLE_LINES, _MAX_COLUMNS = 30, 256
+T = TypeVar("T")
+
+SURPLUS = ""  # as a column: what a row has beyond the last name
+_MAX_REMEMBERED = 2**25  # bytes, roughly
 _WITH_UNIT = re.compile(r"(.*?) *(?:[(\[] *(?:in )?(\w+) *[)\]]|[ _](\w+))")
 _DAY_NUMBER = re.compile(r"4[0-9]{4}([.,][0-9]+)?")  # from 2009 to 2036
+_YEAR_FIRST = re.compile(r"[0-9]{4}")
 _NOTHING = ("-", "\u2013", "\u2014", "n/a", "na", "nan", "none", "null")
 
 
 class Row(NamedTuple):
-    """One row of a table, and its line for error messages."""
+    """Some cells of one row, and its line for error messages."""
 
     table: "Table"
     line: int
-    values: list[str]
+    values: Mapping[str, str]
 
     def error(self, column: str, problem: str) -> InputError:
         return InputError(f"{self.table.path}: line {self.line}, column {column!r}: {problem}")
 
     def text(self, column: str, default: str | None = None) -> str:
-        position = self.table.columns.get(column, len(self.values))
-        value = (self.values[position] if position < len(self.values) else "") or default
+        value = self.values[column] or default
         if value is None:
             raise self.error(column, "is empty")
         return value
@@ -45,7 +47,11 @@ class Row(NamedTuple):
         """A name as its column first spells it: `Vision` and `vision.` are `vision` again."""
         text = self.text(column, default)
         plain = normalize("NFKC", text).casefold().rstrip(".")
-        return self.table.spellings.setdefault((column, plain), text)
+        spellings, kept = self.table.spellings[column], self.table.kept
+        if plain not in spellings:
+            spellings[kept.name(plain)] = kept.name(text)
+            TENANTS.check(len(spellings), self.table.path)
+        return spellings[plain]
 
     def quantity(self, column: str, default: str | None = None) -> Fraction:
         return self._read(cells.amount, column, self._given(column, default))
@@ -83,19 +89,48 @@ class Table:
     """The rows of a file, under its column names."""
 
     def __init__(
-        self, path: Path, header: list[str], delimiter: str, known: Collection[str]
+        self,
+        path: Path,
+        header: list[str],
+        delimiter: str,
+        known: Collection[str],
+        scratch: IO[bytes],
     ) -> None:
-        self.path, self.rows, self.skipped = path, list[Row](), Counter[str]()
+        self.path, self.skipped, self.kept = path, Counter[str](), Kept(path)
         self.columns: dict[str, int] = {}  # their positions
         self.units: dict[int, str] = {}  # by position, from a name such as `memory (GiB)`
-        self.spellings: dict[tuple[str, str], str] = {}
-        self.decimal_mark = cache(self._decimal_mark)
+        self.spellings = defaultdict[str, dict[str, str]](dict)  # by column
         self._delimiter = delimiter
+        self._decimal_marks: dict[str, str] = {}
         for position, text in enumerate(header):
-            name, self.units[position] = _column(text, _spellings(known))
+            name, self.units[position] = column_of(text, spellings_of(known))
             if name in self.columns:
                 raise InputError(f"{path}: the column {name!r} appears twice")
             self.columns |= {name: position} if name else {}
+        self.width = max(self.columns.values(), default=0) + 1
+        self._stored, self._is_kept = Columns(scratch, self.width + 1), bytearray()
+        self._first_skipped: dict[str, int] = {}  # the line, by cause
+
+    def add(self, lines: Sequence[int], rows: Sequence[Sequence[str]]) -> None:
+        self._stored.add(lines, rows)
+        self._is_kept += b"\1" * len(rows)
+
+    def skip_last(self, count: int, cause: str) -> None:
+        if count:
+            self._is_kept[-count:] = bytes(count)
+            self.skipped[cause] += count
+
+    def skip(self, cause: str, choices: Iterable[object]) -> None:
+        """Leave out, and count, each row whose choice is true."""
+        places = compress(enumerate(self._stored.lines()), self._is_kept)
+        is_kept, count = self._is_kept.copy(), 0
+        for number, line in compress(places, choices):
+            is_kept[number], count = False, count + 1
+            self._first_skipped.setdefault(cause, line)
+        self._is_kept = is_kept
+        counts = self.skipped + Counter({cause: count})
+        in_order = sorted(counts, key=lambda each: self._first_skipped.get(each, 0))
+        self.skipped = Counter({each: counts[each] for each in in_order})
 
     def rename(self, aliases: Mapping[str, str]) -> None:
         """Give columns their proper names, where no other column has that."""
@@ -103,10 +138,42 @@ class Table:
             if alias in self.columns and name not in self.columns:
                 self.columns[name] = self.columns.pop(alias)
 
-    def texts(self, column: str) -> set[str]:
-        """The different things that a column says."""
-        found = {row.text(column, "") for row in self.rows}
-        return {text for text in found if text and text.lower() not in _NOTHING}
+    def cells(self, column: str) -> Iterator[str]:
+        """A column from top to bottom. One that the table lacks is empty."""
+        position = self.width if column == SURPLUS else self.columns.get(column)
+        found = repeat("") if position is None else self._stored.cells(position)
+        return compress(found, self._is_kept)
+
+    def rows(self, *columns: str) -> Iterator[Row]:
+        for line, texts in self._numbered(columns):
+            yield Row(self, line, dict(zip(columns, texts, strict=True)))
+
+    def each(self, read: Callable[[Row], T], *columns: str) -> Iterator[T]:
+        """What `read` makes of these columns in each row. Rows that say the same share it."""
+        found: dict[tuple[str, ...], T] = {}
+        size = 0
+        for line, texts in self._numbered(columns):
+            if texts not in found:
+                if size > _MAX_REMEMBERED:
+                    found, size = {}, 0
+                found[texts] = read(Row(self, line, dict(zip(columns, texts, strict=True))))
+                size += 100 + 60 * len(texts) + sum(map(len, texts))
+            yield found[texts]
+
+    def keywords(self, column: str, default: str | None = None) -> list[str]:
+        return list(self.each(lambda row: row.keyword(column, default), column))
+
+    def seconds(self, column: str, default: str | None = None) -> Iterator[float]:
+        has_unit = self.units.get(self.columns.get(column, -1))
+        if has_unit or not all(map(cells.PLAIN_NUMBER.fullmatch, self.cells(column))):
+            return self.each(lambda row: row.seconds(column, default), column)
+        return map(float, self.cells(column))
+
+    def texts(self, column: str) -> Iterator[str]:
+        """The cells of a column that say something, without most of the repeats."""
+        rest = self.cells(column)
+        while found := dict.fromkeys(islice(rest, 500)):
+            yield from (text for text in found if text and text.lower() not in _NOTHING)
 
     def require(self, columns: Iterable[str]) -> None:
         for column in columns:
@@ -114,129 +181,110 @@ class Table:
                 hint = suggestion(column, self.columns).replace("did you mean", "is it misspelt as")
                 raise InputError(f"{self.path}: the row of names has no column {column!r}{hint}")
 
-    def require_unique(self, column: str) -> None:
-        seen: set[str] = set()
-        for row in self.rows:
-            if row.text(column) in seen:
+    def names(self, column: str) -> list[str]:
+        """A column in which no cell is empty, and no two are equal."""
+        names: dict[str, None] = {}
+        for number, name in enumerate(self.cells(column)):
+            if not name or name in names:
+                row = self._row(number, column)
                 raise row.error(column, f"{row.text(column)!r} appears twice")
-            seen.add(row.text(column))
+            names[self.kept.name(name)] = None
+        return list(names)
 
-    def times(self, *columns: str) -> list[float]:
+    def times(self, *columns: str) -> "array[float]":
         """Column after column: seconds as they are, or dates as the seconds since the first."""
-        places = [(row, column) for column in columns for row in self.rows]
-        texts = [row.text(column) for row, column in places]
-        if not any(map(cells.is_date, texts)):
-            seconds = [row.seconds(column) for row, column in places]
-            if texts and all(map(_DAY_NUMBER.fullmatch, texts)) and any(n % 1 for n in seconds):
-                raise places[0][0].error(
-                    columns[0],
-                    f"{texts[0]!r} looks like a spreadsheet's number for a date; format the column "
-                    "as dates, or add an s for seconds",
+
+        def texts() -> Iterator[str]:
+            return chain.from_iterable(map(self.cells, columns))
+
+        def place(number: int) -> tuple[Row, str]:
+            column, number = divmod(number, self._is_kept.count(True))
+            return self._row(number, columns[column]), columns[column]
+
+        for number in (number for number, text in enumerate(texts()) if not text):
+            row, column = place(number)
+            raise row.error(column, "is empty")
+        if not any(map(cells.is_date, texts())):
+            seconds = array("d", chain.from_iterable(map(self.seconds, columns)))
+            if all(map(_DAY_NUMBER.fullmatch, texts())) and any(n % 1 for n in seconds):
+                row, column = place(0)
+                raise row.error(
+                    column,
+                    f"{row.text(column)!r} looks like a spreadsheet's number for a date; format "
+                    "the column as dates, or add an s for seconds",
                 )
             return seconds
-        readings, fault = set[tuple[float, ...]](), 0
-        for is_day_first in (True, False):
-            read = cache(partial(cells.moment, is_day_first=is_day_first))
-            times = [read(text) if cells.is_date(text) else None for text in texts]
-            if None in times:
-                fault = max(fault, times.index(None))
-            else:
-                first = min(known := [time or 0 for time in times])
-                readings.add(tuple(time - first for time in known))
-        if len(readings) == 1:
-            return list(readings.pop())
+        count = len(columns) * self._is_kept.count(True)
+        orders = [True] if all(map(_YEAR_FIRST.match, texts())) else [True, False]
+        attempts = [_dates(texts(), is_day_first) for is_day_first in orders]
+        readings = [_since_first(each) for each in attempts if len(each) == count]
+        if readings and readings[0] == readings[-1]:
+            return readings[0]
         problem = (
             "may have the day or the month first" if readings else "is not a date like the rest"
         )
-        row, column = places[fault]
+        row, column = place(0 if readings else max(map(len, attempts)))
         raise row.error(
-            column, f"{texts[fault][:40]!r} {problem}; write dates as 2026-03-02 09:00:00"
+            column, f"{row.text(column)[:40]!r} {problem}; write dates as 2026-03-02 09:00:00"
         )
 
-    def _decimal_mark(self, column: str) -> str:
+    def decimal_mark(self, column: str) -> str:
         """For a number such as 7.200. Quantities are typed with a point in any language."""
+        if column not in self._decimal_marks:
+            self._decimal_marks[column] = self._find_decimal_mark(column)
+        return self._decimal_marks[column]
+
+    def _find_decimal_mark(self, column: str) -> str:
         if len(own := cells.decimal_marks(self.texts(column))) == 1:
             return own.pop()
-        numeric = (
-            texts for texts in map(self.texts, self.columns) if all(map(cells.is_amount, texts))
-        )
-        if not own and any("," in cells.decimal_marks(texts) for texts in numeric):
+        if not own and self._has_decimal_commas:
             return ","
         return "." if self._delimiter == "," else ""
 
+    @cached_property
+    def _has_decimal_commas(self) -> bool:
+        return any(
+            "," in cells.decimal_marks(self.texts(column))
+            and all(map(cells.is_amount, self.texts(column)))
+            for column in self.columns
+        )
 
-def parse_table(path: Path, text: str, known: Collection[str], has_quotes: bool = True) -> Table:
-    """The table below the line that has the most `known` names, without footers or empty rows."""
-    start, delimiter = _header_of(text.split("\n", _MAX_TITLE_LINES)[:_MAX_TITLE_LINES], known)
-    lines = _lines(path, text.split("\n", start)[-1], start, delimiter, has_quotes)
-    _, header = next(lines, (0, []))
-    if len(header) > _MAX_COLUMNS:
-        raise InputError(f"{path}: more than the limit of {_MAX_COLUMNS} columns")
-    table = Table(path, header, delimiter, known)
-    rows, width = table.rows, max(table.columns.values(), default=0) + 1
-    for number, values in lines:
-        if values == header or (values[0].startswith("#") and not any(values[1:])):
-            table.skipped["comments or repeated names"] += 1
-        elif any(values[width:]) and has_quotes:
-            raise InputError(f"{path}: line {number}: a cell has no column name")
-        else:
-            rows.append(Row(table, number, values))
-    while len(rows) > 1 and _is_footer(rows[-1].values, rows[0].values):
-        table.skipped["totals or notes below the table"] += 1
-        rows.pop()
-    if not rows:
-        raise InputError(f"{path}: expected a row of column names and at least one row below it")
-    return table
+    def _numbered(self, columns: Sequence[str]) -> Iterator[tuple[int, tuple[str, ...]]]:
+        lines = compress(self._stored.lines(), self._is_kept)
+        return zip(lines, zip(*map(self.cells, columns), strict=True), strict=True)
+
+    def _row(self, number: int, column: str) -> Row:
+        line, (text,) = next(islice(self._numbered([column]), number, None))
+        return Row(self, line, {column: text})
 
 
-def _header_of(lines: list[str], known: Collection[str]) -> tuple[int, str]:
-    spellings = _spellings(known)
-
-    def fit(place: tuple[int, str]) -> tuple[int, bool, int, int]:
-        line = lines[place[0]][:10_000]
-        names = [_column(cell.strip('" '), spellings)[0] for cell in line.split(place[1])]
-        is_text = bool(line.strip()) and not line.lower().startswith("sep=")  # Excel's hint
-        return len(set(names).intersection(known)), is_text, -place[0], len(names)
-
-    return max(((n, each) for n in range(len(lines)) for each in _DELIMITERS), key=fit)
-
-
-def _lines(
-    path: Path, text: str, start: int, delimiter: str, has_quotes: bool
-) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(
-        io.StringIO(text),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        strict=True,
-        quoting=csv.QUOTE_MINIMAL if has_quotes else csv.QUOTE_NONE,
-    )
-    try:
-        for values in reader:
-            if "".join(values).strip(" \t\x1a-=:+`"):  # or else it is empty, or a rule
-                yield (
-                    start + reader.line_num,
-                    [cell.strip().strip("\u200b\ufeff") for cell in values],
-                )
-    except csv.Error as error:
-        raise InputError(f"{path}: line {start + reader.line_num}: {error}") from error
+def _dates(texts: Iterable[str], is_day_first: bool) -> "array[float]":
+    """Unix times, up to the first text that is not a date in that order."""
+    times = array("d")
+    read = lru_cache(256)(partial(cells.moment, is_day_first=is_day_first))
+    for text in texts:
+        if not cells.is_date(text) or (time := read(text)) is None:
+            break
+        times.append(time)
+    return times
 
 
-def _is_footer(values: list[str], first: list[str]) -> bool:
-    text, *others = filter(None, [*values, " "])
-    is_total = re.fullmatch("((grand |sub)?totals?|sum|summe|gesamt):?", text, re.IGNORECASE)
-    return bool(is_total or (len(others) == 1 and " " in text and sum(map(bool, first)) > 1))
+def _since_first(times: "array[float]") -> "array[float]":
+    first = min(times)
+    return array("d", (time - first for time in times))
 
 
-def _spellings(known: Collection[str]) -> dict[str, str]:
+def spellings_of(known: Collection[str]) -> dict[str, str]:
     return {_squeezed(name): name for name in known}
 
 
-def _column(text: str, spellings: Mapping[str, str]) -> tuple[str, str]:
+def column_of(text: str, spellings: Mapping[str, str]) -> tuple[str, str]:
     """A column's name and unit.
 
-    >>> _column("Num GPUs", {"numgpus": "num_gpus"}), _column("Memory (GiB)", {"memory": "memory"})
-    (('num_gpus', ''), ('memory', 'gib'))
+    >>> column_of("Num GPUs", {"numgpus": "num_gpus"})
+    ('num_gpus', '')
+    >>> column_of("Memory (GiB)", {"memory": "memory"})
+    ('memory', 'gib')
     """
     name = " ".join(text.lower().split())
     if _squeezed(name) not in spellings and (match := _WITH_UNIT.fullmatch(name[:99])):
