@@ -1,19 +1,21 @@
 """A dump of a real cluster, from `kubectl get`."""
 
 import math
+import pickle
 import re
+import reprlib
+import sys
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import msgspec
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Shape
-from caei.documents import parse_documents
 from caei.errors import InputError
-from caei.files import read_text
+from caei.files import Limit, TextFile, open_text, scratch_file
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.pending import BlockedJob
 from caei.kube.client.resources import Object
@@ -22,9 +24,20 @@ from caei.kube.objects.devices.schema import DEVICE_KINDS
 from caei.kube.objects.operators import OWNER_KINDS
 from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from caei.kube.objects.pods import Drivers
-from caei.simulator.workload import Submission, Workload
+from caei.simulator.formats.items import read_items
+from caei.simulator.workload import MAX_NODES, Submission, Workload
 
 _MAX_DUMP_BYTES = 2**31
+_COUNTS = {"Node": Limit(MAX_NODES, "nodes"), "Pod": Limit(250_000, "pods")}
+_READ_BYTES = Limit(500_000_000, "bytes in the fields that caei reads")
+_KEPT_VALUES = Limit(10_000_000, "values that caei has to keep")
+_SCHEMAS: dict[str, Any] = {
+    "Node": schema.Node,
+    "Namespace": Object,
+    "Pod": schema.Pod,
+    "Job": schema.Job,
+    **{kind: each[1] for kind, each in (STORAGE_KINDS | DEVICE_KINDS).items()},
+}
 _NAMESPACED = ("Pod", "Job", "PersistentVolumeClaim", "ResourceClaim")
 
 
@@ -35,40 +48,9 @@ def read_dump(path: Path, drivers: Drivers) -> tuple[Workload, Counter[Shape]]:
     """
     cache = ClusterCache(drivers=drivers)
     cache.is_preview = True
-    kinds, keys = set(), defaultdict[str, set[str]](set)
-    for number, item in enumerate(_items(path)):
-        kinds.add(str(kind := item.get("kind")))
-        if not re.fullmatch("[A-Z][A-Za-z0-9]*", str(kind)) or kind is None:
-            raise InputError(f"{path}: items[{number}]: {kind!r} is not a kind such as Pod or Node")
-        owner = OWNER_KINDS.get((str(item.get("apiVersion")), str(kind)))
-        if (owner or kind in _NAMESPACED) and isinstance(meta := item.get("metadata"), dict):
-            meta["namespace"] = meta.get("namespace") or "default"
-        try:
-            if kind == "Node":
-                cache.nodes.put(msgspec.convert(item, schema.Node))
-            elif kind == "Namespace":
-                cache.namespaces.put(msgspec.convert(item, Object))
-            elif kind == "Pod":
-                cache.load_pods([_by_name(msgspec.convert(item, schema.Pod))])
-            elif kind == "Job":
-                cache.jobs.put(msgspec.convert(item, schema.Job))
-            elif kind in STORAGE_KINDS:
-                stored = _owned_by_name(msgspec.convert(item, STORAGE_KINDS[kind][1]))
-                cache.storage[kind].put(stored)
-                keys[kind].add(stored.metadata.key)
-            elif kind in DEVICE_KINDS:
-                cache.devices[kind].put(stored := msgspec.convert(item, DEVICE_KINDS[kind][1]))
-                keys[kind].add(stored.metadata.key)
-            elif owner:
-                cache.gang_owners[owner.resource].put(msgspec.convert(item, owner.fields))
-        except msgspec.ValidationError as error:
-            raise InputError(f"{path}: items[{number}]: {error}") from error
-    if "Node" not in kinds:
-        raise InputError(f"{path}: no nodes; make it with `kubectl get nodes,pods -A -o json`")
-    for kind, store in cache.storage.items() if keys["PersistentVolumeClaim"] else ():
-        store.keep(keys[kind])  # from here on, a claim that the dump lacks is missing
-    for kind, store in cache.devices.items() if keys["ResourceSlice"] else ():
-        store.keep(keys[kind])
+    with open_text(path, _MAX_DUMP_BYTES) as file, scratch_file() as scratch:
+        _check_and_save(file, scratch)
+        _load(_saved(scratch, path), cache)
     cache.set_time(math.inf)  # an owner that the dump lacks will not come
     view = cache.view()
     snapshot, left_out = view.snapshot, _left_out(view.blocked)
@@ -91,14 +73,67 @@ def _left_out(blocked: Sequence[BlockedJob]) -> str:
     return counts and f"Jobs left out, since no round could admit them yet: {counts}."
 
 
-def _items(path: Path) -> list[dict[str, Any]]:
-    items = []
-    for document in parse_documents(read_text(path, _MAX_DUMP_BYTES), path):
-        found = document.get("items", [document]) if isinstance(document, dict) else None
-        if not isinstance(found, list) or not all(isinstance(each, dict) for each in found):
-            raise InputError(f"{path}: expected the output of `kubectl get nodes,pods -A -o json`")
-        items += found
-    return items
+def _check_and_save(file: TextFile, scratch: IO[bytes]) -> None:
+    """Set the objects aside, so that a dump is refused before the slow work on it begins."""
+    kinds, annotation_bytes = Counter[str](), 0
+    for number, item in enumerate(read_items(file)):
+        place, kind = f"{file.path}: items[{number}]", item.get("kind")
+        if not isinstance(kind, str) or not re.fullmatch("[A-Z][A-Za-z0-9]{0,252}", kind):
+            raise InputError(f"{place}: {reprlib.repr(kind)} is not a kind such as Pod or Node")
+        if kind in _COUNTS:
+            kinds[kind] += 1
+            _COUNTS[kind].check(kinds[kind], file.path)
+        version = item.get("apiVersion")
+        owner = OWNER_KINDS.get((version, kind)) if isinstance(version, str) else None
+        if (owner or kind in _NAMESPACED) and isinstance(meta := item.get("metadata"), dict):
+            meta["namespace"] = meta.get("namespace") or "default"
+        if not (fields := _SCHEMAS.get(kind) or (owner and owner.fields)):
+            continue
+        try:
+            decoded = msgspec.convert(item, fields)
+        except (msgspec.ValidationError, UnicodeError) as error:
+            raise InputError(f"{place}: {error}") from error
+        pickle.dump((kind, owner and owner.resource, decoded), scratch)
+        annotation_bytes += sum(map(len, set(decoded.metadata.annotations.values())))
+        _READ_BYTES.check(scratch.tell() - annotation_bytes, file.path)  # the cache drops those
+    if not kinds["Node"]:
+        raise InputError(f"{file.path}: no nodes; make it with `kubectl get nodes,pods -A -o json`")
+
+
+def _saved(scratch: IO[bytes], path: Path) -> Iterator[tuple[str, Any, Any]]:
+    """The objects again. The cache shares what is equal, so its size is measured, not foreseen."""
+    end, measured_at, before = scratch.tell(), 0, sys.getallocatedblocks()
+    scratch.seek(0)
+    while (position := scratch.tell()) < end:
+        if position > measured_at + 2**20:
+            _KEPT_VALUES.check(sys.getallocatedblocks() - before, path)
+            measured_at = position
+        yield pickle.load(scratch)
+
+
+def _load(objects: Iterator[tuple[str, Any, Any]], cache: ClusterCache) -> None:
+    keys = defaultdict[str, set[str]](set)
+    for kind, resource, item in objects:
+        if kind == "Node":
+            cache.nodes.put(item)
+        elif kind == "Namespace":
+            cache.namespaces.put(item)
+        elif kind == "Pod":
+            cache.load_pods([_by_name(item)])
+        elif kind == "Job":
+            cache.jobs.put(item)
+        elif kind in STORAGE_KINDS:
+            cache.storage[kind].put(_owned_by_name(item))
+            keys[kind].add(item.metadata.key)
+        elif kind in DEVICE_KINDS:
+            cache.devices[kind].put(item)
+            keys[kind].add(item.metadata.key)
+        else:
+            cache.gang_owners[resource].put(item)
+    for kind, store in cache.storage.items() if keys["PersistentVolumeClaim"] else ():
+        store.keep(keys[kind])  # from here on, a claim that the dump lacks is missing
+    for kind, store in cache.devices.items() if keys["ResourceSlice"] else ():
+        store.keep(keys[kind])
 
 
 def _owned_by_name(item: Object) -> Object:
