@@ -57,6 +57,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
+    from caei.files import within_memory
+
+    with within_memory(options.snapshot or options.jobs or "the generated workload"):
+        return _simulate(options)
+
+
+def _simulate(options: argparse.Namespace) -> int:
     from caei.controller.config import load_config
     from caei.simulator.formats.detect import read_workload
     from caei.simulator.generator import generate

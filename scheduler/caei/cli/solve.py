@@ -36,6 +36,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
+    from caei.files import within_memory
+
+    with within_memory(options.file):
+        return _solve(options)
+
+
+def _solve(options: argparse.Namespace) -> int:
     from caei import market
     from caei.market.reader import read_problems
 

@@ -7,11 +7,15 @@ from typing import Any
 
 from caei.documents import parse_documents
 from caei.errors import InputError
-from caei.files import read_text, suggestion
+from caei.files import Limit, read_text, suggestion
 from caei.market.models.problems import Cake, Discrete, Divisible
 
 MAX_AGENTS = 1_000_000
 _MAX_BYTES = 2**26
+_AGENTS = Limit(MAX_AGENTS, "agents")
+_DOCUMENTS = Limit(100_000, "documents")
+_NAMES = Limit(100_000_000, "characters of names")
+_AMOUNTS = Limit(5_000_000, "amounts")
 _KINDS = ("divisible", "cake", "discrete")
 
 
@@ -20,6 +24,7 @@ def read_problems(path: Path) -> list[Divisible | Cake]:
     documents = parse_documents(read_text(path, _MAX_BYTES), path, as_text=True)
     if not documents:
         raise InputError(f"{path}: the file is empty")
+    _check_size(documents, path)
     problems = []
     for number, document in enumerate(documents, start=1):
         try:
@@ -28,6 +33,41 @@ def read_problems(path: Path) -> list[Divisible | Cake]:
             place = f"document {number}: " if len(documents) > 1 else ""
             raise InputError(f"{path}: {place}{error}") from error
     return problems
+
+
+def _check_size(documents: list[Any], path: Path) -> None:
+    """Refuse too large a file before any `count` is expanded. Other faults are found later."""
+    _DOCUMENTS.check(len(documents), path)
+    agents = amounts = letters = 0
+    for document in (each for each in documents if isinstance(each, dict)):
+        is_cake, seen = "supply" not in document, set()
+        amounts += _length(document.get("supply"))
+        listed = document.get("agents")
+        for agent in listed if isinstance(listed, list) else ():
+            count, demand = 1, None
+            if isinstance(agent, dict):
+                count, demand = _count(agent) or 1, agent.get("demand")
+                letters += _length(agent.get("name")) * count
+            agents += count
+            if is_cake:  # each agent gets its own intervals; other demands are shared
+                amounts += 2 * _length(demand) * count
+            elif id(demand) not in seen:
+                amounts += _length(demand)
+                seen.add(id(demand))
+        _AGENTS.check(agents, path)
+        _AMOUNTS.check(amounts, path)
+        _NAMES.check(letters, path)
+
+
+def _length(value: Any) -> int:
+    return len(value) if isinstance(value, str | list | dict) else 0
+
+
+def _count(agent: dict[str, Any]) -> int:
+    """How many agents an entry stands for; 0 if its count is not a valid one."""
+    text = agent.get("count", "1")
+    is_whole = isinstance(text, str) and re.fullmatch(r"[0-9]{1,9}(\.0*)?", text)
+    return int(float(text)) if is_whole and float(text) <= MAX_AGENTS else 0
 
 
 def _problem(document: Any) -> Divisible | Cake:
@@ -56,14 +96,12 @@ def _demands(agents: Any) -> dict[str, Any]:
             raise InputError(f"{place}the name must be text")
         names = [name]
         if "count" in agent:
-            count = str(agent["count"])
-            room = MAX_AGENTS - len(demands)
-            if not re.fullmatch(r"[0-9]{1,9}(\.0*)?", count) or not 0 < float(count) <= room:
+            if not (count := _count(agent)):
                 raise InputError(
-                    f"{place}count must be a whole number from 1, with at most "
-                    f"{MAX_AGENTS:,} agents in all, not {count[:20]}"
+                    f"{place}count must be a whole number from 1 to the limit of "
+                    f"{MAX_AGENTS:,} agents, not {str(agent['count'])[:20]}"
                 )
-            names = [f"{name}-{n + 1}" for n in range(int(float(count)))]
+            names = [f"{name}-{n + 1}" for n in range(count)]
         for name in names:
             if name in demands:
                 raise InputError(f"{place}duplicate name {name!r}")
