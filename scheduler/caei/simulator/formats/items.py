@@ -22,15 +22,22 @@ _BLANKS = re.compile(r"[ \t\n]*")
 
 def read_items(file: TextFile) -> Iterator[dict[str, Any]]:
     """The `items` of each document, or the document itself if it has none."""
-    entries = 0
-    for chunk in file.chunks():
-        entries += chunk.count("\n") + chunk.count(",")
-        _ENTRIES.check(entries, file.path)
+    _check_size(file)
     for number, item in enumerate(_items(file), 1):
         _OBJECTS.check(number, file.path)
         if not isinstance(item, dict):
             raise _not_a_dump(file)
         yield item
+
+
+def _check_size(file: TextFile) -> None:
+    """Refuse what can be told from counting, before anything is parsed."""
+    entries = keyless = 0
+    for chunk in file.chunks():
+        entries += chunk.count("\n") + chunk.count(",")
+        keyless = 0 if ":" in chunk else keyless + len(chunk)  # every object has a key
+        _ENTRIES.check(entries, file.path)
+        _OBJECT_LENGTH.check(keyless, file.path)
 
 
 def _items(file: TextFile) -> Iterator[Any]:
