@@ -42,7 +42,8 @@ def test_the_rights_come_with_the_setting_and_a_policy_confines_them(cluster, re
     eventually(lambda: "no Job in this namespace" in refusal(caei, SUSPEND))
     contest.patch("j", SUSPEND)
     eventually(lambda: "To keep it suspended" in refusal(user, {"spec": {"suspend": True}}))
-    assert refusal(user, {"metadata": {"annotations": {SUSPENDED_FOR: None}}}) == ""
+    undo = {"metadata": {"annotations": {SUSPENDED_FOR: None}}}
+    eventually(lambda: refusal(user, undo) == "")
 
 
 def test_uninstalling_in_the_middle_of_a_preemption(cluster, release):

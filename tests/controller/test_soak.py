@@ -19,6 +19,7 @@ def test_a_short_soak_with_every_feature(control_plane, cluster, run, proxy):
     soak.run(rounds=1, seconds_each=3)
     assert soak.finished > 60
     assert soak.stops > 5
+    assert list(soak.peaks.values()) == [3, 3]  # it came up against its limit on devices
 
 
 def test_the_soak_notices_one_node_that_is_promised_too_much(control_plane, cluster):

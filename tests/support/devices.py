@@ -9,7 +9,7 @@ from tests.support.manifests import member, named, node, pod
 API = "resource.k8s.io/v1"
 
 
-def device(name, memory="80Gi", takes=None, taint=None, **attributes):
+def device(name, /, memory="80Gi", takes=None, taint=None, **attributes):
     """`takes` is a counter set, and the memory slices that the device takes from it."""
     kinds = {bool: "bool", int: "int", str: "string"}
     attributes = {"type": "gpu"} | attributes

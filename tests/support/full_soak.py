@@ -3,12 +3,14 @@
 import json
 import time
 from collections import defaultdict
-from contextlib import suppress
+from contextlib import closing, suppress
 
 from caei.kube.client.api import ApiError
 from caei.kube.names import LIMIT, PREEMPTIONS, PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
+from caei.simulator.workload import GPU
 from tests.support import devices, operators, placement
 from tests.support.cluster import eventually, name_of
+from tests.support.limits import Peaks
 from tests.support.manifests import job, member, named, pod
 from tests.support.placement import HOST, RACK, ZONE
 from tests.support.preemption import ON, OUTLIVES_EVICTION, Contest
@@ -20,12 +22,15 @@ CONFIG = {**ON, "scaleUp": True}
 class FullSoak(Soak):
     """One tenant floods the cluster with Jobs that have no retries, and another sends gangs, one
     at a time. Half have a rule, a volume or a device, and a third are urgent. A third tenant, with
-    a limit, runs PyTorchJobs. No Job may fail; only kube-scheduler's evictions are not counted."""
+    a limit, runs PyTorchJobs. The first has a limit on devices, and some of its claims cannot be
+    judged. No Job may fail; only kube-scheduler's evictions are not counted."""
 
     def __init__(self, cluster, *arguments, **options):
         flood, driver = Contest(cluster, ()), devices.Driver(cluster.namespace)
         self._contest = flood, Contest(cluster, (), flood.other)
         self._trainers, self._trained = cluster.add_namespace(annotations={LIMIT: "cpu=4"}), 0
+        cluster.patch(flood.hog, {"metadata": {"annotations": {LIMIT: f"{GPU}=3"}}}, "Namespace")
+        self.limits = {(flood.hog, GPU): 3, (self._trainers, "cpu"): 4}
         operators.install(cluster, operators.pytorch())
         self._urgent = f"urgent-{cluster.namespace}"
         urgent = named("scheduling.k8s.io/v1", "PriorityClass", self._urgent, value=9)
@@ -35,7 +40,8 @@ class FullSoak(Soak):
         for namespace in (side.hog for side in self._contest):
             volume = placement.bound_claim(namespace, "data", (ZONE, "z0"), "ReadWriteMany")
             template = devices.template("gpu", devices.asking(driver.gpu))
-            cluster.create(*volume, template, namespace=namespace)
+            odd = devices.template("odd", devices.asking(driver.gpu, 1, "!isURL('a')"))
+            cluster.create(*volume, template, odd, namespace=namespace)
         super().__init__(cluster, *arguments, **options)
 
     @property
@@ -49,7 +55,10 @@ class FullSoak(Soak):
         return sum(side.evictions() for side in self._contest)
 
     def run(self, rounds, seconds_each):
-        super().run(rounds, seconds_each)
+        with closing(Peaks(self.cluster.api)) as peaks:
+            super().run(rounds, seconds_each)
+        self.peaks = {key: peaks.of[key] for key in self.limits}
+        assert all(self.peaks[key] <= most for key, most in self.limits.items()), self.peaks
         eventually(lambda: not any(side.held() or side.suspended() for side in self._contest))
 
     def _step(self, submit):
@@ -100,6 +109,7 @@ class FullSoak(Soak):
             placement.mounts("data"),
             devices.made_from("gpu"),
             {"gpu": 1},
+            *[devices.made_from("odd")] * (size == 1),
             *[placement.port(), placement.apart(placement.term(HOST, **own))] * (size <= NODES),
         ]
         fields = self._rng.choice(features) if self._rng.random() < 0.5 else {}

@@ -1,5 +1,9 @@
+import msgspec
 import pytest
 
+from caei.kube.objects.devices.records import slice_record
+from caei.kube.objects.devices.schema import ResourceSlice
+from caei.kube.objects.devices.selectors import Selectors
 from caei.simulator.workload import GPU
 from tests.support.cluster import eventually
 from tests.support.devices import (
@@ -142,3 +146,46 @@ def test_a_winner_keeps_its_node_while_its_victims_claims_are_released(cluster, 
     eventually(cluster.bound)
     assert controller.reaches("caei_preemptions_total", 2)
     assert controller.metric("caei_fallbacks_total") == 0
+
+
+def test_selectors_get_the_answers_that_kube_scheduler_gives(cluster, dra):
+    name, memory = dra.attribute("name"), f"device.capacity['{dra.name}'].memory"
+    expressions = [
+        "'other.example.com' in device.attributes",
+        f"'{dra.name}' in device.capacity",
+        "'other.example.com' in device.attributes && has(device.attributes['other.example.com'].a)",
+        "size(device.attributes['other.example.com']) == 0 && size(device.attributes) == 1",
+        "device.attributes[?'other.example.com'].hasValue()",
+        f"{name}.find('[[:digit:]]+') == '100'",
+        f"{name}.findAll('[0-9]') == ['1', '0', '0'] && {name}.findAll('0', 1) == ['0']",
+        "'abc'.findAll('b*') == ['', 'b', '']",
+        "[1, 2, 2].isSorted() && [1, 2].sum() == 3 && [2, 1].min() == 1 && [1, 2].max() == 2",
+        "['a', 'b', 'a'].indexOf('a') == 0 && ['a', 'b', 'a'].lastIndexOf('a') == 2",
+        f"{name}.indexOf('1') == 1",
+        f"sets.contains(['A100', 'H100'], [{name}]) && sets.equivalent([1, 1], [1])",
+        f"sets.intersects(['H100'], [{name}])",
+        f"isQuantity('1Gi') && !isQuantity('1GB') && sign({memory}) == 1",
+        f"sign({memory}.sub(quantity('1Ti'))) == 1",
+        f"{dra.attribute('capability')} == semver('v08.0', true)",
+        "isSemver('v1', true) && !isSemver('v1') && !isSemver('01.0.0')",
+        "isSemver('1.0-rc', true)",
+    ]
+    host = dra.host("a", [device(f"g{n}", name="A100", capability="8.0.0") for n in range(20)])
+    cluster.create(*host)
+    for n, each in enumerate(expressions):
+        cluster.create(
+            claim(f"c{n}", asking(dra.gpu, 1, each)), pod(f"p{n}", gates=(), **using(f"c{n}"))
+        )
+    (seen, *_) = slice_record(msgspec.convert(host[1], ResourceSlice)).devices
+    ours = [Selectors([each]).match(seen.properties) for each in expressions]
+
+    def theirs():
+        pods = [cluster.pod(f"p{n}") for n in range(len(expressions))]
+        is_tried = all(
+            "nodeName" in p["spec"] or "cannot allocate" in str(p["status"]) for p in pods
+        )
+        return is_tried and ["nodeName" in each["spec"] for each in pods]
+
+    assert dict(zip(expressions, ours, strict=True)) == dict(
+        zip(expressions, eventually(theirs), strict=True)
+    )

@@ -142,12 +142,12 @@ def test_a_job_that_its_user_suspended_is_never_resumed(cluster, run, how):
     assert contest.suspended() == {kept} != {other}
 
 
-def test_a_suspension_that_a_gitops_tool_undoes_is_not_tried_again(cluster, run):
+def test_a_suspension_that_a_gitops_tool_undoes_counts_as_one_stop(cluster, run):
     contest, controller = begun(cluster, run)
     undone = min(contest.suspended())
     contest.patch(undone, {"spec": {"suspend": False}})
     eventually(lambda: controller.logged("suspension undone by somebody else"))
-    assert '"count":3' in str(contest.jobs()[undone]["metadata"]["annotations"])
+    assert '"count":1' in str(contest.jobs()[undone]["metadata"]["annotations"])
     eventually(lambda: contest.has_won() and not contest.held())
 
 

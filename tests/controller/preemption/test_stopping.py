@@ -8,7 +8,7 @@ import pytest
 from caei.cli import main
 from caei.kube.names import CHECKPOINT_INTERVAL, PREEMPTIBLE, PREEMPTIONS
 from caei.simulator.workload import GPU
-from tests.support import placement
+from tests.support import operators, placement
 from tests.support.cluster import eventually, is_gated, name_of
 from tests.support.manifests import named, node, pod
 from tests.support.preemption import ON, Contest, gpu_job
@@ -85,6 +85,7 @@ def test_jobs_that_are_never_stopped(cluster, run):
     def rule(action):
         return {"rules": [{"action": action, "onExitCodes": {"operator": "In", "values": [143]}}]}
 
+    operators.install(cluster, named("kueue.x-k8s.io/v1beta2", "LocalQueue", "q"))
     contest, controller = Contest(cluster), run(**ON)
     (owner,) = cluster.create(named("v1", "ConfigMap", "owner"))
     owned, queued = gpu_job("owned"), gpu_job("queued")

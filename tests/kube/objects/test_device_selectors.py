@@ -32,6 +32,9 @@ OURS, MEMORY = "device.attributes['gpu.nvidia.com']", "device.capacity['gpu.nvid
         (f"{OURS}.absent == 1", None),
         (f"{OURS}.name", None),
         ("isURL('a')", None),
+        (f"{list(range(99))}.all(a, {list(range(999))}.all(b, true))", None),
+        ("'absent.io' in device.attributes || 'absent.io' in device.capacity", False),
+        ("'other.io' in device.attributes && device.attributes['other.io'].numa == 1", True),
     ],
 )
 def test_a_selector_gives_its_answer_or_none(expression, answer):

@@ -41,9 +41,9 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
         return _fitting_kinds(capacity)[queue.kind_of[jobs]]
     kinds, position = distinct(representatives(capacity)[queue.kind_of[jobs]])
     shapes, is_gang = queue.shape_of[kinds], queue.is_gang[kinds]
-    fits = np.zeros(len(kinds), dtype=bool)
-    for members, nodes in _by_constraints(capacity, shapes):
-        fits[members] = _covered(queue.need.take(shapes[members], 1), capacity.free.take(nodes, 1))
+    fits = _have_room(capacity, shapes)
+    if len(mixed := np.flatnonzero(fits & ~queue.is_uniform[kinds])):
+        fits[mixed] = _each_has_room(capacity, kinds[mixed])
     for members, _, suits in _suitable(
         capacity, shapes, fits & capacity.is_filtered[shapes] & ~is_gang
     ):
@@ -133,6 +133,22 @@ def _fitting_gangs(capacity: FreeCapacity, kinds: Indices) -> Bools:
             gap = need.take(left, axis=1) - need[:, middle, None]
             is_settled = (gap <= 0 if does_fit else gap >= 0).all(axis=0)
             fits[left[is_settled]], left = does_fit, left[~is_settled]
+    return fits
+
+
+def _each_has_room(capacity: FreeCapacity, kinds: Indices) -> Bools:
+    """Mark the gangs of which every pod, taken alone, has room. That rules most out quickly."""
+    queue, counts = capacity.queue, capacity.queue.pod_counts[kinds]
+    shapes, place = distinct(queue.pods_of(kinds))
+    fits = _have_room(capacity, shapes)[place]
+    return np.asarray(np.logical_and.reduceat(fits, counts.cumsum() - counts))
+
+
+def _have_room(capacity: FreeCapacity, shapes: Indices) -> Bools:
+    """Mark the shapes for which some eligible node has room."""
+    fits, need = np.zeros(len(shapes), dtype=bool), capacity.queue.need
+    for members, nodes in _by_constraints(capacity, shapes):
+        fits[members] = _covered(need.take(shapes[members], 1), capacity.free.take(nodes, 1))
     return fits
 
 

@@ -1,11 +1,10 @@
 """How many equal pods can get their devices on one node, as kube-scheduler would hand them out.
 
 It takes the first devices that will do, and goes back on a choice only within one pod. A set of
-a node's devices is the bits of a number. Like nodes pose the same problem, which is solved once.
+a node's devices is the bits of a number.
 """
 
 from collections.abc import Iterator
-from functools import lru_cache
 from typing import NamedTuple
 
 from caei.kube.objects.devices.records import MAX_DEVICES
@@ -47,7 +46,6 @@ def positions(devices: int) -> Iterator[int]:
         devices &= devices - 1
 
 
-@lru_cache(maxsize=2**14)
 def pods_that_fit(problem: Problem, partitions: Partitions, used: int) -> int:
     """How many pods can be served one after another, beside the devices that are `used`."""
     search = _Search(problem, partitions, used)

@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from caei.admission.model.constraints import ANY_TAINT
 from caei.admission.model.topology import Node
 from caei.admission.model.waits import Reason, Wait
-from caei.kube.cache.devices.allocator import Link, Option, pods_that_fit
+from caei.kube.cache.devices.allocator import Link, Option, Partitions, pods_that_fit
 from caei.kube.cache.devices.inventory import SEVERAL_NODES, Inventory, NodeDevices
 from caei.kube.cache.devices.judge import Judge, Question
 from caei.kube.cache.table import Table
@@ -31,6 +31,7 @@ from caei.kube.objects.devices.records import (
     Subrequest,
     class_record,
 )
+from caei.kube.objects.sharing import shared
 
 Wish = tuple[Requests, ...]  # what one pod asks for, by claim
 Amounts = tuple[tuple[str, int], ...]  # by the good of each class
@@ -68,6 +69,14 @@ class _Coverage(NamedTuple):
     most: Mapping[str, int]  # by class: how many of them one pod can reach
 
 
+class _Known(NamedTuple):
+    """What has been worked out for one node, so that a new wish costs only its own answers."""
+
+    inputs: object
+    has: dict[str, bool]  # by feature
+    slots: dict[tuple[str, int], int]  # by bundle, and the devices in use
+
+
 class DeviceGoods:
     """The classes, and the terms of the wishes that live pods have."""
 
@@ -84,16 +93,17 @@ class DeviceGoods:
         self._coverage: dict[Subrequest, _Coverage] = {}
         self._overlaps: set[tuple[str, str]] | None = None
         self._features: dict[str, Subrequest] = {}
-        self._offers: dict[str, tuple[object, dict[str, int], frozenset[str]]] = {}
+        self._known: dict[str, _Known] = {}
         self._answers = 0
 
     def devices_changed(self) -> None:
         self._coverage, self._overlaps = {}, None
+        self._known = {name: each for name, each in self._known.items() if name in self._nodes}
 
     def set_wishes(self, tenant_of: Mapping[Wish, str]) -> None:
         """Work out the terms of as many of these as there are places for, in order."""
         if not self.judge.take_answered().isdisjoint(map(self._question, self._features.values())):
-            self._offers, self._answers = {}, self._answers + 1  # for nodes that have changed
+            self._known, self._answers = {}, self._answers + 1  # for nodes that have changed
         wishes = list(islice(tenant_of, MAX_WISHES))
         found = {wish: self._terms(wish, tenant_of[wish]) for wish in wishes}
         judged = [wish for wish in wishes if not (found[wish].unjudged or found[wish].wait)]
@@ -110,8 +120,6 @@ class DeviceGoods:
                 else:
                     found[wish] = self.by_classes(wish)._replace(wait=NO_PLACE)
         features = {_feature(s): s for w in judged if not found[w].wait for s in _selections(w)}
-        if (features, bundles) != (self._features, self.bundles):
-            self._offers = {}
         self.terms, self.bundles, self._features = found, bundles, features
         self._forget_all_but({each for wish in wishes for each in _selections(wish)})
 
@@ -162,42 +170,52 @@ class DeviceGoods:
         lost = {
             good: (used & self._of_class(node, c)).bit_count() for c, good in self.good_of.items()
         }
-        whole = self._offer(name)[0]
-        return lost | {
-            b: max(0, whole[b] - self._slots(name, w, used)) for b, w in self.bundles.items()
-        }
+        whole, left = self._bundles_left(name, 0), self._bundles_left(name, used)
+        return lost | {bundle: max(0, whole[bundle] - left[bundle]) for bundle in self.bundles}
 
     def _offer(self, name: str) -> tuple[dict[str, int], frozenset[str]]:
-        node = self._inventory.nodes.get(name, _NO_DEVICES)
-        inputs = node, self._nodes.get(name)
-        if name not in self._offers or self._offers[name][0] != inputs:
-            goods = {good: self._of_class(node, c).bit_count() for c, good in self.good_of.items()}
-            goods |= {bundle: self._slots(name, wish, 0) for bundle, wish in self.bundles.items()}
-            features = frozenset(
-                f for f, each in self._features.items() if self._usable(node, each)
-            )
-            self._offers[name] = inputs, goods, features
-        return self._offers[name][1:]
+        node, known = self._inventory.nodes.get(name, _NO_DEVICES), self._known_of(name)
+        for feature in self._features.keys() - known.has.keys():
+            known.has[feature] = bool(self._usable(node, self._features[feature]))
+        goods = {good: self._of_class(node, c).bit_count() for c, good in self.good_of.items()}
+        features = frozenset(filter(known.has.__getitem__, self._features))
+        return goods | self._bundles_left(name, 0), shared(features)
+
+    def _bundles_left(self, name: str, used: int) -> dict[str, int]:
+        slots = self._known_of(name).slots
+        for bundle in (each for each in self.bundles if (each, used) not in slots):
+            slots[bundle, used] = self._slots(name, self.bundles[bundle], used)
+        return {bundle: slots[bundle, used] for bundle in self.bundles}
+
+    def _known_of(self, name: str) -> _Known:
+        inputs, known = (
+            (self._inventory.nodes.get(name), self._nodes.get(name)),
+            self._known.get(name),
+        )
+        if (
+            not known
+            or known.inputs != inputs
+            or len(known.has) + len(known.slots) > 2 * MAX_WISHES
+        ):
+            known = self._known[name] = _Known(inputs, {}, {})
+        return known
 
     def _slots(self, name: str, wish: Wish, used: int) -> int:
         node = self._inventory.nodes.get(name, _NO_DEVICES)
         plugins = self._nodes[name].allocatable if name in self._nodes else {}
-        problem = tuple(
-            tuple(self._option(node, claim, each) for each in request)
-            for claim, requests in enumerate(wish)
-            for request in requests
-            if not plugins.get(request[0].extended_resource)
+        supply = tuple(
+            None if plugins.get(each.extended_resource) else self._supply(node, each)
+            for each in subrequests(wish)
         )
-        return pods_that_fit(problem, node.partitions, used)
+        values = tuple(map(node.values, _attributes(wish)))
+        return _pods_that_fit(wish, supply, values, node.partitions, used)
 
-    def _option(self, node: NodeDevices, claim: int, each: Subrequest) -> Option:
+    def _supply(self, node: NodeDevices, each: Subrequest) -> tuple[int, int]:
+        """The devices that a subrequest may have on a node, and how many it takes."""
         count = each.count
         if count == ALL:  # a tainted one among them spoils it
             count = (self._selected(node, each) or 0).bit_count() * node.is_complete
-        links = (
-            Link((claim, m.number), m.is_distinct, node.values(m.attribute)) for m in each.matches
-        )
-        return Option(self._usable(node, each), count, tuple(links))
+        return self._usable(node, each), count
 
     def _terms(self, wish: Wish, tenant: str) -> Terms:
         """With `bundle` set to anything if counts by class are not enough."""
@@ -335,7 +353,7 @@ class DeviceGoods:
         self.good_of = {name: CLASS_PREFIX + name for name in classes}
         self.class_of = {good: name for name, good in self.good_of.items()} | named
         self.good_of |= {name: good for good, name in named.items()}
-        self._offers, self.bundles, self._features, self.terms = {}, {}, {}, {}
+        self._known, self.bundles, self._features, self.terms = {}, {}, {}, {}
         self.devices_changed()
         self._on_change()
 
@@ -343,6 +361,36 @@ class DeviceGoods:
 def subrequests(wish: Wish) -> Iterator[Subrequest]:
     """All of a wish's."""
     return (each for requests in wish for request in requests for each in request)
+
+
+@lru_cache(maxsize=2**14)
+def _pods_that_fit(
+    wish: Wish,
+    supply: tuple[tuple[int, int] | None, ...],
+    values: tuple[tuple[int, ...], ...],
+    partitions: Partitions,
+    used: int,
+) -> int:
+    """Like nodes pose the same problem, which is solved once. A supply of None is a plug-in's."""
+    values_of, supplies, problem = (
+        dict(zip(_attributes(wish), values, strict=True)),
+        iter(supply),
+        [],
+    )
+    for claim, request in ((n, request) for n, requests in enumerate(wish) for request in requests):
+        options = []
+        for each, its in zip(request, supplies, strict=False):
+            links = (
+                Link((claim, m.number), m.is_distinct, values_of[m.attribute]) for m in each.matches
+            )
+            options += [Option(*its, tuple(links))] if its else []
+        problem += [tuple(options)] if options else []
+    return pods_that_fit(tuple(problem), partitions, used)
+
+
+@lru_cache(maxsize=2 * MAX_BUNDLES)
+def _attributes(wish: Wish) -> tuple[str, ...]:
+    return tuple({match.attribute: None for each in subrequests(wish) for match in each.matches})
 
 
 def _selection(each: Subrequest) -> Subrequest:

@@ -23,7 +23,7 @@ from caei.kube.objects.pods import Pod, shared_shape
 from caei.kube.objects.sharing import shared
 
 _COUNTED = (Role.ATTACHED, Role.UNBOUND)  # a pod may have such a mark several times
-_MANY_RULES = 256  # for others to add to one pod: more than a tenant's window allows
+_MANY = 256  # pods with terms that select each other: more than a tenant's window holds
 
 _Lines = dict[str, OrderedDict[str, None]]  # UIDs, by tenant
 
@@ -48,6 +48,7 @@ class RuleResolver:
         self._stale: set[str] = set()
         self._backlogs: _Lines = {}  # each tenant's stale waiting pods
         self._selected: _Lines = {}  # the placed pods that each tenant's terms have made stale
+        self._selecting: _Lines = {}  # its waiting pods that sit out until those have their marks
         self._unplaced: set[str] = set()  # ours, unless they are outside the window
         self._placed: set[str] = set()  # bound, or nominated by kube-scheduler
         self._labels = LabelIndex(self._pods)
@@ -94,13 +95,18 @@ class RuleResolver:
 
     def behind(self) -> list[str]:
         """The tenants that have a backlog."""
-        return sorted({*self._backlogs, *self._selected, *self._window.to_review})
+        return sorted({*self._backlogs, *self._selected, *self._selecting, *self._window.to_review})
 
     def backlog(self, tenant: str) -> Iterator[Pod]:
         """A tenant's backlog, resolved for as long as the caller goes on."""
         if tenant in self._window.to_review:
             _add(self._backlogs, tenant, self._window.review(tenant))
-        while uid := _take(self._selected, tenant) or _take(self._backlogs, tenant):
+        while True:
+            # Waiting pods first, so that one pass marks for all their terms. Unless they are many.
+            is_short = len(self._backlogs.get(tenant, ())) <= _MANY
+            lines = [self._backlogs] * is_short + [self._selected, self._selecting, self._backlogs]
+            if not (uid := next(filter(None, (_take(each, tenant) for each in lines)), None)):
+                return
             if uid in self._pods:
                 yield self._resolved(self._pods[uid])
 
@@ -167,11 +173,14 @@ class RuleResolver:
         is_unplaced = bool(pod.is_gated or pod.admitted_to) and not (
             pod.bound_to or pod.is_terminating
         )
-        is_placed = pod.bound_to or pod.nominated_to
+        is_placed, tenant = (
+            pod.bound_to or pod.nominated_to,
+            self._namespaces.tenant_of(pod.namespace),
+        )
+        is_new = pod.uid not in self._unplaced or pod.uid in self._selecting.get(tenant, ())
         self._set_place(pod, self._unplaced if is_unplaced else self._placed if is_placed else None)
         added, declared = self._selections.rules_for(pod, not is_unplaced), pod.declared
-        tenant = self._namespaces.tenant_of(pod.namespace)
-        if is_unplaced and len(added.marks) > _MANY_RULES:  # its terms reach further than they did
+        if is_unplaced and len(added.marks) > _MANY:  # its terms reach further than they did
             self._window.to_review.add(tenant)
         devices = (
             DeviceNeeds(self.devices, pod, is_unplaced) if self.devices.concerns(pod) else None
@@ -198,8 +207,8 @@ class RuleResolver:
                 pod_rules + devices.pod_rules,
             )
             pod, blocker = replace(pod, devices=devices.devices), blocker or devices.blocker
-        if pod.is_gated and declared.selections and tenant in self._selected:
-            self._put_off(pod)  # until the pods that it selects have their marks
+        if is_new and pod.is_gated and declared.selections and tenant in self._selected:
+            _add(self._selecting, tenant, [pod.uid])
             blocker = blocker or BEING_READ
         constraints = pod.shape.constraints
         if pod.gates or pod.admitted_to:

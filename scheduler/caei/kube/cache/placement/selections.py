@@ -8,7 +8,7 @@ from caei.admission.model.pod_rules import NO_RULES, Mark, PodRules
 from caei.kube.cache.placement.labels import ANY_POD, EVERYWHERE, Label, LabelIndex
 from caei.kube.cache.table import count, discard
 from caei.kube.objects.placement.terms import Selection
-from caei.kube.objects.pods import Pod
+from caei.kube.objects.pods import Labels, Pod
 
 # A scope and a label. A pod that a selection selects is under one of its anchors.
 _Anchor = tuple[str, Label]
@@ -43,7 +43,8 @@ class SelectionIndex:
         """What the selections add to a pod."""
         if not self._anchored:
             return NO_RULES
-        found = set[Selection]().union(*(self._anchored.get(a, ()) for a in _anchors_over(pod)))
+        anchors = _anchors_over(pod.namespace, pod.labels)
+        found = set[Selection]().union(*(self._anchored.get(each, ()) for each in anchors))
         if is_placed:  # its own stay, so that a binding seldom changes its shape
             found = (self._unplaced.keys() & found) | found.intersection(pod.declared.selections)
         labels, namespace_labels = dict(pod.labels), self._labels_of(pod.namespace)
@@ -54,10 +55,10 @@ class SelectionIndex:
         }
         return PodRules.joined(sorted(adds, key=_by_marks))
 
-    def crowd(self, pod: Pod) -> int:
-        """How many selections of its namespace's placed pods could select a pod."""
-        anchors = _anchors_over(pod) if self._crowds else ()
-        return sum(self._crowds[pod.namespace, anchor] for anchor in anchors)
+    def crowd(self, namespace: str, labels: Labels) -> int:
+        """How many selections of a namespace's placed pods could select one with these labels."""
+        anchors = _anchors_over(namespace, labels) if self._crowds else ()
+        return sum(self._crowds[namespace, anchor] for anchor in anchors)
 
     def reach(self, selection: Selection) -> int:
         """How many pods a selection could select."""
@@ -117,9 +118,9 @@ class SelectionIndex:
         return [(scope, label) for label in min(choices[:4], key=reach, default=[ANY_POD])]
 
 
-def _anchors_over(pod: Pod) -> Iterator[_Anchor]:
-    labels = ANY_POD, *pod.labels, *((key, None) for key, _ in pod.labels)
-    return ((scope, label) for scope in (EVERYWHERE, pod.namespace) for label in labels)
+def _anchors_over(namespace: str, labels: Labels) -> Iterator[_Anchor]:
+    found = ANY_POD, *labels, *((key, None) for key, _ in labels)
+    return ((scope, label) for scope in (EVERYWHERE, namespace) for label in found)
 
 
 def _by_marks(adds: PodRules) -> tuple[Mark, ...]:

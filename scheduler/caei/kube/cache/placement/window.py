@@ -1,7 +1,7 @@
 """The part of each tenant's waiting pods that rounds see: as many as its work budget pays for."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from caei.admission.model.waits import Reason, Wait
@@ -13,7 +13,7 @@ from caei.kube.objects.sharing import shared
 # With more, a tenant's later jobs can pass more of its earlier ones, and rounds take longer.
 # Jobs that are in the window already stay up to twice this, so that they do not come and go.
 BUDGET = 4096
-_NEARLY = 256
+_MAX_MISSES = 8  # later jobs may pass so many that the budget is too small for
 
 OVER_BUDGET = Wait(
     Reason.WORK_BUDGET,
@@ -26,6 +26,7 @@ TOO_MUCH_WORK = Wait(
 )
 
 _Items = tuple[Item, ...]
+_Bill = dict[Hashable, int]  # weights, by item
 
 
 @dataclass(eq=False)
@@ -34,6 +35,7 @@ class _Group:
 
     key: Hashable
     tenant: str
+    is_gang: bool
     pods: dict[str, _Items] = field(default_factory=dict)  # by UID
     sorts: Counter[_Items] = field(default_factory=Counter)
     wait: Wait | None = None  # None while it is in the window
@@ -45,7 +47,7 @@ class _Line:
     """One tenant's groups. Until a review, what has left the window still counts."""
 
     groups: dict[Hashable, _Group] = field(default_factory=dict)
-    paid_for: set[Item] = field(default_factory=set)
+    paid_for: set[Hashable] = field(default_factory=set)
     spent: int = 0
     is_full: bool = False
 
@@ -67,15 +69,17 @@ class Window:
                 return group.wait
             self.leave(pod.uid)
         line = self._lines.get(tenant) or self._lines.setdefault(tenant, _Line())
-        group = line.groups.get(key) or line.groups.setdefault(key, _Group(key, tenant))
+        group = line.groups.get(key) or line.groups.setdefault(
+            key, _Group(key, tenant, bool(pod.gang))
+        )
         self._group_of[pod.uid], group.pods[pod.uid] = group, (items := shared(items))
         group.rank = group.rank and min(group.rank, _rank(pod))
         if count(group.sorts, items, +1) and not group.wait:
-            due = self._due(line, _items_of([items], is_first=len(group.sorts) == 1))
+            due = self._due(line, key if pod.gang else None, [items], len(group.sorts) == 1)
             if line.spent + sum(due.values()) <= BUDGET or not due:
                 _pay(line, due)
             else:
-                group.wait = OVER_BUDGET
+                group.wait, line.is_full = OVER_BUDGET, True
                 self.to_review.add(tenant)
         return group.wait
 
@@ -97,44 +101,49 @@ class Window:
         self.to_review.discard(tenant)
         if (line := self._lines.get(tenant)) is None:
             return []
-        line.paid_for, line.spent, line.is_full, changed = set(), 0, False, list[str]()
+        line.paid_for, line.spent, changed, misses = set(), 0, list[str](), 0
         for group in sorted(line.groups.values(), key=self._rank_of):
-            wait = self._admit(line, group)
-            line.is_full |= wait is not None
-            if wait is not group.wait:
-                changed += group.pods
+            # Jobs without rules get the larger budget too: they are not to wait for the others.
+            is_favoured = not group.wait or all(len(items) == 1 for items in group.sorts)
+            if misses < _MAX_MISSES or (is_favoured and line.spent < 2 * BUDGET):
+                wait = self._admit(
+                    line, group, 2 * BUDGET if is_favoured or not line.spent else BUDGET
+                )
+            else:
+                wait = group.wait or OVER_BUDGET
+            misses += wait is not None
+            changed += group.pods if wait is not group.wait else ()
             group.wait = wait
+        line.is_full = misses > 0
         return changed
 
-    def _admit(self, line: _Line, group: _Group) -> Wait | None:
-        # Jobs without rules get the larger budget too: they are not to wait for the others.
-        is_plain = all(len(items) <= 1 for items in group.sorts)
-        most = 2 * BUDGET if is_plain or not (group.wait and line.spent) else BUDGET
-        if line.spent + _NEARLY > most and group.wait and not is_plain:  # too many to weigh each
-            return group.wait
-        due = self._due(line, _items_of(group.sorts, is_first=True))
+    def _admit(self, line: _Line, group: _Group, most: int) -> Wait | None:
+        kind = frozenset(group.sorts.items()) if group.is_gang else None  # equal gangs pay once
+        due = self._due(line, kind, group.sorts, is_first=True)
         if line.spent + (weight := sum(due.values())) > most and due:
             return TOO_MUCH_WORK if weight > 2 * BUDGET else OVER_BUDGET
         _pay(line, due)
         return None
 
-    def _due(self, line: _Line, items: Iterable[Item]) -> dict[Item, int]:
-        return {item: self._weight(item) for item in items if item not in line.paid_for}
+    def _due(self, line: _Line, kind: Hashable, sorts: Iterable[_Items], is_first: bool) -> _Bill:
+        """What some sorts of a job's pods cost, beyond what their tenant has paid for."""
+        due: _Bill = {}
+        for items in sorts:
+            for item in items:
+                key = (kind, item) if isinstance(item, Outline) else item
+                # A gang of equal pods without rules is as quick to place as one pod.
+                is_free = is_first and isinstance(item, Outline) and item.is_plain
+                if not (is_free or key in line.paid_for or key in due):
+                    due[key] = self._weight(item)
+            is_first = False
+        return due
 
     def _rank_of(self, group: _Group) -> tuple[int, float, int]:
         group.rank = group.rank or min(_rank(self._pods[uid]) for uid in group.pods)
         return group.rank
 
 
-def _items_of(sorts: Iterable[_Items], is_first: bool) -> Iterator[Item]:
-    """A gang of equal pods without rules is as quick to place as one pod, so one shape is free."""
-    for items in sorts:
-        is_free = is_first and isinstance(items[-1], Outline) and items[-1].is_plain
-        yield from items[:-1] if is_free else items
-        is_first = False
-
-
-def _pay(line: _Line, due: Mapping[Item, int]) -> None:
+def _pay(line: _Line, due: _Bill) -> None:
     line.paid_for.update(due)
     line.spent += sum(due.values())
 

@@ -12,10 +12,10 @@ from caei.kube.cache.placement.selections import SelectionIndex
 from caei.kube.cache.placement.storage import StorageIndex, claims_of
 from caei.kube.objects.placement.sizes import size_of_constraints, size_of_terms
 from caei.kube.objects.placement.terms import Selection
-from caei.kube.objects.pods import Pod
+from caei.kube.objects.pods import Labels, Pod
 from caei.kube.objects.sharing import shared
 
-_CONSTRAINTS, _SHAPE, _SHAPE_IN_A_GANG, _RULE = 8, 2, 16, 2
+_CONSTRAINTS, _SHAPE, _SHAPE_IN_A_GANG, _RULE = 8, 2, 32, 2
 _SUBREQUEST, _DEVICE_CONSTRAINT = 16, 64
 _MAX_REACH = 128  # so that a tenant can have some terms that select any number of pods
 _FEW_RULES = 16  # with more, even equal pods take long to place
@@ -24,18 +24,18 @@ _FEW_RULES = 16  # with more, even equal pods take long to place
 class Outline(NamedTuple):
     """All that makes a pod's shape differ from another's, before that has been worked out."""
 
-    gang: str
+    is_in_gang: bool
     constraints: Constraints
     demand: tuple[tuple[str, int], ...]
     pod_rules: PodRules
     shared_claims: tuple[str, ...]
-    crowd: int  # the terms of running pods that could select it, if they are many
+    crowded: tuple[str, Labels] | None  # its namespace and labels, if many running pods select it
     uid: str  # if it has many rules
 
     @property
     def is_plain(self) -> bool:
         has_rules = self.pod_rules is not NO_RULES or self.constraints.is_driver
-        return not (has_rules or self.shared_claims or self.crowd)
+        return not (has_rules or self.shared_claims or self.crowded)
 
 
 # Something that a round reads. A tenant pays once for each, however many of its pods have it.
@@ -57,12 +57,15 @@ class Work:
         items: list[Item] = [constraints, *declared.selections]
         if wish := self._devices.wish_of_claims(pod):
             items.append(wish)
-        crowd = crowd if (crowd := self._selections.crowd(pod)) > _FEW_RULES else 0
+        is_crowded = self._selections.crowd(pod.namespace, pod.labels) > _FEW_RULES
         pod_rules, claims = declared.pod_rules, self._shared_claims(pod)
-        if pod.gang or crowd or claims or pod_rules is not NO_RULES or constraints.is_driver:
-            uid = pod.uid * (crowd + _size_of_rules(pod_rules) > _FEW_RULES)
-            gang, demand = pod.gang.name if pod.gang else "", tuple(pod.requested.items())
-            items.append(Outline(gang, constraints, demand, pod_rules, claims, crowd, uid))
+        if pod.gang or is_crowded or claims or pod_rules is not NO_RULES or constraints.is_driver:
+            uid = pod.uid * (is_crowded or _size_of_rules(pod_rules) > _FEW_RULES)
+            crowded = (pod.namespace, pod.labels) if is_crowded else None
+            demand = tuple(pod.requested.items())
+            items.append(
+                Outline(bool(pod.gang), constraints, demand, pod_rules, claims, crowded, uid)
+            )
         return tuple(items)
 
     def weight(self, item: Item) -> int:
@@ -73,8 +76,9 @@ class Work:
                 return 1 + min(self._selections.reach(item) // 2, _MAX_REACH)
             case Outline():
                 rules = _size_of_rules(item.pod_rules) + len(item.shared_claims)
-                is_one_of_many = not item.gang or item.uid
-                return (_SHAPE if is_one_of_many else _SHAPE_IN_A_GANG) + _RULE * rules + item.crowd
+                base = _SHAPE_IN_A_GANG if item.is_in_gang and not item.uid else _SHAPE
+                crowd = self._selections.crowd(*item.crowded) if item.crowded else 0
+                return base + _RULE * rules + crowd
         return sum(_SUBREQUEST + _DEVICE_CONSTRAINT * bool(s.matches) for s in subrequests(item))
 
     def _shared_claims(self, pod: Pod) -> tuple[str, ...]:
