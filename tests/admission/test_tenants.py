@@ -127,7 +127,7 @@ def test_tenants_share_the_pods_that_may_ask_for_nodes_by_weight():
 def test_a_gang_asks_whole_and_leaves_others_their_part():
     waiting = [job("gang", gpu=2, pods=99, tenant="a"), job("more", gpu=2, pods=100, tenant="a")]
     assert asking(waiting, 10) == ["gang"]
-    assert asking([*waiting, job("theirs", gpu=2, tenant="b")], 10)[:2] == ["gang", "theirs"]
+    assert asking([*waiting, job("theirs", gpu=2, tenant="b")], 10)[:2] == ["theirs", "gang"]
 
 
 def test_with_too_few_places_a_tenant_that_has_timed_out_gives_way():

@@ -84,7 +84,8 @@ def largest_pod(n):
         return {"containers": [container() | {"resources": {"limits": limits, "requests": limits}}]}
 
     def sidecar(name):
-        own = {"resources": dict.fromkeys(("limits", "requests"), {f"example.com/{name}": "1"})}
+        one = {f"example.com/{name}": "1"}
+        own = {"resources": {"limits": one, "requests": one}}
         return container(name, restartPolicy="Always") | own
 
     def spreads(count):

@@ -160,7 +160,7 @@ def test_selectors_get_the_answers_that_kube_scheduler_gives(cluster, dra):
         f"{name}.findAll('[0-9]') == ['1', '0', '0'] && {name}.findAll('0', 1) == ['0']",
         "'abc'.findAll('b*') == ['', 'b', '']",
         "[1, 2, 2].isSorted() && [1, 2].sum() == 3 && [2, 1].min() == 1 && [1, 2].max() == 2",
-        "['a', 'b', 'a'].indexOf('a') == 0 && ['a', 'b', 'a'].lastIndexOf('a') == 2",
+        "[7, 8, 7].indexOf(7) == 0 && [7, 8, 7].lastIndexOf(7) == 2",
         f"{name}.indexOf('1') == 1",
         f"sets.contains(['A100', 'H100'], [{name}]) && sets.equivalent([1, 1], [1])",
         f"sets.intersects(['H100'], [{name}])",

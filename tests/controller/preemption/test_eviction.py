@@ -4,6 +4,7 @@ import threading
 
 import pytest
 
+from caei.simulator.workload import GPU
 from tests.support.cluster import eventually
 from tests.support.manifests import named, node, pod
 from tests.support.preemption import OUTLIVES_EVICTION, Contest, gpu_job
@@ -52,10 +53,10 @@ def test_a_pod_whose_node_closes_while_its_write_is_queued_stays_gated(cluster, 
         may_write.wait(30)
 
     once(proxy, lambda request: request.ungates("first"), hold_up_the_writer)
-    cluster.create(pod("first"))
+    cluster.create(pod("first", 0), namespace=contest.other)
     assert is_writing.wait(30)
     contest.arrive(**urgent)
-    eventually(lambda: controller.metric("caei_tenant_share", tenant=contest.other) or None)
+    eventually(lambda: controller.metric("caei_tenant_share", tenant=contest.other, resource=GPU))
     cordon(cluster)
     eventually(lambda: controller.metric("caei_tenant_share", tenant=contest.other) >= 1)
     may_write.set()

@@ -103,7 +103,8 @@ class DeviceIndex:
             cause = f"it has more than {MAX_SUBREQUESTS} device requests"
             return self.goods.by_classes(wish, cause) if wish else Terms()
         tenant = self.namespaces.tenant_of(pod.namespace)
-        self._wishes.put(pod.uid, Wisher(wish, tenant, pod.priority, is_unplaced, is_served))
+        wisher = Wisher(wish, tenant, pod.priority, is_unplaced, is_served)
+        self._wishes.put(pod.uid, wisher, (pod.created, pod.arrival))
         if terms := self.goods.terms.get(wish):
             return terms
         wait = NO_PLACE if wish in self._considered else BEING_READ

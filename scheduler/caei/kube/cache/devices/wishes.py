@@ -25,11 +25,12 @@ class Wishes:
     def __init__(self) -> None:
         self.has_changed = False  # since `in_turn`, in a way that may change the terms
         self._wisher_of: dict[str, Wisher] = {}  # by UID
-        self._wishers = Counter[Wisher]()  # in order of first sight
+        self._wishers = Counter[Wisher]()
+        self._since: dict[Wisher, tuple[float, int]] = {}  # the age of its first pod
         self._wishes = Counter[Wish]()
         self._pods: dict[tuple[Wish, bool], set[str]] = {}  # by whether they are served too
 
-    def put(self, uid: str, wisher: Wisher | None) -> None:
+    def put(self, uid: str, wisher: Wisher | None, age: tuple[float, int] = (0, 0)) -> None:
         """Record a pod's wish, or with None that it has none."""
         if (before := self._wisher_of.get(uid)) == wisher:
             return
@@ -37,12 +38,17 @@ class Wishes:
             del self._wisher_of[uid]
             discard(self._pods, (before.wish, before.is_served), uid)
         if wisher:
-            self._wisher_of[uid] = wisher
+            self._wisher_of[uid], self._since[wisher] = (
+                wisher,
+                min(age, self._since.get(wisher, age)),
+            )
             self._pods.setdefault((wisher.wish, wisher.is_served), set()).add(uid)
         for each, sign in ((wisher, +1), (before, -1)):
             if each:
                 is_contested = count(self._wishers, each, sign) and len(self._wishes) > MAX_BUNDLES
                 self.has_changed |= count(self._wishes, each.wish, sign) or is_contested
+        if before and before not in self._wishers:
+            del self._since[before]
 
     def pods(self, wish: Wish, is_served: bool) -> Set[str]:
         return self._pods.get((wish, is_served), frozenset())
@@ -50,7 +56,9 @@ class Wishes:
     def in_turn(self, weights: Mapping[str, Fraction]) -> dict[Wish, str]:
         """Each wish with a tenant that has it. Tenants take turns by weight; the served go last."""
         self.has_changed, places, turns = False, Counter[str](), list[tuple[bool, float, Wisher]]()
-        for each in sorted(self._wishers, key=lambda each: (not each.is_asking, -each.priority)):
+        for each in sorted(
+            self._wishers, key=lambda each: (not each.is_asking, -each.priority, self._since[each])
+        ):
             turns.append(
                 (not each.is_asking, places[each.tenant] / weights.get(each.tenant, 1.0), each)
             )
