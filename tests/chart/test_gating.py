@@ -6,7 +6,8 @@ from contextlib import ExitStack, closing
 import pytest
 
 from caei.controller.servers.webhook import review
-from caei.kube.names import GANG_REQUESTS, GATE, MANAGED, NODE, POD_ANNOTATIONS, WAITING
+from caei.kube.client.api import STRATEGIC_PATCH
+from caei.kube.names import GANG_REQUESTS, GATE, LIMIT, MANAGED, NODE, POD_ANNOTATIONS, WAITING
 from tests.support.cluster import Cluster, eventually, is_gated
 from tests.support.control_plane import ControlPlane
 from tests.support.helm import Release
@@ -100,6 +101,29 @@ def test_a_user_cannot_jump_the_queue_and_an_admin_can(installed):
     )
     user.delete("mine")
     user.delete("direct")
+
+
+def test_under_a_limit_an_admitted_pod_may_shrink_and_not_grow(installed):
+    admin, here = installed.cluster, installed.managed
+    rule = {"apiGroups": [""], "resources": ["pods/resize"], "verbs": ["patch"]}
+    user = admin.seen_by(admin.account([rule], here), here)
+    admin.create(pod("sized", 2, gates=(), nodeName="a"), namespace=here)
+
+    def refusal(cpu):
+        patch = {"spec": {"containers": pod("", cpu)["spec"]["containers"]}}
+        path = user.path("Pod", "sized/resize")
+        return user.refusal(
+            lambda: user.api.request(
+                "PATCH", path, patch, query={"dryRun": "All"}, content_type=STRATEGIC_PATCH
+            )
+        )
+
+    eventually(lambda: refusal(3) == "")
+    admin.patch(here, {"metadata": {"annotations": {LIMIT: "cpu=2"}}}, "Namespace")
+    eventually(lambda: "may not grow" in refusal(3))
+    assert refusal(1) == ""
+    admin.patch(here, {"metadata": {"annotations": {LIMIT: None}}}, "Namespace")
+    admin.delete("sized", namespace=here)
 
 
 def test_pods_that_are_never_gated_still_take_room(installed):

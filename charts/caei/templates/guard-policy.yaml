@@ -11,6 +11,7 @@ spec:
     namespaceSelector: {{- include "caei.managedNamespaces" . | nindent 6 }}
     resourceRules:
       - {apiGroups: [""], apiVersions: [v1], operations: [CREATE, UPDATE], resources: [pods]}
+      - {apiGroups: [""], apiVersions: [v1], operations: [UPDATE], resources: [pods/resize]}
   variables:
     # Evaluated only when a rule is broken, so that ordinary writes cost no authorization.
     - name: mayBypass
@@ -47,6 +48,17 @@ spec:
         && object.metadata.?annotations[?key] == oldObject.metadata.?annotations[?key])
         || variables.mayBypass
       message: a pod that has been admitted may not change its gang
+      reason: Forbidden
+    - expression: >-
+        request.?subResource.orValue('') != 'resize' || {{ include "caei.isGated" "oldObject" }}
+        || !('caei.dev/limit' in namespaceObject.metadata.?annotations.orValue({}))
+        || [[object, oldObject].map(it, dyn(it.spec)).map(spec,
+        [spec] + spec.containers + spec.?initContainers.orValue([]))].all(two,
+        two[0].all(now, two[1].all(then, now.?name != then.?name || ['cpu', 'memory'].all(good,
+        !quantity(now.?resources.?requests[?good].orValue('0'))
+        .isGreaterThan(quantity(then.?resources.?requests[?good].orValue('0')))))))
+        || variables.mayBypass
+      message: in a namespace with a caei.dev/limit, a pod that has been admitted may not grow
       reason: Forbidden
     {{- if .Values.config.preemption }}
     # Suspending a Job stops only the pods that it still owns and selects. With a selector of its

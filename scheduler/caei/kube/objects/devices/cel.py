@@ -60,9 +60,12 @@ def environment() -> Any:
         (".sum", [items], some, sum),
         (".min", [items], some, min),
         (".max", [items], some, max),
-        (".indexOfItem", [items, some], whole, lambda a, b: min(_places(a, b), default=-1)),
-        (".lastIndexOfItem", [items, some], whole, lambda a, b: max(_places(a, b), default=-1)),
     ]
+    for item in (text, ours, flag, whole, kind.UINT, kind.DOUBLE):
+        functions += [
+            (".indexOfItem", [items, item], whole, lambda a, b: min(_places(a, b), default=-1)),
+            (".lastIndexOfItem", [items, item], whole, lambda a, b: max(_places(a, b), default=-1)),
+        ]
     overloads: dict[str, list[Any]] = {}
     for number, (name, takes, result, body) in enumerate(functions):
         overload = cel.Overload(f"kubernetes_{number}", result, takes, name.startswith("."), body)
