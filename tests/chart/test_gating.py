@@ -107,7 +107,7 @@ def test_under_a_limit_an_admitted_pod_may_shrink_and_not_grow(installed):
     admin, here = installed.cluster, installed.managed
     rule = {"apiGroups": [""], "resources": ["pods/resize"], "verbs": ["patch"]}
     user = admin.seen_by(admin.account([rule], here), here)
-    admin.create(pod("sized", 2, gates=(), nodeName="a"), namespace=here)
+    admin.create(node("roomy"), pod("sized", 2, gates=(), nodeName="roomy"), namespace=here)
 
     def refusal(cpu):
         patch = {"spec": {"containers": pod("", cpu)["spec"]["containers"]}}
@@ -124,6 +124,7 @@ def test_under_a_limit_an_admitted_pod_may_shrink_and_not_grow(installed):
     assert refusal(1) == ""
     admin.patch(here, {"metadata": {"annotations": {LIMIT: None}}}, "Namespace")
     admin.delete("sized", namespace=here)
+    admin.delete("roomy", "Node")
 
 
 def test_pods_that_are_never_gated_still_take_room(installed):

@@ -1,4 +1,4 @@
-from caei.kube.names import COST, GATE, NODE
+from caei.kube.names import ADMITTED_AS, COST, GATE, NODE
 from caei.simulator.generator import generate
 from tests.support.cluster import eventually, is_gated
 from tests.support.manifests import from_workload, node, pod
@@ -29,7 +29,11 @@ def test_the_oldest_99_of_100_identical_pods_start(cluster, run):
     cluster.create(node("a", cpu=99), *map(pod, names))
     controller = run()
     eventually(lambda: cluster.bound() == set(names[:99]))
-    assert cluster.pod(names[0])["metadata"]["annotations"] == {NODE: "a", COST: "1"}
+    assert cluster.pod(names[0])["metadata"]["annotations"] == {
+        NODE: "a",
+        COST: "1",
+        ADMITTED_AS: ANY,
+    }
     assert "Admitted to a" in cluster.told(names[0], "Admitted")
     assert cluster.told(names[99], "WaitingForRoom")
     assert controller.metric("caei_price", resource="cpu") > 0.99

@@ -18,18 +18,18 @@ GANG_KEYS = {
 
 REQUIRED_TOPOLOGY = "caei.dev/required-topology"
 PREFERRED_TOPOLOGY = "caei.dev/preferred-topology"
-KUEUE_PODSET = "kueue.x-k8s.io/podset-"
+POD_SET = "kueue.x-k8s.io/podset-group-name"
 TOPOLOGY_KEYS = (
     REQUIRED_TOPOLOGY,
     PREFERRED_TOPOLOGY,
-    f"{KUEUE_PODSET}required-topology",
-    f"{KUEUE_PODSET}preferred-topology",
+    "kueue.x-k8s.io/podset-required-topology",
+    "kueue.x-k8s.io/podset-preferred-topology",
 )
 USER_KEYS = (
     *GANG_KEYS,
     *GANG_KEYS.values(),
     *TOPOLOGY_KEYS,
-    f"{KUEUE_PODSET}group-name",
+    POD_SET,
     CHECKPOINT_INTERVAL,
 )
 

@@ -90,11 +90,9 @@ def topology_of(meta: Metadata, gang: Gang | None = None) -> GangTopology | None
     for annotation in names.TOPOLOGY_KEYS:
         if key := (setting(meta, annotation) or "").strip()[:_MAX_KEY_LENGTH]:
             pod_set = ""
-            if annotation.startswith(names.KUEUE_PODSET):
+            if annotation.startswith("kueue."):
                 role = gang.membership.role.partition("/")[0] if gang and gang.membership else ""
-                pod_set = meta.annotations.get(f"{names.KUEUE_PODSET}group-name", role)[
-                    :_MAX_KEY_LENGTH
-                ]
+                pod_set = meta.annotations.get(names.POD_SET, role)[:_MAX_KEY_LENGTH]
             return shared(GangTopology(key, "required" in annotation, pod_set))
     return None
 
