@@ -39,7 +39,8 @@ def test_a_ration_keeps_each_tenants_part_and_has_an_end():
     ration = Ration(8, lambda tenant: 0.25)
     ration.spend("hog", ration.left("hog"))
     assert (ration.left("hog"), ration.left("other")) == (0, 2)
-    for tenant in "abcd":
+    for tenant in "abcdefgh":
+        assert ration.left(tenant) == 2
         ration.spend(tenant, ration.left(tenant))
     assert ration.left("other") == 0
 

@@ -1,3 +1,5 @@
+from unittest.mock import ANY
+
 from caei.kube.names import ADMITTED_AS, COST, GATE, NODE
 from caei.simulator.generator import generate
 from tests.support.cluster import eventually, is_gated

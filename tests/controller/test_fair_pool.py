@@ -22,4 +22,5 @@ def test_a_tenants_flood_of_notes_does_not_hold_up_anothers():
     queue.put("theirs", None, "other")
     for _ in range(4):
         queue.step()
+        queue.keep(lambda key: True)
     assert done == [0, "theirs", 1, 2]

@@ -57,7 +57,7 @@ def test_pods_that_name_devices_leave_anothers_gang_judged(cluster, dra, run):
         its = claim(f"c{n}", asking(dra.gpu, 1, f"{dra.attribute('index')} == {n}"))
         cluster.create(its, pod(f"p{n}", 99, **using(f"c{n}")), namespace=hog)
     run()
-    assert "unlike device claims" in cluster.told("p25", "WorkBudget", hog)
+    assert "different device claims" in cluster.told("p25", "WorkBudget", hog)
     cluster.create(*(member(f"m{n}", size=4, **made_from("t")) for n in range(4)))
     assert "4 pods do not fit" in cluster.told("m0", "TooLarge")
     assert len(cluster.gated()) == 4

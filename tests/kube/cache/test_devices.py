@@ -6,20 +6,21 @@ from msgspec.structs import replace
 from caei.admission.model.snapshot import Policy
 from caei.admission.round import decide
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.cache.devices.goods import MAX_WISHES, NO_PLACE
+from caei.kube.cache.devices.goods import BEING_JUDGED, NO_PLACE
 from caei.kube.cache.devices.inventory import MAX_NODE_DEVICES
+from caei.kube.cache.devices.wishes import MAX_BUNDLES, MAX_WISHES
 from caei.kube.names import LIMIT
 from caei.kube.objects.devices import sandbox
 from caei.simulator.workload import GPU
-from tests.support.devices import Driver, asking, claim, gpus, partitioned, using
+from tests.support.devices import Driver, asking, claim, device, gpus, partitioned, using
 from tests.support.manifests import named, pod
 from tests.support.scenario import put, started_on, store_of
 
 DRA = Driver("test")
 
 
-def cache_of(items):
-    cache = ClusterCache()
+def cache_of(items, **options):
+    cache = ClusterCache(**options)
     for store in cache.devices.values():
         store.keep(set())
     for each in items:
@@ -70,6 +71,56 @@ def test_claims_past_the_limit_wait_until_there_are_fewer_and_no_other_tenants_d
     cache.pods.drop("p0")
     cache.pods.drop("p1")
     assert waits(cache) == {}
+
+
+def naming(number):
+    return asking(DRA.gpu, 1, f"{DRA.attribute('index')} == {number}")
+
+
+def numbered(count):
+    return DRA.host("a", [device(f"gpu-{n}", index=n) for n in range(count)])
+
+
+def test_neither_a_gang_nor_a_tenant_waits_for_a_place_that_will_never_come():
+    cache, size = cache_of([*DRA.classes()[:1], *numbered(60)]), MAX_BUNDLES + 1
+    for n in range(size):
+        claiming(cache, f"p{n}", naming(n), namespace=f"t{n}")
+    keys = {"labels": {"caei.dev/gang": "g", "caei.dev/gang-size": str(size)}}
+    for n in range(size):
+        claiming(cache, f"m{n}", naming(size + n), **keys)
+    assert waits(cache) == {}
+    assert sum(job.demand[GPU] for job in cache.view().snapshot.jobs) == 2 * size
+
+
+def judged(cache):
+    """Let the judge of a live cache answer what it has been asked so far."""
+    judge = cache._resolver.devices.goods.matcher.judge
+    while judge._tasks:
+        cache.judge()
+
+
+def test_slices_that_keep_changing_neither_hold_a_claim_up_nor_lower_its_charge():
+    cache = cache_of([*DRA.classes()[:1], *DRA.host("a", gpus(2))], is_live=True)
+    claiming(cache, "p", asking(DRA.gpu, "All", LARGE))
+    assert waits(cache) == {"p": BEING_JUDGED}
+    for generation in range(2, 6):
+        judged(cache)
+        for each in (*DRA.host("b", gpus(8)), *DRA.slices("a", gpus(2), generation)):
+            put(cache, each)
+        (job,) = cache.view().snapshot.jobs
+    assert job.charge[GPU] == 8
+
+
+def test_a_selector_that_another_tenant_asked_for_first_is_judged_in_its_own_turn():
+    cache = cache_of([*DRA.classes()[:1], *DRA.host("a", gpus(2))], is_live=True)
+    for n in range(3):
+        claiming(cache, f"slow{n}", asking(DRA.gpu, 1, f"{SLOW} || {n} < 0"))
+    claiming(cache, "z", asking(DRA.gpu, 1, LARGE))
+    cache.view()
+    claiming(cache, "theirs", asking(DRA.gpu, 1, LARGE), namespace="other")
+    while "theirs" in waits(cache):
+        cache.judge()
+    assert "slow2" in waits(cache)
 
 
 TEN = str(list(range(10)))

@@ -8,7 +8,7 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
 from caei.kube.cache import cluster
-from caei.kube.cache.devices.goods import BEING_READ
+from caei.kube.cache.placement.resolver import BEING_MARKED
 from caei.kube.cache.placement.window import BUDGET, OVER_BUDGET, TOO_MUCH_WORK
 from caei.kube.objects import keys
 from tests.support import careless, placement
@@ -113,12 +113,23 @@ def test_a_gang_is_in_the_window_whole_and_equal_gangs_pay_once():
     assert {job.tenant for job, _ in tenants.cache.view().blocked} == {"careless"}
 
 
-def test_a_gang_that_no_budget_could_pay_for_holds_up_no_other_job():
+def test_gangs_that_no_budget_could_pay_for_hold_up_no_other_job():
     tenants = Tenants()
-    tenants.add(member(f"m{n}", size=400, cpu=f"{n + 1}m") for n in range(400))
-    tenants.add(careless.host_ports(0))
-    assert list(tenants.waits().values()) == [TOO_MUCH_WORK]
-    assert list(tenants.round()) == ["p0"]
+    for gang in map(str, range(9)):
+        tenants.add(member(f"m{gang}-{n}", gang, 300, cpu=f"{n + 1}m") for n in range(300))
+    tenants.flood(careless.host_ports, 20)
+    assert list(tenants.waits().values()).count(TOO_MUCH_WORK) == 9
+    assert sum(len(tenants.round()) for _ in range(5)) == 20
+
+
+def test_a_pod_that_too_many_running_terms_select_starts_once_they_have_gone():
+    tenants = Tenants(nodes=50)
+    tenants.add(careless.running_with_terms(n)[0] for n in range(400))
+    tenants.add([pod("p")])
+    assert tenants.waits() == {"p": TOO_MUCH_WORK}
+    for n in range(400):
+        tenants.cache.pods.drop(f"s{n}")
+    assert list(tenants.round()) == ["p"]
 
 
 def test_no_pod_breaks_a_rule_while_a_backlog_takes_many_rounds(monkeypatch):
@@ -128,12 +139,13 @@ def test_no_pod_breaks_a_rule_while_a_backlog_takes_many_rounds(monkeypatch):
     taken = set(tenants.round().values())
     for name in taken:  # leave room beside each
         tenants.add([placement.host(name, cpu=99)], "")
-    tenants.add([pod("shy", **placement.apart(term(HOST, app="a")))])
-    assert tenants.waits() == {"shy": BEING_READ}
-    rounds = [tenants.round() for _ in range(9)]
-    assert rounds[0] == {}
-    assert {each["shy"] for each in rounds if each}.isdisjoint(taken)
-    assert any(rounds)
+    anywhere = placement.apart(term(HOST, app="a") | {"namespaceSelector": {}})
+    tenants.add([pod("shy", **anywhere)])
+    tenants.add([pod("theirs", **anywhere)], "other")
+    assert tenants.waits() == {"shy": BEING_MARKED, "theirs": BEING_MARKED}
+    nodes = [node for _ in range(20) for node in tenants.round().values()]
+    assert len(nodes) == 2
+    assert taken.isdisjoint(nodes)
 
 
 def test_a_pod_in_a_backlog_is_judged_anew_before_it_starts(monkeypatch):

@@ -3,21 +3,22 @@
 from collections import Counter
 from collections.abc import Callable
 
+# Past the total, a round has time for the parts of so many tenants. More would make it too long.
+_MAX_PARTS = 16
+
 
 class Ration:
-    """Any tenant may use the total. Once that is gone, each may still use its fair share.
-
-    So no tenant can use up another's part, and a round does at most twice the total.
-    """
+    """Any tenant may use the total. After that, one that has used less than its part may go on."""
 
     def __init__(self, total: int, fair_share: Callable[[str], float], least: int = 1) -> None:
-        """However many tenants there are, a part is at `least` what one attempt takes."""
+        """A part is the tenant's fair share of the total, and at `least` what one attempt takes."""
         self._total, self._fair_share, self._least = total, fair_share, least
+        self._ceiling = total + max(total, _MAX_PARTS * least)
         self._spent, self._all_spent = Counter[str](), 0
 
     def left(self, tenant: str) -> int:
         part = max(self._least, round(self._total * self._fair_share(tenant)))
-        own = min(part - self._spent[tenant], 2 * self._total - self._all_spent)
+        own = min(part - self._spent[tenant], self._ceiling - self._all_spent)
         return max(0, own, self._total - self._all_spent)
 
     def spend(self, tenant: str, amount: int = 1) -> None:

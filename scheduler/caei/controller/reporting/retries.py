@@ -111,10 +111,12 @@ class WorkQueue(Generic[K, V]):
     def keep(self, is_wanted: Callable[[K], bool]) -> None:
         """Drop the other keys."""
         with self._changed:
-            kept = [item for key, item in self._items.items() if is_wanted(key)]
-            self._items, self._heaps = {}, {}
-            for item in kept:
-                self._push(item)
+            self._items = items = {k: item for k, item in self._items.items() if is_wanted(k)}
+            kept = (
+                (t, sorted(i for i in heap if items.get(i.key) is i))
+                for t, heap in self._heaps.items()
+            )
+            self._heaps = {tenant: heap for tenant, heap in kept if heap}
 
     def step(self) -> None:
         """Wait until an item is due, and work on it."""

@@ -171,12 +171,12 @@ class ClusterCache:
             self._refresh()
             self._pending.regroup()
             self._pending.table.jobs()
-        return is_done and not self._resolver.devices.goods.judge.is_busy
+        return is_done and not self._resolver.devices.goods.matcher.judge.is_busy
 
     def judge(self) -> None:
         """Wait for a user's device selector, and work on it for a while, outside the lock."""
         devices = self._resolver.devices
-        devices.goods.judge.step(self._reporting(devices.supply_changed))
+        devices.goods.matcher.judge.step(self._reporting(devices.supply_changed))
 
     def tenant_of(self, namespace: str) -> str:
         with self._lock:
@@ -505,7 +505,7 @@ class ClusterCache:
             if tenants := [tenant for tenant in behind if spent[tenant] < most]:
                 for tenant in tenants:
                     spent[tenant] += self._work_for(tenant, most - spent[tenant])
-            elif not self._is_live and self._resolver.devices.goods.judge.is_busy:
+            elif not self._is_live and self._resolver.devices.goods.matcher.judge.is_busy:
                 self.judge()
             else:
                 break
@@ -539,7 +539,9 @@ class ClusterCache:
         self._refresh_pods()
         devices = self._resolver.devices
         devices.correct(self._running.usage)
-        return self._nodes.node_set(self._resolver.storage.nodes.records, devices.goods.added_to)
+        return self._nodes.node_set(
+            self._resolver.storage.nodes.records, devices.goods.offers.added_to
+        )
 
     def _with_too_many(self, stuck: list[Pod]) -> dict[str, Wait]:
         wait = Wait(

@@ -5,22 +5,16 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from caei.admission.model.usage import Totals, Usage, add_usage
-from caei.kube.cache.devices.goods import (
-    BEING_READ,
-    MAX_SUBREQUESTS,
-    NO_PLACE,
-    DeviceGoods,
-    Terms,
-    Wish,
-    subrequests,
-)
+from caei.kube.cache.devices.goods import BEING_JUDGED, NO_PLACE, DeviceGoods, Terms
 from caei.kube.cache.devices.inventory import Inventory, NodeDevices
-from caei.kube.cache.devices.wishes import Wisher, Wishes
+from caei.kube.cache.devices.wishes import Wish, Wisher, Wishes, subrequests
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.table import Table, discard
 from caei.kube.objects.devices.records import Claim, PoolId, claim_record
 from caei.kube.objects.pods import Pod
+
+MAX_SUBREQUESTS = 16
 
 
 class DeviceIndex:
@@ -105,10 +99,13 @@ class DeviceIndex:
         tenant = self.namespaces.tenant_of(pod.namespace)
         wisher = Wisher(wish, tenant, pod.priority, is_unplaced, is_served)
         self._wishes.put(pod.uid, wisher, (pod.created, pod.arrival))
-        if terms := self.goods.terms.get(wish):
-            return terms
-        wait = NO_PLACE if wish in self._considered else BEING_READ
-        return self.goods.by_classes(wish)._replace(wait=wait)
+        if (terms := self.goods.terms.get(wish)) is None:
+            wait = NO_PLACE if wish in self._considered else BEING_JUDGED
+            terms = self.goods.by_classes(wish)._replace(wait=wait)
+        # A gang might need more places than there are, and there may be more tenants than places.
+        if terms.wait is NO_PLACE and (pod.gang or self._wishes.first_of.get(tenant) == wish):
+            return terms._replace(wait=None, unjudged="pods make too many different device claims")
+        return terms
 
     def drop(self, uid: str) -> None:
         """A pod no longer wishes for anything."""
@@ -123,26 +120,25 @@ class DeviceIndex:
         if not (self._is_stale or self._wishes.has_changed):
             return
         goods, nodes_before = self.goods, dict(self._inventory.nodes)
-        before, offered, had_bundles = goods.terms, goods.on_offer, bool(goods.bundles)
+        terms_before, had_bundles = goods.terms, bool(goods.offers.bundles)
+        considered, firsts = self._considered, set(self._wishes.first_of.values())
         if changed := self._inventory.refresh():
-            goods.devices_changed()
+            goods.matcher.devices_changed()
             self._mark_stale(self._holding_devices_on(changed, nodes_before))
-        considered, self._considered = (
-            self._considered,
-            self._wishes.in_turn(self.namespaces.weights()),
-        )
-        goods.set_wishes(self._considered)
+        self._considered = self._wishes.in_turn(self.namespaces.weights())
+        have_offers_changed = goods.set_wishes(self._considered)
         are_all_stale = self._are_kinds_stale or self._was_known != self.is_known
         if are_all_stale:
             self._mark_stale(uid for uid, pod in self._pods.items() if self.concerns(pod))
-        has_new_rules = had_bundles != bool(goods.bundles)
+        has_new_rules = had_bundles != bool(goods.offers.bundles)
+        moved = firsts.symmetric_difference(self._wishes.first_of.values())
         for wish in self._considered:
-            old, new = before.get(wish), goods.terms.get(wish)
-            if has_new_rules or old != new or wish not in considered:
+            old, new = terms_before.get(wish), goods.terms.get(wish)
+            if has_new_rules or old != new or wish not in considered or wish in moved:
                 self._mark_stale(self._wishes.pods(wish, is_served=False))
             if (old.bundle if old else "") != (new.bundle if new else ""):
                 self._mark_stale(self._wishes.pods(wish, is_served=True))
-        if are_all_stale or offered != goods.on_offer:
+        if are_all_stale or have_offers_changed:
             changed |= self._inventory.nodes.keys() | self._corrections.keys()
             self._nodes.changed()
         elif changed:
@@ -164,10 +160,10 @@ class DeviceIndex:
                 if d in self._holders
             }
             if held:
-                correction.update(self.goods.taken(name, sum(1 << n for n in held)))
+                correction.update(self.goods.offers.taken(name, sum(1 << n for n in held)))
                 staying = [n for n, claims in held.items() if any(c in self.users for c in claims)]
                 if len(staying) < len(held):
-                    kept = Counter(self.goods.taken(name, sum(1 << n for n in staying)))
+                    kept = Counter(self.goods.offers.taken(name, sum(1 << n for n in staying)))
                     add_usage(usage.releasing, name, correction - kept)
             add_usage(self._corrections, name, correction)
             add_usage(usage.used, name, correction)

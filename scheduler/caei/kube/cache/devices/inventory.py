@@ -1,7 +1,7 @@
 """The devices of each node, from the slices of each pool's newest generation."""
 
 import logging
-from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from itertools import islice
 from operator import attrgetter
 
@@ -44,7 +44,6 @@ class NodeDevices:
                 Partitions(tuple(counters.get(c, 0) for c in names.values), takes)
             )
         self.of_class: dict[tuple[str, ...], tuple[int, bool]] = {}  # by the class's selectors
-        self.judged: dict[Hashable, int | None] = {}  # by question: see `judge.py`
         self._tainted = self._those(lambda each: bool(each.taints))
         self._values: dict[str, tuple[int, ...]] = {}
 

@@ -15,8 +15,8 @@ from caei.admission.model.pod_rules import (
     Rule,
 )
 from caei.admission.model.waits import Reason, Wait
-from caei.kube.cache.devices.goods import subrequests
 from caei.kube.cache.devices.index import DeviceIndex
+from caei.kube.cache.devices.wishes import subrequests
 from caei.kube.objects.devices.pods import PodDevices
 from caei.kube.objects.devices.records import Claim, Requests, Subrequest
 from caei.kube.objects.pods import Pod
@@ -163,7 +163,7 @@ class DeviceNeeds:
             self._most += Counter(dict(terms.may_take))
             self.features = terms.features
             # kube-scheduler picks the devices, so what one sort leaves shows only afterwards.
-            if index.goods.bundles and not terms.unjudged:
+            if index.goods.offers.bundles and not terms.unjudged:
                 own = Mark(Role.CONFLICT, f"devices {terms.bundle}")
                 self._marks += _ALLOCATING, own
                 name = "unlike device claims that are being allocated"

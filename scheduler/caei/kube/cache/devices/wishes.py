@@ -1,12 +1,20 @@
 """Which pods have which wishes for devices, and whose wishes are judged first."""
 
 from collections import Counter
-from collections.abc import Mapping, Set
+from collections.abc import Iterator, Mapping, Set
 from fractions import Fraction
 from typing import NamedTuple
 
-from caei.kube.cache.devices.goods import MAX_BUNDLES, Wish
 from caei.kube.cache.table import count, discard
+from caei.kube.objects.devices.records import Requests, Subrequest
+
+Wish = tuple[Requests, ...]  # what one pod asks for, by claim
+MAX_WISHES, MAX_BUNDLES = 128, 24  # that are judged at a time
+
+
+def subrequests(wish: Wish) -> Iterator[Subrequest]:
+    """All of a wish's."""
+    return (each for requests in wish for request in requests for each in request)
 
 
 class Wisher(NamedTuple):
@@ -24,6 +32,7 @@ class Wishes:
 
     def __init__(self) -> None:
         self.has_changed = False  # since `in_turn`, in a way that may change the terms
+        self.first_of: dict[str, Wish] = {}  # by tenant, as of `in_turn`
         self._wisher_of: dict[str, Wisher] = {}  # by UID
         self._wishers = Counter[Wisher]()
         self._since: dict[Wisher, tuple[float, int]] = {}  # the age of its first pod
@@ -55,15 +64,18 @@ class Wishes:
 
     def in_turn(self, weights: Mapping[str, Fraction]) -> dict[Wish, str]:
         """Each wish with a tenant that has it. Tenants take turns by weight; the served go last."""
-        self.has_changed, places, turns = False, Counter[str](), list[tuple[bool, float, Wisher]]()
+        places, turns = Counter[str](), dict[Wisher, tuple[bool, float]]()
+        self.has_changed, self.first_of = False, {}
         for each in sorted(
-            self._wishers, key=lambda each: (not each.is_asking, -each.priority, self._since[each])
+            self._wishers, key=lambda w: (not w.is_asking, -w.priority, self._since[w])
         ):
-            turns.append(
-                (not each.is_asking, places[each.tenant] / weights.get(each.tenant, 1.0), each)
+            turns[each] = (
+                not each.is_asking,
+                places[each.tenant] / float(weights.get(each.tenant, 1)),
             )
             places[each.tenant] += 1
+            self.first_of.setdefault(each.tenant, each.wish)
         found: dict[Wish, str] = {}
-        for *_, each in sorted(turns, key=lambda turn: turn[:2]):
+        for each in sorted(turns, key=turns.__getitem__):
             found.setdefault(each.wish, each.tenant)
         return found

@@ -1,17 +1,16 @@
 """Giving each pod the shape that follows from its own spec, other pods' terms and its claims."""
 
-from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator
 
 from msgspec.structs import replace
 
 from caei.admission.model.pod_rules import NO_RULES, Join, Mark, PodRules, Role, Spread
-from caei.admission.model.waits import Wait
-from caei.kube.cache.devices.goods import BEING_READ
+from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.devices.index import DeviceIndex
 from caei.kube.cache.devices.needs import DeviceNeeds
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
+from caei.kube.cache.placement.backlogs import Backlogs
 from caei.kube.cache.placement.labels import LabelIndex
 from caei.kube.cache.placement.selections import SelectionIndex, Use
 from caei.kube.cache.placement.storage import StorageIndex
@@ -23,16 +22,16 @@ from caei.kube.objects.pods import Pod, shared_shape
 from caei.kube.objects.sharing import shared
 
 _COUNTED = (Role.ATTACHED, Role.UNBOUND)  # a pod may have such a mark several times
-_MANY = 256  # pods with terms that select each other: more than a tenant's window holds
+_MANY_MARKS = 256  # for terms to add to one pod: more than its tenant's window allows
 
-_Lines = dict[str, OrderedDict[str, None]]  # UIDs, by tenant
+BEING_MARKED = Wait(Reason.WORK_BUDGET, "caei is still looking for the pods that its terms select")
 
 
 class RuleResolver:
-    """Resolves a pod when it changes. Others that this bears on are stale until their turn.
+    """Resolves a pod when it changes, and marks the pods that this bears on as stale.
 
-    Admitted pods' turn is the next `refreshed`. The rest is a tenant's `backlog`, of which the
-    cache takes only so much at a time: its waiting pods, and the pods that their terms select.
+    `refreshed` resolves the stale pods that hold room. Waiting ones go into their tenant's
+    backlog, and so do the placed pods that its terms select.
     """
 
     def __init__(
@@ -46,9 +45,7 @@ class RuleResolver:
         self._pods: dict[str, Pod] = {}
         self._namespaces, self._on_change, self._is_assumed = namespaces, on_change, is_assumed
         self._stale: set[str] = set()
-        self._backlogs: _Lines = {}  # each tenant's stale waiting pods
-        self._selected: _Lines = {}  # the placed pods that each tenant's terms have made stale
-        self._selecting: _Lines = {}  # its waiting pods that sit out until those have their marks
+        self._backlogs = Backlogs()
         self._unplaced: set[str] = set()  # ours, unless they are outside the window
         self._placed: set[str] = set()  # bound, or nominated by kube-scheduler
         self._labels = LabelIndex(self._pods)
@@ -69,6 +66,8 @@ class RuleResolver:
     def drop(self, uid: str) -> None:
         self._set_place(pod := self._pods[uid], None)
         self._window.leave(uid)
+        if pod.declared.selections:  # the pods that it selected are now less work
+            self._window.revisit(self._tenant_of(pod))
         self._replace(pod, None)
         self.devices.drop(uid)
         self._stale.discard(uid)
@@ -88,37 +87,31 @@ class RuleResolver:
         while self._stale:  # a pod may turn out to want devices that no other does
             for pod in [self._pods[uid] for uid in sorted(self._stale)]:
                 if pod.is_gated and not self._is_assumed(pod.uid):
-                    self._put_off(pod)
+                    self._stale.discard(pod.uid)
+                    self._backlogs.add_waiting(self._tenant_of(pod), [pod.uid])
                 else:
                     yield self._resolved(pod)
             self.devices.refresh()
 
     def behind(self) -> list[str]:
         """The tenants that have a backlog."""
-        return sorted({*self._backlogs, *self._selected, *self._selecting, *self._window.to_review})
+        return sorted({*self._backlogs.tenants, *self._window.to_review})
 
     def backlog(self, tenant: str) -> Iterator[Pod]:
         """A tenant's backlog, resolved for as long as the caller goes on."""
         if tenant in self._window.to_review:
-            _add(self._backlogs, tenant, self._window.review(tenant))
-        while True:
-            # Waiting pods first, so that one pass marks for all their terms. Unless they are many.
-            is_short = len(self._backlogs.get(tenant, ())) <= _MANY
-            lines = [self._backlogs] * is_short + [self._selected, self._selecting, self._backlogs]
-            if not (uid := next(filter(None, (_take(each, tenant) for each in lines)), None)):
-                return
+            self._backlogs.add_waiting(tenant, self._window.review(tenant))
+        while uid := self._backlogs.take(tenant):
             if uid in self._pods:
                 yield self._resolved(self._pods[uid])
 
     def caught_up(self, pods: Iterable[Pod]) -> list[Pod]:
         """Those of some pods that are in a backlog, resolved out of turn."""
-        backlog_of, tenant_of = self._backlogs.get, self._namespaces.tenant_of
-        late = [pod.uid for pod in pods if pod.uid in backlog_of(tenant_of(pod.namespace), ())]
-        return [self._resolved(self._pods[uid]) for uid in late]
+        late = [pod for pod in pods if self._backlogs.is_waiting(self._tenant_of(pod), pod.uid)]
+        return [self._resolved(self._pods[pod.uid]) for pod in late]
 
-    def _put_off(self, pod: Pod) -> None:
-        self._stale.discard(pod.uid)
-        _add(self._backlogs, self._namespaces.tenant_of(pod.namespace), [pod.uid])
+    def _tenant_of(self, pod: Pod) -> str:
+        return self._namespaces.tenant_of(pod.namespace)
 
     def _replace(self, old: Pod | None, new: Pod | None) -> None:
         if old and new and _indexed(old) == _indexed(new):
@@ -152,8 +145,7 @@ class RuleResolver:
         if not pod.is_gated or pod.is_terminating or pod.declared.past_limit:
             self._window.leave(pod.uid)
             return pod.declared.past_limit if pod.gates else None
-        tenant = self._namespaces.tenant_of(pod.namespace)
-        wait = self._window.enter(pod, tenant, self._work.items_of(pod))
+        wait = self._window.enter(pod, self._tenant_of(pod), self._work.items_of(pod))
         return wait if wait and not self._is_assumed(pod.uid) else None
 
     def _set_place(self, pod: Pod, among: set[str] | None) -> None:
@@ -166,50 +158,38 @@ class RuleResolver:
         for uids in of_unplaced:
             self.mark_stale((uids & self._unplaced) - {pod.uid})
         for uids in of_placed:
-            placed = [uid for uid in uids & self._placed if uid != pod.uid]
-            _add(self._selected, self._namespaces.tenant_of(pod.namespace), placed)
+            self._backlogs.add_selected(self._tenant_of(pod), (uids & self._placed) - {pod.uid})
 
     def _with_rules(self, pod: Pod) -> Pod:
-        is_unplaced = bool(pod.is_gated or pod.admitted_to) and not (
-            pod.bound_to or pod.is_terminating
-        )
-        is_placed, tenant = (
-            pod.bound_to or pod.nominated_to,
-            self._namespaces.tenant_of(pod.namespace),
-        )
-        is_new = pod.uid not in self._unplaced or pod.uid in self._selecting.get(tenant, ())
-        self._set_place(pod, self._unplaced if is_unplaced else self._placed if is_placed else None)
+        is_ours, is_new = pod.is_gated or pod.admitted_to, pod.uid not in self._unplaced
+        if is_unplaced := bool(is_ours and not (pod.bound_to or pod.is_terminating)):
+            self._set_place(pod, self._unplaced)
+        else:
+            self._set_place(pod, self._placed if pod.bound_to or pod.nominated_to else None)
         added, declared = self._selections.rules_for(pod, not is_unplaced), pod.declared
-        if is_unplaced and len(added.marks) > _MANY:  # its terms reach further than they did
-            self._window.to_review.add(tenant)
-        devices = (
-            DeviceNeeds(self.devices, pod, is_unplaced) if self.devices.concerns(pod) else None
-        )
+        if is_unplaced and len(added.marks) > _MANY_MARKS:  # terms reach further than they did
+            self._window.to_review.add(self._tenant_of(pod))
+        has_devices = self.devices.concerns(pod)
         if (
-            not devices
-            and declared is NOTHING_DECLARED
+            declared is NOTHING_DECLARED
             and added is pod.shape.pod_rules is NO_RULES
+            and not has_devices
         ):
             return replace(pod, blocker=None) if pod.blocker else pod
-        volumes, demand, may_take = (
-            VolumeNeeds(self.storage, pod),
-            pod.shape.demand,
-            dict[str, int](),
-        )
+        volumes = VolumeNeeds(self.storage, pod)
+        demand, may_take = pod.shape.demand, dict[str, int]()
         pod_rules = declared.pod_rules + added + volumes.pod_rules
         features, affinities = volumes.features.union(declared.features), volumes.affinities
         blocker = volumes.blocker
-        if devices:
+        if has_devices:
+            devices = DeviceNeeds(self.devices, pod, is_unplaced)
+            demand, may_take = devices.demand, devices.may_take
+            pod_rules += devices.pod_rules
             features, affinities = features.union(devices.features), affinities + devices.affinities
-            demand, may_take, pod_rules = (
-                devices.demand,
-                devices.may_take,
-                pod_rules + devices.pod_rules,
-            )
             pod, blocker = replace(pod, devices=devices.devices), blocker or devices.blocker
-        if is_new and pod.is_gated and declared.selections and tenant in self._selected:
-            _add(self._selecting, tenant, [pod.uid])
-            blocker = blocker or BEING_READ
+        has_terms = pod.is_gated and declared.selections
+        if has_terms and self._backlogs.sits_out(self._tenant_of(pod), pod.uid, is_new):
+            blocker = blocker or BEING_MARKED
         constraints = pod.shape.constraints
         if pod.gates or pod.admitted_to:
             reach = tuple(dict.fromkeys(affinities))
@@ -217,19 +197,6 @@ class RuleResolver:
         amounts, most = tuple(demand.items()), tuple(may_take.items())
         shape = shared_shape(amounts, constraints, _settled(pod, pod_rules), most)
         return replace(pod, shape=shape, blocker=blocker)
-
-
-def _add(lines: _Lines, tenant: str, uids: list[str]) -> None:
-    if uids:
-        lines.setdefault(tenant, OrderedDict()).update(dict.fromkeys(uids))
-
-
-def _take(lines: _Lines, tenant: str) -> str | None:
-    if (line := lines.get(tenant)) is None:
-        return None
-    if len(line) == 1:
-        del lines[tenant]
-    return line.popitem(last=False)[0]
 
 
 def _indexed(pod: Pod) -> tuple[object, ...]:

@@ -34,7 +34,7 @@ class SelectionIndex:
         self._labels, self._labels_of = labels, labels_of  # the second is of a namespace
         self._uses: dict[str, Use] = {}  # by UID
         self._users, self._unplaced = Counter[Selection](), Counter[Selection]()
-        self._placed = Counter[tuple[str, Selection]]()  # by namespace too
+        self._in_namespace = Counter[tuple[str, Selection, bool]]()  # and by whether placed
         self._anchors: dict[Selection, list[_Anchor]] = {}
         self._anchored: dict[_Anchor, set[Selection]] = {}
         self._crowds = Counter[tuple[str, _Anchor]]()  # the selections of a namespace's placed pods
@@ -87,9 +87,14 @@ class SelectionIndex:
             if count(self._users, selection, sign):
                 of_unplaced.update(anchors)
                 self._anchor(selection, anchors, sign)
+            is_first_or_last = count(
+                self._in_namespace, (use.namespace, selection, use.is_placed), sign
+            )
             if not use.is_placed:
-                of_placed.update(anchors if count(self._unplaced, selection, sign) else ())
-            elif count(self._placed, (use.namespace, selection), sign):
+                count(self._unplaced, selection, sign)
+                # For each namespace, since another tenant's backlog may not yet have marked them.
+                of_placed.update(anchors if is_first_or_last else ())
+            elif is_first_or_last:
                 for anchor in anchors:
                     count(self._crowds, (use.namespace, anchor), sign)
 

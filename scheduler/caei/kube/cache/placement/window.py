@@ -13,7 +13,7 @@ from caei.kube.objects.sharing import shared
 # With more, a tenant's later jobs can pass more of its earlier ones, and rounds take longer.
 # Jobs that are in the window already stay up to twice this, so that they do not come and go.
 BUDGET = 4096
-_MAX_MISSES = 8  # later jobs may pass so many that the budget is too small for
+_MAX_MISSES = 8
 
 OVER_BUDGET = Wait(
     Reason.WORK_BUDGET,
@@ -93,28 +93,31 @@ class Window:
             if not line.groups:
                 del self._lines[group.tenant]
                 self.to_review.discard(group.tenant)
-            elif line.is_full:
-                self.to_review.add(group.tenant)
+            self.revisit(group.tenant)
+
+    def revisit(self, tenant: str) -> None:
+        """Note that a tenant may have budget left."""
+        if tenant in self._lines and self._lines[tenant].is_full:
+            self.to_review.add(tenant)
 
     def review(self, tenant: str) -> list[str]:
         """Spend a tenant's budget anew. Returns the pods whose wait that changes."""
         self.to_review.discard(tenant)
         if (line := self._lines.get(tenant)) is None:
             return []
-        line.paid_for, line.spent, changed, misses = set(), 0, list[str](), 0
+        line.paid_for, line.spent, changed, misses = set(), 0, list[str](), Counter[Wait | None]()
         for group in sorted(line.groups.values(), key=self._rank_of):
             # Jobs without rules get the larger budget too: they are not to wait for the others.
             is_favoured = not group.wait or all(len(items) == 1 for items in group.sorts)
-            if misses < _MAX_MISSES or (is_favoured and line.spent < 2 * BUDGET):
-                wait = self._admit(
-                    line, group, 2 * BUDGET if is_favoured or not line.spent else BUDGET
-                )
-            else:
-                wait = group.wait or OVER_BUDGET
-            misses += wait is not None
+            most = 2 * BUDGET if is_favoured or not line.spent else BUDGET
+            # Weighing takes time, so past a few that do not fit the rest are taken not to.
+            wait: Wait | None = group.wait or OVER_BUDGET
+            if misses[wait] < _MAX_MISSES or (is_favoured and line.spent < most):
+                wait = self._admit(line, group, most)
+            misses[wait] += 1
             changed += group.pods if wait is not group.wait else ()
             group.wait = wait
-        line.is_full = misses > 0
+        line.is_full = misses.total() > misses[None]
         return changed
 
     def _admit(self, line: _Line, group: _Group, most: int) -> Wait | None:

@@ -6,8 +6,8 @@ from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.pod_rules import NO_RULES, PodRules, Spread
-from caei.kube.cache.devices.goods import Wish, subrequests
 from caei.kube.cache.devices.index import DeviceIndex
+from caei.kube.cache.devices.wishes import Wish, subrequests
 from caei.kube.cache.placement.selections import SelectionIndex
 from caei.kube.cache.placement.storage import StorageIndex, claims_of
 from caei.kube.objects.placement.sizes import size_of_constraints, size_of_terms
@@ -60,7 +60,7 @@ class Work:
         is_crowded = self._selections.crowd(pod.namespace, pod.labels) > _FEW_RULES
         pod_rules, claims = declared.pod_rules, self._shared_claims(pod)
         if pod.gang or is_crowded or claims or pod_rules is not NO_RULES or constraints.is_driver:
-            uid = pod.uid * (is_crowded or _size_of_rules(pod_rules) > _FEW_RULES)
+            uid = pod.uid if is_crowded or _size_of_rules(pod_rules) > _FEW_RULES else ""
             crowded = (pod.namespace, pod.labels) if is_crowded else None
             demand = tuple(pod.requested.items())
             items.append(
