@@ -158,6 +158,20 @@ def job_under_budgets(n):
     return [budget, job(f"j{n}", pod("", "1m"))]
 
 
+def own_topology_key(n):
+    key = {"caei.dev/required-topology": f"example.com/k{n}"}
+    pods = [member(f"g{n}-{k}", f"g{n}", 2) for k in range(2)]
+    for each in pods:
+        each["metadata"]["annotations"] |= key
+    return pods
+
+
+def own_resources(n):
+    amounts = {f"example.com/k{n}-{k}": "1" for k in range(60)}
+    resources = {"limits": amounts, "requests": amounts}
+    return [pod(f"p{n}", containers=[container() | {"resources": resources}])]
+
+
 def burst(n):
     return [pod(f"p{n}", "1m")]
 
@@ -181,6 +195,8 @@ KINDS = {
     shared_volume: 150,
     hard_gang: 50,
     mixed_gang: 200,
+    own_topology_key: 200,
+    own_resources: 200,
     many_roles: 20,
     job_under_budgets: 100,
     burst: 500,

@@ -124,6 +124,7 @@ class Rounds:
         max_starts = math.inf if self._dry_run else self._admitter.max_starts
         snapshot = replace(snapshot, scarcity=self._publisher.scarcity, max_starts=max_starts)
         decision = decide(snapshot, policy := self._config.policy(view.has_tenants))
+        self._cache.park(view, decision.waiting)
         seconds = time.perf_counter() - began
         if self._dry_run:
             holds = tuple(h for h in decision.memory.holds if h.cause is not Cause.PREEMPTION)

@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from caei.admission.model.constraints import Requirement
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
@@ -11,8 +12,9 @@ from caei.kube.cache import cluster
 from caei.kube.cache.placement.resolver import BEING_MARKED
 from caei.kube.cache.placement.window import BUDGET, OVER_BUDGET, TOO_MUCH_WORK
 from caei.kube.objects import keys
+from caei.kube.objects.pods import Drivers
 from tests.support import careless, placement
-from tests.support.manifests import member, pod
+from tests.support.manifests import job, member, named, pod
 from tests.support.placement import HOST, term
 from tests.support.scenario import put, started_on
 
@@ -44,13 +46,17 @@ class Tenants:
 
     def round(self):
         """The names of the pods that start, with their nodes."""
-        decision, found = decide(self.cache.view().snapshot, Policy("tenant")), {}
+        decision, found = decide((view := self.cache.view()).snapshot, Policy("tenant")), {}
+        self.cache.park(view, decision.waiting)
         assert decision.faults == []
         for admission, group in self.cache.assume(decision.admissions):
             for each, node in zip(group.pods, admission.nodes, strict=True):
                 self.add([started_on(self._pods[each.name], node)], each.namespace)
                 found[each.name] = node
         return found
+
+    def rounds(self, count=8):
+        return {name for _ in range(count) for name in self.round()}
 
 
 RULES = (
@@ -62,6 +68,8 @@ RULES = (
     careless.hard_gang,
     careless.mixed_gang,
     careless.named_device,
+    careless.own_topology_key,
+    careless.own_resources,
 )
 
 
@@ -132,6 +140,72 @@ def test_a_pod_that_too_many_running_terms_select_starts_once_they_have_gone():
     assert list(tenants.round()) == ["p"]
 
 
+def incomplete_gang(n):
+    return [member(f"g{n}-{k}", f"g{n}", 3, cpu=f"{n + 1 + k}m") for k in range(2)]
+
+
+@pytest.mark.parametrize(
+    ("make", "count"),
+    [
+        (careless.own_node_selector, 1000),
+        (careless.mixed_gang, 300),
+        (careless.named_device, 30),
+        (incomplete_gang, 300),
+    ],
+)
+def test_jobs_that_cannot_start_give_way_to_their_tenants_later_jobs(make, count):
+    tenants = Tenants()
+    tenants.flood(make, count)
+    tenants.add([pod("plain"), member("x0", "x", cpu=1), member("x1", "x", cpu=2)])
+    tenants.add([careless.named_device(99)[0], pod("claiming", **careless.using("c99"))])
+    assert tenants.rounds() == {"plain", "x0", "x1", "claiming"}
+
+
+def test_a_parked_job_starts_when_a_node_comes_for_it():
+    tenants = Tenants()
+    tenants.add(pod(f"p{n}", nodeSelector={HOST: f"new{n}"}) for n in range(2000))
+    assert tenants.rounds() == set()
+    assert tenants.waits()["p1999"] is OVER_BUDGET
+    tenants.add([placement.host("new1999")], "")
+    assert tenants.rounds() == {"p1999"}
+
+
+def test_waiting_drivers_do_not_keep_out_the_executors_of_running_ones():
+    def of_app(n, role, cpu):
+        near = placement.rather("podAffinity", term(placement.ZONE, app=f"a{n}"))
+        return pod(f"{role}{n}", cpu, labels={"role": role, "app": f"a{n}"}, **near)
+
+    tenants = Tenants(nodes=5, drivers=Drivers(((Requirement("role", "In", ("d",)),),), 0.5))
+    tenants.add(of_app(n, "d", 8) for n in range(1000))
+    assert tenants.rounds() == {f"d{n}" for n in range(20)}
+    tenants.add(of_app(n, "e", 1) for n in range(20))
+    assert tenants.rounds() == {f"e{n}" for n in range(20)}
+
+
+def test_a_running_gangs_replacement_passes_a_full_window():
+    def of_gang(name, gang, size):
+        apart = placement.apart(term(HOST, **{"caei.dev/gang": gang}))
+        return member(name, gang, size, cpu=60, **apart)
+
+    tenants = Tenants()
+    tenants.add(of_gang(f"a{k}", "a", 2) for k in range(2))
+    assert len(tenants.round()) == 2
+    tenants.add(of_gang(f"w{n}-{k}", f"w{n}", 20) for n in range(200) for k in range(20))
+    tenants.cache.pods.drop("a1")
+    tenants.add([of_gang("a2", "a", 2)])
+    assert list(tenants.round()) == ["a2"]
+
+
+def test_a_large_gang_of_equal_pods_may_have_many_rules():
+    tenants = Tenants(nodes=50)
+    racks = [
+        {"weight": 1, "preference": placement.label_in(placement.RACK, f"r{k}")} for k in range(40)
+    ]
+    affinity = {"nodeAffinity": {placement.PREFERRED: racks}}
+    tenants.add(member(f"m{k}", size=512, affinity=affinity) for k in range(512))
+    assert len(tenants.round()) == 512
+
+
 def test_no_pod_breaks_a_rule_while_a_backlog_takes_many_rounds(monkeypatch):
     monkeypatch.setattr(cluster, "_SLICE_SECONDS", math.ulp(0))  # one pod in each round
     tenants = Tenants(nodes=8, is_live=True)
@@ -192,3 +266,19 @@ def test_few_of_many_misspelt_keys_are_compared(monkeypatch):
     )
     assert "did you mean caei.dev/gang?" in tenants.cache.pending_pod("p0").ignored_keys
     assert len(calls) < 40
+
+
+def test_only_an_admitted_pod_that_shares_a_claim_exempts_a_job():
+    tenants = Tenants(nodes=1, preemption=True)
+    tenants.cache.budgets.keep(set())
+    tenants.add([named("v1", "Namespace", "careless")])
+    first = pod("first", **careless.using("c"))
+    owner = {"apiVersion": "batch/v1", "kind": "Job", "name": "j", "uid": "j", "controller": True}
+    first["metadata"]["ownerReferences"] = [owner]
+    tenants.add([careless.claim("c", careless.asking(careless.DRA.gpu)), job("j", pod("")), first])
+    assert list(tenants.round()) == ["first"]
+    tenants.add(pod(f"never{n}", 999, **careless.using("c")) for n in range(3))
+    assert (tenants.round(), tenants.cache.exempt_jobs()) == ({}, [])
+    tenants.add([pod("second", **careless.using("c"))])
+    assert (list(tenants.round()), tenants.round()) == (["second"], {})
+    assert "it shares a device claim" in [why for _, why in tenants.cache.exempt_jobs()]

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 
 from msgspec.structs import replace
 
+from caei.admission.decision import Waits
 from caei.admission.misplaced import move_misplaced, take_off_misplaced
 from caei.admission.model.jobs import Admission, RunningJob
 from caei.admission.model.nodes import NodeSet
@@ -28,6 +29,7 @@ from caei.kube.cache.gangs.members import GangKey
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.pending import PendingJobs
+from caei.kube.cache.placement.parking import to_park
 from caei.kube.cache.placement.resolver import RuleResolver
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.running import RunningJobs
@@ -77,6 +79,7 @@ class ClusterCache:
             self._nodes,
             self._count_mark,
             self._unbound.assumed.__contains__,
+            lambda pod: self._pending.admitted.has_started(pod),
         )
         self._entries: dict[str, PodState] = {}
         self._retry_at: dict[str, float] = {}
@@ -84,7 +87,7 @@ class ClusterCache:
         self._misplaced: set[str] = set()  # as the last view found
         # Derived from the entries by `_index` and `_unindex` alone.
         self._stops = StopIndex(preemption, self._namespaces, self._revisit)
-        self._pending = PendingJobs(
+        self._pending: PendingJobs = PendingJobs(
             self._tenant_of,
             self._stops.age_of,
             self._nodes.domain_of,
@@ -277,6 +280,12 @@ class ClusterCache:
         if any(each.is_ordered or each.has_preferences for each in rules):
             self._on_change()  # they may let other pods in
         return found
+
+    def park(self, view: CacheView, waiting: Waits) -> None:
+        """Let a tenant's other jobs have the budget of those that a round found cannot start."""
+        if uids := to_park(view, waiting):
+            with self._lock:
+                self._resolver.park(uids)
 
     def forget(self, pods: Sequence[Pod], failures: Mapping[str, str], now: float) -> None:
         """Give back assumed room. A pod whose write failed, by UID, sits out a growing while."""

@@ -16,9 +16,15 @@ class Nodes:
     """Makes a new `NodeSet` only when one is asked for after a change."""
 
     def __init__(self, on_change: Callable[[], None]) -> None:
-        self.table = Table(node_record, self.changed)
+        self.table = Table(node_record, self._node_changed)
         self._on_change = on_change
         self._node_set: NodeSet | None = None
+        self._has_news = False
+
+    def take_news(self) -> bool:
+        """Whether a node has been added or changed since the last call."""
+        has_news, self._has_news = self._has_news, False
+        return has_news
 
     def changed(self, *_: object) -> None:
         self._node_set = None
@@ -36,6 +42,10 @@ class Nodes:
             nodes = map(with_devices, self.table.records.values())
             self._node_set = NodeSet(_with_drivers(n, csi_nodes.get(n.name)) for n in nodes)
         return self._node_set
+
+    def _node_changed(self, _name: str, _before: Node | None, after: Node | None) -> None:
+        self._has_news |= after is not None
+        self.changed()
 
 
 def _with_drivers(node: Node, spec: CsiNodeSpec | None) -> Node:

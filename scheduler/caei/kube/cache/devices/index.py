@@ -1,7 +1,7 @@
 """The claims, their pods, and the difference that allocated devices make to each node's usage."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from typing import Any
 
 from caei.admission.model.usage import Totals, Usage, add_usage
@@ -10,7 +10,7 @@ from caei.kube.cache.devices.inventory import Inventory, NodeDevices
 from caei.kube.cache.devices.wishes import Wish, Wisher, Wishes, subrequests
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
-from caei.kube.cache.table import Table, discard
+from caei.kube.cache.table import Table, count, discard
 from caei.kube.objects.devices.records import Claim, PoolId, claim_record
 from caei.kube.objects.pods import Pod
 
@@ -23,12 +23,13 @@ class DeviceIndex:
     def __init__(
         self,
         pods: Mapping[str, Pod],
+        parked: Container[str],
         nodes: Nodes,
         namespaces: Namespaces,
         mark_stale: Callable[[Iterable[str]], None],
         on_change: Callable[[], None],
     ) -> None:
-        self._pods, self._nodes, self.namespaces = pods, nodes, namespaces
+        self._pods, self._parked, self._nodes, self.namespaces = pods, parked, nodes, namespaces
         self._mark_stale, self._on_change = mark_stale, on_change
         self._inventory = inventory = Inventory(self.supply_changed)
         self.goods = DeviceGoods(inventory, nodes.table.records, self._kinds_changed)
@@ -40,6 +41,7 @@ class DeviceIndex:
             "DeviceTaintRule": inventory.taint_rules,
         }
         self.users: dict[str, set[str]] = {}  # by claim
+        self.admitted_users = Counter[str]()  # by claim
         self.payers: dict[str, str] = {}  # by claim: the one user that is charged for it
         self._holders: dict[tuple[PoolId, str], set[str]] = {}  # by device: claims
         self._wishes = Wishes()
@@ -78,7 +80,11 @@ class DeviceIndex:
                 rivals = self.users.get(key, ()) if payer in (None, pod.uid) else [str(payer)]
             if rivals:
                 self.payers[key] = min(rivals, key=self._turn_to_pay)
-            if self.payers.get(key) != payer or len(self.users.get(key, ())) <= 2:
+            is_few = len(self.users.get(key, ())) <= 2
+            if not pod.gates:
+                count(self.admitted_users, key, sign)
+                is_few |= self.admitted_users[key] <= 2
+            if self.payers.get(key) != payer or is_few:
                 self._claim_changed(key, self.claims.records.get(key))
 
     def has_been_admitted(self, uid: str) -> bool:
@@ -97,7 +103,7 @@ class DeviceIndex:
             cause = f"it has more than {MAX_SUBREQUESTS} device requests"
             return self.goods.by_classes(wish, cause) if wish else Terms()
         tenant = self.namespaces.tenant_of(pod.namespace)
-        wisher = Wisher(wish, tenant, pod.priority, is_unplaced, is_served)
+        wisher = Wisher(wish, tenant, pod.uid in self._parked, pod.priority, is_unplaced, is_served)
         self._wishes.put(pod.uid, wisher, (pod.created, pod.arrival))
         if (terms := self.goods.terms.get(wish)) is None:
             wait = NO_PLACE if wish in self._considered else BEING_JUDGED

@@ -104,7 +104,7 @@ class DeviceNeeds:
             len(index.users[key]) > 1,
             index.goods.good_of,
         )
-        self._is_shared |= is_shared
+        self._is_shared |= is_shared if pod.gates else index.admitted_users[key] > 1
         if claim.devices is not None:
             self.affinities += [claim.nodes] if claim.nodes and not pod.bound_to else []
             if payer == pod.uid:

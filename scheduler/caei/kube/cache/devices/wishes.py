@@ -22,6 +22,7 @@ class Wisher(NamedTuple):
 
     wish: Wish
     tenant: str
+    is_parked: bool
     priority: int
     is_asking: bool  # it is ours, and has no devices yet
     is_served: bool  # its claims have their devices
@@ -67,7 +68,7 @@ class Wishes:
         places, turns = Counter[str](), dict[Wisher, tuple[bool, float]]()
         self.has_changed, self.first_of = False, {}
         for each in sorted(
-            self._wishers, key=lambda w: (not w.is_asking, -w.priority, self._since[w])
+            self._wishers, key=lambda w: (not w.is_asking, w.is_parked, -w.priority, self._since[w])
         ):
             turns[each] = (
                 not each.is_asking,

@@ -49,6 +49,10 @@ class AdmittedGangIndex:
                 found[uid] = self.sources[source][uid]
         return list(found.values())
 
+    def has_started(self, pod: Pod) -> bool:
+        """Whether a pod is of a gang that has members."""
+        return pod.gang is not None and (pod.namespace, pod.gang.name) in self._uids
+
     def put(self, source: str, pod: Pod) -> None:
         was_ungated = pod.admitted_to if pod.outcome else not pod.gates
         if pod.gang is None or pod.is_terminating or not was_ungated:

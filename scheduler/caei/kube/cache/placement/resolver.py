@@ -1,6 +1,6 @@
 """Giving each pod the shape that follows from its own spec, other pods' terms and its claims."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Set
 
 from msgspec.structs import replace
 
@@ -15,7 +15,7 @@ from caei.kube.cache.placement.labels import LabelIndex
 from caei.kube.cache.placement.selections import SelectionIndex, Use
 from caei.kube.cache.placement.storage import StorageIndex
 from caei.kube.cache.placement.volumes import VolumeNeeds
-from caei.kube.cache.placement.window import Window
+from caei.kube.cache.placement.window import Rank, Window
 from caei.kube.cache.placement.work import Work
 from caei.kube.objects.placement.declared import NOTHING_DECLARED
 from caei.kube.objects.pods import Pod, shared_shape
@@ -41,19 +41,24 @@ class RuleResolver:
         nodes: Nodes,
         count_mark: Callable[[Mark, str, int], None],
         is_assumed: Callable[[str], bool],
+        is_replacement: Callable[[Pod], bool],
     ) -> None:
         self._pods: dict[str, Pod] = {}
         self._namespaces, self._on_change, self._is_assumed = namespaces, on_change, is_assumed
+        self._nodes, self._is_replacement = nodes, is_replacement
         self._stale: set[str] = set()
+        self._parked: set[str] = set()
         self._backlogs = Backlogs()
         self._unplaced: set[str] = set()  # ours, unless they are outside the window
         self._placed: set[str] = set()  # bound, or nominated by kube-scheduler
         self._labels = LabelIndex(self._pods)
         self._selections = SelectionIndex(self._labels, namespaces.labels_of)
         self.storage = StorageIndex(self.mark_stale, nodes.changed, count_mark)
-        self.devices = DeviceIndex(self._pods, nodes, namespaces, self.mark_stale, on_change)
+        self.devices = DeviceIndex(
+            self._pods, self._parked, nodes, namespaces, self.mark_stale, on_change
+        )
         self._work = Work(self._selections, self.storage, self.devices)
-        self._window = Window(self._pods, self._work.weight)
+        self._window = Window(self._rank, self._work.weight)
 
     def put(self, pod: Pod) -> Pod:
         """Take in a new version of a pod, and return it resolved."""
@@ -71,6 +76,12 @@ class RuleResolver:
         self._replace(pod, None)
         self.devices.drop(uid)
         self._stale.discard(uid)
+        self._parked.discard(uid)
+
+    def park(self, uids: Set[str]) -> None:
+        """Put some waiting pods last in their tenants' lines, until a node is added or changed."""
+        self._parked.update(new := [uid for uid in uids - self._parked if uid in self._pods])
+        self._rerank(new)
 
     def in_namespace(self, namespace: str) -> list[str]:
         return list(self._labels.having(namespace))
@@ -83,6 +94,10 @@ class RuleResolver:
 
     def refreshed(self) -> Iterator[Pod]:
         """The stale pods that hold room, resolved again. Those that wait go into the backlogs."""
+        if self._nodes.take_news():
+            unparked = list(self._parked)
+            self._parked.clear()
+            self._rerank(unparked)
         self.devices.refresh()
         while self._stale:  # a pod may turn out to want devices that no other does
             for pod in [self._pods[uid] for uid in sorted(self._stale)]:
@@ -109,6 +124,17 @@ class RuleResolver:
         """Those of some pods that are in a backlog, resolved out of turn."""
         late = [pod for pod in pods if self._backlogs.is_waiting(self._tenant_of(pod), pod.uid)]
         return [self._resolved(self._pods[pod.uid]) for pod in late]
+
+    def _rank(self, uid: str) -> Rank:
+        pod = self._pods[uid]
+        is_new = not self._is_replacement(pod)
+        return Rank(uid in self._parked, is_new, -pod.priority, pod.created, pod.arrival)
+
+    def _rerank(self, uids: list[str]) -> None:
+        self._window.rerank(uids)
+        self.mark_stale(uid for uid in uids if self.devices.concerns(self._pods[uid]))
+        if uids and self._window.to_review:
+            self._on_change()
 
     def _tenant_of(self, pod: Pod) -> str:
         return self._namespaces.tenant_of(pod.namespace)
@@ -203,7 +229,7 @@ def _indexed(pod: Pod) -> tuple[object, ...]:
     declared, devices = pod.declared, pod.devices
     claims = (
         devices.claims and (devices.claims, pod.bound_to, bool(pod.gates)),
-        devices.extended_claim,
+        devices.extended_claim and (devices.extended_claim, bool(pod.gates)),
     )
     return pod.labels, declared, (declared.claims or declared.ephemeral) and pod.bound_to, claims
 

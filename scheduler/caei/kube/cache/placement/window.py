@@ -1,8 +1,9 @@
 """The part of each tenant's waiting pods that rounds see: as many as its work budget pays for."""
 
 from collections import Counter
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.placement.work import Item, Outline
@@ -18,7 +19,7 @@ _MAX_MISSES = 8
 OVER_BUDGET = Wait(
     Reason.WORK_BUDGET,
     "its tenant's earlier jobs have so many unlike selectors, rules and claims that caei will look "
-    "at this one only when some of them have started",
+    "at this one only when some of them have started or gone",
 )
 TOO_MUCH_WORK = Wait(
     Reason.OVER_LIMIT,
@@ -27,6 +28,16 @@ TOO_MUCH_WORK = Wait(
 
 _Items = tuple[Item, ...]
 _Bill = dict[Hashable, int]  # weights, by item
+
+
+class Rank(NamedTuple):
+    """A pod's place in its tenant's line. The lowest is first."""
+
+    is_parked: bool
+    is_new: bool  # rather than a replacement in a gang that runs
+    minus_priority: int
+    created: float
+    arrival: int
 
 
 @dataclass(eq=False)
@@ -39,7 +50,7 @@ class _Group:
     pods: dict[str, _Items] = field(default_factory=dict)  # by UID
     sorts: Counter[_Items] = field(default_factory=Counter)
     wait: Wait | None = None  # None while it is in the window
-    rank: tuple[int, float, int] | None = None  # that of its first pod, once known
+    rank: Rank | None = None  # that of its first pod, once known
 
 
 @dataclass
@@ -53,11 +64,11 @@ class _Line:
 
 
 class Window:
-    """Lets each tenant's pods in by priority and age, until its budget is spent."""
+    """Lets each tenant's pods in by rank, until its budget is spent."""
 
-    def __init__(self, pods: Mapping[str, Pod], weight: Callable[[Item], int]) -> None:
+    def __init__(self, rank: Callable[[str], Rank], weight: Callable[[Item], int]) -> None:
         self.to_review: set[str] = set()  # tenants
-        self._pods, self._weight = pods, weight
+        self._rank, self._weight = rank, weight
         self._lines: dict[str, _Line] = {}
         self._group_of: dict[str, _Group] = {}  # by UID
 
@@ -73,7 +84,9 @@ class Window:
             key, _Group(key, tenant, bool(pod.gang))
         )
         self._group_of[pod.uid], group.pods[pod.uid] = group, (items := shared(items))
-        group.rank = group.rank and min(group.rank, _rank(pod))
+        if group.rank and group.rank.is_parked:  # its new pod is not
+            self.revisit(tenant)
+        group.rank = group.rank and min(group.rank, self._rank(pod.uid))
         if count(group.sorts, items, +1) and not group.wait:
             due = self._due(line, key if pod.gang else None, [items], len(group.sorts) == 1)
             if line.spent + sum(due.values()) <= BUDGET or not due:
@@ -95,6 +108,12 @@ class Window:
                 self.to_review.discard(group.tenant)
             self.revisit(group.tenant)
 
+    def rerank(self, uids: Iterable[str]) -> None:
+        """Note that some pods' ranks have changed."""
+        for group in filter(None, map(self._group_of.get, uids)):
+            group.rank = None
+            self.revisit(group.tenant)
+
     def revisit(self, tenant: str) -> None:
         """Note that a tenant may have budget left."""
         if tenant in self._lines and self._lines[tenant].is_full:
@@ -109,6 +128,7 @@ class Window:
         for group in sorted(line.groups.values(), key=self._rank_of):
             # Jobs without rules get the larger budget too: they are not to wait for the others.
             is_favoured = not group.wait or all(len(items) == 1 for items in group.sorts)
+            is_favoured &= not self._rank_of(group).is_parked
             most = 2 * BUDGET if is_favoured or not line.spent else BUDGET
             # Weighing takes time, so past a few that do not fit the rest are taken not to.
             wait: Wait | None = group.wait or OVER_BUDGET
@@ -141,15 +161,11 @@ class Window:
             is_first = False
         return due
 
-    def _rank_of(self, group: _Group) -> tuple[int, float, int]:
-        group.rank = group.rank or min(_rank(self._pods[uid]) for uid in group.pods)
+    def _rank_of(self, group: _Group) -> Rank:
+        group.rank = group.rank or min(map(self._rank, group.pods))
         return group.rank
 
 
 def _pay(line: _Line, due: _Bill) -> None:
     line.paid_for.update(due)
     line.spent += sum(due.values())
-
-
-def _rank(pod: Pod) -> tuple[int, float, int]:
-    return -pod.priority, pod.created, pod.arrival

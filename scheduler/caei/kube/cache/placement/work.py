@@ -17,6 +17,9 @@ from caei.kube.objects.sharing import shared
 
 _CONSTRAINTS, _SHAPE, _SHAPE_IN_A_GANG, _RULE = 8, 2, 32, 2
 _SUBREQUEST, _DEVICE_CONSTRAINT = 16, 64
+_TOPOLOGY_KEY = 32
+_GANG_DISCOUNT = 16  # a gang's equal pods are searched for together
+_FEW_RESOURCES = 4
 _MAX_REACH = 128  # so that a tenant can have some terms that select any number of pods
 _FEW_RULES = 16  # with more, even equal pods take long to place
 
@@ -30,7 +33,6 @@ class Outline(NamedTuple):
     pod_rules: PodRules
     shared_claims: tuple[str, ...]
     crowded: tuple[str, Labels] | None  # its namespace and labels, if many running pods select it
-    uid: str  # if it has many rules
 
     @property
     def is_plain(self) -> bool:
@@ -38,8 +40,22 @@ class Outline(NamedTuple):
         return not (has_rules or self.shared_claims or self.crowded)
 
 
+class Placing(NamedTuple):
+    """Placing one pod that has many rules, even if an equal one has been placed before."""
+
+    outline: Outline
+    uid: str
+
+
+class Names(NamedTuple):
+    """A topology key or a list of resources. Each different one takes a pass over the nodes."""
+
+    topology_key: str = ""
+    resources: tuple[str, ...] = ()
+
+
 # Something that a round reads. A tenant pays once for each, however many of its pods have it.
-Item = Constraints | Outline | Selection | Wish
+Item = Constraints | Outline | Placing | Names | Selection | Wish
 
 
 class Work:
@@ -57,15 +73,21 @@ class Work:
         items: list[Item] = [constraints, *declared.selections]
         if wish := self._devices.wish_of_claims(pod):
             items.append(wish)
+        if pod.topology:
+            items.append(Names(topology_key=pod.topology.key))
+        if len(pod.requested) > _FEW_RESOURCES:
+            items.append(Names(resources=tuple(pod.requested)))
         is_crowded = self._selections.crowd(pod.namespace, pod.labels) > _FEW_RULES
         pod_rules, claims = declared.pod_rules, self._shared_claims(pod)
         if pod.gang or is_crowded or claims or pod_rules is not NO_RULES or constraints.is_driver:
-            uid = pod.uid if is_crowded or _size_of_rules(pod_rules) > _FEW_RULES else ""
             crowded = (pod.namespace, pod.labels) if is_crowded else None
             demand = tuple(pod.requested.items())
-            items.append(
-                Outline(bool(pod.gang), constraints, demand, pod_rules, claims, crowded, uid)
-            )
+            outline = Outline(bool(pod.gang), constraints, demand, pod_rules, claims, crowded)
+            has_many_rules = is_crowded or _size_of_rules(pod_rules) > _FEW_RULES
+            if pod.gang or not has_many_rules:
+                items.append(outline)
+            if has_many_rules:
+                items.append(Placing(outline, pod.uid))
         return tuple(items)
 
     def weight(self, item: Item) -> int:
@@ -75,11 +97,17 @@ class Work:
             case Selection():
                 return 1 + min(self._selections.reach(item) // 2, _MAX_REACH)
             case Outline():
-                rules = _size_of_rules(item.pod_rules) + len(item.shared_claims)
-                base = _SHAPE_IN_A_GANG if item.is_in_gang and not item.uid else _SHAPE
-                crowd = self._selections.crowd(*item.crowded) if item.crowded else 0
-                return base + _RULE * rules + crowd
+                return (_SHAPE_IN_A_GANG if item.is_in_gang else _SHAPE) + self._of_rules(item)
+            case Placing(outline):
+                rules = self._of_rules(outline)
+                return rules // _GANG_DISCOUNT if outline.is_in_gang else _SHAPE + rules
+            case Names(topology_key, resources):
+                return _TOPOLOGY_KEY * bool(topology_key) + len(resources)
         return sum(_SUBREQUEST + _DEVICE_CONSTRAINT * bool(s.matches) for s in subrequests(item))
+
+    def _of_rules(self, outline: Outline) -> int:
+        rules = _size_of_rules(outline.pod_rules) + len(outline.shared_claims)
+        return _RULE * rules + (self._selections.crowd(*outline.crowded) if outline.crowded else 0)
 
     def _shared_claims(self, pod: Pod) -> tuple[str, ...]:
         """A claim with one user needs no rule of its own."""
