@@ -141,8 +141,8 @@ def test_what_a_user_does_after_admission_exempts_nothing(cluster, run, capsys):
         "its deadline would run while it queues": 1,
         "no Job would create its pods again": 2,
     }
-    main(["usage", *flags])
-    assert "2 nvidia.com/gpu         no Job would create" in capsys.readouterr().out
+    row = "2 nvidia.com/gpu         no Job would create"
+    eventually(lambda: main(["usage", *flags]) == 0 and row in capsys.readouterr().out)
 
     cluster.patch(
         contest.other, {"metadata": {"annotations": {"caei.dev/weight": "9"}}}, "Namespace"

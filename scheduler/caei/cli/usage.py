@@ -74,13 +74,13 @@ def _exempt(jobs: Iterable[tuple["RunningJob", str]]) -> Mapping[str, Exempt]:
 
 
 def _may_preempt(api: "Api", status_map: str) -> bool:
-    """True unless the controller says that preemption is off."""
+    """Whether the controller says that preemption is on."""
     from caei.kube.client.api import ApiError
     from caei.kube.objects.status import read_status
 
     with suppress(ApiError):
-        return (status := read_status(api, status_map)) is None or status.preemption is not False
-    return True
+        return bool((status := read_status(api, status_map)) and status.preemption)
+    return False
 
 
 def _print_exempt(exempt: Mapping[str, Exempt]) -> None:

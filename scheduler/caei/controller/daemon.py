@@ -88,6 +88,7 @@ class Daemon:
                 pass
             gc.freeze()  # or every full collection would walk the libraries and the first list
             self._elector.start(self._supervisor)
+            self._trigger.wake()
             stop.wait()
             self._trigger.stop()
             is_idle = self._rounds.close()

@@ -32,13 +32,13 @@ class Term(NamedTuple):
 
 
 class LeaderElector:
-    """Takes and renews the Lease. Without one, the process leads for as long as it runs."""
+    """Takes and renews the Lease. Without one, the process leads from `start` on."""
 
     def __init__(self, lease: Lease | None, seconds: float, on_change: Callable[[], None]) -> None:
         self._lease, self._seconds, self._on_change = lease, seconds, on_change
         self._identity = f"{socket.gethostname()}_{secrets.token_hex(4)}"
         self._term = Term(time.monotonic())
-        self._trusted_until = 0.0 if lease else math.inf
+        self._trusted_until = 0.0
         self._seen, self._seen_at = LeaseRecord(), 0.0
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
@@ -58,6 +58,8 @@ class LeaderElector:
             self._thread = supervisor.start(
                 "lease", partial(self._step, self._lease), self._stopping
             )
+        else:
+            self._trusted_until = math.inf
 
     def step_down(self) -> None:
         """Stop writing and renewing, for long enough that a standby takes over."""
