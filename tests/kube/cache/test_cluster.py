@@ -17,7 +17,7 @@ from caei.admission.round import decide
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.client.resources import Object
-from caei.kube.objects import schema
+from caei.kube.objects import schema, sharing
 from caei.kube.objects.gangs import gang_annotations
 from caei.kube.objects.pods import Drivers
 from caei.kube.objects.selectors import parse_selector
@@ -218,6 +218,7 @@ def test_a_standby_that_never_takes_a_view_does_not_grow():
         return tracemalloc.get_traced_memory()[0]
 
     cache = ClusterCache()
+    sharing._first_seen.cache_clear()  # replacing entries that were never traced looks like growth
     tracemalloc.start()
     try:
         sizes = [churn(range(end - 2500, end)) for end in range(2500, 15_001, 2500)]
