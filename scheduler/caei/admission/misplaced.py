@@ -4,7 +4,8 @@ kube-scheduler will bind such a pod wherever it finds room. So that room has to 
 before anything is sold.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.memory import Cache
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.pod_rules import Attach, Avoid, Rule
+from caei.admission.model.pod_rules import Attach, Avoid, Mark, Rule
 from caei.admission.model.usage import Usage
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
@@ -21,6 +22,7 @@ from caei.admission.placement.counts import Counts
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.plans import pack
 from caei.admission.queue.queue import Queue
+from caei.market.numeric.arrays import Indices
 
 
 class PlannedPod(NamedTuple):
@@ -48,10 +50,11 @@ def take_off_misplaced(
     Where only some of a node's pods have to, those that kube-scheduler has refused go first.
     """
     misplaced, counts = [], Counts(node_set.topology, dict(usage.marks))
+    at_first = cache(counts.copy().by_domain)
     for pod in sorted(pods, key=lambda pod: (not pod.was_refused, pod.uid)):
-        if not (_has_its_room(node_set, usage, pod) and _keeps_its_rules(counts, pod)):
+        if not (_has_its_room(node_set, usage, pod) and _keeps_its_rules(counts, at_first, pod)):
             usage.occupy(pod.node, pod.shape, -1, pod.is_permanent)
-            _take_off(counts, pod)
+            _take_off(counts, pod, pod.shape.pod_rules.marks)
             misplaced.append(pod)
     return misplaced
 
@@ -85,15 +88,28 @@ def _has_its_room(node_set: NodeSet, usage: Usage, pod: PlannedPod) -> bool:
     return all(used.get(good, 0) <= allocatable.get(good, 0) for good in pod.shape.demand)
 
 
-def _keeps_its_rules(counts: Counts, pod: PlannedPod) -> bool:
+def _keeps_its_rules(
+    counts: Counts, at_first: Callable[[Mark, str], Indices], pod: PlannedPod
+) -> bool:
     if not (rules := pod.rules_to_check):
         return True
-    others = counts.copy()
-    _take_off(others, pod)
-    return all(allowed_by(rule, others)[counts.topology.index[pod.node]] for rule in rules)
+    node, marks = counts.topology.index[pod.node], set(pod.shape.pod_rules.marks)
+    domain_of = cache(lambda key: counts.topology.domains(key).of.item(node))
+
+    def is_alone(rule: Rule) -> bool:
+        """A quick proof, since a pod may have hundreds of rules and nearly all are kept."""
+        if not isinstance(rule, Avoid):
+            return False
+        return bool(at_first(rule.mark, rule.key).item(domain_of(rule.key)) <= (rule.mark in marks))
+
+    if not (rules := [rule for rule in rules if not is_alone(rule)]):
+        return True
+    others, read = counts.copy(), {rule.mark for rule in rules}
+    _take_off(others, pod, (m for m in pod.shape.pod_rules.marks if m in read or m.volume))
+    return all(allowed_by(rule, others)[node] for rule in rules)
 
 
-def _take_off(counts: Counts, pod: PlannedPod) -> None:
+def _take_off(counts: Counts, pod: PlannedPod, marks: Iterable[Mark]) -> None:
     if (node := counts.topology.index.get(pod.node)) is not None:
-        for mark in pod.shape.pod_rules.marks:
+        for mark in marks:
             counts.add(mark, np.array([node]), -1)

@@ -93,8 +93,9 @@ class FreeCapacity:
         if self.is_filtered[shape]:
             if self.queue.is_driver[shape]:
                 nodes = nodes & self.drivers.allowed(shape)
-            for rule in self.queue.pod_rules(shape).filters if self.has_filters[shape] else ():
-                nodes = nodes & allowed_by(rule, self.counts)[: len(nodes)]
+            if self.has_filters[shape]:
+                for rule in self.counts.in_force(self.queue.pod_rules(shape).filters):
+                    nodes = nodes & allowed_by(rule, self.counts)[: len(nodes)]
         return nodes
 
     def heeds_rules(self, shapes: Indices) -> bool:

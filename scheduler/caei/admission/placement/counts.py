@@ -1,11 +1,12 @@
 """Where the pods with each mark are, as a round places more."""
 
 import copy
+from collections.abc import Iterable
 from typing import Self
 
 import numpy as np
 
-from caei.admission.model.pod_rules import Mark, Rule
+from caei.admission.model.pod_rules import Avoid, Mark, Rule
 from caei.admission.model.topology import Topology
 from caei.admission.model.usage import Marks
 from caei.market.numeric.arrays import Bools, Indices, occurrence
@@ -29,6 +30,11 @@ class Counts:
         if nodes is None and (nodes := self._read.get(mark)) is None:
             nodes = self._read[mark] = self._nodes_at_first(mark)
         return nodes
+
+    def in_force(self, rules: Iterable[Rule]) -> list[Rule]:
+        """Some rules, less those that avoid a mark which no placed pod has."""
+        initial, changed = self._initial, self.changed
+        return [r for r in rules if type(r) is not Avoid or r.mark in initial or r.mark in changed]
 
     def copy(self) -> Self:
         twin = copy.copy(self)

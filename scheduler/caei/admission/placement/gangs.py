@@ -115,7 +115,7 @@ def obstacles(capacity: FreeCapacity, kind: int) -> set[str]:
     names = set()
     for shape in set(pods[nodes < 0].tolist()):
         roomy = np.flatnonzero(left.has_room(shape) & left.eligible[queue.constraints_of[shape]])
-        filters = queue.pod_rules(shape).filters
+        filters = left.counts.in_force(queue.pod_rules(shape).filters)
         names |= {rule.name for rule in filters if not allowed_by(rule, left.counts)[roomy].all()}
     return names
 

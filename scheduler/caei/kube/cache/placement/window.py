@@ -61,6 +61,7 @@ class _Line:
     paid_for: set[Hashable] = field(default_factory=set)
     spent: int = 0
     is_full: bool = False
+    cutoff: Rank | None = None  # that of the first group for which the last review had no budget
 
 
 class Window:
@@ -93,7 +94,9 @@ class Window:
                 _pay(line, due)
             else:
                 group.wait, line.is_full = OVER_BUDGET, True
-                self.to_review.add(tenant)
+                is_behind = line.cutoff and line.cutoff < self._rank_of(group)
+                if pod.gang or len(items) == 1 or not is_behind:  # a review may let it in
+                    self.to_review.add(tenant)
         return group.wait
 
     def leave(self, uid: str) -> None:
@@ -125,6 +128,7 @@ class Window:
         if (line := self._lines.get(tenant)) is None:
             return []
         line.paid_for, line.spent, changed, misses = set(), 0, list[str](), Counter[Wait | None]()
+        line.cutoff = None
         for group in sorted(line.groups.values(), key=self._rank_of):
             # Jobs without rules get the larger budget too: they are not to wait for the others.
             is_favoured = not group.wait or all(len(items) == 1 for items in group.sorts)
@@ -135,6 +139,8 @@ class Window:
             if misses[wait] < _MAX_MISSES or (is_favoured and line.spent < most):
                 wait = self._admit(line, group, most)
             misses[wait] += 1
+            if wait is OVER_BUDGET:
+                line.cutoff = line.cutoff or group.rank
             changed += group.pods if wait is not group.wait else ()
             group.wait = wait
         line.is_full = misses.total() > misses[None]
