@@ -138,7 +138,9 @@ class Shares(ABC):
 
     def turns(self, jobs: JobTable, sizes: Floats) -> Floats:
         """[job]: when it comes up if tenants take turns, from what they hold and by weight."""
-        lines = Lines.of(jobs)
+        return self._turns_in(Lines.of(jobs), sizes)
+
+    def _turns_in(self, lines: Lines, sizes: Floats) -> Floats:
         return self._before(lines, sizes, self.size) / self.weights_in(lines)
 
     @abstractmethod
@@ -207,7 +209,7 @@ class TenantShares(Shares):
         Or what the tenant holds of other goods could keep that job waiting for ever.
         """
         lines, late = Lines.of(jobs), self._snapshot.now - self._policy.reserve_within
-        standing = self.turns(jobs, sizes)
+        standing = self._turns_in(lines, sizes)
         for head in lines.heads[jobs.created[lines.heads] <= late].tolist():
             demand, held = jobs[head].demand, self.held(jobs[head].tenant)
             main = max(demand, key=lambda good: self.size({good: demand[good]}), default="")

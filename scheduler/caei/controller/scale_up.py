@@ -76,9 +76,9 @@ class ScaleUpRequests:
         self._metrics.asking_for_nodes.set(len(pods))
 
     def _choose(self, snapshot: Snapshot, policy: Policy, waits: Waits, now: float) -> None:
-        self._pauses = {job.key: self._pauses[job.key] for job in waits.jobs.only(self._pauses)}
-        timeouts = Counter[str]()
-        for job in waits.jobs.only(self._pauses):
+        timed_out, timeouts = waits.jobs.only(self._pauses), Counter[str]()
+        self._pauses = {job.key: self._pauses[job.key] for job in timed_out}
+        for job in timed_out:
             timeouts[job.tenant] += self._pauses[job.key].timeouts
         paused = {key for key, pause in self._pauses.items() if pause.until}
         waits = waits.take(np.flatnonzero(~waits.jobs.has(paused)))

@@ -45,8 +45,8 @@ def asking_for_nodes(
     more than its tenant's part.
     """
     queue = Queue(waits.jobs, snapshot.node_set, snapshot.memory.cache)
-    shares, order = Shares.of(snapshot, policy), _market_order(queue, asking, snapshot, policy)
-    lines = Lines.of(queue.jobs)
+    shares, lines = Shares.of(snapshot, policy), Lines.of(queue.jobs)
+    order = _market_order(queue, asking, snapshot, shares)
     lines = lines._replace(order=order[ordered_by(lines.tenant_of[order])])
     pods, weights = queue.pod_counts[queue.kind_of], shares.weights_in(lines)
     turns = lines.ahead(pods.astype(float)) / weights
@@ -61,11 +61,11 @@ def in_market_order(
 ) -> Iterator[Job]:
     """The jobs, in the order in which they would buy at the scarcity prices; some `first`."""
     queue = Queue(waits.jobs, snapshot.node_set, snapshot.memory.cache)
-    return iter(queue.jobs.take(_market_order(queue, first, snapshot, policy)))
+    return iter(queue.jobs.take(_market_order(queue, first, snapshot, Shares.of(snapshot, policy))))
 
 
 def _market_order(
-    queue: Queue, first: Collection[str], snapshot: Snapshot, policy: Policy
+    queue: Queue, first: Collection[str], snapshot: Snapshot, shares: Shares
 ) -> Indices:
     price_of = unit_prices(snapshot.scarcity, snapshot.node_set)
 
@@ -75,5 +75,5 @@ def _market_order(
     # No job is free, or those that want only what no node has yet would not take turns.
     prices = np.array([price_of.get(good, 0.0) for good in queue.goods])
     costs = (queue.demands.astype(float) @ prices)[queue.kind_of] + _LEAST_COST
-    order = Shares.of(snapshot, policy).order(queue.jobs, costs, worth)
+    order = shares.order(queue.jobs, costs, worth)
     return order[ordered_by(~queue.jobs.has(first)[order], ~queue.resumes[order])]

@@ -121,7 +121,7 @@ class Inventory:
         self._selectors = {
             expressions: each
             for expressions, each in self._selectors.items()
-            if expressions in in_use and len(each.answers) <= 2 * devices + 100
+            if expressions in in_use and not each.has_outgrown(devices)
         }
 
     def _newest(self, pool: PoolId) -> list[Slice]:

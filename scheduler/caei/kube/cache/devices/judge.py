@@ -59,7 +59,7 @@ class Judge:
     def keep(self, questions: Collection[Question], devices: int) -> None:
         """Forget the other questions, and the answers for devices that are long gone."""
         self._selectors = {
-            question: each if len(each.answers) <= 2 * devices + 100 else Selectors(question[1])
+            question: Selectors(question[1]) if each.has_outgrown(devices) else each
             for question, each in self._selectors.items()
             if question in questions
         }

@@ -27,6 +27,10 @@ class Selectors:
         self.expressions = expressions
         self.answers: dict[Properties, Answer] = {}  # by what they can see
 
+    def has_outgrown(self, devices: int) -> bool:
+        """Whether most of its answers must be for devices that are gone, given how many exist."""
+        return len(self.answers) > 2 * devices + 100
+
     def seen(self, device: Properties) -> Properties:
         """If they only read fields by name, devices that differ in others are alike to them."""
         if (read := self._read) is None:
