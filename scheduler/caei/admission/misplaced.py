@@ -97,7 +97,7 @@ def _keeps_its_rules(
     domain_of = cache(lambda key: counts.topology.domains(key).of.item(node))
 
     def is_alone(rule: Rule) -> bool:
-        """A quick proof, since a pod may have hundreds of rules and nearly all are kept."""
+        """Whether no other pod in its domain has the mark. That settles most rules quickly."""
         if not isinstance(rule, Avoid):
             return False
         return bool(at_first(rule.mark, rule.key).item(domain_of(rule.key)) <= (rule.mark in marks))

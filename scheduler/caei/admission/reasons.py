@@ -31,14 +31,14 @@ NO_ELIGIBLE_NODE = Wait(
 )
 DRIVER_LIMIT = Wait(
     Reason.DRIVER_LIMIT,
-    "pods that start other pods already hold their part of the cluster or of its limit",
+    "pods that start other pods already hold their part of the cluster or namespace limit",
 )
 QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant's line is long")
 TOO_MANY_GOODS = Wait(
     Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
 )
 OUT_OF_STEPS = Wait(
-    Reason.SEARCH_LIMIT, "its tenant's other gangs, which are hard to place, use up its searches"
+    Reason.SEARCH_LIMIT, "its tenant's other gangs have used up this round's placement search"
 )
 WRITE_BACKLOG = Wait(Reason.WRITE_BACKLOG, "there is room, but other jobs are still being started")
 AFTER_A_FAULT = Wait(

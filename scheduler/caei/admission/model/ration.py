@@ -11,7 +11,7 @@ class Ration:
     """Any tenant may use the total. After that, one that has used less than its part may go on."""
 
     def __init__(self, total: int, fair_share: Callable[[str], float], least: int = 1) -> None:
-        """A part is the tenant's fair share of the total, and at `least` what one attempt takes."""
+        """A tenant's part is its fair share of the total, or `least` if that is more."""
         self._total, self._fair_share, self._least = total, fair_share, least
         self._ceiling = total + max(total, _MAX_PARTS * least)
         self._spent, self._all_spent = Counter[str](), 0

@@ -141,9 +141,9 @@ def _winners(sale: Sale, clearing: Clearing) -> Indices:
 
 
 def _to_be_written(sale: Sale, winners: Indices) -> Indices:
-    """The winners as they are. If only some can start in this round, tenants take turns.
+    """The winners in the order of writing. If only some can start now, tenants take turns.
 
-    Each tenant's go by age: the cheapest are often all CPU jobs, which would strand the GPUs.
+    A tenant's jobs then go by age: the cheapest are often CPU jobs, which would strand the GPUs.
     """
     if len(first_pods(sale.capacity, winners, sale.most)) == len(winners):
         return winners

@@ -26,7 +26,7 @@ class _Known(NamedTuple):
 
 
 class Offers:
-    """`DeviceGoods` says what is on offer."""
+    """Counts each node's supply. `DeviceGoods` sets `good_of`, `bundles` and `features`."""
 
     def __init__(self, inventory: Inventory, matcher: Matcher, nodes: Mapping[str, Node]) -> None:
         self.good_of: dict[str, str] = {}  # by class

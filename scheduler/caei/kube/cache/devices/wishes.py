@@ -13,7 +13,7 @@ MAX_WISHES, MAX_BUNDLES = 128, 24  # that are judged at a time
 
 
 def subrequests(wish: Wish) -> Iterator[Subrequest]:
-    """All of a wish's."""
+    """Every subrequest of a wish."""
     return (each for requests in wish for request in requests for each in request)
 
 

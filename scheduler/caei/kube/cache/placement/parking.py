@@ -19,7 +19,7 @@ _IN_VAIN = frozenset(
 
 
 def to_park(view: CacheView, waiting: Waits) -> set[str]:
-    """The UIDs of their pods."""
+    """The UIDs of the pods that cannot start, in tenants whose other jobs wait for budget."""
     tenants = {job.tenant for job, wait in view.blocked if wait.reason is Reason.WORK_BUDGET}
     if not tenants:
         return set()

@@ -11,7 +11,7 @@ from caei.kube.cache.table import count
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.sharing import shared
 
-# With more, a tenant's later jobs can pass more of its earlier ones, and rounds take longer.
+# In the units of `work.py`. With more, a round sees more of a tenant's jobs, and takes longer.
 # Jobs that are in the window already stay up to twice this, so that they do not come and go.
 BUDGET = 4096
 _MAX_MISSES = 8
@@ -85,7 +85,7 @@ class Window:
             key, _Group(key, tenant, bool(pod.gang))
         )
         self._group_of[pod.uid], group.pods[pod.uid] = group, (items := shared(items))
-        if group.rank and group.rank.is_parked:  # its new pod is not
+        if group.rank and group.rank.is_parked:  # the new pod is not parked, so the group moves up
             self.revisit(tenant)
         group.rank = group.rank and min(group.rank, self._rank(pod.uid))
         if count(group.sorts, items, +1) and not group.wait:
