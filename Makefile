@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
-BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs wide_jobs sweep \
+BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs wide_jobs sweep run_times \
 	round_at_scale per_pod_program trace_on_cluster write_speed long_round soak resident differential \
 	paused_scheduler spread_speed real_operators start_estimates command_speed careless large_logs
 

@@ -25,14 +25,16 @@ structlog.configure(wrapper_class=structlog.make_filtering_bound_logger("info"))
 
 class BigCluster:
     """With `rules`, a fifth of the pods have one. Its selector is for their "shape", or for their
-    own "job" of one pod, or for their "gang" of four."""
+    own "job" of one pod, or for their "gang" of four. If `timed`, each has its own run time."""
 
-    def __init__(self, config, scale=1.0, shapes=1000, tenants=20, selectors=0, rules=None):
+    def __init__(
+        self, config, scale=1.0, shapes=1000, tenants=20, selectors=0, rules=None, timed=False
+    ):
         self.cache, config = ClusterCache(preemption="preemption" in config), Config(**config)
         self._rounds = rounds.Rounds(config, self.cache, None, Metrics(), Supervisor(print), False)
         self._rng, self._tenants, self._selectors = random.Random(0), tenants, selectors
         self._shapes, self._rules, self._count = shapes, rules, 0
-        self.running, self._pods = [], {}
+        self.running, self._pods, self._is_timed = [], {}, timed
         self.nodes, self.waiting = round(5000 * scale), round(100_000 * scale)
         for store in (*self.cache.storage.values(), *self.cache.devices.values()):
             store.keep(set())
@@ -68,6 +70,9 @@ class BigCluster:
                 self.put_pod(pod)
 
     def put_pod(self, pod):
+        if self._is_timed:  # from 5 minutes to 2 days, and no two the same
+            seconds = 300 + int(pod["metadata"]["resourceVersion"]) * 7919 % 172_801
+            pod["metadata"]["annotations"]["caei.dev/run-time"] = f"{seconds}s"
         self._pods[pod["metadata"]["name"]] = pod
         put(self.cache, pod, self._count)
 
@@ -152,7 +157,11 @@ class BigCluster:
         assert not list(victims)
 
     def start(self, pod, node):
-        put(self.cache, started_on(pod, node), 0)
+        bound = started_on(pod, node)
+        if text := pod["metadata"]["annotations"].get("caei.dev/run-time"):
+            bound["spec"]["activeDeadlineSeconds"] = int(text[:-1])
+            bound["status"] = bound.get("status", {}) | {"startTime": f"{datetime.now(UTC):%FT%TZ}"}
+        put(self.cache, bound, 0)
         self.running.append(pod["metadata"]["name"])
 
     def finish(self, count):

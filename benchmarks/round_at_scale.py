@@ -18,6 +18,9 @@ CASES = {
     "each job selects its own pods": (BigCluster, {"rules": "job"}),
     "the same, in gangs of 4": (BigCluster, {"rules": "gang"}),
     "every feature": (WithEverything, {}),
+    "run times": (BigCluster, {"timed": True}),
+    "run times, own shapes": (BigCluster, {"shapes": 0, "tenants": 1000, "timed": True}),
+    "run times, every feature": (WithEverything, {"timed": True}),
 }
 HEADERS = ["Pods running", "Reading the list", "First write", "Slowest next", "After 100 end"]
 

@@ -11,7 +11,6 @@ from benchmarks.common import report
 from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.pace import Pace
 from caei.admission.round import decide
-from caei.admission.shares import Shares
 from caei.simulator.formats.detect import read_workload
 from caei.simulator.replay import replay
 
@@ -34,7 +33,7 @@ def estimates(workload, incomes):
             for job in jobs.take(np.flatnonzero(jobs.has(asking))):
                 told[job.key] = line.estimate(job, job.created + _ASKED_AFTER)
         decision = decide(snapshot, policy := Policy(incomes))
-        pace.record(decision, Shares.of(snapshot, policy), snapshot.now)
+        pace.record(snapshot, policy, decision)
         return decision
 
     starts = replay(workload, ask_and_decide, 30).starts

@@ -10,7 +10,7 @@ import yaml
 from caei import cli
 from caei.controller.config import Config
 from caei.controller.reporting.metrics import Metrics
-from caei.quantity import format_duration
+from caei.quantity import format_exact_duration
 from hack.dashboard import dashboard_json
 
 ROOT = Path(__file__).parents[1]
@@ -23,7 +23,7 @@ _CHOICES = {
     "replicas": {"type": "integer", "minimum": 0},
 }
 _TYPES = {bool: "boolean", str: "string", list: "array", dict: "object"}
-_DURATION = r"^(([0-9]+(\.[0-9]+)?(ms|s|m|h))+|[0-9]+(\.[0-9]+)?)$"
+_DURATION = r"^(([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+|[0-9]+(\.[0-9]+)?)$"
 
 
 def chart_values():
@@ -74,7 +74,11 @@ def table(headers, rows):
 
 def reference():
     def default(field):
-        return format_duration(field.default) if is_duration(field) else json.dumps(field.default)
+        return (
+            format_exact_duration(field.default)
+            if is_duration(field)
+            else json.dumps(field.default)
+        )
 
     def flags(command):
         command.configure(parser := argparse.ArgumentParser(add_help=False, prog=""))

@@ -2,6 +2,8 @@
 
 import math
 import re
+from collections.abc import Mapping
+from datetime import UTC, datetime
 from fractions import Fraction
 
 from caei.errors import InputError
@@ -18,6 +20,7 @@ _NANO = 10**9
 _LARGEST_BINARY = 2**63 - 1
 _MAX_LENGTH = 200
 _MAX_EXPONENT = 100
+_LAST_MOMENT = datetime(9999, 1, 1, tzinfo=UTC).timestamp()
 
 
 def parse_quantity(text: str, rounded: bool = True) -> Fraction:
@@ -53,6 +56,11 @@ def to_units(resource: str, amount: Fraction) -> int:
     return math.ceil(amount * units_per_whole(resource))
 
 
+def in_wholes(bundle: Mapping[str, int]) -> dict[str, float]:
+    """Amounts in cores, bytes and devices."""
+    return {good: n / units_per_whole(good) if good == "cpu" else n for good, n in bundle.items()}
+
+
 def is_bytes(resource: str) -> bool:
     return resource in ("memory", "ephemeral-storage") or resource.startswith("hugepages-")
 
@@ -70,19 +78,19 @@ def format_units(resource: str, units: int) -> str:
     return f"{units / units_per_whole(resource):.10g}"
 
 
-_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600}
-_DURATION_PART = r"([0-9]{1,12}(?:\.[0-9]{1,12})?)(ms|s|m|h)"
+_SECONDS = {"ms": 0.001, "s": 1, "m": 60, "h": 3600, "d": 86400}
+_DURATION_PART = r"([0-9]{1,12}(?:\.[0-9]{1,12})?)(ms|s|m|h|d)"
 
 
 def parse_duration(text: str) -> float:
-    """Seconds, from a duration as Kubernetes writes it or from a bare number.
+    """Seconds, from a duration as Kubernetes writes it, one with days, or a bare number.
 
-    >>> parse_duration("1h30m"), parse_duration("250ms"), parse_duration("45")
-    (5400.0, 0.25, 45.0)
+    >>> parse_duration("1h30m"), parse_duration("250ms"), parse_duration("2d"), parse_duration("45")
+    (5400.0, 0.25, 172800.0, 45.0)
     """
     spelled = f"{text}s" if text.replace(".", "").isdecimal() else text
     if not re.fullmatch(f"(?:{_DURATION_PART})+", spelled):
-        raise InputError(f"{text[:40]!r} is not a duration such as 500ms, 30s or 1h30m")
+        raise InputError(f"{text[:40]!r} is not a duration such as 30s, 1h30m or 7d")
     return sum(float(n) * _SECONDS[unit] for n, unit in re.findall(_DURATION_PART, spelled))
 
 
@@ -96,6 +104,26 @@ def format_duration(seconds: float) -> str:
     if hours:
         return f"{hours}h{minutes}m" if minutes else f"{hours}h"
     return f"{minutes}m" if minutes else f"{seconds}s"
+
+
+def format_exact_duration(seconds: float) -> str:
+    """
+    >>> format_exact_duration(90), format_exact_duration(7 * 86400), format_exact_duration(90000)
+    ('1m30s', '7d', '1d1h')
+    """
+    parts, left = [], round(seconds)
+    for unit in "dhms":
+        count, left = divmod(left, int(_SECONDS[unit]))
+        parts += [f"{count}{unit}"] * bool(count)
+    return "".join(parts) or "0s"
+
+
+def format_time(moment: float) -> str:
+    """
+    >>> format_time(1799136000)
+    '2027-01-05T08:00:00Z'
+    """
+    return f"{datetime.fromtimestamp(min(moment, _LAST_MOMENT), UTC):%Y-%m-%dT%H:%M:%SZ}"
 
 
 def format_price(resource: str, incomes_per_whole: float) -> str:

@@ -6,7 +6,6 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.pace import Pace
 from caei.admission.outlook.room import room_for
 from caei.admission.round import decide
-from caei.admission.shares import Shares
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Submission, Workload
 from tests.support.builders import GPU, job, node, reserving, shape, snapshot
@@ -17,7 +16,7 @@ def pace_after(seconds, jobs, incomes="tenant"):
     for now in range(10, seconds + 1, 10):
         cluster.advance(now)
         cluster.carry_out(decision := decide(before := cluster.snapshot(), Policy(incomes)))
-        pace.record(decision, Shares.of(before, Policy(incomes)), now)
+        pace.record(before, Policy(incomes), decision)
     return pace
 
 
@@ -50,5 +49,5 @@ def test_the_estimate_grows_while_nothing_starts():
 def test_a_smaller_request_counts_only_nodes_that_have_the_rest_and_are_not_kept():
     nodes = [node("no-cores", 1, gpu=7), node("kept", 8, gpu=6), node("open", 8, gpu=4)]
     before = snapshot(nodes, [holder := job("holder", 2, gpu=6)], memory=reserving(holder, "kept"))
-    (pods, most), (slots, _) = room_for(before, [shape(2, gpu=8), shape(1, gpu=2)])
+    (pods, most, _), (slots, _, _) = room_for(before, Policy(), [shape(2, gpu=8), shape(1, gpu=2)])
     assert (pods, most[GPU], most["cpu"], slots) == (0, 4, 0, 3)

@@ -12,6 +12,7 @@ from caei.admission.model.constraints import Constraints, Toleration
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.preemption import Ground
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
 from caei.admission.round import decide
@@ -25,7 +26,7 @@ from tests.support.promises import PROMISES
 
 @cache
 def rounds():
-    return [each for seed in range(500) for each in rounds_of(seed)]
+    return [each for seed in range(700) for each in rounds_of(seed)]
 
 
 @pytest.mark.parametrize("incomes", ["job", "tenant"])
@@ -51,11 +52,22 @@ def test_the_rounds_have_every_feature_and_its_corners():
             seen["resumed past both limits"] += (
                 job.resumes and len(snapshot.jobs) > policy.max_queue
             )
+        now, holds = snapshot.now, decision.memory.holds
+        seen["start time"] += any(hold.start > now for hold in holds)
+        seen["refused booking"] += any(not each.hold for each in decision.memory.bookings)
+        for booked in (b.hold for b in decision.memory.bookings if b.hold and b.hold.start <= now):
+            there = [a.job for a in decision.admissions if set(a.nodes) & set(booked.nodes)]
+            seen["on its booking"] += any(job.namespace == booked.owner for job in there)
+            seen["on another's"] += any(job.namespace != booked.owner for job in there)
         for each in decision.preemptions:
+            seen["awaited"] += bool(each.awaited)
+            seen.update({victim.ground for victim in each.victims})
             seen["stop at a limit"] += bool(snapshot.excess(each.job, snapshot.usage.by_namespace))
     features = ["resumed", "gang", "driver", Cause.RESERVATION, Cause.PREEMPTION, *POD_RULES]
     features += ["resumed driver at a limit", "resumed past both limits", "stop at a limit"]
     features += [Reason.RESERVED, Reason.DRIVER_LIMIT, Reason.PLACEMENT_RULE, Reason.OVER_LIMIT]
+    features += [Reason.MAINTENANCE, Reason.BOOKED, "start time", "awaited", Ground.BOOKING]
+    features += ["refused booking", "on its booking", "on another's"]
     assert [each for each in [*features, Reason.WRITE_BACKLOG] if seen[each] < 10] == []
 
 

@@ -164,3 +164,28 @@ def test_watching_lists_again_after_a_change(cluster):
             assert any(line.startswith("two") for line in it.stdout)
         finally:
             it.kill()
+
+
+def test_there_is_no_estimate_for_a_job_that_the_pace_of_others_says_nothing_about(
+    cluster, run, ask
+):
+    service = pod("service", 4, gates=(), nodeName="held")
+    owner = {"apiVersion": "example.com/v1", "kind": "StatefulSet", "name": "s", "uid": "s"}
+    service["metadata"]["ownerReferences"] = [owner]
+    cluster.create(node("a", 1), *(node(name, labels={"name": name}) for name in ("held", "busy")))
+    cluster.create(service, pod("endless", 4, gates=(), nodeName="busy"))
+    capped = cluster.add_namespace(annotations={"caei.dev/limit": "cpu=0"})
+    cluster.create(pod("capped"), namespace=capped)
+    cluster.create(*(pod(name, nodeSelector={"name": name}) for name in ("held", "busy")))
+    cluster.create(*(pod(f"p{n}") for n in range(6)))
+    run()
+    for n in range(3):
+        eventually(lambda n=n: f"p{n}" in cluster.bound())
+        time.sleep(0.5)
+        cluster.finish(f"p{n}")
+    eventually(lambda: "likely to start" in ask("why", "p5"))
+    eventually(lambda: "services or drivers hold room" in ask("why", "held"))
+    everywhere = ["-A", f"--kubeconfig={cluster.kubeconfig}"]
+    eventually(lambda: "less than it needs by itself" in ask("why", "capped", *everywhere))
+    jobs = json.loads(ask("queue", "-o", "json", *everywhere))["jobs"]
+    assert {job["name"] for job in jobs if job["startsIn"]} == {"p4", "p5"}

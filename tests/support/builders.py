@@ -16,7 +16,7 @@ from caei.admission.model.usage import Usage
 from caei.admission.round import decide
 from caei.simulator.workload import GPU
 
-NOW = 100_000
+NOW, HOUR, DAY = 100_000, 3600, 86400
 _ages = itertools.count()
 
 _PORT, _TEAM, _APP = Mark(Role.CONFLICT, "80"), Mark(Role.AFFINITY, "team"), Mark(Role.SPREAD, "a")
@@ -61,11 +61,13 @@ def running(key, nodes, gpu, started, tenant="hog", **fields):
     )
 
 
+def ending(name, gpu, seconds, key="", **fields):
+    """A job on one node that has just started, and will be gone in so many seconds."""
+    return running(key or name, name, gpu, NOW, ends=(NOW + seconds,), **fields)
+
+
 def hold(usage, each, sign=1):
-    usage.index(each, sign)
-    for pod, name in zip(each.pods, each.nodes, strict=True):
-        usage.occupy(name, pod, sign)
-        usage.charge(each.tenant, pod, sign, each.namespace)
+    usage.count(each, sign)
 
 
 def occupied(nodes, running_jobs, waiting, **fields):
@@ -96,6 +98,11 @@ def reserved(decision):
     for each in (each for each in decision.memory.holds if each.cause is Cause.RESERVATION):
         nodes[each.owner].update(each.nodes)
     return {owner: sorted(names) for owner, names in nodes.items()}
+
+
+def starts_by(decision):
+    """For each reservation that has a start time: the seconds until then."""
+    return {each.owner: each.start - NOW for each in decision.memory.holds if each.start > NOW}
 
 
 def reserving(each, *nodes, **fields):

@@ -15,6 +15,7 @@ from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import Usage
+from caei.admission.model.windows import Booking, Window
 from caei.admission.round import decide
 from caei.simulator.workload import GPU
 from tests.support.builders import NOW, POD_RULES, amounts, hold, node, shape
@@ -34,6 +35,7 @@ def random_policy(seed):
         overdue_after=rng.choice([4 * 3600, math.inf]),
         max_queue=rng.choice([150_000] * 4 + [20, 2]),
         preemption=rng.random() < 0.6,
+        drain_ahead=rng.choice([86400, 86400, 600, 0]),
     )
 
 
@@ -41,6 +43,7 @@ def random_round(seed):
     """A snapshot and a policy. Most clusters are busy, and most have limits that bite."""
     rng = random.Random(f"round {seed}")
     snapshot = filled(seed) if rng.random() < 0.6 else random_snapshot(seed)
+    snapshot = with_times(snapshot, seed) if seed % 2 else snapshot
     if rng.random() < 0.3:  # with no other feature in the way, more of the promises can be judged
         jobs = [
             replace(job, resumes=False, created=NOW - n % 9) for n, job in enumerate(snapshot.jobs)
@@ -120,6 +123,49 @@ def filled(seed):
         hold(usage, its)
     scarcity = {good: rng.random() for good in ("cpu", GPU)}
     return replace(before, usage=usage, scarcity=scarcity, disruptions={"pdb": seed % 3})
+
+
+def with_times(snapshot, seed):
+    """The same cluster with run times on some or all jobs, and often maintenance and bookings."""
+    rng, usage = random.Random(f"times {seed}"), snapshot.usage.copy()
+    declares, run_times = rng.choice([1, 1, 0.9, 0.5]), [30, 600, 900, 4000, 20_000, 200_000]
+    running = {key: job for its in usage.running.values() for key, job in its.items()}
+    for job in (job for _, job in sorted(running.items()) if rng.random() < declares):
+        end = NOW + rng.choice([-100, -1, *run_times, *run_times])
+        hold(usage, job, -1)
+        hold(usage, replace(job, ends=tuple(end + rng.choice([0, 0, 50]) for _ in job.pods)))
+    jobs = [
+        replace(
+            job,
+            run_time=rng.choice(run_times) if rng.random() < declares else math.inf,
+            ends_by=NOW + 700 if job.resumes and rng.random() < 0.5 else math.inf,
+            is_preemptible=rng.random() < 0.5,
+        )
+        for job in snapshot.jobs
+    ]
+
+    def window():
+        start = NOW + rng.choice([-100, -100, 20, 1000, 5000, 100_000])
+        return Window(start, start + rng.choice([50, 500, 3000, 50_000]))
+
+    odds = rng.choice([0, 0, 0.3, 1])
+    nodes = [
+        replace(each, maintenance=tuple(window() for _ in range(2) if rng.random() < odds / 2))
+        for each in snapshot.node_set.topology.nodes
+    ]
+    sizes = [(("cpu", 4),), (("cpu", 20),), ((GPU, 2),), ((GPU, 8),), (("cpu", 8), (GPU, 1))]
+    bookings = {
+        Booking(window(), rng.choice(["x", "y", "z"]), rng.choice(sizes))
+        for _ in range(rng.choice([0, 0, 1, 1, 3]))
+    }
+    holds = tuple(
+        replace(each, start=(start := NOW + rng.choice(run_times)), end=start + 30)
+        if each.cause is Cause.RESERVATION and rng.random() < 0.7
+        else each
+        for each in snapshot.memory.holds
+    )
+    changes = {"jobs": jobs, "usage": usage, "memory": replace(snapshot.memory, holds=holds)}
+    return replace(snapshot, node_set=NodeSet(nodes), bookings=sorted(bookings), **changes)
 
 
 def _node(rng, name):

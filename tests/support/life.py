@@ -39,7 +39,8 @@ def _later(rng, snapshot, number):
     jobs += [replace(j, key=f"{j.key}-{number}", **fresh) for j in jobs if rng.random() < 0.15]
     running = {key: job for its in usage.running.values() for key, job in its.items()}
     for _, job in sorted(running.items()):
-        if rng.random() < (0.1 if job.gone_by is None else 0.6):
+        is_due = job.gone_by is not None or job.ends_by <= now
+        if rng.random() < (0.6 if is_due else 0.1):
             hold(usage, job, -1)
             if job.stopped_for:
                 facts = job.pods, job.tenant, job.priority, job.created

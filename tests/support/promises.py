@@ -1,8 +1,10 @@
 """What a round promises, checked by plain loops. Each check returns how much it had to judge."""
 
 import itertools
+import math
 import random
 from collections import Counter
+from fractions import Fraction
 
 from msgspec.structs import replace
 
@@ -16,6 +18,7 @@ from caei.admission.model.preemption import leaving
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
 from tests.support.builders import hold, started
+from tests.support.calendar import backfills, delays_no_reservation, keeps_off_windows
 from tests.support.large import decide
 
 _HELD_BACK = (Reason.NAMESPACE_LIMIT, Reason.DRIVER_LIMIT, Reason.OVER_LIMIT, Reason.SEARCH_LIMIT)
@@ -47,9 +50,12 @@ def safe(snapshot, policy, decision):
 def held_room_is_not_sold(snapshot, policy, decision):
     """A reservation yields only to jobs that are owed, and with job incomes to a priority."""
     jobs, checked = {job.key: job for job in snapshot.jobs}, 0
-    earlier = {(each.owner, each.cause, each.nodes) for each in snapshot.memory.holds}
+    earlier = {
+        (h.owner, h.cause, h.nodes) for h in snapshot.memory.holds if h.start <= snapshot.now
+    }
     for each in decision.memory.holds:
-        if (each.owner, each.cause, each.nodes) in earlier and len(each.pods) == 1:
+        is_kept = (each.owner, each.cause, each.nodes) in earlier and each.start <= snapshot.now
+        if is_kept and len(each.pods) == 1:
             is_firm = policy.incomes == "tenant" or each.cause is Cause.PREEMPTION
             sold = [a for a in decision.admissions if a.via is not Via.RESERVATION]
             sold = [a for a in sold if is_firm or a.job.priority <= jobs[each.owner].priority]
@@ -64,7 +70,7 @@ def priced(snapshot, policy, decision):
         cost = _costs(market, snapshot, decision, policy)
         if policy.incomes == "tenant":
             assert market.leontief_welfare is None
-        else:
+        elif all(job.priced_minutes == 1440 for job in [*market.winners, *market.losers]):
             assert len(market.winners) >= market.leontief_welfare
         assert all(cost[job.key] <= 1 for job in market.winners)
         assert all(cost[job.key] >= 1 for job in market.losers)
@@ -128,17 +134,19 @@ def no_needless_victim(snapshot, policy, decision):
     """With any one of them spared, the job would not start even if it were the only one waiting."""
     is_simple = not (snapshot.memory.holds or snapshot.holds or snapshot.limits)
     # Room that is coming free may be meant for a job ahead of the winner.
-    is_simple &= not any(leaving(snapshot.usage.terminating.values(), snapshot.now))
+    is_simple &= not (
+        leaving(snapshot) or snapshot.bookings or len(snapshot.node_set.maintenance[0])
+    )
     checked = 0
     for each in decision.preemptions[:1] if is_simple and not _opens_room(decision) else ():
         usage = snapshot.usage.copy()
         for earlier in decision.admissions[: each.admissions_before]:
             for shape, name in zip(earlier.job.pods, earlier.nodes, strict=True):
                 usage.occupy(name, shape)
-        for spared in each.victims:
+        for spared in each.cleared:
             freed = usage.copy()
-            for victim in (victim for victim in each.victims if victim is not spared):
-                hold(freed, victim.job, -1)
+            for victim in (victim for victim in each.cleared if victim is not spared):
+                hold(freed, victim, -1)
             assert not decide(Snapshot(snapshot.node_set, [each.job], freed), Policy()).admissions
             checked += 1
     return checked
@@ -168,6 +176,9 @@ PROMISES = [
     no_gain_from_flooding,
     no_needless_victim,
     deterministic,
+    keeps_off_windows,
+    delays_no_reservation,
+    backfills,
 ]
 
 
@@ -177,7 +188,8 @@ def next_snapshot(snapshot, decision):
     for each in decision.admissions:
         job = each.job
         facts = job.key, job.tenant, job.pods, each.nodes, now, job.priority, job.created
-        hold(usage, RunningJob(*facts, is_preemptible=True, namespace=job.namespace))
+        ends = (job.end(now),) * len(job.pods) if job.end(now) < math.inf else ()
+        hold(usage, RunningJob(*facts, is_preemptible=True, namespace=job.namespace, ends=ends))
     for each in decision.preemptions:
         for victim in (victim.job for victim in each.victims):
             usage.index(victim, -1)
@@ -210,7 +222,7 @@ def could_start(snapshot, job):
 
 
 def _after(snapshot, decision, without=None):
-    """The cluster after the admissions, with all that was held in the round counted as taken."""
+    """The cluster after the admissions, with all that was held, or will be, counted as taken."""
     usage, pods_of = snapshot.usage.copy(), {job.key: job.pods for job in snapshot.jobs}
     for each in (each for each in decision.admissions if each is not without):
         for shape, name in zip(each.job.pods, each.nodes, strict=True):
@@ -223,6 +235,12 @@ def _after(snapshot, decision, without=None):
         for shape, name in zip(pods, nodes, strict=True):
             marks = tuple(mark for mark in shape.pod_rules.marks if not mark.is_ordered)
             usage.occupy(name, Shape(shape.demand, pod_rules=PodRules(marks)))
+    for booked in (each.hold for each in decision.memory.bookings if each.hold):
+        for shape, name in zip(booked.pods, booked.nodes, strict=True):
+            usage.occupy(name, shape)
+    for node in snapshot.node_set.nodes:
+        if any(window.end > snapshot.now for window in node.maintenance):
+            usage.occupy(node.name, Shape(node.allocatable))
     return replace(snapshot, usage=usage, holds=(), limits={})
 
 
@@ -268,13 +286,14 @@ def _costs(market, snapshot, decision, policy):
 
     buyers = [*market.winners, *market.losers]
     if policy.incomes == "job":
-        return {job.key: cost_of(job) for job in buyers}
+        return {job.key: cost_of(job) * Fraction(job.priced_minutes, 1440) for job in buyers}
     spent, costs = Counter(), {}
     for constraints, tenants in snapshot.usage.by_constraints.items():
         spent.update({tenant: price_of(held, constraints) for tenant, held in tenants.items()})
     for job in (*(a.job for a in decision.admissions if a.via is Via.RESERVATION), *market.holders):
         spent[job.tenant] += cost_of(job)
     for job in sorted(buyers, key=lambda job: (-job.priority, job.created, job.arrival, job.key)):
+        own = cost_of(job) * Fraction(job.priced_minutes, 1440)
+        costs[job.key] = (spent[job.tenant] + own) / snapshot.weight(job.tenant)
         spent[job.tenant] += cost_of(job)
-        costs[job.key] = spent[job.tenant] / snapshot.weight(job.tenant)
     return costs

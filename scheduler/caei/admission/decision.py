@@ -55,6 +55,10 @@ class Waits(Mapping[str, Wait]):
         """Mark those that wait for one of these reasons."""
         return np.array([cause.reason in reasons for cause in self._causes], bool)[self._cause_of]
 
+    def are_lasting(self) -> Bools:
+        """Mark those that go on waiting however many jobs end."""
+        return np.array([cause.is_lasting for cause in self._causes], bool)[self._cause_of]
+
     def because(self, *reasons: Reason) -> "Waits":
         """Those that wait for one of these reasons."""
         return self.take(np.flatnonzero(self.are_for(*reasons)))

@@ -4,15 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
+from caei.admission.bookings import start_booked
 from caei.admission.decision import MarketResult
 from caei.admission.ledger import Ledger
 from caei.admission.model.jobs import Via
 from caei.admission.placement.assign import assign
 from caei.admission.placement.gangs import find
 from caei.admission.placement.plans import pack_front
-from caei.admission.preemption.preemptor import preempt, start_winners
+from caei.admission.preemption.preemptor import preempt, preempt_for_bookings, start_winners
 from caei.admission.pricing.ranking import Ranking, Sale
-from caei.admission.reservations import start_reserved
+from caei.admission.reservations.due import has_waited_long
+from caei.admission.reservations.holders import reserve_ahead, start_reserved
 from caei.market.numeric.arrays import Indices
 
 # Given some jobs that are in play, the oldest first, a lane commits those that it starts.
@@ -25,7 +27,7 @@ def start_resumed(ledger: Ledger, jobs: Indices) -> None:
     if len(jobs := jobs[queue.resumes[jobs]]):
         start_reserved(ledger, jobs)  # here, or a higher priority would take their room
     for job in jobs[ledger.in_play[jobs]].tolist():
-        nodes = find(ledger.room.open_to(queue.jobs[job].key), queue.kind_of[job])
+        nodes = find(ledger.room.open_to(queue.jobs[job]).for_job(job), queue.kind_of[job])
         ledger.commit({} if nodes is None else {job: nodes})
 
 
@@ -35,6 +37,8 @@ def head_start(ledger: Ledger, jobs: Indices) -> None:
     longest = ledger.now - queue.jobs[jobs[0]].created
     if ledger.starts_left <= 0 or longest < min(policy.reserve_after, policy.overdue_after):
         return
+    if ledger.shares.has_lines and ledger.room.capacity.lifetimes.are_mostly_declared:
+        jobs = jobs[has_waited_long(ledger, jobs)]  # sooner, a reservation serves it better
     if len(jobs := jobs[ledger.fitting(jobs)]):
         table, kinds = queue.jobs.take(jobs), queue.kind_of[jobs]
         jobs = jobs[ledger.shares.head_start(table, queue.sizes[kinds], queue.is_wide[kinds])]
@@ -72,6 +76,6 @@ def sell(ledger: Ledger, jobs: Indices, rank: Callable[[Sale], Ranking]) -> None
 
 
 # These are owed a start, whatever their priority.
-FIRST_LANES: tuple[Lane, ...] = (start_winners, start_resumed)
-# These come before the market of each tier. `preempt` starts nobody yet, but holds room.
-TIER_LANES: tuple[Lane, ...] = (start_reserved, head_start, preempt)
+FIRST_LANES: tuple[Lane, ...] = (start_winners, start_booked, start_resumed, preempt_for_bookings)
+# These come before the market of each tier. The last two start nobody yet, but hold room.
+TIER_LANES: tuple[Lane, ...] = (start_reserved, head_start, preempt, reserve_ahead)

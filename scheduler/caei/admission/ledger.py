@@ -18,13 +18,14 @@ from caei.admission.model.ration import Ration
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import add_usage
 from caei.admission.model.waits import Reason
+from caei.admission.model.windows import Booked
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.plans import Assignments
 from caei.admission.queue.queue import Queue
 from caei.admission.room import Room
 from caei.admission.shares import Shares
-from caei.market.numeric.arrays import Bools, Indices
+from caei.market.numeric.arrays import Bools, Indices, stable_order
 
 # The searches for victims that may fail in a round, and those that may succeed.
 _MAX_MISSES, _MAX_WINNERS = 8, 64
@@ -42,13 +43,15 @@ class Ledger:
         self.shares = Shares.of(snapshot, policy)
         cache, fair_share = snapshot.memory.cache, self.shares.fair_share
         self.queue = queue = Queue(snapshot.jobs, snapshot.node_set, cache, fair_share)
-        self.room = Room(FreeCapacity(queue, snapshot.usage, snapshot.now, "used"))
+        capacity = FreeCapacity(queue, snapshot.usage, snapshot.now, "used")
+        self.room = Room(capacity, snapshot.now, policy.drain_ahead)
         self.by_namespace = dict(snapshot.usage.by_namespace)
 
         self.assignments: Assignments = {}
         self.admissions: list[Admission] = []  # in the order in which they took room
         self.markets: list[MarketResult] = []
         self.preemptions: list[Preemption] = []
+        self.bookings: list[Booked] = []
         self.faults: list[Fault] = []
         self.holders: dict[int, Job] = {}
         self.next_search = dict(snapshot.memory.next_search)
@@ -60,8 +63,9 @@ class Ledger:
         self.waiting = np.ones(len(queue.jobs), dtype=bool)
         self.in_play = self.waiting.copy()  # waiting, and not set aside
         self.priced_out = ~self.waiting
+        self.past_limit = ~self.waiting  # its namespace's, even with nothing else running
         self.aside: dict[Reason, Bools] = {}
-        self._fits = np.zeros(len(queue.pod_counts), np.int8)  # by kind: 1, -1, or 0 if unknown
+        self._fits = np.zeros(len(queue.jobs), np.int8)  # by job: 1, -1, or 0 if unknown
 
         self._earlier: dict[Cause, dict[int, list[Hold]]] = {cause: {} for cause in Cause}
         positions = queue.jobs.positions({hold.owner for hold in snapshot.memory.holds})
@@ -97,13 +101,9 @@ class Ledger:
 
     def fitting(self, jobs: Indices) -> Bools:
         """Mark the jobs that could start now, each taken alone, on room that is not held."""
-        kinds = self.queue.kind_of[jobs]
-        if not (known := self._fits[kinds]).all():
-            unknown = jobs[known == 0]
-            fits = fitting(self.room.open_to(), unknown)
-            self._fits[self.queue.kind_of[unknown]] = np.where(fits, 1, -1)
-            known = self._fits[kinds]
-        return np.asarray(known > 0)
+        if len(unknown := jobs[self._fits[jobs] == 0]):
+            self._fits[unknown] = np.where(fitting(self.room.open_to(), unknown), 1, -1)
+        return np.asarray(self._fits[jobs] > 0)
 
     def earlier_holds(self, cause: Cause, among: Indices | None = None) -> dict[int, list[Hold]]:
         """By job, the oldest first: the holds that the last round left to jobs in the queue."""
@@ -116,6 +116,21 @@ class Ledger:
         """The jobs for which room is held now."""
         holds_of = self.room.holds_of
         return [job for job, each in self.holders.items() if holds_of(each.key)[0].cause is cause]
+
+    def line_of(self, namespace: str, jobs: Indices) -> Indices:
+        """Those of some jobs that are of one namespace, by priority and then age."""
+        queue = self.queue
+        jobs = jobs[
+            np.isin(
+                queue.jobs.column("namespace")[jobs], queue.catalog.namespaces.known([namespace])
+            )
+        ]
+        return jobs[stable_order(-queue.priority[jobs])]
+
+    def booked_goods(self, namespace: str) -> list[str]:
+        """The goods that a namespace has booked for now."""
+        held = (each.booking for each in self.bookings if each.hold and each.hold.start <= self.now)
+        return sorted({g for each in held if each.namespace == namespace for g, _ in each.amounts})
 
     def nodes_of(self, job: int, hold: Hold) -> Indices | None:
         """The nodes of a job's hold, if they are all still open and suit its pods."""
@@ -157,17 +172,17 @@ class Ledger:
         """Admit jobs in order, but none past its namespace's limit or on room held for another."""
         queue, room = self.queue, self.room
         for (job, nodes), via, cost in zip(assignments.items(), vias, costs, strict=False):
-            waiting, pods = queue.jobs[job], queue.pods(queue.kind_of[job])
+            waiting = queue.jobs[job]
             if waiting.namespace in self.snapshot.limits and self.snapshot.excess(
                 waiting, self.by_namespace
             ):
                 self.set_aside(np.arange(len(self.waiting)) == job, Reason.NAMESPACE_LIMIT)
-            elif room.is_held(nodes) and not room.open_to(waiting.key).fits(pods, nodes):
+            elif not room.allows(job, nodes, self.policy.preemption and waiting.is_preemptible):
                 error = HeldRoomError(f"{waiting.key} is given room that is held for another")
                 self.faults.append(Fault("commit", error, waiting.key))
             else:
                 self.release(job)
-                room.capacity.take(pods, nodes)
+                room.take(job, nodes)
                 self.shares.charge(waiting)
                 add_usage(self.by_namespace, waiting.namespace, waiting.charge)
                 self.admissions.append(Admission(waiting, queue.node_set.names(nodes), cost, via))
@@ -182,5 +197,5 @@ class Ledger:
         positions = self.queue.jobs.positions(self.next_search)
         waiting = (key for key, job in positions.items() if self.waiting[job])
         pauses = {key: at for key in waiting if not self.is_past(at := self.next_search[key])}
-        cache = self.snapshot.memory.cache
-        return Memory(tuple(holds), self.allowance, pauses, {}, self.review_at, cache)
+        cache, bookings = self.snapshot.memory.cache, tuple(self.bookings)
+        return Memory(tuple(holds), self.allowance, pauses, {}, self.review_at, cache, bookings)

@@ -115,7 +115,8 @@ def _over_namespace_limits(ledger: Ledger, is_owed: Bools) -> Bools:
         most, used = by_good([limit, held], tuple(limit)).T.clip(max=MAX_AMOUNT)
         is_urgent = priority[line] > priority[line].min()
         may_block = (is_urgent | is_owed[its] | is_holder[its] | is_old[line]) & could_fit[line]
-        may_block &= (need <= most).all(axis=1)
+        ledger.past_limit[its] = (need > most).any(axis=1)
+        may_block &= ~ledger.past_limit[its]
         over[its] = ~_allotted(need, (most - used).clip(0), may_block, is_owed[its])
     return over
 

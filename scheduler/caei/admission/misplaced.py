@@ -4,6 +4,7 @@ kube-scheduler will bind such a pod wherever it finds room. So that room has to 
 before anything is sold.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple
@@ -34,6 +35,7 @@ class PlannedPod(NamedTuple):
     is_permanent: bool
     is_ungated: bool
     was_refused: bool  # by kube-scheduler
+    ends_by: float = math.inf
 
     @property
     def rules_to_check(self) -> list[Rule]:
@@ -53,7 +55,7 @@ def take_off_misplaced(
     at_first = cache(counts.copy().by_domain)
     for pod in sorted(pods, key=lambda pod: (not pod.was_refused, pod.uid)):
         if not (_has_its_room(node_set, usage, pod) and _keeps_its_rules(counts, at_first, pod)):
-            usage.occupy(pod.node, pod.shape, -1, pod.is_permanent)
+            usage.occupy(pod.node, pod.shape, -1, pod.is_permanent, pod.ends_by)
             _take_off(counts, pod, pod.shape.pod_rules.marks)
             misplaced.append(pod)
     return misplaced
@@ -74,7 +76,7 @@ def move_misplaced(
         assignments = assign(capacity, order, pack(capacity, order))
         for number, pod in enumerate(misplaced):
             node = node_set.names(assignments[number])[0] if number in assignments else pod.node
-            usage.occupy(node, pod.shape, +1, pod.is_permanent)
+            usage.occupy(node, pod.shape, +1, pod.is_permanent, pod.ends_by)
             if node != pod.node and not pod.was_refused:
                 holds.append(Hold(f"plan of {pod.uid}", Cause.ABSENCE, (pod.shape,), (pod.node,)))
     return {pod.uid for pod in misplaced}, holds

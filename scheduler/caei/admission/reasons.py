@@ -10,6 +10,7 @@ from caei.admission.decision import Waits
 from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.usage import Bundle
 from caei.admission.model.waits import Reason, Wait
@@ -44,6 +45,15 @@ WRITE_BACKLOG = Wait(Reason.WRITE_BACKLOG, "there is room, but other jobs are st
 AFTER_A_FAULT = Wait(
     Reason.FAULT, "caei ran into a bug over it, and will try again in some minutes; see caei's log"
 )
+BEHIND_SERVICES = Wait(
+    Reason.NO_ROOM,
+    "services or drivers hold room that it needs, and do not end by themselves",
+    True,
+)
+FOR_MAINTENANCE = Wait(
+    Reason.MAINTENANCE, "the nodes that it needs have maintenance now, or before it could end"
+)
+FOR_A_BOOKING = Wait(Reason.BOOKED, "the room that it needs is booked now, or before it could end")
 _MAX_NAMED = 3
 
 # Some jobs, a key for every job of the queue, and a function that gives a job's cause. Jobs with
@@ -69,11 +79,13 @@ def explain(ledger: Ledger) -> Waits:
 def _set_aside(ledger: Ledger) -> Iterator[_Group]:
     def cause(reason: Reason, job: int) -> Wait:
         if reason is Reason.NAMESPACE_LIMIT:
-            return _at(ledger.snapshot.limits[ledger.queue.jobs[job].namespace])
+            limit = ledger.snapshot.limits[ledger.queue.jobs[job].namespace]
+            return _at(limit, is_past=bool(ledger.past_limit[job]))
         return DRIVER_LIMIT if reason is Reason.DRIVER_LIMIT else QUEUE_FULL
 
     for reason, jobs in ledger.aside.items():
-        yield np.flatnonzero(jobs), ledger.queue.jobs.column("namespace"), partial(cause, reason)
+        keys = 2 * ledger.queue.jobs.column("namespace") + ledger.past_limit
+        yield np.flatnonzero(jobs), keys, partial(cause, reason)
 
 
 def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
@@ -92,26 +104,54 @@ def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
     if ledger.starts_left <= 0:
         yield jobs[fits := ledger.fitting(jobs)], queue.kind_of, lambda _: WRITE_BACKLOG
         jobs = jobs[~fits]
+    if staying := ledger.snapshot.usage.permanent:
+        is_stuck = verdicts_when_empty(queue, jobs, staying) == Verdict.TOO_LARGE
+        yield jobs[is_stuck], type_of, lambda _: BEHIND_SERVICES
+        jobs = jobs[~is_stuck]
+    if ledger.room.has_windows and len(jobs):
+        yield from _kept_out_by_windows(ledger, jobs)
     for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity, jobs):
         yield kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity)
+
+
+def _kept_out_by_windows(ledger: Ledger, jobs: Indices) -> Iterator[_Group]:
+    """The jobs for which maintenance, or bookings, would leave no room even if all jobs ended."""
+    queue, same = ledger.queue, np.zeros(len(ledger.waiting), dtype=np.intp)
+    drained = FreeCapacity(queue, ledger.snapshot.usage.drained(), ledger.now, "permanent")
+    room = Room(drained.without_pod_rules(), ledger.now, ledger.policy.drain_ahead)
+    fits = fitting(room.open_to(), jobs)
+    yield jobs[~fits], same, lambda _: FOR_MAINTENANCE
+    if holds := [each.hold for each in ledger.bookings if each.hold]:
+        for hold in holds:
+            room.book(hold)
+        owners = queue.catalog.namespaces.known(room.booking_namespaces)
+        jobs = jobs[fits & ~np.isin(queue.jobs.column("namespace")[jobs], owners)]
+        yield jobs[~fitting(room.open_to(), jobs)], same, lambda _: FOR_A_BOOKING
 
 
 def _holders(ledger: Ledger) -> Iterator[_Group]:
     if holders := ledger.holders:
         keys = np.arange(len(ledger.waiting))
-        yield np.array([*holders]), keys, lambda job: _held_for(ledger.room, holders[job].key)
+        yield np.array([*holders]), keys, lambda job: _held_for(ledger, holders[job].key)
 
 
-def _held_for(room: Room, owner: str) -> Wait:
-    nodes = sorted(room.nodes_held_for(owner))
-    if room.holds_of(owner)[0].cause is Cause.PREEMPTION:
-        return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
+def _held_for(ledger: Ledger, owner: str) -> Wait:
+    nodes, hold = sorted(ledger.room.nodes_held_for(owner)), ledger.room.holds_of(owner)[0]
+    if hold.cause is Cause.PREEMPTION:
+        running = ledger.snapshot.usage.running
+        jobs = (job for node in nodes for job in running.get(node, {}).values())
+        is_waiting = any(job.ends_by + TERMINATION_MARGIN_SECONDS == hold.end for job in jobs)
+        verb = "will soon end, or are being stopped," if is_waiting else "are being stopped"
+        return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} {verb} for it")
     verb = "is" if len(nodes) == 1 else "are"
     return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it")
 
 
-def _at(limit: Bundle) -> Wait:
+def _at(limit: Bundle, is_past: bool) -> Wait:
     amounts = ", ".join(format_amount(good, amount) for good, amount in limit.items())
+    if is_past:
+        message = f"its namespace's limit of {amounts} is less than it needs by itself"
+        return Wait(Reason.NAMESPACE_LIMIT, message, is_lasting=True)
     return Wait(
         Reason.NAMESPACE_LIMIT,
         f"its namespace's limit of {amounts} leaves too little for it, "

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.audit import audit
+from caei.admission.bookings import book, lend_booked
 from caei.admission.decision import Decision, Fault, Waits
 from caei.admission.lanes import FIRST_LANES, TIER_LANES, sell
 from caei.admission.ledger import Ledger
@@ -18,7 +19,8 @@ from caei.admission.preemption.preemptor import preempt_within_namespaces
 from caei.admission.pricing.ranking import Ranking, Sale, by_market, cheapest_first
 from caei.admission.queue.table import JobTable
 from caei.admission.reasons import AFTER_A_FAULT, explain
-from caei.admission.reservations import charge_allowance, reserve
+from caei.admission.reservations.holders import reserve
+from caei.admission.reservations.idle import charge_allowance
 from caei.admission.settling import settle
 from caei.market.numeric.arrays import Indices
 
@@ -53,9 +55,10 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) 
         with ledger.phase(phase.__name__):
             phase(ledger, *jobs)
 
-    # 1. Set aside the jobs past a limit.
+    # 1. Hold the room of the bookings, and set aside the jobs past a limit.
+    run(book)
     run(apply_limits)
-    # 2. Start the jobs whose victims are gone, and finish the gangs that have started in part.
+    # 2. Start the jobs whose victims are gone, those with a booking, and the rest of started gangs.
     for lane in FIRST_LANES:
         run(lane, np.flatnonzero(ledger.in_play))
     # 3 to 5. For each priority that buys first: reservations and head starts, victims, the market.
@@ -64,7 +67,8 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) 
             if len(tier := tier[ledger.in_play[tier]]):
                 run(lane, tier)
         sell(ledger, tier[ledger.in_play[tier]], rank)
-    # 6. Let urgent jobs at their namespace's limit stop its less urgent ones.
+    # 6. Lend idle booked room. Let urgent jobs at a namespace's limit stop its less urgent ones.
+    run(lend_booked)
     run(preempt_within_namespaces)
     # 7. Move the admitted jobs to the nodes that they prefer.
     run(settle)

@@ -12,7 +12,9 @@ def settle(ledger: Ledger) -> None:
     queue, placed = ledger.queue, ledger.assignments
     if not placed or not (has_preferences(queue) or queue.is_ordered.any()):
         return
-    moved = preferred(ledger.room.open_to(), placed) if has_preferences(queue) else placed
+    room, moved = ledger.room, placed
+    if has_preferences(queue):
+        moved = preferred(room.open_to(), placed, room.booked_nodes())
     so_far, admissions = FreeCapacity(queue, ledger.snapshot.usage, ledger.now, "used"), []
     for admission, (job, nodes) in zip(ledger.admissions, moved.items(), strict=True):
         pods = queue.pods(queue.kind_of[job])
@@ -20,4 +22,5 @@ def settle(ledger: Ledger) -> None:
         order = tuple(so_far.binding_order(pods, nodes) or ()) if needs_order else ()
         admissions.append(replace(admission, nodes=queue.node_set.names(nodes), order=order))
         so_far.take(pods, nodes)
-    ledger.assignments, ledger.admissions, ledger.room.capacity = moved, admissions, so_far
+    ledger.assignments, ledger.admissions = moved, admissions
+    room.move(so_far, moved)

@@ -10,7 +10,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 
 from caei.admission.model.constraints import Constraints
-from caei.admission.model.jobs import Job, RunningJob, Shape, total_demand
+from caei.admission.model.jobs import PRICED_MINUTES, Job, RunningJob, Shape, total_demand
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.turns import Turn
 from caei.admission.model.usage import Bundle, Totals, add_usage, dominant_share
@@ -125,14 +125,20 @@ class Shares(ABC):
         """A tenant's part of the weights of all who hold or wait."""
         return self.weight(tenant) / self._all_weights
 
+    @property
+    def par(self) -> float:
+        """The standing of a tenant that holds exactly its fair share."""
+        return 1 / self._all_weights
+
     def account(self, tenant: str) -> str:
         """Among the jobs of one account, priority decides. With job incomes there is only one."""
         return tenant if self.has_lines else ""
 
     def order(self, jobs: JobTable, costs: Floats, worth: Worth) -> Indices:
-        """The order in which jobs would buy, if each cost so much and all fitted."""
+        """The order in which jobs would buy, if each cost so much for a day and all fitted."""
         is_recent = jobs.created > self._snapshot.now - self._policy.overdue_after
         before = self._before(lines := Lines.of(jobs), costs, worth)
+        costs = costs * (jobs.priced_minutes / PRICED_MINUTES)
         turns = Turn(jobs.column("priority"), 1 * is_recent, before, costs, self.weights_in(lines))
         return ordered_by(*(key.round(12) for key in turns.keys(self._policy.incomes)))
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from caei.cli import run, simulate, solve, usage, webhook
 from caei.cli.demo import command as demo
-from caei.cli.jobs import queue, why
+from caei.cli.jobs import calendar, queue, why
 from caei.cli.output import printable
 from caei.cli.release import command as release
 from caei.errors import CaeiError, InputError
@@ -17,6 +17,7 @@ _COMMANDS = {
     "run": run,
     "queue": queue,
     "why": why,
+    "calendar": calendar,
     "usage": usage,
     "release": release,
     "demo": demo,

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from caei.simulator.replay import Replay
     from caei.simulator.workload import Workload
 
-_POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf")
+_POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf", "easy")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,7 +41,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source.add_argument(
         "--checkpoint-interval", type=seconds, metavar="SECONDS", help="of every job; default: none"
     )
-    parser.add_argument("--policy", action="append", choices=_POLICIES, help="default: all")
+    source.add_argument(
+        "--no-run-times", action="store_true", help="as if no job had declared a run time"
+    )
+    parser.add_argument(
+        "--policy",
+        action="append",
+        choices=_POLICIES,
+        help="default: all; easy only where jobs have run times",
+    )
     parser.add_argument("--config", **file, help="the controller's settings")
     parser.add_argument(
         "--interval", type=seconds, default=30.0, metavar="SECONDS", help="default: 30"
@@ -120,8 +128,9 @@ def _replays(
     for note in workload.notes:
         print(printable(note), file=sys.stderr)
     replays, console = {}, Console(stderr=True)
+    chosen = options.policy or [p for p in _POLICIES if p != "easy" or workload.has_run_times]
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        for name in dict.fromkeys(options.policy or _POLICIES) if workload.submissions else ():
+        for name in dict.fromkeys(chosen) if workload.submissions else ():
             bar = progress.add_task(name, total=len(workload.submissions))
             replays[name] = replay(
                 workload,
@@ -166,6 +175,8 @@ def _adjusted(workload: "Workload", options: argparse.Namespace) -> "Workload":
     workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
     if options.checkpoint_interval:
         workload = workload.with_checkpoints(options.checkpoint_interval)
+    if options.no_run_times:
+        workload = workload.with_run_times(lambda job: 0)
     if options.made_up_tenants:
         tenants = zipf_tenants(random.Random(options.seed), len(workload.submissions))
         workload = workload.with_tenants(tenants)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from caei.cli.options import add_cluster_flags, add_status_flag
 from caei.cli.output import document, print_table
-from caei.quantity import format_duration, units_per_whole
+from caei.quantity import format_duration, in_wholes
 
 if TYPE_CHECKING:
     from caei.admission.model.jobs import RunningJob
@@ -53,7 +53,7 @@ def execute(options: argparse.Namespace) -> int:
     }
     if options.output:
         found = [_as_json(each, limits[each.name], exempt[each.name], now) for each in tenants]
-        capacity = _wholes(view.snapshot.node_set.total)
+        capacity = in_wholes(view.snapshot.node_set.total)
         print(document({"capacity": capacity, "tenants": found}, options.output))
     elif tenants:
         rows = [_as_row(each, limits[each.name], now) for each in tenants]
@@ -117,16 +117,12 @@ def _as_json(
     return {
         "name": tenant.name,
         "weight": tenant.weight,
-        "holds": _wholes(tenant.holds),
+        "holds": in_wholes(tenant.holds),
         "share": tenant.share,
         "fairShare": tenant.fair_share,
         "waiting": tenant.waiting,
-        "wants": _wholes(tenant.wants),
+        "wants": in_wholes(tenant.wants),
         "longestWait": None if tenant.oldest is None else max(0, round(now - tenant.oldest)),
-        "limits": {name: _wholes(limit) for name, limit in limits.items()},
-        "exempt": [{"because": why, "holds": _wholes(held)} for why, held in exempt.items()],
+        "limits": {name: in_wholes(limit) for name, limit in limits.items()},
+        "exempt": [{"because": why, "holds": in_wholes(held)} for why, held in exempt.items()],
     }
-
-
-def _wholes(bundle: Mapping[str, int]) -> dict[str, float]:
-    return {good: n / units_per_whole(good) if good == "cpu" else n for good, n in bundle.items()}

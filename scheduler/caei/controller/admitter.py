@@ -25,6 +25,7 @@ from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.client.writes import WRITE_SECONDS, NotLeaderError, PodChangedError, Writer
 from caei.kube.objects.gangs import gang_annotations
 from caei.kube.objects.pods import Pod
+from caei.quantity import format_exact_duration
 from caei.supervisor import Supervisor
 
 log = structlog.get_logger()
@@ -147,11 +148,12 @@ class Admitter:
             if pod.gates:
                 first = gang_annotations(pod.gang, group.owners, group.requests)
                 first[names.COST] = f"{admission.cost:.6g}"
-                first[names.ADMITTED_AS] = self._cache.admitted_as(pod)
+                first[names.ADMITTED_AS] = self._cache.admitted_as(pod, group.gang_ends)
             return {names.NODE: nodes[pod.uid], **first, **removed}
 
         def ungate(pod: Pod, dry_run: bool = False) -> Pod:
-            self._writer.ungate(pod, annotations(pod), dry_run, self._added(pod, nodes[pod.uid]))
+            added = self._added(pod, nodes[pod.uid], group.deadlines.get(pod.uid))
+            self._writer.ungate(pod, annotations(pod), dry_run, added)
             return pod
 
         rehearse = partial(ungate, dry_run=True)
@@ -179,6 +181,8 @@ class Admitter:
             ungate(pod)
             log.info("admitted", pod=str(pod), node=node, cost=round(cost, 6), via=via)
             message = f"Admitted to {node} at a cost of {cost:.3g} incomes ({via})"
+            if deadline := group.deadlines.get(pod.uid):
+                message += f", with a run time of {format_exact_duration(deadline)}"
             self._events.record(pod, "Admitted", message)
             self._events.ignored_keys(pod)
             if group.warning:
@@ -210,9 +214,9 @@ class Admitter:
         if started and is_first and not admission.job.resumes:
             self._metrics.admitted(admission, time.time() - admission.job.created)
 
-    def _added(self, pod: Pod, node: str) -> dict[str, object]:
+    def _added(self, pod: Pod, node: str, deadline: int | None) -> dict[str, object]:
         """What else the ungating sets. A selector holds even if kube-scheduler leaves the plan."""
-        added: dict[str, object] = {}
+        added: dict[str, object] = {"/spec/activeDeadlineSeconds": deadline} if deadline else {}
         if pod.gang and not any(value for key, value in pod.labels if key in names.GANG_KEYS):
             added["/metadata/labels"] = {**dict(pod.labels), names.GANG_MEMBER: "true"}
         if pod.topology and pod.topology.is_required:

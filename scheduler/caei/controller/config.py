@@ -83,6 +83,12 @@ class Config(BaseModel):
         description="With job incomes, a job that has waited this long goes ahead of the market "
         "of its priority.",
     )
+    drain_ahead: Seconds = Field(
+        default=Policy().drain_ahead,
+        ge=0,
+        description="How long before maintenance or a booking a job with no run time is kept off "
+        "that room.",
+    )
     preemption: bool = Field(
         default=Policy().preemption,
         description="Whether a waiting job may stop running Jobs, within a budget of lost work.",

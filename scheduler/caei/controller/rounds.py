@@ -11,7 +11,6 @@ from caei.admission.model.holds import Cause
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.pace import Pace
 from caei.admission.round import decide
-from caei.admission.shares import Shares
 from caei.controller.admitter import Admitter
 from caei.controller.config import Config
 from caei.controller.dry_run import DryRun
@@ -19,6 +18,7 @@ from caei.controller.holds import HoldKeeper
 from caei.controller.preemptions import PreemptionWriter
 from caei.controller.reporting.annotations import AnnotationWriter
 from caei.controller.reporting.events import EventRecorder
+from caei.controller.reporting.forecasts import Forecaster
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.publisher import RoundPublisher
 from caei.controller.reporting.status import News, StatusWriter
@@ -60,6 +60,7 @@ class Rounds:
         self._scale_up = ScaleUpRequests(config, writer, cache, self._events, metrics)
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
+        self._forecaster = Forecaster(self._status.show_starts)
         self._keeper: HoldKeeper | None = None
         self._decided_revision = -1
         self._unpriced: tuple[News, CacheView] | None = None  # until scarcity has read it
@@ -75,6 +76,7 @@ class Rounds:
         self._supervisor.start("events", self._events.queue.step)
         self._supervisor.start("annotations", self._annotations.queue.step)
         self._supervisor.start("status", self._status.step)
+        self._supervisor.start("forecast", self._forecaster.step)
 
     def tick(self) -> None:
         """Do whatever is due."""
@@ -136,12 +138,14 @@ class Rounds:
             self._annotations.update(decision.waiting, keeper.memory.holds, view)
             self._events.waiting(decision, view)
             self._events.stuck(view.stuck)
-            self._events.settings(view, self._config.incomes)
+            self._events.settings(view, self._config.incomes, decision.memory.bookings)
+            if self._config.status_config_map:
+                self._forecaster.record(snapshot, policy, view)
         tenants = {namespace.tenant for namespace in view.namespaces}
         self._publisher.round(snapshot, decision, view.blocked, seconds, tenants)
-        self._pace.record(decision, Shares.of(snapshot, policy), snapshot.now)
+        self._pace.record(snapshot, policy, decision)
         after = replace(snapshot, memory=keeper.memory, holds=())
-        news = News(after, policy.incomes, self._publisher.prices, self._pace.copy(), view.groups)
+        news = News(after, policy, self._publisher.prices, self._pace.copy(), view)
         self._status.show(news)
         self._metrics.unschedulable.set(view.unschedulable)
         self._unpriced = news, view

@@ -9,6 +9,16 @@ WEIGHT = "caei.dev/weight"
 LIMIT = "caei.dev/limit"
 PREEMPTIBLE = "caei.dev/preemptible"
 CHECKPOINT_INTERVAL = "caei.dev/checkpoint-interval"  # or on a pod
+DEFAULT_RUN_TIME = "caei.dev/default-run-time"
+MAX_RUN_TIME = "caei.dev/max-run-time"
+BOOKING = "caei.dev/booking"
+
+# On a node.
+MAINTENANCE = "caei.dev/maintenance"
+
+# On a pod, its Job, or the owner of its gang.
+RUN_TIME = "caei.dev/run-time"
+KUEUE_RUN_TIME = "kueue.x-k8s.io/max-exec-time-seconds"
 
 # On a pod, by its owner: the key that names its gang, and the one that gives the size.
 GANG_KEYS = {

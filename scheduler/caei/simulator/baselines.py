@@ -7,11 +7,14 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.decision import Decision
+from caei.admission.earliest import earliest
 from caei.admission.ledger import Ledger
+from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.nodes import by_good
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.choose import closest_to
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
 from caei.admission.placement.plans import Assignments, pack_front
@@ -23,11 +26,31 @@ from caei.market.numeric.arrays import Indices
 def fifo(snapshot: Snapshot) -> Decision:
     """Strictly by priority and age: nothing passes a job that waits, unless it can never fit."""
     ledger, capacity, order = _in_order(snapshot)
+    return _decision(ledger, _front(capacity, order[fitting(ledger.drained, order)]))
+
+
+def easy(snapshot: Snapshot) -> Decision:
+    """EASY backfill: as `fifo`, but a job may pass the first that waits if it does not delay it.
+
+    Where run times do not tell when that job will fit, nothing starts on the nodes that it needs.
+    """
+    ledger, capacity, order = _in_order(snapshot)
+    queue, room = ledger.queue, ledger.room
     order = order[fitting(ledger.drained, order)]
-    order = order[: int(np.cumprod(fitting(capacity, order)).sum())]
-    assignments = _first_fit(capacity, order)
-    unbroken = int(np.cumprod([job in assignments for job in order.tolist()]).sum())
-    return _decision(ledger, {job: assignments[job] for job in order[:unbroken].tolist()})
+    ledger.commit(front := _front(capacity, order))
+    if len(order := order[len(front) :]) > 1 and fitting(room.capacity, order[1:]).any():
+        first, nowhere = queue.jobs[order[0]], queue.node_set.mask(())
+        start, nodes = earliest(room, order[0], ~nowhere) or (
+            snapshot.now,
+            find(ledger.drained, queue.kind_of[order[0]], closest_to(room.capacity, nowhere)),
+        )
+        if nodes is not None:
+            room.hold(
+                Hold(first.key, Cause.RESERVATION, first.pods, queue.node_set.names(nodes), start)
+            )
+        capacity = room.open_to()
+        ledger.commit(_first_fit(capacity, order[1:][fitting(capacity, order[1:])]))
+    return _decision(ledger, {})
 
 
 def backfill(snapshot: Snapshot) -> Decision:
@@ -57,8 +80,9 @@ def drf(snapshot: Snapshot) -> Decision:
         _, tenant = heapq.heappop(turns)
         while lines[tenant]:
             kind = int(queue.kind_of[job := lines[tenant].popleft()])
-            if kind not in unplaceable and (nodes := find(capacity, kind)) is not None:
-                capacity.take(queue.pods(kind), nodes)
+            nodes = None if kind in unplaceable else find(capacity.for_job(job), kind)
+            if nodes is not None:
+                capacity.place(job, nodes)
                 assignments[job] = nodes
                 held[tenant] += by_good([queue.jobs[job].demand], list(total))[:, 0]
                 heapq.heappush(turns, turn(tenant))
@@ -68,9 +92,17 @@ def drf(snapshot: Snapshot) -> Decision:
 
 
 def _in_order(snapshot: Snapshot) -> tuple[Ledger, FreeCapacity, Indices]:
-    """The baselines know no limits."""
+    """The baselines know no limits and no bookings."""
     ledger = Ledger(replace(snapshot, limits={}), Policy())
     return ledger, ledger.room.open_to(), np.argsort(-ledger.queue.priority, kind="stable")
+
+
+def _front(capacity: FreeCapacity, order: Indices) -> Assignments:
+    """Nodes for the jobs of an order, up to the first that does not fit."""
+    order = order[: int(np.cumprod(fitting(capacity, order)).sum())]
+    assignments = _first_fit(capacity, order)
+    unbroken = int(np.cumprod([job in assignments for job in order.tolist()]).sum())
+    return {job: assignments[job] for job in order[:unbroken].tolist()}
 
 
 def _first_fit(capacity: FreeCapacity, order: Indices) -> Assignments:

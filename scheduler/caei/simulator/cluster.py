@@ -32,7 +32,7 @@ class SimulatedCluster:
         self.within_share: set[str] = set()  # the jobs that kept their tenant so on arrival
         self.were_split: list[bool] = []  # for each start of a gang, on nodes that have domains
         self._weights, self._limits = workload.weights, workload.limits
-        self._good = workload.main_good
+        self._good, self._bookings = workload.main_good, workload.bookings
         self._submissions = {each.job.key: each for each in workload.submissions}
         self._left = {each.job.key: each.duration for each in workload.submissions}
         jobs = (each.job for each in workload.submissions)
@@ -85,6 +85,7 @@ class SimulatedCluster:
             self.now,
             self._limits,
             self._scarcity,
+            bookings=self._bookings,
         )
 
     def carry_out(self, decision: Decision) -> None:
@@ -111,6 +112,7 @@ class SimulatedCluster:
             namespace=job.namespace,
             stops=len(self.runs[key]),
             checkpoint_interval=self._submissions[key].checkpoint_interval,
+            ends=(job.end(self.now),) * len(job.pods) if job.run_time < math.inf else (),
         )
         self.runs[key].append((self.now, end := self.now + self._left[key]))
         heapq.heappush(self._ends, (end, key, running))
@@ -144,10 +146,8 @@ class SimulatedCluster:
             del self._jobs_of[job.tenant]
 
     def _count(self, job: RunningJob, sign: int) -> None:
-        self.usage.index(job, sign)
-        for shape, node in zip(job.pods, job.nodes, strict=True):
-            self.usage.occupy(node, shape, sign)
-            self.usage.charge(job.tenant, shape, sign, job.namespace)
+        self.usage.count(job, sign)
+        for shape in job.pods:
             for good, amount in shape.demand.items():
                 self._used[good] += sign * amount
             self.running[shape] += sign

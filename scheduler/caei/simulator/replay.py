@@ -15,7 +15,7 @@ from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.round import decide
-from caei.simulator.baselines import backfill, drf, fifo
+from caei.simulator.baselines import backfill, drf, easy, fifo
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import GPU, Workload
 
@@ -31,6 +31,7 @@ def policies(settings: Policy) -> dict[str, Decider]:
         "fifo": fifo,
         "backfill": backfill,
         "drf": drf,
+        "easy": easy,
     }
 
 

@@ -4,13 +4,15 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+from msgspec.structs import replace
+
 from caei.admission.model.jobs import Shape
-from caei.admission.model.nodes import NodeSet
-from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.overview import Overview, overview
 from caei.admission.pricing.scarcity import scarcity
 from caei.admission.reasons import describe
 from caei.admission.round import decide
+from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.page import element, page, table
 from caei.simulator.plots import bar_plot
 from caei.simulator.replay import Replay
@@ -32,11 +34,11 @@ def sections(
     workload: Workload, running: Counter[Shape], policy: Policy, replays: Mapping[str, Replay]
 ) -> list[Section]:
     """What is scarce, who holds more than a share, and what would start in which order."""
-    node_set, jobs = NodeSet(workload.nodes), [each.job for each in workload.submissions]
-    shares = scarcity(node_set, running + Counter(shape for job in jobs for shape in job.pods))
-    snapshot = Snapshot(
-        node_set, jobs, workload.usage, workload.weights, limits=workload.limits, scarcity=shares
+    empty, jobs = SimulatedCluster(workload).snapshot(), [each.job for each in workload.submissions]
+    shares = scarcity(
+        empty.node_set, running + Counter(shape for job in jobs for shape in job.pods)
     )
+    snapshot = replace(empty, jobs=jobs, scarcity=shares)
     seen = overview(snapshot, policy, decide(snapshot, policy))
     found = [_goods(seen), _tenants(seen), _order(seen, policy)]
     if replays:

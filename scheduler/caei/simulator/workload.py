@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -17,6 +17,7 @@ from caei.admission.model.jobs import Job
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.topology import Node
 from caei.admission.model.usage import Bundle, Usage
+from caei.admission.model.windows import Booking
 from caei.errors import InputError
 
 GPU = "nvidia.com/gpu"
@@ -31,6 +32,15 @@ class Submission(Struct, frozen=True, gc=False):
     job: Job  # it arrives at `job.created`
     duration: float
     checkpoint_interval: float = math.inf
+
+
+def run_time_of(declared: float, duration: float) -> float:
+    """A job's run time, from a log's limit. A job that overran is taken to have declared exactly.
+
+    >>> run_time_of(600, 30), run_time_of(600, 700), run_time_of(0, 30)
+    (600, 700, inf)
+    """
+    return max(declared, duration) if declared > 0 else math.inf
 
 
 def skipped_note(path: Path, skipped: Counter[str]) -> list[str]:
@@ -51,6 +61,7 @@ class Workload:
     limits: Mapping[str, Bundle] = field(default_factory=dict)
     has_tenants: bool = False  # by an admin's choice, which `incomes: auto` reads
     notes: Sequence[str] = ()  # on what its files held and it does not, or the other way round
+    bookings: Sequence[Booking] = ()
 
     @cached_property
     def main_good(self) -> str:
@@ -60,6 +71,10 @@ class Workload:
         return min(
             goods, key=lambda g: (g != GPU, "/" not in g, g != "cpu", g == "pods"), default="cpu"
         )
+
+    @property
+    def has_run_times(self) -> bool:
+        return any(each.job.run_time < math.inf for each in self.submissions)
 
     def at_load(self, load: float) -> Self:
         """The jobs in order, evenly spaced to ask for `load` times the main good.
@@ -78,7 +93,17 @@ class Workload:
             replace(each, job=replace(each.job, created=n * gap), duration=seconds[n])
             for n, each in enumerate(ordered)
         ]
-        return dataclasses.replace(self, submissions=spaced)
+        return dataclasses.replace(self, submissions=spaced).with_run_times(
+            lambda job: job.run_time
+        )
+
+    def with_run_times(self, declared: Callable[[Job], float]) -> Self:
+        """The same jobs, each with another run time; 0 for none."""
+        timed = [
+            replace(s, job=replace(s.job, run_time=run_time_of(declared(s.job), s.duration)))
+            for s in self.submissions
+        ]
+        return dataclasses.replace(self, submissions=timed)
 
     def with_checkpoints(self, interval: float) -> Self:
         saving = [replace(each, checkpoint_interval=interval) for each in self.submissions]

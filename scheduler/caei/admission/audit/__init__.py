@@ -8,6 +8,7 @@ import numpy as np
 from caei.admission.audit.preemptions import Future
 from caei.admission.audit.prices import mispriced
 from caei.admission.audit.room import Nodes
+from caei.admission.audit.times import Calendar
 from caei.admission.decision import Decision, Fault
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import Admission, Via
@@ -28,14 +29,16 @@ def audit(snapshot: Snapshot, policy: Policy, decision: Decision) -> list[Fault]
     checks = [mispriced(market, snapshot, policy, decision) for market in decision.markets]
     if broken := next(itertools.chain(_unaccounted(snapshot, decision), *checks), None):
         raise AuditError(broken)
-    refusals, nodes = [], Nodes(snapshot)
+    refusals, nodes, calendar = [], Nodes(snapshot), Calendar(snapshot, policy, decision)
     has_winners = any(hold.cause is Cause.PREEMPTION for hold in decision.memory.holds)
     future = Future(snapshot, policy, decision) if has_winners or decision.preemptions else None
     for step in _in_order(decision):
         if isinstance(step, Preemption):
             fault = future and future.preempt(step)
         else:
-            fault = (future and future.intrusion(step)) or nodes.admit(step)
+            fault = (future and future.intrusion(step)) or calendar.fault(step)
+            if not (fault := fault or nodes.admit(step)):
+                calendar.add(step)
             if future and not fault:
                 future.start(step.job, step.nodes)
         if fault:

@@ -17,8 +17,10 @@ from caei.admission.model.preemption import (
     BONUS_SECONDS,
     LEAST_PRICE,
     WAIT_PART,
+    Ground,
     Preemption,
     can_be_stopped,
+    ends_in_time,
     leaving,
 )
 from caei.admission.model.snapshot import Policy, Snapshot
@@ -39,8 +41,10 @@ class Future:
         self._started = {each.job.key for each in decision.admissions}
         for node, devices in snapshot.usage.releasing.items():
             add_usage(self._usage.used, node, devices, -1)
-        for running in leaving(snapshot.usage.terminating.values(), snapshot.now):
-            self._count(running, -1)
+        for running in leaving(snapshot):
+            self._usage.count(running, -1)
+        bookings = (each for each in decision.memory.bookings if each.hold)
+        self._bookings = [each for each in bookings if each.booking.window.start <= snapshot.now]
         held = {h.owner: h.nodes for h in decision.memory.holds if h.cause is Cause.PREEMPTION}
         for job in JobTable.of(snapshot.jobs).only(
             held.keys() - {each.job.key for each in decision.preemptions}
@@ -62,7 +66,7 @@ class Future:
 
     def preempt(self, preemption: Preemption) -> str:
         """Which term a preemption breaks, in words. If none, nothing, and it is carried out."""
-        job, victims = preemption.job, [each.job for each in preemption.victims]
+        job, victims, now = preemption.job, preemption.cleared, self._snapshot.now
         if not (self._policy.preemption and job.may_preempt and victims):
             return "may not preempt, or has no victim"
         if job.key in self._started:
@@ -71,14 +75,20 @@ class Future:
             is_running = self._usage.running.get(victim.nodes[0], {}).get(victim.key) == victim
             if not (is_running and can_be_stopped(victim) and victims.count(victim) == 1):
                 return f"stops {victim.key}, which is not to be stopped"
+        for each in preemption.victims:
+            if each.ground is not Ground.BOOKING and ends_in_time(each.job, now):
+                return f"stops {each.job.key}, which ends by itself in time"
+        if not all(ends_in_time(each, now) for each in preemption.awaited):
+            return "waits for a job that does not end in time"
         shares = {victim.key: self._shares(job, job, victim) for victim in victims}
+        budgets = [budget for each in preemption.victims for budget in each.job.budgets]
+        self._disruptions.subtract(budgets)
         for victim in victims:
-            self._count(victim, -1)
-            self._disruptions.subtract(victim.budgets)
+            self._usage.count(victim, -1)
         if fault := next(self._faults(preemption, victims, shares), ""):
+            self._disruptions.update(budgets)
             for victim in victims:
-                self._count(victim, +1)
-                self._disruptions.update(victim.budgets)
+                self._usage.count(victim, +1)
         else:
             self.start(job, preemption.nodes)
             self._held_nodes.update(preemption.nodes)
@@ -90,10 +100,35 @@ class Future:
         victims: list[RunningJob],
         shares: Mapping[str, tuple[Fraction, Fraction]],
     ) -> Iterator[str]:
-        job, now = preemption.job, self._snapshot.now
-        for victim in victims:
+        job = preemption.job
+        for victim in (each.job for each in preemption.victims):
             if any(self._disruptions[budget] < 0 for budget in victim.budgets):
                 yield f"breaks a disruption budget of {victim.key}"
+        if not self._is_within_booking(job, victims):
+            yield from self._faults_of_rights(preemption, victims, shares)
+        start = Admission(job, preemption.nodes, 0, Via.RESERVATION, preemption.order)
+        if fault := Nodes(self._then).admit(start):
+            yield f"would not fit: it {fault}"
+
+    def _is_within_booking(self, job: Job, victims: list[RunningJob]) -> bool:
+        """Whether it asks for no more than its namespace booked, and stops only others there."""
+        nodes, booked = set[str](), Counter[str]()
+        for each in self._bookings:
+            if each.hold and each.booking.namespace == job.namespace:
+                nodes.update(each.hold.nodes)
+                booked.update(dict(each.booking.amounts))
+        return all(job.demand.get(good, 0) <= amount for good, amount in booked.items()) and all(
+            each.namespace != job.namespace and not nodes.isdisjoint(each.nodes) for each in victims
+        )
+
+    def _faults_of_rights(
+        self,
+        preemption: Preemption,
+        victims: list[RunningJob],
+        shares: Mapping[str, tuple[Fraction, Fraction]],
+    ) -> Iterator[str]:
+        job, now = preemption.job, self._snapshot.now
+        for victim in victims:
             if not self._may(job, victim, shares[victim.key]):
                 yield f"has no right to stop {victim.key}"
         is_owed = shares[victims[0].key][0] <= self._fair_share * _ROUNDING or all(
@@ -101,12 +136,10 @@ class Future:
             for v in victims
         )
         seconds = WAIT_PART * max(0.0, now - job.created) + BONUS_SECONDS * is_owed
-        lost = sum(self._size(total_demand(v.pods)) * Fraction(v.unsaved(now)) for v in victims)
+        stopped = (each.job for each in preemption.victims)
+        lost = sum(self._size(total_demand(v.pods)) * Fraction(v.unsaved(now)) for v in stopped)
         if lost > self._size(job.demand) * Fraction(seconds) * _ROUNDING:
             yield "destroys more work than its budget"
-        start = Admission(job, preemption.nodes, 0, Via.RESERVATION, preemption.order)
-        if fault := Nodes(self._then).admit(start):
-            yield f"would not fit: it {fault}"
 
     def _may(self, job: Job, victim: RunningJob, shares: tuple[Fraction, Fraction]) -> bool:
         if self._by_tenant and victim.tenant != job.tenant:
@@ -145,12 +178,6 @@ class Future:
             *Screen.of(self._snapshot).tenants_of(self._snapshot.jobs),
         }
         return 1 / sum(map(self._snapshot.weight, tenants), Fraction())
-
-    def _count(self, job: RunningJob, sign: int) -> None:
-        self._usage.index(job, sign)
-        for shape, node in zip(job.pods, job.nodes, strict=True):
-            self._usage.charge(job.tenant, shape, sign, job.namespace)
-            self._usage.occupy(node, shape, sign)
 
     def _price(self, good: str) -> float:
         return max(self._snapshot.scarcity.get(good, 0), LEAST_PRICE)

@@ -17,7 +17,7 @@ import numpy as np
 from caei.admission.audit.screen import Screen
 from caei.admission.decision import Decision, MarketResult
 from caei.admission.model.constraints import Constraints
-from caei.admission.model.jobs import Job, Via
+from caei.admission.model.jobs import PRICED_MINUTES, Job, Via
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.topology import Node
@@ -78,21 +78,24 @@ class _CostChecker:
         return (self._by_demand if self._spent is None else self._by_basket)(list(buyers))
 
     def _by_demand(self, buyers: list[Job]) -> tuple[list[Job], list[Job]]:
-        """With job incomes, each pays for its own pods."""
-        income, costs = self._income, self._costs(buyers)
-        payers = [(job, cost) for job, cost in zip(buyers, costs, strict=True) if cost <= income]
+        """With job incomes, each pays for its own pods, over its run time."""
+        income, pairs = self._income * PRICED_MINUTES, zip(buyers, self._costs(buyers), strict=True)
+        payers = [(job, n) for job, cost in pairs if (n := cost * job.priced_minutes) <= income]
         return [j for j, n in payers if n < income], [j for j, n in payers if n == income]
 
     def _by_basket(self, buyers: list[Job]) -> tuple[list[Job], list[Job]]:
-        """With tenant incomes, each also pays for its tenant's holdings and buyers ahead."""
+        """With tenant incomes, each also pays in full for its tenant's holdings and line ahead."""
         lines: defaultdict[str, list[Job]] = defaultdict(list)
         for job in buyers:
             lines[job.tenant].append(job)
         below, at = [], []
         for tenant, line in lines.items():
             line.sort(key=attrgetter("priority"), reverse=True)
-            left = self._left(tenant)
-            baskets = list(accumulate(self._costs(line)))
+            left, costs = self._left(tenant) * PRICED_MINUTES, list(self._costs(line))
+            baskets = [
+                ahead * PRICED_MINUTES + cost * job.priced_minutes
+                for job, cost, ahead in zip(line, costs, accumulate(costs, initial=0), strict=False)
+            ]
             first_at = bisect_left(baskets, left)
             below += line[:first_at]
             at += line[first_at : bisect_right(baskets, left)]

@@ -9,7 +9,7 @@ from itertools import compress
 import numpy as np
 
 from caei.admission.model.constraints import Constraints
-from caei.admission.model.jobs import Job
+from caei.admission.model.jobs import PRICED_MINUTES, Job
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.table import JobTable
 from caei.market.numeric.arrays import Bools, ordered_by
@@ -18,13 +18,13 @@ _MARGIN = 1e-9
 
 
 class Screen:
-    """A row for each job: its tenant, priority, constraints and total demand."""
+    """A row for each job: its tenant, priority, constraints, priced time and total demand."""
 
     def __init__(self, goods: tuple[str, ...]) -> None:
         self._goods = goods
         self._tenants: dict[str, int] = {}
         self._constraints: dict[Constraints | None, int] = {}
-        self._labels = np.empty((3, 0), dtype=np.intp)  # a tenant of -1 is a job not yet read
+        self._labels = np.empty((4, 0), dtype=np.intp)  # a tenant of -1 is a job not yet read
         self._demands = np.empty((len(goods), 0))
 
     @staticmethod
@@ -56,14 +56,16 @@ class Screen:
         for amounts, tariff in zip(self._demands, tariffs, strict=True):
             if tariff.any():
                 costs += amounts[serials] * tariff[0 if numbers is None else numbers]
+        paid = costs * (self._labels[3][serials] / PRICED_MINUTES)
         if budget is None:
-            return np.asarray(costs <= 1 + _MARGIN)
+            return np.asarray(paid <= 1 + _MARGIN)
         tenants = self._labels[0][serials]
         order = ordered_by(tenants, -self._labels[1][serials])
         spent = np.bincount(tenants, costs, len(self._tenants))
         ends = spent.cumsum() - spent + [budget(tenant) for tenant in self._tenants] + _MARGIN
         within = np.empty(len(order), dtype=bool)
-        within[order] = costs[order].cumsum() * (1 - _MARGIN) <= ends[tenants[order]]
+        baskets = costs[order].cumsum() * (1 - _MARGIN) - (costs - paid)[order]
+        within[order] = baskets <= ends[tenants[order]]
         return within
 
     def _read(self, jobs: JobTable) -> None:
@@ -80,6 +82,7 @@ class Screen:
         self._labels[2, rows] = [
             numbers.setdefault(each, len(numbers)) for each in map(_constraints_of, new)
         ]
+        self._labels[3, rows] = [job.priced_minutes for job in new]
         for amounts, good in zip(self._demands, self._goods, strict=True):
             amounts[rows] = [demand.get(good, 0) for demand in demands]
 

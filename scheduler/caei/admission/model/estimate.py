@@ -25,7 +25,7 @@ class Estimate(NamedTuple):
 
 
 class Line(Struct, frozen=True, rename="camel"):
-    """The waiting jobs of about one size: of one tenant, or with job incomes of all.
+    """Waiting jobs of about one size, for the same nodes: one tenant's, or with job incomes all.
 
     It is a part of the status, so a stored format: add fields, never change one.
     """

@@ -14,14 +14,18 @@ class Cause(StrEnum):
     PREEMPTION = "preemption"  # its owner's victims are terminating
     RESERVATION = "reservation"  # its nodes are draining for a job that was overtaken
     ABSENCE = "absence"  # its owner is not in the queue, but may yet come to use the room
+    BOOKING = "booking"  # an admin has booked it for a namespace
 
 
 class Hold(Struct, frozen=True):
-    """Room for some pods, which only the owner may use. It keeps as much of that as is free."""
+    """Room for some pods, which only the owner may use. It keeps as much of that as is free.
 
-    owner: str  # the key of a job
+    Before its start, any job may use the room if it ends by then.
+    """
+
+    owner: str  # the key of a job, or for a booking a namespace
     cause: Cause
     pods: tuple[Shape, ...]
     nodes: tuple[str, ...]  # one for each pod
     start: float = 0.0
-    end: float = math.inf
+    end: float = math.inf  # a reservation does not end then, but its nodes are chosen anew

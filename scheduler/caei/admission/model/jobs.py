@@ -10,6 +10,11 @@ from msgspec import Struct
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.pod_rules import NO_RULES, PodRules
 
+# Prices count a run time in minutes, up to a day. A job that declares none pays for a day.
+PRICED_MINUTES = 24 * 60
+# A pod should be gone this long after its grace period. Then it no longer counts as ending.
+TERMINATION_MARGIN_SECONDS = 30.0
+
 
 class Shape:
     """What one pod asks for, of which nodes, and beside which pods. A value, never changed."""
@@ -81,6 +86,18 @@ class Job(Struct, frozen=True, gc=False):
     resumes: bool = False  # the rest of a gang that has started, or a pod that lost its node
     may_preempt: bool = True
     namespace: str = ""  # empty for a pod that lost its node, which its limit counts already
+    run_time: float = math.inf  # as declared, with the grace period
+    ends_by: float = math.inf  # for a replacement: when its gang's time is up
+    is_preemptible: bool = False  # once it runs. Known only where there are bookings to lend.
+
+    def end(self, start: float) -> float:
+        """When it will be gone if it starts at some moment."""
+        return max(start, min(start + self.run_time, self.ends_by))
+
+    @property
+    def priced_minutes(self) -> int:
+        """The time that it pays for."""
+        return max(1, math.ceil(min(self.run_time / 60, PRICED_MINUTES)))
 
     @property
     def demand(self) -> Mapping[str, int]:
@@ -129,6 +146,11 @@ class RunningJob(Struct, frozen=True, gc=False):
     gone_by: float | None = None  # while it is terminating
     stopped_for: str = ""  # the key of the job that it is making way for
     namespace: str = ""
+    ends: tuple[float, ...] = ()  # when each pod will be gone; empty if none has declared that
+
+    @property
+    def ends_by(self) -> float:
+        return max(self.ends, default=math.inf)
 
     def unsaved(self, now: float) -> float:
         """The seconds of work that a stop would destroy."""

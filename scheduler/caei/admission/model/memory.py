@@ -8,6 +8,7 @@ from msgspec import Struct, field
 
 from caei.admission.model.allowance import Allowance
 from caei.admission.model.holds import Hold
+from caei.admission.model.windows import Booked
 
 T = TypeVar("T")
 
@@ -38,3 +39,4 @@ class Memory(Struct, frozen=True):
     refused_until: Mapping[str, float] = {}  # by job key: it sits out after a fault
     review_at: float = math.inf  # when time alone will change the decision
     cache: Cache = field(default_factory=Cache)
+    bookings: tuple[Booked, ...] = ()

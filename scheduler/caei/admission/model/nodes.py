@@ -7,7 +7,7 @@ import numpy as np
 
 from caei.admission.model.constraints import ANY_TAINT, Constraints, Term
 from caei.admission.model.topology import Node, Topology
-from caei.market.numeric.arrays import Amounts, Bools, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices
 from caei.quantity import is_bytes
 
 Terms = tuple[Term, ...] | None
@@ -48,6 +48,19 @@ class NodeSet:
             for node in self.nodes
         )
         return np.array([sizes.setdefault(size, len(sizes)) for size in counted], dtype=np.intp)
+
+    @cached_property
+    def maintenance(self) -> tuple[Indices, Floats, Floats]:
+        """The node, the start and the end of each maintenance window."""
+        rows = [(n, w.start, w.end) for n, node in enumerate(self.nodes) for w in node.maintenance]
+        nodes, starts, ends = np.array(rows, dtype=float).reshape(-1, 3).T
+        return nodes.astype(np.intp), starts, ends
+
+    def closing(self, moment: float) -> Floats:
+        """[node]: the start of its first maintenance that is not over by some moment."""
+        (nodes, starts, ends), found = self.maintenance, np.full(len(self.nodes), np.inf)
+        np.minimum.at(found, nodes[ends > moment], starts[ends > moment])
+        return found
 
     def eligible(self, constraints: Constraints) -> Bools:
         """Mark the nodes that these constraints allow."""

@@ -1,35 +1,49 @@
 """A preemption, and the terms on which one is made. Work is a size times seconds."""
 
-from collections.abc import Iterable, Iterator
 from enum import StrEnum
 
 from msgspec import Struct
 
-from caei.admission.model.jobs import Job, RunningJob
+from caei.admission.model.holds import Cause
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job, RunningJob
+from caei.admission.model.snapshot import Snapshot
 
 MAX_STOPS = 3
 # A job may destroy its own size for a part of its wait, and for this long besides if it is owed.
 WAIT_PART, BONUS_SECONDS = 0.1, 24 * 3600.0
-TERMINATION_MARGIN_SECONDS = 30.0  # beyond a pod's grace period
 # Room that takes longer to come free counts for nothing. More keeps a winner's room idle longer.
 MAX_HOLD_SECONDS = 3600.0
+MAX_GRACE_SECONDS = MAX_HOLD_SECONDS - TERMINATION_MARGIN_SECONDS
 LEAST_PRICE = 1e-6  # so that no job has a size of 0
 
 
-def leaving(jobs: Iterable[RunningJob], now: float) -> Iterator[RunningJob]:
-    """Those of some terminating jobs whose room will be free in time."""
-    return (job for job in jobs if now < (job.gone_by or now) <= now + MAX_HOLD_SECONDS)
+def leaving(snapshot: Snapshot) -> dict[RunningJob, float]:
+    """The jobs whose room will be free in time, and by when.
+
+    They are terminating, or a winner is waiting for their run time to end.
+    """
+    usage, now = snapshot.usage, snapshot.now
+    found = {job: job.gone_by or now for job in usage.terminating.values()}
+    for hold in (each for each in snapshot.memory.holds if each.cause is Cause.PREEMPTION):
+        for job in (job for node in hold.nodes for job in usage.running.get(node, {}).values()):
+            if (
+                job.gone_by is None
+                and (end := job.ends_by + TERMINATION_MARGIN_SECONDS) <= hold.end
+            ):
+                found[job] = end
+    return {job: end for job, end in found.items() if now < end <= now + MAX_HOLD_SECONDS}
 
 
-def ends_promptly(job: RunningJob) -> bool:
-    """Whether a job would be gone in time if it were stopped."""
-    return job.grace <= MAX_HOLD_SECONDS - TERMINATION_MARGIN_SECONDS
+def ends_in_time(job: RunningJob, now: float) -> bool:
+    """Whether a job's run time ends so soon that a winner waits for it, and does not stop it."""
+    return now < job.ends_by + TERMINATION_MARGIN_SECONDS <= now + MAX_HOLD_SECONDS
 
 
 def can_be_stopped(job: RunningJob) -> bool:
     """Whether a job may be stopped at all, and would then be gone in time."""
     is_running = job.started is not None and job.gone_by is None
-    return job.is_preemptible and is_running and ends_promptly(job) and job.stops < MAX_STOPS
+    is_prompt = job.grace <= MAX_GRACE_SECONDS
+    return job.is_preemptible and is_running and is_prompt and job.stops < MAX_STOPS
 
 
 class Ground(StrEnum):
@@ -38,6 +52,7 @@ class Ground(StrEnum):
     SHARE = "the stopped job's tenant keeps at least the share that the other's will have"
     PRIORITY = "the stopped job has a lower priority"
     SENIORITY = "the stopped job is a younger and smaller one of the same tenant"
+    BOOKING = "the stopped job was on room that is booked for the other's namespace"
 
 
 class Victim(Struct, frozen=True):
@@ -58,3 +73,9 @@ class Preemption(Struct, frozen=True):
     deadline: float
     admissions_before: int  # how many of the round's come before it
     order: tuple[int, ...] = ()  # as in an admission
+    awaited: tuple[RunningJob, ...] = ()  # it could stop these too, but they end in time
+
+    @property
+    def cleared(self) -> list[RunningJob]:
+        """The jobs whose room it takes."""
+        return [*(each.job for each in self.victims), *self.awaited]

@@ -14,6 +14,7 @@ from caei.admission.model.jobs import Job
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.usage import Bundle, Totals, Usage
+from caei.admission.model.windows import Booking
 
 Good = tuple[str, str]  # a resource, and its pool or "" for the whole cluster
 Pools = Mapping[str, frozenset[Constraints]]  # by name: what confines a waiting pod to it
@@ -34,6 +35,7 @@ class Snapshot(Struct, frozen=True):
     disruptions: Mapping[str, int] = {}  # how many more pods each disruption budget lets go
     holds: Sequence[Hold] = ()  # for owners that are not in the queue
     max_starts: float = math.inf  # pods: as many as can be written soon
+    bookings: Sequence[Booking] = ()
 
     def weight(self, tenant: str) -> Fraction:
         return self.weights.get(tenant, _ONE)
@@ -58,3 +60,4 @@ class Policy(Struct, frozen=True):
     overdue_after: float = 4 * 3600.0
     max_queue: int = 150_000
     preemption: bool = False
+    drain_ahead: float = 24 * 3600.0

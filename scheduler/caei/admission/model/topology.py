@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
 from caei.admission.model.pod_rules import CLUSTER, NODE
+from caei.admission.model.windows import Window
 from caei.market.numeric.arrays import Bools, Indices
 
 # The labels by which clouds and operators name a group of nodes with a fast network between them.
@@ -28,6 +29,8 @@ class Node(Struct, frozen=True):
     features: frozenset[str] = frozenset()
     attach_limits: Mapping[str, int] = {}  # by CSI driver
     is_open: bool = True  # ready, and not cordoned
+    maintenance: tuple[Window, ...] = ()
+    complaints: tuple[tuple[str, str], ...] = ()  # about its keys: an Event's reason and message
 
     def suits(self, constraints: Constraints) -> bool:
         return self.features.issuperset(constraints.features) and constraints.allow(

@@ -5,7 +5,8 @@ for each pod or job.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import zip_longest
 from typing import TypeVar
 
 from msgspec import Struct
@@ -17,10 +18,14 @@ from caei.admission.model.pod_rules import Mark, Role
 Bundle = Mapping[str, int]  # an amount of each good
 Totals = dict[str, Bundle]  # by node, or by tenant
 Marks = dict[Mark, Mapping[str, int]]  # how many pods have each mark, by node
+Ending = Mapping[tuple[float, Shape], int]  # how many pods of a shape will be gone at a moment
 K = TypeVar("K")
+G = TypeVar("G")
 
 
-def add_usage(totals: dict[K, Bundle], holder: K, demand: Bundle, sign: int = 1) -> None:
+def add_usage(
+    totals: dict[K, Mapping[G, int]], holder: K, demand: Mapping[G, int], sign: int = 1
+) -> None:
     """Add a demand to a holder's total, or with a sign of -1 take it off."""
     total = dict(totals.pop(holder, {}))
     for good, amount in demand.items():
@@ -60,10 +65,27 @@ class Usage(Struct, frozen=True):
     by_namespace: Totals = {}  # the charges of admitted pods, whether or not they hold room
     drivers_by_namespace: Totals = {}  # the part of that which is of driver pods
     vacant: Totals = {}  # by tenant: the part of `by_tenant` that is for pods which gangs lack
+    ending: dict[str, Ending] = {}  # by node: the pods that declared a run time
 
-    def occupy(self, node: str, shape: Shape, sign: int = 1, is_permanent: bool = False) -> None:
+    def count(self, job: RunningJob, sign: int = 1) -> None:
+        """Count a whole job in every way, or with a sign of -1 take it off."""
+        self.index(job, sign)
+        for shape, node, end in zip_longest(job.pods, job.nodes, job.ends):
+            self.occupy(node, shape, sign, end=math.inf if end is None else end)
+            self.charge(job.tenant, shape, sign, job.namespace)
+
+    def occupy(
+        self,
+        node: str,
+        shape: Shape,
+        sign: int = 1,
+        is_permanent: bool = False,
+        end: float = math.inf,
+    ) -> None:
         """Count a pod on its node."""
         add_usage(self.used, node, shape.demand, sign)
+        if end < math.inf:
+            add_usage(self.ending, node, {(end, shape): 1}, sign)
         if is_permanent:
             add_usage(self.permanent, node, shape.demand, sign)
         if shape.constraints.is_driver:
@@ -93,6 +115,15 @@ class Usage(Struct, frozen=True):
         totals = {tenant: self.by_tenant.get(tenant, {})}
         add_usage(totals, tenant, self.vacant.get(tenant, {}), -1)
         return totals.get(tenant, {})
+
+    def of_namespace(self, namespace: str, nodes: Iterable[str]) -> Totals:
+        """What a namespace's admitted pods hold on each of some nodes."""
+        totals, nodes = Totals(), set(nodes)
+        jobs = (job for node in nodes for job in self.running.get(node, {}).values())
+        for job in {job.key: job for job in jobs if job.namespace == namespace}.values():
+            for shape, node in zip(job.pods, job.nodes, strict=True):
+                add_usage(totals, node, shape.demand if node in nodes else {})
+        return totals
 
     def index(self, job: RunningJob, sign: int = 1) -> None:
         """List a running job under each of its nodes."""
@@ -138,6 +169,7 @@ class Usage(Struct, frozen=True):
             dict(self.by_namespace),
             dict(self.drivers_by_namespace),
             dict(self.vacant),
+            dict(self.ending),
         )
 
 

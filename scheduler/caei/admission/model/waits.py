@@ -30,6 +30,10 @@ class Reason(StrEnum):
     WRITE_BACKLOG = "write_backlog"
     FAULT = "fault"
     WORK_BUDGET = "work_budget"
+    RUN_TIME_LIMIT = "run_time_limit"
+    OWNER_NOT_SEEN = "owner_not_seen"
+    MAINTENANCE = "maintenance"
+    BOOKED = "booked"
 
 
 class Wait(Struct, frozen=True, gc=False):
@@ -37,8 +41,10 @@ class Wait(Struct, frozen=True, gc=False):
 
     reason: Reason
     message: str
+    is_lasting: bool = False  # it goes on however many jobs end, so no start can be estimated
 
 
 # The reasons that time alone will end.
 FOR_ROOM = (Reason.NO_ROOM, Reason.PRICED_OUT, Reason.WRITE_BACKLOG)
 IN_LINE = (*FOR_ROOM, Reason.RESERVED, Reason.NAMESPACE_LIMIT)
+FOR_A_WINDOW = (Reason.MAINTENANCE, Reason.BOOKED)

@@ -2,21 +2,24 @@
 
 import copy
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from caei.admission.decision import Decision, Waits
+from caei.admission.model.constraints import Constraints
 from caei.admission.model.estimate import Line, SizeClass, class_of, rank_of
 from caei.admission.model.jobs import Job
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import IN_LINE
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.table import JobTable
 from caei.admission.shares import Shares
 from caei.market.numeric.arrays import Floats
 
-LineKey = tuple[str, SizeClass]  # an account, and a size class
+# An account, a namespace if it has a limit, what its jobs ask of nodes, and a size class.
+LineKey = tuple[str, str, Constraints, SizeClass]
 
 _FEWEST_STARTS, _STARTS_KEPT, _MAX_LINES = 8, 4096, 512
 _PLACES = np.unique((1.25 ** np.arange(60)).astype(np.intp)) - 1
@@ -34,10 +37,12 @@ class Pace:
         self._histories: dict[LineKey, _History] = {}  # the longest unused first
         self._waiting, self._began = Waits.none(), 0.0
         self._account: Callable[[str], str] = str
+        self._limited: Container[str] = ()
 
-    def record(self, decision: Decision, shares: Shares, now: float) -> None:
+    def record(self, snapshot: Snapshot, policy: Policy, decision: Decision) -> None:
         """Take a round's outcome."""
-        self._account, self._began = shares.account, self._began or now
+        now, self._limited = snapshot.now, snapshot.limits
+        self._account, self._began = Shares.of(snapshot, policy).account, self._began or now
         before, self._waiting = self._waiting, decision.waiting
         keys = {each.job.key for each in decision.admissions}
         started = defaultdict[LineKey, list[Job]](list)
@@ -58,8 +63,15 @@ class Pace:
 
     def lines(self) -> Iterator[tuple[Line, JobTable]]:
         """Each line that has a history, with its jobs in order. The longest come first."""
-        jobs = self._waiting.because(*IN_LINE).jobs
-        cells = jobs.column("class") + len(jobs.catalog.classes) * jobs.column("tenant")
+        waits = self._waiting
+        jobs = waits.jobs.take(np.flatnonzero(waits.are_for(*IN_LINE) & ~waits.are_lasting()))
+        catalog, (shapes, sizes) = jobs.catalog, jobs.catalog.pods_of(jobs.column("kind"))
+        cells = jobs.column("class") + len(catalog.classes) * jobs.column("tenant")
+        cells = cells * len(catalog.namespaces) + jobs.column("namespace")
+        cells = (
+            cells * len(catalog.constraints)
+            + catalog.constraints_of[shapes[sizes.cumsum() - sizes]]
+        )
         _, samples, cell_of = np.unique(cells, return_index=True, return_inverse=True)
         keys: Numbering[LineKey] = Numbering()
         numbers = np.array(keys.of_all(map(self._key, jobs.take(samples))), np.intp)
@@ -77,4 +89,5 @@ class Pace:
                 yield Line(*pace, since, oldest, tuple(places.tolist()), ranks), its
 
     def _key(self, job: Job) -> LineKey:
-        return self._account(job.tenant), class_of(job)
+        namespace = job.namespace * (job.namespace in self._limited)
+        return self._account(job.tenant), namespace, job.pods[0].constraints, class_of(job)

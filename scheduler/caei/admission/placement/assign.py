@@ -37,7 +37,7 @@ class _Assigner:
 
     def __init__(self, capacity: FreeCapacity, plan: Plan, most: float) -> None:
         self.assignments: Assignments = {}
-        self._capacity, self._unplaceable = capacity, set[int]()
+        self._capacity, self._unplaceable = capacity, set[tuple[int, int]]()
         self._uncounted: list[int] = []  # jobs that followed the plan, until `capacity` is read
         self._plan, self._pods_left = plan, most
         # A plan with no filters holds without a look, until another job is put on its node.
@@ -45,6 +45,8 @@ class _Assigner:
         kinds = queue.kind_of[planned]
         is_simple = ~(queue.is_gang[kinds] | capacity.is_filtered[queue.shape_of[kinds]])
         self._simple, self._invaded = set(planned[is_simple].tolist()), set[int]()
+        if capacity.horizons:  # there it also matters for how long the other jobs stay
+            self._invaded.update(capacity.horizons.nodes.tolist())
 
     def walk(self, order: Indices, lines: Indices) -> Indices:
         """Assign every job that fits. Returns those in line behind one that does not."""
@@ -91,31 +93,30 @@ class _Assigner:
         capacity, queue, spare = self._capacity, self._capacity.queue, self._plan.spare
         kind = queue.kind_of.item(job)
         nodes = self._plan.assignments.get(job)
-        if nodes is None and kind in self._unplaceable:
+        horizons, ends = capacity.horizons, capacity.lifetimes.ends
+        alike = kind, horizons.crossed(ends[job : job + 1]).item() if horizons else 0
+        if nodes is None and alike in self._unplaceable:
             return False
         self._count()
         pods = queue.pods(kind)
-        if nodes is not None and not capacity.fits(pods, nodes):
-            spare.give_back(pods, nodes)
+        if nodes is not None and not capacity.suits(job, nodes):
+            spare.place(job, nodes, -1)
             nodes = None
         if nodes is None:
-            if not (
-                capacity.has_room(pods[0]) & capacity.eligible[queue.constraints_of[pods[0]]]
-            ).any():
-                self._unplaceable.add(kind)
+            room = capacity.for_job(job)
+            if not (room.has_room(pods[0]) & room.eligible[queue.constraints_of[pods[0]]]).any():
+                self._unplaceable.add(alike)
                 return False
-            nodes = find(spare, kind)
+            nodes = find(spare.for_job(job), kind)
             # The plan's later pods may be what lets these in.
-            if nodes is None or (
-                capacity.is_filtered[pods].any() and not capacity.fits(pods, nodes)
-            ):
-                nodes = find(capacity, kind)
+            if nodes is None or (room.is_filtered[pods].any() and not room.fits(pods, nodes)):
+                nodes = find(room, kind)
                 self._invaded.update(() if nodes is None else nodes.tolist())
             if nodes is None:
-                self._unplaceable.add(kind)
+                self._unplaceable.add(alike)
                 return False
-            spare.take(pods, nodes)
-        capacity.take(pods, nodes)
+            spare.place(job, nodes)
+        capacity.place(job, nodes)
         self.assignments[job] = nodes
         return True
 

@@ -16,11 +16,12 @@ from caei.admission.model.usage import Usage
 from caei.admission.placement.counts import Counts
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.filters.drivers import DriverNodes
-from caei.admission.placement.lifetime import Lifetimes
+from caei.admission.placement.horizons import Horizons
+from caei.admission.placement.lifetime import EndClasses, Lifetimes, end_class
 from caei.admission.placement.packing import Packer
 from caei.admission.placement.sizes import NodeSizes
 from caei.admission.queue.queue import Queue
-from caei.market.numeric.arrays import Amounts, Bools, Indices, summable
+from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, summable
 
 _MAX_PASSES = 64
 
@@ -37,7 +38,11 @@ class SearchLog:
 
 
 class FreeCapacity:
-    """What is free on each node, and the filters' counts."""
+    """What is free on each node, and the filters' counts.
+
+    Methods that take shapes know nothing of time. To place a job, search in `for_job`, and then
+    `place` it here.
+    """
 
     def __init__(self, queue: Queue, usage: Usage, now: float = -math.inf, name: str = "") -> None:
         """Without the time, packing ignores the jobs' ages. The name is for `Queue.table`."""
@@ -48,7 +53,10 @@ class FreeCapacity:
         self.free: Amounts = np.maximum(self.balance, 0)  # [good, node]
         basis = queue.goods, queue.node_set
         sizes = queue.cache.get(NodeSizes, basis, lambda: NodeSizes(*basis))
-        self.lifetimes = Lifetimes(queue.node_set, usage, now)
+        self.lifetimes = Lifetimes(queue, usage, now)
+        self.horizons: Horizons | None = None  # of the holds that are yet to begin
+        self._end_classes: Floats | None = None  # once jobs have been placed
+        self._is_for_one_end = False
         self.packer = Packer(sizes, self.lifetimes)
         self.counts = Counts(queue.node_set.topology, usage.marks)
         self.readers_at_first = None if queue.is_plain else queue.readers_of(usage.marks)
@@ -74,6 +82,52 @@ class FreeCapacity:
         twin = self.copy()
         twin.free *= nodes
         return twin
+
+    @property
+    def heeds_time(self) -> bool:
+        """Whether jobs of one kind may fit, or pack, differently because of their run times."""
+        return not self._is_for_one_end and bool(self.horizons or self.lifetimes.are_declared)
+
+    def until(self, end: float) -> Self:
+        """A twin with the room for jobs that have this end; itself if time plays no part."""
+        if not self.heeds_time:
+            return self
+        twin = self.copy()
+        twin.horizons, twin._is_for_one_end = None, True
+        if self.horizons:
+            self.horizons.limit(twin.free, end)
+        if self.lifetimes.are_declared:
+            ends = EndClasses(self._last_ends, float(end_class(end - self.lifetimes.now)))
+            twin.packer = Packer(self.packer.sizes, self.lifetimes, ends)
+        return twin
+
+    def for_job(self, job: int) -> Self:
+        """`until` a job's end."""
+        return self.until(self.lifetimes.ends.item(job)) if self.heeds_time else self
+
+    def suits(self, job: int, nodes: Indices) -> bool:
+        """Whether a job fits on these nodes, which must be eligible, for as long as it runs."""
+        pods = self.queue.pods(self.queue.kind_of.item(job))
+        return (self.for_job(job) if self.horizons else self).fits(pods, nodes)
+
+    def place(self, job: int, nodes: Indices, sign: int = 1) -> None:
+        """Take room for a job until its end, whether or not it fits. A sign of -1 undoes that."""
+        self._count(pods := self.queue.pods(self.queue.kind_of.item(job)), nodes, sign)
+        if self.heeds_time:
+            self.count_end(pods, nodes, self.lifetimes.ends.item(job), sign)
+
+    def count_end(self, shapes: Indices, nodes: Indices, end: float, sign: int = 1) -> None:
+        """Note until when some pods stay that have been taken."""
+        if horizons := self.horizons:
+            need = sign * self.queue.need[:, shapes]
+            self.horizons = horizons.taking(need, nodes, horizons.times < end)
+        if self.lifetimes.are_declared and sign > 0:
+            self._end_classes = classes = self._last_ends.copy()
+            classes[nodes] = np.maximum(classes[nodes], end_class(end - self.lifetimes.now))
+
+    @property
+    def _last_ends(self) -> Floats:
+        return self.lifetimes.end_classes if self._end_classes is None else self._end_classes
 
     def without_pod_rules(self, without_volumes: bool = False) -> Self:
         """A twin that ignores them, to tell whether they are what keeps a job waiting."""

@@ -44,7 +44,7 @@ def closest_to(now: FreeCapacity, own: Bools) -> Picker:
     To leave its `own` nodes gives up what a job has gathered there. So they count as the youngest,
     unless a job on them is four times as old as is usual.
     """
-    ages = now.lifetimes.classes
+    ages = now.lifetimes.drain_classes
     if own.any():
         ages = ages * (~own | (ages >= np.median(ages) + 2))
 

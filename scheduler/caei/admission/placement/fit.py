@@ -6,9 +6,10 @@ from enum import IntEnum
 
 import numpy as np
 
-from caei.admission.model.usage import Usage
+from caei.admission.model.usage import Totals, Usage
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.gangs import can_place, slot_test
+from caei.admission.placement.horizons import Horizons
 from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import (
     Amounts,
@@ -34,6 +35,30 @@ class Verdict(IntEnum):
 
 def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
     """Mark the jobs that could start now, each taken alone."""
+    fits = _fitting_now(capacity, jobs)
+    if capacity.horizons and fits.any():
+        fits[fits] = _fitting_in_time(capacity, capacity.horizons, jobs[fits])
+    return fits
+
+
+def _fitting_in_time(capacity: FreeCapacity, horizons: Horizons, jobs: Indices) -> Bools:
+    """Bisects the ends: what fits until one end fits until any earlier, and the other way round."""
+    ends = capacity.lifetimes.ends[jobs]
+    crossed = horizons.crossed(ends)
+    fits, groups = crossed == 0, [np.flatnonzero(crossed < 0), np.flatnonzero(crossed > 0)]
+    while groups:
+        if len(group := groups.pop()):
+            its = crossed[group]
+            middle = group[its.argpartition(len(its) // 2)[len(its) // 2]]
+            fits[group] = found = _fitting_now(capacity.until(ends[middle]), jobs[group])
+            groups += (
+                group[~found & (its < crossed[middle])],
+                group[found & (its > crossed[middle])],
+            )
+    return np.asarray(fits)
+
+
+def _fitting_now(capacity: FreeCapacity, jobs: Indices) -> Bools:
     queue = capacity.queue
     if not len(jobs):
         return np.zeros(0, dtype=bool)
@@ -58,15 +83,18 @@ def fitting_when_empty(queue: Queue, jobs: Indices) -> Bools:
     return np.asarray(verdicts_when_empty(queue, jobs) == Verdict.FITS)
 
 
-def verdicts_when_empty(queue: Queue, jobs: Indices) -> Indices:
-    """The `Verdict` on each job on empty nodes, pod rules aside. They last between rounds."""
+def verdicts_when_empty(queue: Queue, jobs: Indices, staying: Totals | None = None) -> Indices:
+    """The `Verdict` on each job on empty nodes, pod rules aside. They last between rounds.
+
+    If asked, the nodes are empty but for what is `staying` on them.
+    """
     catalog, kinds = queue.catalog, queue.in_catalog[queue.kind_of[jobs]]
-    basis = catalog, queue.node_set, queue.unsold_goods
-    verdicts = queue.cache.get(verdicts_when_empty, basis, lambda: array("b"))
+    basis = catalog, queue.node_set, queue.unsold_goods, dict(staying or {})
+    verdicts = queue.cache.get((verdicts_when_empty, bool(staying)), basis, lambda: array("b"))
     verdicts.frombytes(bytes(len(catalog) - len(verdicts)))
     known = np.frombuffer(verdicts, np.int8)  # by kind
     if (is_new := known[kinds] == Verdict.PUT_OFF).any():
-        empty = FreeCapacity(queue, Usage()).without_pod_rules()
+        empty = FreeCapacity(queue, Usage(staying or {})).without_pod_rules()
         fits, log = fitting(empty, jobs[is_new]), empty.searches
         types = queue.type_of[queue.kind_of[jobs[is_new]]]
         known[kinds[is_new]] = np.select(

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from caei.admission.placement.lifetime import Lifetimes
+from caei.admission.placement.lifetime import EndClasses, Lifetimes
 from caei.admission.placement.scores import SCORES, TIE_BREAKERS
+from caei.admission.placement.scores.ends import apart_in_time
 from caei.admission.placement.sizes import NodeSizes
 from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, first_by
 
@@ -15,8 +16,11 @@ _IDLE = 0.9  # the free part of a node that runs only its daemons
 class Packer:
     """Chooses among the nodes that the filters leave."""
 
-    def __init__(self, sizes: NodeSizes, lifetimes: Lifetimes) -> None:
-        self.sizes, self._lifetimes = sizes, lifetimes
+    def __init__(
+        self, sizes: NodeSizes, lifetimes: Lifetimes, ends: EndClasses | None = None
+    ) -> None:
+        """`ends` are given where some job has a run time."""
+        self.sizes, self._lifetimes, self._ends = sizes, lifetimes, ends
 
     def hardest_first(self, needs: Amounts, eligible_nodes: Indices) -> Indices:
         """An order for shapes: fewest eligible nodes, then most devices, then the largest."""
@@ -80,6 +84,8 @@ class Packer:
             return nodes
         room = free.take(nodes, axis=1)
         ties = [score(self.sizes, self._lifetimes, room, need, nodes) for score in TIE_BREAKERS]
+        if self._ends:
+            ties.insert(0, apart_in_time(self.sizes, self._ends, room, need, nodes))
         if racks is not None:  # like machines differ a little, which is not to decide
             ties[-1:] = ties[-1].round(2), racks[nodes], ties[-1]
         return nodes[self._ranked(room, need, nodes, ties)[:count]]

@@ -2,6 +2,7 @@
 
 import math
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,9 @@ from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import take_nodes
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
+from caei.admission.placement.lifetime import UNKNOWN_END, end_class
 from caei.market.clearing.market import Market, fitting_prefix
-from caei.market.numeric.arrays import Indices
+from caei.market.numeric.arrays import Indices, grouped, ordered_by
 
 Assignments = dict[int, Indices]  # a node for each pod, by job
 
@@ -30,8 +32,8 @@ def pack(capacity: FreeCapacity, jobs: Indices) -> Plan:
     assignments: Assignments = {}
     is_gang = queue.is_gang[queue.kind_of[jobs]]
     for job in jobs[is_gang].tolist():
-        if (nodes := find(spare, kind := queue.kind_of[job])) is not None:
-            spare.take(queue.pods(kind), nodes)
+        if (nodes := find(spare.for_job(job), queue.kind_of[job])) is not None:
+            spare.place(job, nodes)
             assignments[job] = nodes
     return Plan(assignments | _pack_lone(spare, jobs[~is_gang]), spare)
 
@@ -43,14 +45,32 @@ def _pack_lone(spare: FreeCapacity, jobs: Indices) -> Assignments:
     assignments: Assignments = {}
     shapes, misses = spare.hardest_first(np.array([*by_shape], dtype=np.intp))[::-1].tolist(), 0
     while shapes:
-        nodes = take_nodes(spare, shape := shapes.pop(), len(its := by_shape[shape]))
-        assignments.update(zip(its, nodes[:, None], strict=False))
-        misses += not len(nodes)
+        before = len(assignments)
+        assignments.update(_pack_equals(spare, shape := shapes.pop(), by_shape[shape]))
+        misses += len(assignments) == before
         if misses > 32 + len(shapes) // 16:  # one sweep is cheaper than missing with each
-            fits = fitting(spare, np.array([by_shape[each][0] for each in shapes], dtype=np.intp))
+            firsts = np.array([by_shape[each][0] for each in shapes], dtype=np.intp)
+            fits = fitting(spare.until(spare.lifetimes.now), firsts)
             shapes = [s for s, does in zip(shapes, fits, strict=True) if does]
             misses = 0
     return assignments
+
+
+def _pack_equals(spare: FreeCapacity, shape: int, jobs: list[int]) -> Iterator[tuple[int, Indices]]:
+    """Take room for lone pods of one shape. Those that end together go together, the last first."""
+    if not spare.heeds_time:
+        yield from zip(jobs, take_nodes(spare, shape, len(jobs))[:, None], strict=False)
+        return
+    ends = spare.lifetimes.ends[jobs]
+    keys = end_class(ends - spare.lifetimes.now).astype(np.intp)
+    if spare.horizons and len(jobs) > 1:
+        crossed = spare.horizons.crossed(ends)
+        keys += (UNKNOWN_END + 1) * np.where(crossed < 0, crossed.max() + 1, crossed)
+    for group in grouped(ordered_by(-keys), keys) if len(jobs) > 1 else [np.zeros(1, np.intp)]:
+        nodes = take_nodes(spare.until(end := ends[group].max()), shape, len(group))
+        spare.take(shapes := np.full(len(nodes), shape), nodes)
+        spare.count_end(shapes, nodes, end)
+        yield from zip((jobs[each] for each in group.tolist()), nodes[:, None], strict=False)
 
 
 def pack_front(capacity: FreeCapacity, order: Indices, most: float = math.inf) -> Plan:

@@ -5,14 +5,14 @@ from operator import itemgetter
 
 import numpy as np
 
-from caei.admission.model.jobs import RunningJob, total_demand
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, RunningJob, total_demand
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.preemption import can_be_stopped
+from caei.admission.model.preemption import MAX_HOLD_SECONDS, can_be_stopped
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.catalog import Numbering
 from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 
-_FIELDS = 7
+_FIELDS = 8
 # In choosing among victims, a start is worth this much work: fewer and smaller ones go first.
 _RESTART_SECONDS = 60.0
 
@@ -27,12 +27,16 @@ class Candidates:
         self._jobs, rows = reader.read(snapshot.usage.running)
         self.goods, self.tenants = reader.goods, reader.tenants.values
         self._node_set = snapshot.node_set
-        node, _, _, _, started, interval, _ = rows[:_FIELDS]
+        node, _, _, _, started, interval, _, ends_by = rows[:_FIELDS]
         held, whole = np.split(rows[_FIELDS:], 2)
         worth = np.array([prices[good] for good in self.goods])[:, None] * whole
         size = worth.sum(axis=0)
         unsaved = np.maximum(snapshot.now - started, 0) % interval
-        rank = size * (unsaved + _RESTART_SECONDS)
+        # One that ends in time is waited for, which is better than any stop.
+        wait = (ends_by + TERMINATION_MARGIN_SECONDS - snapshot.now) / MAX_HOLD_SECONDS
+        is_awaited = (wait > 0) & (wait <= 1)
+        rank = size * np.where(is_awaited, wait, unsaved + _RESTART_SECONDS)
+        unsaved[is_awaited] = 0
         self._order = order = ordered_by(node.astype(np.intp), rank)
 
         self.node: Indices = node[order].astype(np.intp)
@@ -85,6 +89,6 @@ class _Reader:
         demands = total_demand(here), total_demand(job.pods)
         return [
             *(node, self.tenants.of(job.tenant), job.priority, job.created, job.started),
-            *(job.checkpoint_interval, len(set(job.nodes))),
+            *(job.checkpoint_interval, len(set(job.nodes)), job.ends_by),
             *(demand.get(good, 0) for demand in demands for good in self.goods),
         ]

@@ -8,18 +8,14 @@ import numpy as np
 
 from caei.admission.ledger import Ledger
 from caei.admission.model.holds import Cause, Hold
-from caei.admission.model.preemption import (
-    MAX_HOLD_SECONDS,
-    TERMINATION_MARGIN_SECONDS,
-    Preemption,
-    leaving,
-)
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job
+from caei.admission.model.preemption import MAX_HOLD_SECONDS, Preemption, leaving
 from caei.admission.model.ration import Ration
 from caei.admission.model.waits import Reason
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting_when_empty
 from caei.admission.placement.gangs import find
-from caei.admission.preemption.rights import Rights
+from caei.admission.preemption.rights import BookedRights, Rights
 from caei.admission.preemption.victims import Clearance, clear_room, clear_room_within_limit
 from caei.market.numeric.arrays import Indices, grouped, ordered_by
 
@@ -43,19 +39,48 @@ def start_winners(ledger: Ledger, _: Indices) -> None:
         if (nodes := ledger.nodes_of(job, hold)) is None:
             continue
         pods = queue.pods(queue.kind_of[job])
-        if ledger.in_play[job] and room.open_to().fits(pods, nodes):
+        waiting = queue.jobs[job]
+        if ledger.in_play[job] and room.open_to(waiting).suits(job, nodes):
             ledger.commit({job: nodes})
         if not ledger.waiting[job]:
             future.take(pods, nodes)
-        elif room.open_to(future=future).fits(pods, nodes) and not ledger.is_past(hold.end):
+            continue
+        then = room.open_after_stops(waiting, future, hold.end)
+        if then.fits(pods, nodes) and not ledger.is_past(hold.end):
             ledger.hold(job, hold)
+
+
+def preempt_for_bookings(ledger: Ledger, jobs: Indices) -> None:
+    """Let the jobs that are within their namespace's booking stop what is in their way there."""
+    for namespace in ledger.room.booking_namespaces if _is_on(ledger) else ():
+        its = _within_booking(ledger, namespace, np.sort(ledger.line_of(namespace, jobs)))
+        for line in _lines(ledger, its, "namespace"):
+            preemptor = _Preemptor(ledger, BookedRights(ledger))
+            while len(line) and _may_search(ledger, ledger.queue.jobs[line[0]].tenant):
+                has_won = preemptor.take_room(int(line[0]))
+                line = line[1:] if has_won else _ready(ledger, line, "namespace")
+                line = _within_booking(ledger, namespace, line)
+
+
+def _within_booking(ledger: Ledger, namespace: str, jobs: Indices) -> Indices:
+    """Those of its jobs that want no more of the booked goods than is left.
+
+    For a job that wants none of those goods, all of the booked room counts.
+    """
+    queue, winners = ledger.queue, np.array(ledger.holding(Cause.PREEMPTION), dtype=np.intp)
+    left = ledger.room.unused_booking(namespace).sum(axis=1, dtype=float)
+    left -= queue.total_demand(ledger.line_of(namespace, winners))
+    is_booked = np.isin(queue.goods, ledger.booked_goods(namespace))
+    demands = queue.demands[queue.kind_of[jobs]].astype(float)
+    is_counted = is_booked | ~demands[:, is_booked].any(axis=1, keepdims=True)
+    return np.asarray(jobs[~((demands > left.clip(min=0)) & is_counted).any(axis=1)])
 
 
 def preempt(ledger: Ledger, jobs: Indices) -> None:
     """Let the jobs that do not fit stop others: each tenant's in line, the poorest tenant first."""
     if not _is_on(ledger) or not (lines := _lines(ledger, jobs[~ledger.fitting(jobs)], "tenant")):
         return
-    queue, preemptor = ledger.queue, _Preemptor(ledger)
+    queue, preemptor = ledger.queue, _Preemptor(ledger, Rights(ledger))
 
     def turn(line: Indices, misses: int = 0) -> tuple[int, float, int, Indices]:
         return misses, preemptor.rights.share_with(queue.jobs[line[0]]), int(line[0]), line
@@ -80,7 +105,7 @@ def preempt_within_namespaces(ledger: Ledger) -> None:
         return
     if not (lines := _lines(ledger, np.flatnonzero(capped), "namespace")):
         return
-    preemptor = _Preemptor(ledger)
+    preemptor = _Preemptor(ledger, Rights(ledger))
     for line in lines:
         # With no excess, the headroom is coming free anyway, or is kept for a job ahead.
         while len(line) and preemptor.rights.excess(ledger.queue.jobs[line[0]]):
@@ -157,8 +182,8 @@ def _future(ledger: Ledger) -> FreeCapacity:
     future.free += np.minimum(future.balance, 0)
     if usage.releasing:
         future.free += ledger.queue.table(usage.releasing)
-    victims = (victim.job for each in ledger.preemptions for victim in each.victims)
-    for job in (*leaving(usage.terminating.values(), ledger.now), *victims):
+    cleared = (job for each in ledger.preemptions for job in each.cleared)
+    for job in (*leaving(ledger.snapshot), *cleared):
         future.vacate(job)
     return future
 
@@ -166,14 +191,14 @@ def _future(ledger: Ledger) -> FreeCapacity:
 class _Preemptor:
     """Plans on the room as it will be: terminating jobs gone, and earlier winners started."""
 
-    def __init__(self, ledger: Ledger) -> None:
-        self.rights, self._ledger, self._future = Rights(ledger), ledger, _future(ledger)
+    def __init__(self, ledger: Ledger, rights: Rights) -> None:
+        self.rights, self._ledger, self._future = rights, ledger, _future(ledger)
 
     def take_room(self, job: int) -> bool:
         """Stop others so that a job fits. False if it found no way, and has to pause."""
         queue = self._ledger.queue
         waiting, kind = queue.jobs[job], int(queue.kind_of[job])
-        trial = self._ledger.room.open_to(waiting.key, self._future)
+        trial = self._open_to(waiting)
         if (nodes := find(trial, kind)) is not None:  # it is coming free, and the market sells it
             self.rights.expect_start(waiting)
             # It may yet be outbid, so no winner's affinity or spread is to rest on it.
@@ -186,10 +211,14 @@ class _Preemptor:
     def take_headroom(self, job: int) -> bool:
         """The same for a job at its namespace's limit."""
         waiting, kind = self._ledger.queue.jobs[job], int(self._ledger.queue.kind_of[job])
-        trial = self._ledger.room.open_to(waiting.key, self._future)
+        trial = self._open_to(waiting)
         return self._carry_out(
             job, trial, clear_room_within_limit(trial, self.rights, waiting, kind)
         )
+
+    def _open_to(self, job: Job) -> FreeCapacity:
+        latest = self._ledger.now + MAX_HOLD_SECONDS
+        return self._ledger.room.open_after_stops(job, self._future, latest)
 
     def _carry_out(self, job: int, trial: FreeCapacity, found: Clearance | None) -> bool:
         ledger, queue, now = self._ledger, self._ledger.queue, self._ledger.now
@@ -199,12 +228,11 @@ class _Preemptor:
             ledger.next_search[waiting.key] = now + min(pause, _MAX_PAUSE_SECONDS)
             ledger.misses.spend(waiting.tenant)
             return False
-        victims = tuple(self.rights.victim(waiting, each) for each in found.victims)
+        awaited = tuple(filter(self.rights.waits_for, found.victims))
+        victims = tuple(self.rights.victim(waiting, v) for v in found.victims if v not in awaited)
         for each in found.victims:
             trial.vacate(each)
             self._future.vacate(each)
-            self.rights.count_stop(each)
-        self.rights.count(waiting, +1)
         order = tuple(trial.binding_order(queue.pods(queue.kind_of[job]), found.nodes) or ())
         names = queue.node_set.names(found.nodes)
         hold = Hold(waiting.key, Cause.PREEMPTION, waiting.pods, names, now, self._deadline(found))
@@ -214,17 +242,19 @@ class _Preemptor:
         ledger.in_play[job] = False  # or it might start elsewhere, with its victims stopped in vain
         ledger.review_by(hold.end)
         earlier = len(ledger.admissions)
-        ledger.preemptions.append(
-            Preemption(waiting, names, victims, found.budget, hold.end, earlier, order)
-        )
+        made = Preemption(waiting, names, victims, found.budget, hold.end, earlier, order, awaited)
+        ledger.preemptions.append(made)
+        self.rights.count_clearance(made)
+        self.rights.count(waiting, +1)
         return True
 
     def _deadline(self, found: Clearance) -> float:
         """When its victims will have gone, and all others whose room it needs."""
         ledger, now = self._ledger, self._ledger.now
         names = set(ledger.queue.node_set.names(found.nodes))
-        ends = [now + each.grace + TERMINATION_MARGIN_SECONDS for each in found.victims]
-        others = leaving(ledger.snapshot.usage.terminating.values(), now)
-        ends += [each.gone_by or now for each in others if not names.isdisjoint(each.nodes)]
+        gone = (v.ends_by if self.rights.waits_for(v) else now + v.grace for v in found.victims)
+        ends = [max(gone) + TERMINATION_MARGIN_SECONDS]
+        others = leaving(ledger.snapshot).items()
+        ends += [end for each, end in others if not names.isdisjoint(each.nodes)]
         earlier = (hold for hold in ledger.room.holds if hold.cause is Cause.PREEMPTION)
         return max([*ends, *(hold.end for hold in earlier if not names.isdisjoint(hold.nodes))])

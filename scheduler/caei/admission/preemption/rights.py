@@ -1,5 +1,6 @@
 """Whom a waiting job may stop, and how much work it may destroy."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, cached_property
@@ -10,7 +11,15 @@ from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import Job, RunningJob, Shape, total_charge, total_demand
-from caei.admission.model.preemption import BONUS_SECONDS, WAIT_PART, Ground, Victim, leaving
+from caei.admission.model.preemption import (
+    BONUS_SECONDS,
+    WAIT_PART,
+    Ground,
+    Preemption,
+    Victim,
+    ends_in_time,
+    leaving,
+)
 from caei.admission.model.usage import Bundle, add_usage
 from caei.admission.preemption.candidates import Candidates
 from caei.admission.pricing.scarcity import unit_prices
@@ -36,10 +45,10 @@ class Rights:
         for job in ledger.holding(Cause.PREEMPTION):
             waiting = ledger.queue.jobs[job]
             add_usage(self._by_namespace, waiting.namespace, waiting.charge)
-        for running in leaving(snapshot.usage.terminating.values(), snapshot.now):
-            self.count(running, -1)
-        for victim in (victim for each in ledger.preemptions for victim in each.victims):
-            self.count_stop(victim.job)
+        for running in leaving(snapshot):
+            self.count_end(running)
+        for each in ledger.preemptions:
+            self.count_clearance(each)
 
     @cached_property
     def candidates(self) -> Candidates:
@@ -51,10 +60,15 @@ class Rights:
         self._shares.charge(job, sign)
         add_usage(self._by_namespace, job.namespace, total_charge(job.pods), sign)
 
-    def count_stop(self, job: RunningJob) -> None:
+    def count_end(self, job: RunningJob) -> None:
         self.count(job, -1)
-        self._stopped.append(job)
-        for budget in job.budgets:
+        if job.gone_by is None:  # or it is no candidate anyway
+            self._stopped.append(job)
+
+    def count_clearance(self, preemption: Preemption) -> None:
+        for job in preemption.cleared:
+            self.count_end(job)
+        for budget in (budget for each in preemption.victims for budget in each.job.budgets):
             self._disruptions[budget] -= 1
 
     def expect_start(self, job: Job) -> None:
@@ -105,18 +119,30 @@ class Rights:
             disrupted = Counter(budget for each in victims for budget in each.budgets)
             if any(disrupted[each] > self._disruptions.get(each, 0) for each in last.budgets):
                 return False
+        return self._leaves_its_share(job, victims)
+
+    def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
+        last = victims[-1]
         if self._shares.account(last.tenant) == self._shares.account(job.tenant):
             return True
         its = [each for each in victims if each.tenant == last.tenant]
         lost = [pod for each in its for pod in each.pods]
         return self._keeps_more(job, last.tenant, lost, set(map(self._main_good, its)))
 
+    def waits_for(self, running: RunningJob) -> bool:
+        """Whether a job that is in a winner's way is left to reach the end of its run time."""
+        return ends_in_time(running, self._snapshot.now)
+
     def victim(self, job: Job, running: RunningJob) -> Victim:
-        ground = Ground.PRIORITY if running.priority < job.priority else Ground.SENIORITY
-        if self._shares.account(running.tenant) != self._shares.account(job.tenant):
-            ground = Ground.SHARE
         size = self._size(total_demand(running.pods))
-        return Victim(running, ground, size * running.unsaved(self._snapshot.now))
+        return Victim(
+            running, self._ground(job, running), size * running.unsaved(self._snapshot.now)
+        )
+
+    def _ground(self, job: Job, running: RunningJob) -> Ground:
+        if self._shares.account(running.tenant) != self._shares.account(job.tenant):
+            return Ground.SHARE
+        return Ground.PRIORITY if running.priority < job.priority else Ground.SENIORITY
 
     def _still_running(self) -> Bools:
         """Mark the candidates that this round has not stopped."""
@@ -165,3 +191,28 @@ class Rights:
 
     def _size(self, demand: Bundle) -> float:
         return sum(self._prices.get(good, 0) * amount for good, amount in demand.items())
+
+
+class BookedRights(Rights):
+    """Those of a job within its namespace's booking: it may stop others there, at any cost."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        super().__init__(ledger)
+        self._room = ledger.room
+
+    def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
+        rows = self.candidates
+        found = self._room.booked_nodes(job.namespace)[rows.node] & self._still_running()
+        found[found] = [rows.job(r).namespace != job.namespace for r in found.nonzero()[0].tolist()]
+        yield math.inf, found
+
+    def waits_for(self, running: RunningJob) -> bool:
+        """Only if a stop would free its room no sooner."""
+        is_ending = running.ends_by <= self._snapshot.now + running.grace
+        return is_ending and super().waits_for(running)
+
+    def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
+        return True
+
+    def _ground(self, job: Job, running: RunningJob) -> Ground:
+        return Ground.BOOKING

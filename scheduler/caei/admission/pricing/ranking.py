@@ -6,6 +6,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from caei.admission.model.jobs import PRICED_MINUTES
 from caei.admission.model.snapshot import Good, Pools
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.plans import Plan, first_pods, pack
@@ -15,7 +16,7 @@ from caei.market.clearing.baskets import clear_baskets, heads_of
 from caei.market.clearing.directions import with_floor
 from caei.market.clearing.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
 from caei.market.clearing.leontief import leontief_prices
-from caei.market.clearing.market import Clearing
+from caei.market.clearing.market import Clearing, Market, Terms, clear
 from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 
 # More trial placements serve slightly more jobs. There are fewer as the types grow many.
@@ -80,18 +81,34 @@ def _to_jobs(sale: Sale) -> Ranking:
     leontief, welfare = leontief_equilibrium(market)
     trials = min(_MAX_TRIALS, max(1, _TRIAL_TYPES // len(market.counts)))
     candidates = best_clearings(market, leontief, welfare, sale.floor, trials)
-    clearing, plan = _best_placed(sale, candidates)
-    clearing = with_widest_margin(market, clearing, sale.floor)
+    if terms := _terms(sale, sale.buyers):
+        clearing, plan = _best_placed(sale, [_over_time(market, next(candidates), terms)])
+    else:
+        clearing, plan = _best_placed(sale, candidates)
+        clearing = with_widest_margin(market, clearing, sale.floor)
+    costs = clearing.costs[market.type_of] * (terms.lengths / terms.period if terms else 1)
     losers = sale.buyers[clearing.order[clearing.served :]]
     return Ranking(
         order=np.concatenate([_winners(sale, clearing), losers]),
         winners=clearing.served,
         plan=plan,
-        costs=lambda jobs: clearing.costs[market.type_of[sale.buyers.searchsorted(jobs)]],
+        costs=lambda jobs: costs[sale.buyers.searchsorted(jobs)],
         prices=dict(zip(inputs.goods, clearing.prices, strict=True)),
         pools=inputs.pools,
         leontief_welfare=welfare,
     )
+
+
+def _terms(sale: Sale, buyers: Indices) -> Terms | None:
+    """The time that each buyer pays for; None if all pay for a whole day."""
+    minutes = sale.capacity.queue.jobs.take(buyers).priced_minutes
+    return Terms(minutes, PRICED_MINUTES) if (minutes < PRICED_MINUTES).any() else None
+
+
+def _over_time(market: Market, clearing: Clearing, terms: Terms) -> Clearing:
+    """The clearing at the same relative prices, where each buyer pays only for its run time."""
+    direction = np.array(clearing.prices, dtype=float) * market.supply.astype(float)
+    return clear(market, direction / direction.sum(), terms)
 
 
 def _to_tenants(sale: Sale) -> Ranking:
@@ -109,7 +126,8 @@ def _to_tenants(sale: Sale) -> Ranking:
     weights = np.array(baskets.incomes, dtype=float)
     leontief = leontief_prices(wants.astype(float), weights, _MAX_LEONTIEF_TENANTS)
     direction = with_floor(leontief, max(sale.floor, _LEAST_TENANT_FLOOR))
-    prices, order, served, costs = clear_baskets(market, baskets, direction, whole)
+    terms = _terms(sale, buyers)
+    prices, order, served, costs = clear_baskets(market, baskets, direction, whole, terms)
     # A job beyond the priced part of its line costs at least as much as the last of that part.
     tenant_of = sale.capacity.queue.jobs.column("tenant")
     dearest = np.zeros(len(sale.capacity.queue.catalog.tenants))

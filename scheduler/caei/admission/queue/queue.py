@@ -52,9 +52,9 @@ class Queue(Kinds):
             self._tenants[kind] = sorted(self.jobs.catalog.tenants.values[n] for n in numbers)
         return max(self._tenants[kind], key=self.steps.left)
 
-    def table(self, totals: Totals, name: str = "") -> Amounts:
+    def table(self, totals: Totals, name: str = "", goods: tuple[str, ...] = ()) -> Amounts:
         """Totals by node as [good, node]. Under a name, only what has changed is read again."""
-        nodes, goods = self.node_set.index, self.goods
+        nodes, goods = self.node_set.index, goods or self.goods
         if not name:
             return self.node_set.table(totals, goods)
         before, table = self.cache.get(

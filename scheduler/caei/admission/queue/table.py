@@ -8,7 +8,7 @@ from typing import Any, overload
 import numpy as np
 
 from caei.admission.model.estimate import class_of
-from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.jobs import PRICED_MINUTES, Job, Shape
 from caei.admission.queue.catalog import Catalog
 from caei.market.numeric.arrays import Bools, Floats, Indices
 
@@ -24,6 +24,9 @@ _COLUMNS = (
     "serial",
     "hash",
     "created",
+    "is_preemptible",
+    "run_time",  # the last two hold the bits of floats
+    "ends_by",
 )
 _SERIAL, _HASH_BITS, _FEW_JOBS = _COLUMNS.index("serial"), 20, 64
 _TICKS = 1000  # in a second
@@ -93,6 +96,22 @@ class JobTable(Sequence[Job]):
     @property
     def created(self) -> Floats:
         return self.column("created") / _TICKS
+
+    @property
+    def are_timed(self) -> bool:
+        """Whether any of them has a run time."""
+        return bool(np.isfinite(self.ends(0)).any())
+
+    @property
+    def priced_minutes(self) -> Indices:
+        """`Job.priced_minutes` of each."""
+        minutes = np.ceil(self.column("run_time").view(float) / 60)
+        return np.asarray(minutes.clip(1, PRICED_MINUTES), dtype=np.intp)
+
+    def ends(self, start: float) -> Floats:
+        """`Job.end` of each."""
+        run_time, ends_by = (self.column(name).view(float) for name in ("run_time", "ends_by"))
+        return np.asarray(np.minimum(start + run_time, ends_by).clip(min=start))
 
     def only(self, keys: Collection[str]) -> "JobTable":
         """The jobs that have one of these keys."""
@@ -185,6 +204,9 @@ class JobTableBuilder:
             range(len(self._items), len(self._items) + len(jobs)),
             [hash(job.key) for job in jobs],
             [round(job.created * _TICKS) for job in jobs],
+            [job.is_preemptible for job in jobs],
+            np.array([job.run_time for job in jobs], dtype=float).view(np.intp),
+            np.array([job.ends_by for job in jobs], dtype=float).view(np.intp),
         ]
         table = np.array([np.fromiter(each, np.intp, len(jobs)) for each in columns])
         self._items += jobs

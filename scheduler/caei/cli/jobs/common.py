@@ -1,11 +1,13 @@
 """What `queue` and `why` share: kubectl's flags, and the words for a job and the controller."""
 
 import argparse
+import math
 import time
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 from caei.cli.options import add_cluster_flags, add_status_flag
-from caei.quantity import format_duration
+from caei.quantity import format_duration, format_exact_duration
 
 if TYPE_CHECKING:
     from caei.cli.jobs.line import JobStatus
@@ -44,6 +46,15 @@ def roughly(seconds: float) -> str:
     return format_duration(step * max(1, round(seconds / step)))
 
 
+def at_most(seconds: float) -> str:
+    """
+    >>> at_most(41.2), at_most(7170), at_most(400_000)
+    ('42s', '2h', '4d16h')
+    """
+    step = 3600 if seconds > 86400 else 60 if seconds > 60 else 1
+    return format_exact_duration(step * math.ceil(seconds / step))
+
+
 def controller_state(reader: "JobReader") -> dict[str, Any]:
     """Whether the controller runs (None if there is no telling), and a warning if not."""
     status = reader.status
@@ -59,6 +70,14 @@ def controller_state(reader: "JobReader") -> dict[str, Any]:
     return {"running": False, "warning": warning}
 
 
+def changes(job: "JobStatus") -> Iterator[str]:
+    """Each change with which a job would start now."""
+    if job.shorter_run_time:
+        yield f"a run time of {format_exact_duration(job.shorter_run_time)}"
+    if job.would_start:
+        yield job.would_start
+
+
 def as_json(job: "JobStatus") -> dict[str, Any]:
     return {
         "namespace": job.pods[0].namespace,
@@ -72,5 +91,6 @@ def as_json(job: "JobStatus") -> dict[str, Any]:
         "created": job.pods[0].created,
         "ahead": job.ahead,
         "startsIn": job.starts_in and {k: round(n, 1) for k, n in job.starts_in._asdict().items()},
-        "wouldStartWith": job.would_start or None,
+        "startsBy": job.starts_by,
+        "wouldStartWith": next(changes(job), None),
     }

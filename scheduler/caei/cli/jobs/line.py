@@ -1,19 +1,22 @@
 """Putting the jobs that a user can read in the order in which they would start."""
 
-from collections import defaultdict
+import math
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import msgspec
+from msgspec.structs import replace
 
 from caei.admission.model.estimate import Estimate, class_of, rank_of
-from caei.admission.model.jobs import Job
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job
 from caei.admission.model.turns import Turn
-from caei.admission.model.waits import FOR_ROOM, IN_LINE, Reason
-from caei.cli.jobs.market import costs_of, lack_of, smaller_request, worth_of
+from caei.admission.model.waits import FOR_A_WINDOW, FOR_ROOM, IN_LINE, Reason
+from caei.cli.jobs.market import costs_of, lack_of, shorter_run_time, smaller_request, worth_of
 from caei.cli.jobs.reader import JobReader
 from caei.kube import names
 from caei.kube.cache.gangs.grouping import PodGroup, other_gate
+from caei.kube.cache.run_times import START_SECONDS
 from caei.kube.objects.annotations import NOTES_IN_A_LINE
 from caei.kube.objects.namespaces import Namespace, weights_of
 from caei.kube.objects.pods import Pod
@@ -40,6 +43,10 @@ class JobStatus:
     starts_in: Estimate | None = None
     would_start: str = ""  # a smaller request that fits now
     fullness: str = ""
+    starts_by: float | None = None  # where run times tell that
+    is_promised: bool = False  # room is held for it by then
+    shorter_run_time: int | None = None  # with which it would start now
+    is_lasting: bool = False
 
     @property
     def cause(self) -> str:
@@ -61,11 +68,11 @@ class JobStatus:
 
 def statuses(reader: JobReader) -> list[JobStatus]:
     """The jobs in line, the next first; then those that wait for other things; then the rest."""
-    status, namespaces = reader.status, reader.namespaces()
-    waiting = [_waiting(_job(each, namespaces), each, status) for each in reader.waiting()]
+    status, namespaces = reader.status, reader.namespaces
+    waiting = [_waiting(_job(each, reader), each, reader) for each in reader.waiting()]
     waiting.sort(key=lambda each: (each.job.created, each.job.arrival))
     admitted = [
-        _admitted(_job(PodGroup("", pods), namespaces), pods, reader) for pods in reader.admitted()
+        _admitted(_job(PodGroup("", pods), reader), pods, reader) for pods in reader.admitted()
     ]
     _extend_limits(waiting)
     line = [each for each in waiting if each.reason in _HAS_A_PLACE]
@@ -75,30 +82,45 @@ def statuses(reader: JobReader) -> list[JobStatus]:
         each.ahead = ahead
     if status and status.is_alive(reader.now):
         _estimate(line, status, reader.now)
+    if not status or status.is_alive(reader.now):
+        for each in waiting:
+            _plan(each, status or Status(), reader.now)
     return [*line, *(each for each in waiting if each.ahead is None), *admitted]
 
 
-def _job(group: PodGroup, namespaces: Mapping[str, Namespace]) -> Job:
+def _job(group: PodGroup, reader: JobReader) -> Job:
     first, shapes = group.pods[0], tuple(pod.shape for pod in group.pods)
-    tenant = each.tenant if (each := namespaces.get(first.namespace)) else first.namespace
+    tenant = each.tenant if (each := reader.namespaces.get(first.namespace)) else first.namespace
     age, priority = (first.created, first.arrival), min(pod.priority for pod in group.pods)
-    return Job(group.key, shapes, tenant, priority, *age, group.resumes, namespace=first.namespace)
+    run_time, ends_by = reader.run_times.planned(group)
+    job = Job(group.key, shapes, tenant, priority, *age, group.resumes, namespace=first.namespace)
+    return replace(job, run_time=run_time, ends_by=ends_by)
 
 
-def _waiting(job: Job, group: PodGroup, status: Status | None) -> JobStatus:
+def _waiting(job: Job, group: PodGroup, reader: JobReader) -> JobStatus:
+    found, status = _explained(job, group, reader.status), reader.status
+    is_plain = not any(pod.devices.claims or pod.topology for pod in group.pods)
+    if status and is_plain and found.reason in (*FOR_ROOM, Reason.RESERVED, *FOR_A_WINDOW):
+        overhead = max(pod.grace for pod in group.pods) + START_SECONDS
+        found.would_start = smaller_request(job, status, reader.now)
+        found.shorter_run_time = shorter_run_time(job, status, reader.now, overhead)
+    return found
+
+
+def _explained(job: Job, group: PodGroup, status: Status | None) -> JobStatus:
     pods, note = group.pods, group.pods[0].waiting
     costs = costs_of(job, status) if status else None
     if wait := group.wait or next(filter(None, map(other_gate, pods)), None):
         return JobStatus(job, pods, False, wait.reason, wait.message, costs)
     if note and note.reason not in ("", Reason.RESERVED):
-        return JobStatus(job, pods, False, note.reason, note.message, costs)
+        return JobStatus(
+            job, pods, False, note.reason, note.message, costs, is_lasting=note.lasting
+        )
     if status is None:
         reason, message = (note.reason, note.message) if note and note.reason else _UNKNOWN
         return JobStatus(job, pods, False, reason, message, costs)
     fullness, lack = lack_of(job, status)
-    is_plain = not any(pod.devices.claims or pod.topology for pod in pods)
     found = JobStatus(job, pods, False, Reason.NO_ROOM, lack, costs)
-    found.would_start = smaller_request(job, status) if is_plain else ""
     if note and note.reason:
         found.reason, found.message = note.reason, f"{lack}; {note.message}"
     elif status.prices_are_current and status.incomes == "job" and (found.cost or 0) > 1 + 1e-9:
@@ -135,7 +157,8 @@ def _extend_limits(waiting: Sequence[JobStatus]) -> None:
             # Pods created in the same second have no reliable order, so compare only the seconds.
             if each.reason in (*FOR_ROOM, _UNKNOWN[0]) and each.job.created >= told[-1].job.created:
                 each.reason, each.message = told[-1].reason, told[-1].message
-                each.fullness = each.would_start = ""
+                each.fullness, each.would_start, each.shorter_run_time = "", "", None
+                each.is_lasting = told[-1].is_lasting
 
 
 def _turns(
@@ -158,12 +181,31 @@ def _turns(
 
 
 def _estimate(line: Sequence[JobStatus], status: Status, now: float) -> None:
-    by_member = {member: each for each in status.lines for member in each.members}
-    alike = defaultdict[object, list[JobStatus]](list)
-    for each in (each for each in line if each.reason in IN_LINE):
-        alike[each.job.tenant * (status.incomes == "tenant"), class_of(each.job)].append(each)
-    for jobs in alike.values():
-        found = (by_member.get(digest_of(each.pods[0].uid)) for each in jobs)
-        if published := next(filter(None, found), None):
-            for ahead, each in enumerate(jobs):
-                each.starts_in = published.estimate(each.job, now, ahead)
+    """From the pace of each job's line. The status names some of its jobs in each namespace."""
+
+    def alike(job: Job) -> object:
+        return job.namespace, job.pods[0].constraints, class_of(job)
+
+    by_member = {member: n for n, each in enumerate(status.lines) for member in each.members}
+    jobs = [each for each in line if each.reason in IN_LINE and not each.is_lasting]
+    members = ((each.job, by_member.get(digest_of(each.pods[0].uid))) for each in jobs)
+    line_of, ahead = {alike(job): n for job, n in members if n is not None}, Counter[int]()
+    for each in jobs:
+        if (number := line_of.get(alike(each.job))) is not None:
+            each.starts_in = status.lines[number].estimate(each.job, now, ahead[number])
+            ahead[number] += 1
+
+
+def _plan(job: JobStatus, status: Status, now: float) -> None:
+    """Give a job the time by which it starts, if it has a hold with one, or is in the forecast."""
+    note, expected = job.pods[0].waiting, status.starts.get(digest_of(job.pods[0].uid), 0.0)
+    held = 0.0
+    if note and note.nodes and job.reason in (Reason.RESERVED, Reason.PREEMPTING):
+        held = note.until - TERMINATION_MARGIN_SECONDS if note.until else note.since
+    if job.is_lasting or not (times := [each for each in (held, expected) if each > now]):
+        return
+    job.starts_by, job.is_promised = times[0] + TERMINATION_MARGIN_SECONDS, held > now
+    # Most jobs end before their run time does, which the line's pace shows.
+    likely = min(min(times) - now, job.starts_in.likely if job.starts_in else math.inf)
+    low = min(likely, job.starts_in.low) if job.starts_in else 0.0
+    job.starts_in = Estimate(low, likely, job.starts_by - now)

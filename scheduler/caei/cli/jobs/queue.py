@@ -6,7 +6,15 @@ import time
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from caei.cli.jobs.common import add_flags, as_json, connect, controller_state, in_words, roughly
+from caei.cli.jobs.common import (
+    add_flags,
+    as_json,
+    at_most,
+    connect,
+    controller_state,
+    in_words,
+    roughly,
+)
 from caei.cli.output import document, printable, table
 from caei.quantity import format_amount, format_duration, format_price
 
@@ -81,7 +89,7 @@ def _row(each: "JobStatus", shows_cost: bool, now: float) -> dict[str, object]:
         "PODS": len(each.pods),
         "STATE": "Admitted" if each.is_admitted else "Waiting",
         "AHEAD": "-" if each.ahead is None else each.ahead,
-        "STARTS IN": f"~{roughly(each.starts_in.likely)}" if each.starts_in else "-",
+        "STARTS IN": _starts_in(each),
         "COST": f"{each.cost:.3g}" if has_cost else "-",
         "AGE": format_duration(now - job.created),
         "TENANT": job.tenant,
@@ -90,6 +98,14 @@ def _row(each: "JobStatus", shows_cost: bool, now: float) -> dict[str, object]:
         "NODES": ",".join(nodes[:3]) + ",…" * (len(nodes) > 3) or "-",
         "REASON": each.cause,
     }
+
+
+def _starts_in(job: "JobStatus") -> str:
+    if job.starts_in is None:
+        return "-"
+    if job.starts_by:
+        return f"<={at_most(job.starts_in.high)}"
+    return f"~{roughly(job.starts_in.likely)}"
 
 
 def _on_prices(status: "Status", now: float) -> Iterator[str]:

@@ -4,12 +4,14 @@ import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import cached_property
 from typing import TypeVar
 
 from caei.kube.cache.gangs.declared import Declarations, jobs_of_gang
 from caei.kube.cache.gangs.grouping import PodGroup, gang_key
 from caei.kube.cache.gangs.members import AdmittedGangIndex
-from caei.kube.client.api import Api, ApiError
+from caei.kube.cache.run_times import RunTimes
+from caei.kube.client.api import Api, ApiError, decode
 from caei.kube.client.lists import has_at_most, readable_objects
 from caei.kube.client.resources import JOBS, NAMESPACES, PODS, Object, Resource
 from caei.kube.objects import schema
@@ -18,6 +20,7 @@ from caei.kube.objects.namespaces import Namespace, namespace_record
 from caei.kube.objects.operators import ADAPTERS
 from caei.kube.objects.pods import Pod, pod_record
 from caei.kube.objects.status import Status, read_status
+from caei.kube.objects.times import owners_run_time
 
 T = TypeVar("T", bound=Object)
 
@@ -37,7 +40,7 @@ class JobReader:
             if error.status != 403:
                 raise
             self.status_error = f"you may not read the ConfigMap {status_map}"
-        self.scope = namespace
+        self.scope = self._namespace = namespace
         if namespace:
             PODS.path(namespace)  # refuses what is no name
             with suppress(ApiError):
@@ -52,35 +55,40 @@ class JobReader:
             return list(readable_objects(self._api, resource.path(self.scope), fields))
         return []
 
+    def of_cluster(self, resource: Resource) -> list[Object]:
+        """The same for objects that are in no namespace."""
+        with suppress(ApiError):
+            return list(readable_objects(self._api, resource.path(), Object))
+        return []
+
+    @cached_property
     def namespaces(self) -> dict[str, Namespace]:
-        found = () if self.scope else self.optional(NAMESPACES, Object)
+        """Those of the pods, as far as they can be read."""
+        found = [] if self.scope else self.of_cluster(NAMESPACES)
+        if self._namespace and not found:
+            with suppress(ApiError):
+                answer = self._api.request("GET", f"{NAMESPACES.path()}/{self._namespace}")
+                found = [decode(answer, Object)]
         return {each.metadata.name: namespace_record(each.metadata) for each in found}
+
+    @cached_property
+    def run_times(self) -> RunTimes:
+        found = RunTimes(self.namespaces, self._gangs[1])
+        for meta in (job.metadata for job in self._jobs):
+            found.jobs[meta.uid] = meta.namespace, owners_run_time(meta)
+        return found
 
     def waiting(self) -> Iterator[PodGroup]:
         """The gated pods, as the jobs that the controller makes of them."""
         gangs = defaultdict[tuple[str, str], list[Pod]](list)
-        for pod in self.pods:
-            if pod.is_gated and not (pod.is_terminating or pod.outcome):
-                if pod.gang:
-                    gangs[pod.namespace, pod.gang.name].append(pod)
-                else:
-                    yield PodGroup(pod.uid, [pod])
-        if not gangs:
-            return
-        admitted = AdmittedGangIndex(lambda _: None)
-        declarations = Declarations(admitted.owners, lambda _: None)
-        for pod in self.pods:
-            admitted.put("list", pod)
-        for job in self.optional(JOBS, schema.Job):
-            admitted.set_owner(job.metadata.uid, job_record(job))
-        sources = {name.partition(":")[0] for _, name in gangs if ":" in name}
-        for source in sources & ADAPTERS.keys():
-            for _, resource, fields, _ in ADAPTERS[source].kinds:
-                for owner in self.optional(resource, fields):
-                    declarations.tables[resource].put(owner)
+        for pod in self._gated:
+            if pod.gang:
+                gangs[pod.namespace, pod.gang.name].append(pod)
+            else:
+                yield PodGroup(pod.uid, [pod])
         for pods in gangs.values():
             pods.sort(key=lambda pod: (pod.created, pod.name))
-            yield from jobs_of_gang(pods, admitted, declarations, self.now)
+            yield from jobs_of_gang(pods, *self._gangs, self.now)
 
     def admitted(self) -> list[list[Pod]]:
         """The unfinished pods that caei has admitted, by job."""
@@ -90,6 +98,32 @@ class JobReader:
                 gang = pod.gang and gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
                 jobs[gang or pod.uid].append(pod)
         return list(jobs.values())
+
+    @cached_property
+    def _gated(self) -> list[Pod]:
+        return [
+            pod for pod in self.pods if pod.is_gated and not (pod.is_terminating or pod.outcome)
+        ]
+
+    @cached_property
+    def _jobs(self) -> list[schema.Job]:
+        are_needed = any(pod.gang or pod.job for pod in self._gated)
+        return self.optional(JOBS, schema.Job) if are_needed else []
+
+    @cached_property
+    def _gangs(self) -> tuple[AdmittedGangIndex, Declarations]:
+        admitted = AdmittedGangIndex(lambda _: None)
+        declarations = Declarations(admitted.owners, lambda _: None)
+        for pod in self.pods:
+            admitted.put("list", pod)
+        for job in self._jobs:
+            admitted.set_owner(job.metadata.uid, job_record(job))
+        members = (pod.gang.membership for pod in self._gated if pod.gang)
+        for source in {each.source for each in members if each} & ADAPTERS.keys():
+            for _, resource, fields, _ in ADAPTERS[source].kinds:
+                for owner in self.optional(resource, fields):
+                    declarations.tables[resource].put(owner)
+        return admitted, declarations
 
 
 def _age(pod: Pod) -> tuple[float, int]:

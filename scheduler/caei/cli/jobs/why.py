@@ -4,10 +4,18 @@ import argparse
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from caei.cli.jobs.common import add_flags, as_json, connect, controller_state, roughly
+from caei.cli.jobs.common import (
+    add_flags,
+    as_json,
+    at_most,
+    changes,
+    connect,
+    controller_state,
+    roughly,
+)
 from caei.cli.output import document, printable
 from caei.kube import names
-from caei.quantity import format_duration, plural_noun
+from caei.quantity import format_duration, format_time, plural_noun
 
 if TYPE_CHECKING:
     from caei.cli.jobs.line import JobStatus
@@ -37,8 +45,13 @@ _REMEDIES = {
     "volume_not_ready": "It is considered once the claim can be used.",
     "namespace_limit": f"It can start when jobs there end, or an admin raises {names.LIMIT}.",
     "fault": "Tell the cluster's operator.",
+    "run_time_limit": f"Lower its {names.RUN_TIME}, or ask an admin to raise the maximum.",
+    "owner_not_seen": "That takes a few seconds at most.",
+    "maintenance": "`caei calendar` shows when.",
+    "booked": "`caei calendar` shows when.",
     "search_limit": "Fewer different sizes of pod are easier to place.",
 }
+_LASTING_REMEDIES = {"namespace_limit": f"Ask for less, or ask an admin to raise {names.LIMIT}."}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -106,15 +119,30 @@ def _story(job: "JobStatus", reader: "JobReader") -> Iterator[str]:
             f"It costs {job.cost:.3g} incomes at current prices, "
             f"{part / job.cost:.0%} of it for {plural_noun(good)}."
         )
-    if job.starts_in:
+    yield from _when(job)
+    yield from (f"With {change} it would start now." for change in changes(job))
+    is_passed = job.would_start and not (job.starts_by or job.is_lasting)
+    if status and is_passed and job.reason in ("no_room", "priced_out"):
+        after = format_duration(status.reserve_after)
+        yield f"If smaller jobs keep passing it, nodes are kept for it, after {after} or more."
+    if faults := list(
+        filter(None, (job.pods[0].ignored_keys, reader.run_times.fault(job.pods[0])))
+    ):
+        yield f"Also, {'. '.join(faults)}"
+
+
+def _when(job: "JobStatus") -> Iterator[str]:
+    if job.starts_in and job.starts_by:
+        when = f"by {format_time(job.starts_by)}, in {at_most(job.starts_in.high)}"
+        if job.is_promised:
+            yield f"It starts {when}, unless something more urgent arrives."
+        else:
+            yield f"By the declared run times it starts {when}, unless new jobs go before it."
+    elif job.starts_in:
         low, likely, high = map(roughly, job.starts_in)
         yield f"It is likely to start in about {likely} ({low} to {high})."
-    if job.reason in _REMEDIES and not (job.starts_in and job.reason == "no_room"):
+    is_said = job.starts_in and (job.reason == "no_room" or job.is_promised)
+    if job.is_lasting:
+        yield _LASTING_REMEDIES.get(job.reason, "Ask for less, or for other nodes.")
+    elif job.reason in _REMEDIES and not is_said:
         yield _REMEDIES[job.reason]
-    if job.would_start:
-        yield f"With {job.would_start} it would start now."
-        if status and job.reason in ("no_room", "priced_out"):
-            after = format_duration(status.reserve_after)
-            yield f"If smaller jobs keep passing it, nodes are kept for it, after {after} or more."
-    if job.pods[0].ignored_keys:
-        yield f"Also, {job.pods[0].ignored_keys}"

@@ -8,7 +8,7 @@ import numpy as np
 
 from caei.admission.decision import Waits
 from caei.admission.model.holds import Hold
-from caei.admission.model.waits import Reason, Wait
+from caei.admission.model.waits import FOR_A_WINDOW, Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue, delay_for
 from caei.kube.cache.cluster import ClusterCache
@@ -34,6 +34,9 @@ _ANNOTATED = frozenset(
         Reason.NAMESPACE_LIMIT,
         Reason.FAULT,
         Reason.WORK_BUDGET,
+        Reason.RUN_TIME_LIMIT,
+        Reason.OWNER_NOT_SEEN,
+        *FOR_A_WINDOW,
     }
 )
 
@@ -73,7 +76,7 @@ class AnnotationWriter:
             del self._of_queue[self._first_pods.pop(job.key, job.key)]
         note_of = cache(WaitingAnnotation.of)  # many jobs share one wait
         for key, wait in noted.changed_since(self._noted).items():
-            if (uid := _first_pod(key, view)) != key:
+            if (uid := view.first_pod(key)) != key:
                 self._first_pods[key] = uid
             self._of_queue[uid] = note_of(wait)
         self._noted = noted
@@ -88,7 +91,7 @@ class AnnotationWriter:
 
 def _to_note(waits: Waits) -> Waits:
     """Under a namespace's limit the first jobs of a line stand for the rest, which may be many."""
-    waits = waits.because(*_ANNOTATED)
+    waits = waits.take(np.flatnonzero(waits.are_for(*_ANNOTATED) | waits.are_lasting()))
     is_kept = ~waits.are_for(Reason.NAMESPACE_LIMIT)
     capped = waits.jobs.take(places := np.flatnonzero(~is_kept))
     line_of = capped.column("namespace") * len(capped.catalog.classes) + capped.column("class")
@@ -111,12 +114,6 @@ def _special(waits: Waits, holds: Iterable[Hold], view: CacheView) -> dict[str, 
     }
     note_of = cache(WaitingAnnotation.of)  # many jobs share one wait
     return {
-        _first_pod(key, view): WaitingAnnotation.of(wait, held[key])
-        if key in held
-        else note_of(wait)
+        view.first_pod(key): WaitingAnnotation.of(wait, held[key]) if key in held else note_of(wait)
         for key, wait in found.items()
     }
-
-
-def _first_pod(key: str, view: CacheView) -> str:
-    return view.groups[key].pods[0].uid if key in view.groups else key

@@ -2,24 +2,27 @@
 
 import time
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from operator import attrgetter
 
 import numpy as np
 import structlog
 
 from caei.admission.decision import Decision, Waits
-from caei.admission.model.waits import Reason, Wait
+from caei.admission.model.topology import Node
+from caei.admission.model.waits import FOR_A_WINDOW, Reason, Wait
+from caei.admission.model.windows import Booked
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue, delay_for
 from caei.files import suggestion
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Event, Writer
-from caei.kube.names import LIMIT, WEIGHT
+from caei.kube.names import BOOKING, LIMIT, WEIGHT
 from caei.kube.objects.namespaces import Namespace
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import StoppableJob
+from caei.quantity import format_time
 
 log = structlog.get_logger()
 
@@ -47,6 +50,8 @@ _ROUTINE = (
     Reason.CLAIM_NOT_READY,
     Reason.NAMESPACE_LIMIT,
     Reason.WORK_BUDGET,
+    Reason.OWNER_NOT_SEEN,
+    *FOR_A_WINDOW,
 )
 
 
@@ -80,7 +85,7 @@ class EventRecorder:
 
     def record(
         self,
-        about: Pod | StoppableJob | Namespace,
+        about: Pod | StoppableJob | Namespace | Node,
         reason: str,
         message: str,
         is_warning: bool = False,
@@ -88,17 +93,19 @@ class EventRecorder:
     ) -> None:
         """Queue one Event. It replaces a queued one with the same object, reason and topic."""
         kind = "Job" if isinstance(about, StoppableJob) else type(about).__name__
-        namespace = about.name if isinstance(about, Namespace) else about.namespace
-        event = Event(
-            kind, namespace, about.name, about.uid, reason, message, is_warning, time.time_ns()
-        )
+        if isinstance(about, Node):  # the kubelet too gives a node's name as its UID
+            namespace, uid = "", about.name
+        else:
+            namespace = about.name if isinstance(about, Namespace) else about.namespace
+            uid = about.uid
+        event = Event(kind, namespace, about.name, uid, reason, message, is_warning, time.time_ns())
         tenant = self._cache.tenant_of(namespace)
         if len(self.queue) < _MAX_QUEUED or self.queue.size_of(tenant) < _FEW_QUEUED:
-            self.queue.put(f"{about.uid} {reason}{topic}", event, tenant, URGENT)
+            self.queue.put(f"{uid} {reason}{topic}", event, tenant, URGENT)
 
     def waiting(self, decision: Decision, view: CacheView) -> None:
         """Tell the jobs whose reason is new. One that is about to start is told only of that."""
-        waits = decision.waiting.reworded(lambda w: _FOR_ROOM if w.reason in _CONTENDED else w)
+        waits = decision.waiting.reworded(_as_told)
         news, self._waits = waits.changed_since(self._waits), waits
         blocked = {job.key: wait for job, wait in view.blocked}
         current = {**news.take(np.flatnonzero(~news.are_for(Reason.WRITE_BACKLOG))), **blocked}
@@ -130,19 +137,29 @@ class EventRecorder:
         """Tell a pod of its labels and annotations that look meant for caei, and do nothing."""
         if pod.ignored_keys:
             self.record(pod, "KeyIgnored", pod.ignored_keys, is_warning=True)
+        if fault := self._cache.run_time_fault(pod):
+            self.record(pod, "InvalidRunTime", fault, is_warning=True)
 
-    def settings(self, view: CacheView, incomes: str) -> None:
-        """Tell the namespaces whose settings newly do nothing."""
-        goods = view.snapshot.node_set.total
-        found = {
+    def settings(self, view: CacheView, incomes: str, bookings: Sequence[Booked]) -> None:
+        """Tell the namespaces and the nodes whose settings newly do nothing."""
+        node_set = view.snapshot.node_set
+        found: dict[tuple[str, str, str], Namespace | Node] = {
             (each.uid, *complaint): each
             for each in view.namespaces
-            if each.complaints or each.weight or each.limit
-            for complaint in (*each.complaints, *_without_effect(each, incomes, goods))
+            if each.complaints or each.weight or each.limit or each.bookings
+            for complaint in (
+                *each.complaints,
+                *_without_effect(each, incomes, node_set.total),
+                *_not_met(each, bookings),
+            )
         }
+        found |= {(n.name, *each): n for n in node_set.topology.nodes for each in n.complaints}
         for key in found.keys() - self._complaints:
-            log.warning("annotation ignored", namespace=found[key].name, cause=key[2])
-            self.record(found[key], key[1], key[2], is_warning=True)
+            about, (_, reason, message) = found[key], key
+            log.warning(
+                "annotation ignored", cause=message, **{type(about).__name__.lower(): about.name}
+            )
+            self.record(about, reason, message, is_warning=True, topic=message)
         self._complaints = set(found)
 
     def reset(self) -> None:
@@ -176,7 +193,7 @@ class EventRecorder:
         pods = self._cache.pods_of(key)
         if item.reason is Reason.GANG_INCOMPLETE:  # the count changes with every pod that arrives
             pods = pods[:_MAX_TOLD_OF_A_GANG]
-        reason = "WaitingForRoom" if item is _FOR_ROOM else item.reason.title().replace("_", "")
+        reason = item.reason.title().replace("_", "").replace("NoRoom", "WaitingForRoom")
         for pod in pods:
             self.record(pod, reason, f"Waiting: {item.message}", item.reason not in _ROUTINE)
             self.ignored_keys(pod)
@@ -186,6 +203,20 @@ class EventRecorder:
         elif known := self._known:
             known.pop(key, None)  # so that it is told if it comes back
         return True
+
+
+def _as_told(wait: Wait) -> Wait:
+    return _FOR_ROOM if wait.reason in _CONTENDED and not wait.is_lasting else wait
+
+
+def _not_met(namespace: Namespace, bookings: Sequence[Booked]) -> Iterator[tuple[str, str]]:
+    for each in bookings if namespace.bookings else ():
+        if each.complaint and each.booking.namespace == namespace.name:
+            which = f"Its {BOOKING} from {format_time(each.booking.window.start)}"
+            if each.hold:
+                yield "BookingLate", f"{which} is held, but {each.complaint}"
+            else:
+                yield "BookingRefused", f"{which} holds nothing: {each.complaint}"
 
 
 def _without_effect(

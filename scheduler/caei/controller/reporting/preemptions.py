@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import structlog
 
 from caei.admission.model.jobs import total_demand
-from caei.admission.model.preemption import MAX_STOPS, Preemption, Victim
+from caei.admission.model.preemption import MAX_STOPS, Ground, Preemption, Victim
 from caei.admission.reasons import describe
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -50,7 +50,9 @@ class PreemptionReporter:
 def terms_of(preemption: Preemption, victim: Victim) -> str:
     """Why a victim goes, and what that costs."""
     lost = format_duration(victim.job.unsaved(time.time()))
-    return (
-        f"{victim.ground}. That loses {lost} of work on {describe(total_demand(victim.job.pods))}, "
-        f"{victim.cost / preemption.budget if victim.cost else 0:.1%} of the budget"
+    terms = (
+        f"{victim.ground}. That loses {lost} of work on {describe(total_demand(victim.job.pods))}"
     )
+    if victim.ground is Ground.BOOKING:  # it has no budget
+        return terms
+    return f"{terms}, {victim.cost / preemption.budget if victim.cost else 0:.1%} of the budget"

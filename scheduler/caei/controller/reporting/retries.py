@@ -22,13 +22,13 @@ V = TypeVar("V")
 
 URGENT = -math.inf  # as a delay: before all that is merely due
 _MAX_BACKOFF_SECONDS = 300.0
-# Most waits for a tenant's work budget are over within a round, and are not worth a write.
-_BRIEF_SECONDS = 2.0
+# Most waits for these reasons are over within a round, and are not worth a write.
+_BRIEF, _BRIEF_SECONDS = (Reason.WORK_BUDGET, Reason.OWNER_NOT_SEEN), 2.0
 
 
 def delay_for(reason: str) -> float:
     """How long a job waits for a reason before it is told."""
-    return _BRIEF_SECONDS if reason == Reason.WORK_BUDGET else 0.0
+    return _BRIEF_SECONDS if reason in _BRIEF else 0.0
 
 
 class FailureLog:

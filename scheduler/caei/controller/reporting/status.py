@@ -12,7 +12,8 @@ from msgspec.structs import replace
 
 from caei.admission.model.estimate import Line
 from caei.admission.model.jobs import Shape
-from caei.admission.model.snapshot import Snapshot
+from caei.admission.model.memory import Cache
+from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.pace import Pace
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.outlook.room import free_room, room_for
@@ -22,12 +23,13 @@ from caei.admission.queue.table import JobTable
 from caei.controller.config import Config
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import FailureLog
-from caei.kube.cache.gangs.grouping import PodGroup
+from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Writer
 from caei.kube.objects.status import (
     HEARTBEAT_SECONDS,
     Pool,
     Room,
+    Slot,
     Status,
     digest,
     digest_of,
@@ -36,16 +38,17 @@ from caei.kube.objects.status import (
 
 _GAP_SECONDS = 1.0
 _MAX_RULES, _MAX_SHAPES, _MAX_LINES, _MAX_NAMESPACES = 100, 200, 128, 64
+_MAX_SLOTS = 256
 
 
 class News(NamedTuple):
     """What a round leaves to be posted."""
 
     snapshot: Snapshot  # with the reservations after it
-    incomes: str
+    policy: Policy
     published: PublishedPrices
     pace: Pace
-    groups: Mapping[str, PodGroup]
+    view: CacheView
 
 
 class StatusWriter:
@@ -55,6 +58,8 @@ class StatusWriter:
         self._writer, self._config, self._failures = writer, config, FailureLog("status", metrics)
         self._news: News | None = None
         self._status = Status()
+        self._starts: Mapping[str, float] = {}
+        self._cache = Cache()  # the rounds' own is not for this thread
         self._posted_at = 0.0
         self._beat = threading.Event()
         self._lock = threading.Lock()
@@ -62,6 +67,12 @@ class StatusWriter:
     def show(self, news: News) -> None:
         """Note what the next post is to say."""
         self._news = news
+
+    def show_starts(self, starts: Mapping[str, float]) -> None:
+        """Note a forecast. It follows a round, so it counts as a beat."""
+        if starts != self._starts:
+            self._starts = starts
+            self.beat()
 
     def beat(self) -> None:
         """Note that the rounds are alive."""
@@ -80,7 +91,7 @@ class StatusWriter:
         self._beat.wait()
         self._beat.clear()
         began, news, self._news = time.monotonic(), self._news, None
-        status = self._status_of(news) if news else self._status
+        status = replace(self._status_of(news) if news else self._status, starts=self._starts)
         pause = max(_GAP_SECONDS, 20 * (time.monotonic() - began))
         with self._lock:
             is_due = time.monotonic() - self._posted_at >= HEARTBEAT_SECONDS
@@ -98,7 +109,8 @@ class StatusWriter:
         self._failures.attempt(write)
 
     def _status_of(self, news: News) -> Status:
-        snapshot, published = news.snapshot, news.published
+        memory = replace(news.snapshot.memory, cache=self._cache)
+        snapshot, published = replace(news.snapshot, memory=memory), news.published
         shapes = JobTable.of(snapshot.jobs).shape_counts()
 
         def prices(pool: str) -> dict[str, float]:
@@ -106,7 +118,7 @@ class StatusWriter:
 
         return Status(
             interval=self._config.interval,
-            incomes=news.incomes,
+            incomes=news.policy.incomes,
             reserve_after=self._config.reserve_after,
             prices=prices(""),
             pools={
@@ -121,9 +133,10 @@ class StatusWriter:
             prices_are_current=published.are_current,
             overdue_after=self._config.overdue_after,
             unit_prices=unit_prices(snapshot.scarcity, snapshot.node_set),
-            room=_room(snapshot, shapes),
+            room=_room(snapshot, news.policy, shapes),
             lines=tuple(islice(_lines(news), _MAX_LINES)),
             preemption=self._config.preemption,
+            calendar=_calendar(news),
         )
 
 
@@ -134,16 +147,30 @@ def _lines(news: News) -> Iterator[Line]:
         firsts = np.unique(namespace_of, return_index=True)[1]
         lasts = len(jobs) - 1 - np.unique(namespace_of[::-1], return_index=True)[1]
         keys = (job.key for job in jobs.take(np.union1d(firsts, lasts)[: 2 * _MAX_NAMESPACES]))
-        uids = (news.groups[key].pods[0].uid if key in news.groups else key for key in keys)
-        yield replace(line, members=tuple(map(digest_of, uids)))
+        yield replace(line, members=tuple(digest_of(news.view.first_pod(key)) for key in keys))
 
 
-def _room(snapshot: Snapshot, counts: Mapping[Shape, int]) -> dict[str, Room]:
+def _calendar(news: News) -> tuple[Slot, ...]:
+    """The first windows that are not over."""
+    snapshot, uids = news.snapshot, {each.name: each.uid for each in news.view.namespaces}
+    windows = Counter(w for node in snapshot.node_set.topology.nodes for w in node.maintenance)
+    slots = [Slot(w.start, w.end, count) for w, count in windows.items() if w.end > snapshot.now]
+    for each in snapshot.memory.bookings:
+        booking, nodes = each.booking, len(each.hold.nodes) if each.hold else 0
+        booker, window = digest_of(uids.get(booking.namespace)), booking.window
+        slots.append(
+            Slot(window.start, window.end, nodes, booker, dict(booking.amounts), each.complaint)
+        )
+    return tuple(sorted(slots, key=lambda slot: (slot.start, slot.end, slot.booker))[:_MAX_SLOTS])
+
+
+def _room(snapshot: Snapshot, policy: Policy, counts: Mapping[Shape, int]) -> dict[str, Room]:
     """For the commonest shapes, if room is all that could keep them out."""
     shapes = [shape for shape, _ in Counter(counts).most_common(_MAX_SHAPES)]
     ruled = {shape_digest(s) for s in shapes if s.pod_rules.filters or s.constraints.is_driver}
-    found = zip(map(shape_digest, shapes), room_for(snapshot, shapes), strict=True)
-    return {key: Room(*room) for key, room in found if key not in ruled}
+    shapes = [shape for shape in shapes if shape_digest(shape) not in ruled]
+    found = zip(map(shape_digest, shapes), room_for(snapshot, policy, shapes), strict=True)
+    return {key: Room(pods, most, tuple(until)) for key, (pods, most, until) in found}
 
 
 def _most_free(snapshot: Snapshot, shapes: Mapping[Shape, int]) -> Mapping[str, Mapping[str, int]]:

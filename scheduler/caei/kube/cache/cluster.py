@@ -8,7 +8,7 @@ import dataclasses
 import math
 import threading
 import time
-from collections import ChainMap, Counter, defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -43,6 +43,8 @@ from caei.kube.objects.jobs import OwnerJob, job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record
 from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, admitted_as, as_if_managed, pod_record
 from caei.kube.objects.preemption import StoppableJob, Suspension, stoppable_record
+from caei.kube.objects.sharing import shared
+from caei.kube.objects.times import RunTime, owners_run_time
 
 T = TypeVar("T")
 
@@ -85,11 +87,13 @@ class ClusterCache:
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
         self._misplaced: set[str] = set()  # as the last view found
+        self._lends = False  # booked room, so it matters which waiting jobs could be stopped
         # Derived from the entries by `_index` and `_unindex` alone.
         self._stops = StopIndex(preemption, self._namespaces, self._revisit)
         self._pending: PendingJobs = PendingJobs(
-            self._tenant_of,
+            self._namespaces,
             self._stops.age_of,
+            lambda pods: self._lends and self._stops.could_stop(pods),
             self._nodes.domain_of,
             self._revise,
             self._gang_changed,
@@ -108,14 +112,7 @@ class ClusterCache:
             self._drop_namespace,
             self._namespaces,
         )
-        known_jobs = ChainMap[str, Any](self._pending.admitted.owners, self._stops.jobs)
-        self.jobs = self._store(
-            "uid",
-            lambda each: (stoppable_record(each), job_record(each)),
-            self._put_job,
-            self._drop_job,
-            known_jobs,
-        )
+        self.jobs = self._store_of_jobs()
         self.budgets = self._store_of(self._stops.budgets)
 
     def finished_gang_pods(self, source: str) -> Store[schema.Pod]:
@@ -150,8 +147,14 @@ class ClusterCache:
             disruptions = self._stops.disruptions(usage.terminating)
             in_goods = self._resolver.devices.goods.in_goods
             limits = {n: in_goods(each.limit) for n, each in self._namespaces.items() if each.limit}
+            bookings = [
+                replace(each, amounts=tuple(in_goods(each.amounts).items()))
+                for namespace in self._namespaces.values()
+                for each in namespace.bookings
+            ]
+            terms: dict[str, Any] = {"limits": limits, "disruptions": disruptions}
             view = CacheView(
-                Snapshot(node_set, jobs, usage, weights, limits=limits, disruptions=disruptions),
+                Snapshot(node_set, jobs, usage, weights, bookings=bookings, **terms),
                 list(self._pending.blocked.values()),
                 dict(self._pending.groups),
                 frozenset(self._unbound.assumed.values()),
@@ -191,11 +194,16 @@ class ClusterCache:
             pods = [entry.pod] if (entry := self._entries.get(key)) else self.pods_of(key)
             return self._tenant_of(pods[0].namespace) if pods else ""
 
-    def admitted_as(self, pod: Pod) -> str:
+    def run_time_fault(self, pod: Pod) -> str:
+        """What is wrong with a run time that a gated pod, or an owner of it, declares."""
+        with self._lock:
+            return self._pending.run_times.fault(pod)
+
+    def admitted_as(self, pod: Pod, gang_ends: float | None = None) -> str:
         """What a gated pod's admission is to record."""
         with self._lock:
             choices = self._stops.choices_of(pod)
-        return admitted_as(pod, choices)
+        return admitted_as(pod, choices, gang_ends or math.inf)
 
     def exempt_jobs(self) -> list[tuple[RunningJob, str]]:
         """The running jobs that preemption could not stop, each with why."""
@@ -266,15 +274,23 @@ class ClusterCache:
                 for pod in self._resolver.caught_up(pods):
                     self._reshape(pod)
             # All are looked up first: a gang that is starting blocks the other jobs of its name.
+            now = time.time()
             found = [
-                (each, group)
+                (each, self._pending.run_times.admitted(group, now))
                 for each in admissions
                 if (group := self._pending.group(each.job.key))
                 and self._pending.table.get(each.job.key) == each.job
             ]
             for admission, group in found:
                 for pod, node in zip(group.pods, admission.nodes, strict=True):
-                    self._transition(self._entries[pod.uid], PodState.assume, node, group.key)
+                    self._transition(
+                        self._entries[pod.uid],
+                        PodState.assume,
+                        node,
+                        group.key,
+                        group.deadlines.get(pod.uid),
+                        now,
+                    )
                     self._unschedulable_since.pop(pod.uid, None)
         rules = {pod.pod_rules for each in admissions for pod in each.job.pods}
         if any(each.is_ordered or each.has_preferences for each in rules):
@@ -377,6 +393,22 @@ class ClusterCache:
         store, others = self._reporting(put), (self._reporting(drop), self._reporting(keep))
         return Store(key, lambda decoded: store(read(decoded)), *others)
 
+    def _store_of_jobs(self) -> Store[schema.Job]:
+        run_times = self._pending.run_times
+        store = self._store(
+            "uid",
+            lambda job: (stoppable_record(job), job_record(job), owners_run_time(job.metadata)),
+            self._put_job,
+            self._drop_job,
+            run_times.jobs,
+        )
+
+        def keep(present: set[str], is_known: bool = True) -> None:
+            store.keep(present)
+            run_times.are_jobs_known = is_known
+
+        return dataclasses.replace(store, keep=keep, lose=partial(keep, set(), False))
+
     def _store_of(self, table: Table[Any]) -> Store[Any]:
         steps: list[Callable[..., None]] = [table.store, table.drop, table.keep, table.lose]
         store, *others = map(self._reporting, steps)
@@ -411,20 +443,30 @@ class ClusterCache:
             for entry in moving:
                 self._index(entry)
             self._revisit(namespace.name)
+            if _run_times_of(before) != _run_times_of(namespace):
+                self._pending.revisit(namespace.name)
+            if namespace.bookings and self._stops.is_on and not self._lends:
+                self._lends = True
+                for name in self._namespaces:
+                    self._pending.revisit(name)
 
     def _drop_namespace(self, name: str) -> None:
         self._put_namespace(namespace_record(Metadata(name)))  # its pods may not be seen gone yet
         del self._namespaces[name]
 
-    def _put_job(self, records: tuple[StoppableJob, OwnerJob | None]) -> None:
-        job, owner = records
-        before = self._stops.jobs.get(job.uid)
+    def _put_job(self, records: tuple[StoppableJob, OwnerJob | None, RunTime]) -> None:
+        job, owner, run_time = records
+        before, declared = self._stops.jobs.get(job.uid), self._pending.run_times.jobs
+        has_news = declared.get(job.uid) != (job.namespace, run_time)
+        declared[job.uid] = shared((job.namespace, run_time))
         self._pending.admitted.set_owner(job.uid, owner)
         self._stops.set_job(job.uid, job)
-        if job.history != (before and before.history) and self._stops.has_gated_pods(job):
-            self._pending.requeue(lambda pod: pod.job == job.key)
+        has_news |= job.history != (before and before.history)
+        if has_news and self._stops.has_gated_pods(job.key):
+            self._pending.revisit(job.key)
 
     def _drop_job(self, uid: str) -> None:
+        self._pending.run_times.jobs.pop(uid, None)
         self._pending.admitted.set_owner(uid, None)
         self._stops.set_job(uid, None)
 
@@ -447,7 +489,7 @@ class ClusterCache:
         if entry := self._entries.get(pod.uid):
             self._transition(entry, PodState.observe, pod)
         else:
-            self._entries[pod.uid] = entry = PodState.first_seen(pod)
+            self._entries[pod.uid] = entry = PodState.first_seen(pod, time.time())
             self._index(entry)
             self._revise()
         self._pending.admitted.put(_LIVE, pod)
@@ -495,6 +537,8 @@ class ClusterCache:
 
     def _revisit(self, place: str) -> None:
         self._running.revisit(place)
+        if self._lends and (place in self._namespaces or self._stops.has_gated_pods(place)):
+            self._pending.revisit(place)
         self._revise()
 
     def _gang_changed(self, gang: GangKey) -> None:
@@ -559,6 +603,10 @@ class ClusterCache:
         )
         counts = Counter(pod.namespace for pod in stuck)
         return {name: wait for name, count in counts.items() if count >= self._max_stuck_pods}
+
+
+def _run_times_of(namespace: Namespace | None) -> object:
+    return (namespace.default_run_time, namespace.max_run_time) if namespace else (None, None)
 
 
 def _seen_by_pods(namespace: Namespace) -> object:

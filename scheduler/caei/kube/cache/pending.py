@@ -1,16 +1,24 @@
 """The pods that need room, as jobs."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from caei.admission.model.jobs import Job
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.queue.table import JobTableBuilder
-from caei.kube.cache.gangs.declared import PATIENCE_SECONDS, Declarations, jobs_of_gang
+from caei.kube.cache.gangs.declared import (
+    LEAST_SECONDS_LEFT,
+    PATIENCE_SECONDS,
+    Declarations,
+    jobs_of_gang,
+)
 from caei.kube.cache.gangs.grouping import PodGroup, gang_key, other_gate
 from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey
 from caei.kube.cache.gangs.shapes import DomainOf, Domains, domains_of, shapes_of
+from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.pod_state import PodState, State
+from caei.kube.cache.run_times import RunTimes
 from caei.kube.objects.pods import Pod
 
 _STARTING = Wait(Reason.GANG_INCOMPLETE, "its gang is starting")
@@ -32,8 +40,9 @@ class PendingJobs:
 
     def __init__(
         self,
-        tenant_of: Callable[[str], str],
+        namespaces: Namespaces,
         age_of: Callable[[Pod], float],
+        is_preemptible: Callable[[Sequence[Pod]], bool],
         domain_of: DomainOf,
         on_change: Callable[[], None],
         on_members_change: Callable[[GangKey], None],
@@ -44,12 +53,16 @@ class PendingJobs:
 
         self.admitted = AdmittedGangIndex(members_changed)
         self.declarations = Declarations(self.admitted.owners, self._members_changed)
+        self.run_times = RunTimes(namespaces, self.declarations)
         self.table = JobTableBuilder()
         self.blocked: dict[str, BlockedJob] = {}
         self.groups: dict[str, PodGroup] = {}  # by key: the jobs of gangs; a lone pod's is its UID
-        self._tenant_of, self._age_of, self._on_change = tenant_of, age_of, on_change
+        self._tenant_of, self._age_of, self._on_change = namespaces.tenant_of, age_of, on_change
+        self._is_preemptible = is_preemptible
         self._domain_of, self._now = domain_of, 0.0
         self._due: dict[GangKey, float] = {}  # when each stops waiting for what may never come
+        self._jobs_due: dict[str, float] = {}  # the same for the pods of a Job, by its key
+        self._stale: set[str] = set()  # namespaces, and keys of Jobs
         self._pods: dict[str, PodState] = {}
         self._waiting: dict[GangKey, set[str]] = {}
         self._assumed: dict[GangKey, set[str]] = {}
@@ -84,24 +97,30 @@ class PendingJobs:
 
     def block_namespaces(self, namespaces: Mapping[str, Wait]) -> None:
         """Block the new jobs of these namespaces, and of no others."""
-        if changed := namespaces.keys() ^ self._blocked_namespaces.keys():
-            self._blocked_namespaces = namespaces
-            self.requeue(lambda pod: pod.namespace in changed)
+        self._stale |= namespaces.keys() ^ self._blocked_namespaces.keys()
+        self._blocked_namespaces = namespaces
 
-    def requeue(self, is_stale: Callable[[Pod], bool]) -> None:
-        """Form anew the jobs of some pods."""
-        for entry in [each for each in self._pods.values() if is_stale(each.pod)]:
-            self.remove(entry)
-            self.add(entry)
+    def revisit(self, place: str) -> None:
+        """Have `regroup` form anew the jobs of a namespace, or of a Job."""
+        self._stale.add(place)
+        self._on_change()
 
     def set_time(self, now: float) -> None:
         """Tell the time, by the clock that pods are created by."""
         self._now = now
         for gang in [gang for gang, due in self._due.items() if due <= now]:
             self._members_changed(gang)
+        for key in [key for key, due in self._jobs_due.items() if due <= now]:
+            del self._jobs_due[key]
+            self.revisit(key)
 
     def regroup(self) -> None:
-        """Form the jobs of the gangs that have changed."""
+        """Form the jobs of the gangs that have changed, and those that are to be revisited."""
+        if stale := self._stale:
+            self._stale, entries = set(), self._pods.values()
+            for entry in [e for e in entries if e.pod.job in stale or e.pod.namespace in stale]:
+                self.remove(entry)
+                self.add(entry)
         while self._changed:
             gang = self._changed.pop()
             pods = [self._pods[uid].pod for uid in self._waiting[gang]]
@@ -112,6 +131,8 @@ class PendingJobs:
             for group in groups:
                 self.groups[group.key] = group
                 self._enqueue(group, running)
+                if self._now < (due := group.ends_by - LEAST_SECONDS_LEFT) < math.inf:
+                    self._due[gang] = min(due, self._due.get(gang, due))
 
     def group(self, key: str) -> PodGroup | None:
         """The pods of a job, if it still waits."""
@@ -153,6 +174,8 @@ class PendingJobs:
             group.resumes,
             all(pod.may_preempt for pod in group.pods),
             first.namespace if first.gates else "",
+            *self.run_times.planned(group),
+            self._is_preemptible(group.pods),
         )
         guard = None if group.resumes else self._blocked_namespaces.get(first.namespace)
         if wait := group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):
@@ -172,7 +195,9 @@ class PendingJobs:
             return Wait(
                 Reason.WRITE_FAILED, f"admitting {who} failed and will be retried: {entry.failure}"
             )
-        return pod.blocker
+        if (due := self.run_times.known_by(pod)) > self._now:
+            self._jobs_due[pod.job] = max(due, self._jobs_due.get(pod.job, due))
+        return self.run_times.obstacle(pod, self._now) or pod.blocker
 
 
 def _gang_to_wait_for(pod: Pod) -> GangKey | None:

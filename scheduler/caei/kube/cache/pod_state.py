@@ -22,6 +22,7 @@ from msgspec import Struct
 
 from caei.admission.misplaced import PlannedPod
 from caei.admission.model.jobs import Shape
+from caei.kube.cache.run_times import START_SECONDS
 from caei.kube.objects.pods import Pod
 
 
@@ -52,10 +53,24 @@ class PodState(Struct, gc=False):
     assumed_job: str = ""  # while ASSUMED: the key
     failure: str = ""  # while BACKING_OFF: why
     failures: int = 0
+    assumed_deadline: int | None = None  # while ASSUMED
+    placed_at: float = 0.0  # when it was given room, or was first seen to have it
 
     @classmethod
-    def first_seen(cls, pod: Pod) -> Self:
-        return cls(pod, _shown_by(pod))
+    def first_seen(cls, pod: Pod, now: float) -> Self:
+        is_timed = pod.deadline and not pod.bound_to
+        return cls(pod, _shown_by(pod), placed_at=now if is_timed else 0.0)
+
+    @property
+    def deadline(self) -> int | None:
+        return self.assumed_deadline or self.pod.deadline
+
+    @property
+    def ends_by(self) -> float:
+        """When it will be gone, if it holds room and has a run time."""
+        if self.state is State.BOUND or not (deadline := self.deadline):
+            return self.pod.ends_by
+        return self.placed_at + START_SECONDS + deadline + self.pod.grace
 
     @property
     def node(self) -> str:
@@ -98,7 +113,8 @@ class PodState(Struct, gc=False):
             shape = pod.shape
             if allocated := Counter(dict(pod.devices.allocated)):  # those stay where they are
                 shape = Shape(Counter(shape.demand) - allocated, shape.constraints, shape.pod_rules)
-            return PlannedPod(pod.uid, shape, self.node, pod.is_permanent, is_ungated, was_refused)
+            facts = pod.is_permanent, is_ungated, was_refused, self.ends_by
+            return PlannedPod(pod.uid, shape, self.node, *facts)
         return None
 
     @property
@@ -108,9 +124,20 @@ class PodState(Struct, gc=False):
         if self.is_pending:
             plans = pod.nominated_to, pod.is_announced
             rules = pod.shape, pod.blocker, pod.topology, pod.devices.unjudged
-            return rules, pod.gates, plans, pod.gang, pod.waiting, self.state
+            return (
+                rules,
+                pod.gates,
+                plans,
+                pod.gang,
+                pod.waiting,
+                self.state,
+                pod.run_time,
+                pod.deadline,
+            )
         is_stuck = self.state is State.STUCK
-        return self.node, pod.shape, self.is_ours, pod.is_permanent, bool(pod.obstacle), is_stuck
+        times = self.deadline, self.deadline and pod.deleted_by
+        facts = self.is_ours, pod.is_permanent, bool(pod.obstacle), is_stuck
+        return self.node, pod.shape, facts, times
 
     @property
     def seen_by_preemption(self) -> tuple[object, ...]:
@@ -137,12 +164,14 @@ class PodState(Struct, gc=False):
         """Another object has changed what the same version asks for."""
         self.pod = pod
 
-    def assume(self, node: str, job: str) -> None:
+    def assume(self, node: str, job: str, deadline: int | None, now: float) -> None:
         """A round has given it room."""
+        self.placed_at = now if deadline else 0.0
         if node == self.pod.admitted_to:  # its old plan: the watch will have nothing new to show
             self._enter(State.ADMITTED)
         else:
             self.state, self.assumed_node, self.assumed_job = State.ASSUMED, node, job
+            self.assumed_deadline = deadline
 
     def forget(self) -> None:
         """Its admission was not written."""
@@ -169,7 +198,7 @@ class PodState(Struct, gc=False):
         self._enter(State.STUCK)
 
     def _enter(self, state: State) -> None:
-        self.state = state
+        self.state, self.assumed_deadline = state, None
         self.assumed_node = self.assumed_job = self.failure = ""
 
 

@@ -1,7 +1,9 @@
 """The pods that hold room, as totals and as running jobs."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from caei.admission.model.jobs import RunningJob, Shape
 from caei.admission.model.usage import Usage, add_usage
@@ -11,6 +13,12 @@ from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.stops import StopIndex
 from caei.kube.cache.table import count
 from caei.kube.objects.pods import Pod
+
+
+class _Placed(NamedTuple):
+    pod: Pod
+    node: str
+    ends_by: float
 
 
 class RunningJobs:
@@ -24,7 +32,7 @@ class RunningJobs:
         self.shapes: Counter[Shape] = Counter()  # of our pods
         self.vacancies = Vacancies(tenant_of, self.usage)
         self._tenant_of, self._stops = tenant_of, stops
-        self._members: dict[str, dict[str, tuple[Pod, str]]] = {}  # by key and UID; with the node
+        self._members: dict[str, dict[str, _Placed]] = {}  # by key and UID
         self._keys: dict[str, Counter[str]] = {}  # by namespace, and by the key of a Job
         self._indexed: dict[str, RunningJob] = {}
         self._changed: set[str] = set()
@@ -37,7 +45,7 @@ class RunningJobs:
             if pod.admitted_to and not pod.is_terminating:  # kube-scheduler may bind it any time
                 self.usage.charge_namespace(pod.namespace, pod.shape, sign)
             return
-        self.usage.occupy(node, pod.shape, sign, pod.is_permanent)
+        self.usage.occupy(node, pod.shape, sign, pod.is_permanent, end := entry.ends_by)
         if pod.devices.allocated:
             add_usage(self.usage.used, node, dict(pod.devices.allocated), -sign)
         if not entry.is_ours:
@@ -48,11 +56,11 @@ class RunningJobs:
         if pod.gang:  # its annotations may not be written yet
             self.vacancies.count(pod, sign)
             started = gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
-            self._file(entry.assumed_job if pod.gates else started, pod, node, sign)
+            self._file(entry.assumed_job if pod.gates else started, _Placed(pod, node, end), sign)
         elif self._stops.is_on:
-            self._file(pod.job or pod.uid, pod, node, sign)
+            self._file(pod.job or pod.uid, _Placed(pod, node, end), sign)
         else:
-            self.usage.index(RunningJob(pod.uid, tenant, (pod.shape,), (node,), pod.started), sign)
+            self.usage.index(self._job_of(pod.uid, [_Placed(pod, node, end)]), sign)
 
     def revisit(self, place: str) -> None:
         """Describe anew the jobs of a namespace, or of a Job."""
@@ -60,21 +68,14 @@ class RunningJobs:
             self._changed.update(self._keys[place].keys())
 
     def pods_of(self, key: str) -> list[Pod]:
-        return [pod for _, (pod, _) in sorted(self._members.get(key, {}).items())]
+        return [each.pod for each in self._placed(key)]
 
     def current(self) -> Usage:
         """The usage, with every job put together."""
         while self._changed:
             self._unindex(key := self._changed.pop())
-            pods = self.pods_of(key)
-            job = RunningJob(
-                key,
-                self._tenant_of(pods[0].namespace),
-                tuple(pod.shape for pod in pods),
-                tuple(self._members[key][pod.uid][1] for pod in pods),
-                min((pod.started for pod in pods if pod.started is not None), default=None),
-                namespace=pods[0].namespace,
-            )
+            job = self._job_of(key, placed := self._placed(key))
+            pods = [each.pod for each in placed]
             self._indexed[key] = self._stops.described(job, pods) if self._stops.is_on else job
             self.usage.index(self._indexed[key])
         return self.usage
@@ -86,12 +87,27 @@ class RunningJobs:
             if cause := self._stops.exemption(job, self.pods_of(key)):
                 yield job, cause
 
-    def _file(self, key: str, pod: Pod, node: str, sign: int) -> None:
+    def _placed(self, key: str) -> list[_Placed]:
+        return [each for _, each in sorted(self._members.get(key, {}).items())]
+
+    def _job_of(self, key: str, placed: list[_Placed]) -> RunningJob:
+        pods, nodes, ends = zip(*placed, strict=True)
+        return RunningJob(
+            key,
+            self._tenant_of(pods[0].namespace),
+            tuple([pod.shape for pod in pods]),
+            nodes,
+            min([pod.started for pod in pods if pod.started is not None], default=None),
+            namespace=pods[0].namespace,
+            ends=ends if min(ends) < math.inf else (),
+        )
+
+    def _file(self, key: str, placed: _Placed, sign: int) -> None:
         self._unindex(key)
-        members = self._members.setdefault(key, {})
+        pod, members = placed.pod, self._members.setdefault(key, {})
         self._changed.add(key)
         if sign > 0:
-            members[pod.uid] = pod, node
+            members[pod.uid] = placed
         else:
             del members[pod.uid]
         if not members:

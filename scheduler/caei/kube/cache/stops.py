@@ -8,13 +8,8 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
-from caei.admission.model.jobs import RunningJob
-from caei.admission.model.preemption import (
-    MAX_STOPS,
-    TERMINATION_MARGIN_SECONDS,
-    Victim,
-    ends_promptly,
-)
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, RunningJob
+from caei.admission.model.preemption import MAX_GRACE_SECONDS, MAX_STOPS, Victim
 from caei.kube import names
 from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.table import Table, count, discard
@@ -86,9 +81,20 @@ class StopIndex:
             for counts in (self._pods, self._started)[: 1 + (not entry.pod.gates)]:
                 count(counts, key, sign)
 
-    def has_gated_pods(self, job: StoppableJob) -> bool:
-        """Whether any of a Job's pods is gated."""
-        return self._pods[job.key] > self._started[job.key]
+    def has_gated_pods(self, key: str) -> bool:
+        """Whether any pod of the Job with this key is gated."""
+        return self._pods[key] > self._started[key]
+
+    def could_stop(self, pods: Sequence[Pod]) -> bool:
+        """Whether a waiting job could be stopped once it runs. A disruption budget rules it out."""
+        owners, grace = self.owners(pods), max(pod.grace for pod in pods)
+        return (
+            self.budgets.is_known
+            and not self._objection(pods, owners, is_waiting=True)
+            and max(job.stops for job in owners) < MAX_STOPS
+            and grace <= MAX_GRACE_SECONDS
+            and not any(key for pod in pods for key in self._budgets_over(pod))
+        )
 
     def assume(self, suspension: Suspension) -> None:
         self._assumed[suspension.uid] = suspension
@@ -146,7 +152,7 @@ class StopIndex:
             "a disruption budget forbids it": any(
                 self.budgets.records[b].allowed < n for b, n in budgets
             ),
-            "its grace period is too long": not ends_promptly(job),
+            "its grace period is too long": job.grace > MAX_GRACE_SECONDS,
             f"it has been stopped {MAX_STOPS} times": job.stops >= MAX_STOPS,
         }
         found = (cause for cause, holds in causes.items() if holds)
@@ -186,12 +192,15 @@ class StopIndex:
     def _suspension(self, job: StoppableJob) -> Suspension | None:
         return (job.suspension if job.is_suspended else None) or self._assumed.get(job.uid)
 
-    def _objection(self, pods: Sequence[Pod], owners: list[StoppableJob]) -> str:
+    def _objection(
+        self, pods: Sequence[Pod], owners: list[StoppableJob], is_waiting: bool = False
+    ) -> str:
         """Why some pods are never to be stopped, if they are not."""
         namespace = self._namespaces.get(pods[0].namespace)
         if not (namespace and namespace.is_preemptible):
             return "its namespace has opted out"
         is_managed = (names.MANAGED, "true") in namespace.labels
+        started = sum(self._started[job.key] for job in owners)
         causes = {
             "no Job would create its pods again": not owners,
             "it is a driver or a service": any(pod.is_permanent for pod in pods),
@@ -200,7 +209,7 @@ class StopIndex:
             # Stopping it may free none.
             "it shares a device claim": any(pod.devices.is_shared for pod in pods),
             # Suspending stops every pod of a Job, so all of them must be here.
-            "its Job has other pods": sum(self._started[job.key] for job in owners) != len(pods),
+            "its Job has other pods": started != len(pods) and not is_waiting,
             "its pods would come back ungated": not all(is_managed or j.has_gate for j in owners),
             "its Job is suspended": any(job.is_suspended or job.suspension for job in owners),
             "its Job refused to be suspended": any(job.uid in self._refused for job in owners),

@@ -27,6 +27,10 @@ class CacheView:
     stuck: list[Pod]
     namespaces: list[Namespace]
 
+    def first_pod(self, key: str) -> str:
+        """The UID of a waiting job's first pod."""
+        return self.groups[key].pods[0].uid if key in self.groups else key
+
     @property
     def has_tenants(self) -> bool:
         """Whether an admin has given any namespace a weight or a tenant."""

@@ -61,7 +61,7 @@ class Event(NamedTuple):
     """An Event about one object. Its time names it, so that a retry makes no second."""
 
     kind: str
-    namespace: str
+    namespace: str  # empty for a node
     name: str
     uid: str
     reason: str
@@ -188,7 +188,7 @@ class Writer:
             "count": 1,
         }
         try:
-            decode(self._send("POST", EVENTS.path(event.namespace), body), Object)
+            decode(self._send("POST", EVENTS.path(event.namespace or "default"), body), Object)
         except ApiError as error:
             if error.status not in (404, 409):
                 raise

@@ -26,7 +26,7 @@ class JobChoices(Struct, frozen=True, omit_defaults=True, rename="camel"):
     has_queue: bool = False  # of Kueue's
 
 
-class Admitted(Struct, frozen=True, omit_defaults=True):
+class Admitted(Struct, frozen=True, omit_defaults=True, rename="camel"):
     """The value of the annotation."""
 
     labels: dict[str, str] = {}
@@ -36,6 +36,7 @@ class Admitted(Struct, frozen=True, omit_defaults=True):
     driver: bool = False
     charge: dict[str, int] = {}
     job: JobChoices | None = None  # None if there is no Job, or caei had not read it
+    gang_ends: float | None = None  # when its gang's run time is up, if it has one
 
 
 class Identity(Struct, frozen=True, gc=False):

@@ -12,9 +12,11 @@ from caei.kube.client.resources import Metadata
 _GANG, _GANG_SIZE = next(iter(names.GANG_KEYS.items()))
 _TOPOLOGIES = names.REQUIRED_TOPOLOGY, names.PREFERRED_TOPOLOGY
 _SHARING = names.TENANT, names.WEIGHT, names.LIMIT, names.PREEMPTIBLE
+_TIMES = names.DEFAULT_RUN_TIME, names.MAX_RUN_TIME, names.BOOKING
 _KEYS = {
-    "pod": (_GANG, _GANG_SIZE, *_TOPOLOGIES, names.CHECKPOINT_INTERVAL),
-    "namespace": (names.MANAGED, *_SHARING, names.CHECKPOINT_INTERVAL),
+    "pod": (_GANG, _GANG_SIZE, *_TOPOLOGIES, names.CHECKPOINT_INTERVAL, names.RUN_TIME),
+    "namespace": (names.MANAGED, *_SHARING, *_TIMES, names.CHECKPOINT_INTERVAL),
+    "node": (names.MAINTENANCE,),
 }
 # A close match takes long to find, and a pod can have 100,000 keys. So few are compared: those
 # that begin with our name, or whose domain is about as long as ours.
@@ -28,8 +30,8 @@ def setting(meta: Metadata, key: str) -> str | None:
 
 
 def ignored_keys(meta: Metadata, kind: str) -> str:
-    """What a pod or a namespace has that looks meant for caei and does nothing; or else empty."""
-    keys = filter(_MAY_BE_OURS.match, chain(meta.labels, meta.annotations))
+    """What a pod, a namespace or a node has that looks meant for caei and does nothing."""
+    keys = filter(_MAY_BE_OURS.match, chain(meta.annotations, meta.labels))
     faults = filter(None, (_fault(key, kind) for key in islice(keys, _MAX_READ)))
     return ". ".join(islice(chain(faults, _misplaced(meta, kind)), _MAX_TOLD))
 
@@ -44,10 +46,9 @@ def _misplaced(meta: Metadata, kind: str) -> Iterator[str]:
 
 @lru_cache(maxsize=4096)
 def _fault(key: str, kind: str) -> str:
-    other = "namespace" if kind == "pod" else "pod"
     if key in (*_KEYS[kind], *names.POD_ANNOTATIONS):
         return ""
-    if key in _KEYS[other]:
+    if other := next((other for other, keys in _KEYS.items() if key in keys), None):
         return f"{key} belongs on a {other}"
     domain, _, name = key.lower().rpartition("/")
     is_near = get_close_matches(domain, ["caei.dev"], cutoff=0.85)

@@ -6,21 +6,17 @@ from sys import intern
 
 from msgspec import Struct
 
-from caei.errors import InputError
+from caei.admission.model.windows import Booking
 from caei.kube import names
 from caei.kube.client.resources import Metadata
+from caei.kube.objects.amounts import read_amounts
 from caei.kube.objects.keys import ignored_keys, setting
 from caei.kube.objects.preemption import checkpoint_interval
-from caei.quantity import is_bytes, parse_quantity, units_per_whole
+from caei.kube.objects.times import NO_RUN_TIME, bookings_of, read_run_time
 
 _LIGHTEST, _HEAVIEST = Fraction(1, 1000), 1000
 _WEIGHT = re.compile(r"[0-9]{1,9}(\.[0-9]{0,9})?|\.[0-9]{1,9}")
-_CAP = re.compile(
-    r"\s*(?:requests\.)?(cpu|memory|pods|ephemeral-storage|hugepages-\w+|[\w.-]+/[\w.-]+)"
-    r"\s*=\s*(\.?[0-9]\S*)\s*",
-    re.ASCII,
-)
-_MAX_LIMIT_LENGTH, _MAX_TENANT_LENGTH = 1000, 63
+_MAX_TENANT_LENGTH = 63
 
 
 class Namespace(Struct, frozen=True):
@@ -36,6 +32,9 @@ class Namespace(Struct, frozen=True):
     is_preemptible: bool = True
     checkpoint_interval: float | None = None
     complaints: tuple[tuple[str, str], ...] = ()  # each an Event's reason and message
+    default_run_time: int | None = None
+    max_run_time: int | None = None
+    bookings: tuple[Booking, ...] = ()
 
 
 def namespace_record(meta: Metadata) -> Namespace:
@@ -49,7 +48,7 @@ def namespace_record(meta: Metadata) -> Namespace:
     weight = _weight(setting(meta, names.WEIGHT) or "")
     expected = "a number from 0.001 to 1000. It is ignored; the default weight is 1"
     check(weight, "InvalidWeight", names.WEIGHT, expected)
-    limit = _limit(setting(meta, names.LIMIT) or "")
+    limit = read_amounts(setting(meta, names.LIMIT) or "")
     expected = "amounts such as nvidia.com/gpu=5,cpu=64,memory=512Gi. It caps nothing"
     check(limit, "InvalidLimit", names.LIMIT, expected)
     text = setting(meta, names.PREEMPTIBLE)
@@ -59,6 +58,10 @@ def namespace_record(meta: Metadata) -> Namespace:
     interval = checkpoint_interval(setting(meta, names.CHECKPOINT_INTERVAL))
     expected = "a duration such as 30m. It is ignored"
     check(interval, "InvalidCheckpointInterval", names.CHECKPOINT_INTERVAL, expected)
+    default, most, run_time_faults = _run_times(meta)
+    bookings, booking_faults = bookings_of(meta)
+    complaints += [("InvalidRunTime", fault) for fault in run_time_faults]
+    complaints += [("InvalidBooking", fault) for fault in booking_faults]
     return Namespace(
         meta.name,
         meta.uid,
@@ -70,6 +73,9 @@ def namespace_record(meta: Metadata) -> Namespace:
         preemptible == "true",
         interval,
         tuple(complaints),
+        default,
+        most,
+        bookings,
     )
 
 
@@ -82,25 +88,19 @@ def weights_of(namespaces: dict[str, Namespace]) -> dict[str, Fraction]:
     return weights
 
 
+def _run_times(meta: Metadata) -> tuple[int | None, int | None, list[str]]:
+    """The run time of a job that declares none, the maximum, and what is wrong with either."""
+    texts = {key: setting(meta, key) for key in (names.DEFAULT_RUN_TIME, names.MAX_RUN_TIME)}
+    found = [NO_RUN_TIME if text is None else read_run_time(k, text) for k, text in texts.items()]
+    default, most = (each.seconds for each in found)
+    faults = [each.fault for each in found if each.fault]
+    if default and most and default > most:
+        faults.append(
+            f"{names.DEFAULT_RUN_TIME} is over {names.MAX_RUN_TIME}, which counts instead"
+        )
+    return min(filter(None, (default, most)), default=None), most, faults
+
+
 def _weight(text: str) -> Fraction | None:
     weight = Fraction(text.strip()) if _WEIGHT.fullmatch(text.strip()) else None
     return weight if weight and _LIGHTEST <= weight <= _HEAVIEST else None
-
-
-def _limit(text: str) -> tuple[tuple[str, int], ...]:
-    """Each good's cap in kube-scheduler's units; none at all if any is wrong.
-
-    >>> _limit("nvidia.com/gpu=5, cpu=0.5"), _limit("gpu=5"), _limit("memory=64")
-    ((('nvidia.com/gpu', 5), ('cpu', 500)), (), ())
-    """
-    limit: dict[str, int] = {}
-    for item in text.strip().rstrip(",").split(",") if len(text) <= _MAX_LIMIT_LENGTH else ():
-        if not (match := _CAP.fullmatch(item)) or (good := match[1]) in limit:
-            return ()
-        try:
-            limit[good] = int(parse_quantity(match[2]) * units_per_whole(good))
-        except InputError:
-            return ()
-        if is_bytes(good) and 0 < limit[good] < 2**20:  # its unit was forgotten
-            return ()
-    return tuple(limit.items())

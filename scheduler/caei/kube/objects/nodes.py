@@ -4,7 +4,9 @@ from sys import intern
 
 from caei.admission.model.topology import Node
 from caei.kube.objects import schema
+from caei.kube.objects.keys import ignored_keys
 from caei.kube.objects.requests import allocatable
+from caei.kube.objects.times import maintenance_of
 
 
 def node_record(node: schema.Node) -> Node:
@@ -14,6 +16,12 @@ def node_record(node: schema.Node) -> Node:
     is_open = ready and not node.spec.unschedulable and not meta.deletion_timestamp
     features = frozenset(map(intern, node.status.declared_features))
     labels = {intern(key): intern(value) for key, value in meta.labels.items()}
+    windows, faults = maintenance_of(meta)
+    complaints = [("InvalidMaintenance", fault) for fault in faults]
+    complaints += [("KeyIgnored", fault)] if (fault := ignored_keys(meta, "node")) else []
     return Node(
-        intern(meta.name), allocatable(node), labels, node.spec.taints, features, is_open=is_open
+        *(intern(meta.name), allocatable(node), labels, node.spec.taints, features),
+        is_open=is_open,
+        maintenance=windows,
+        complaints=tuple(complaints),
     )

@@ -1,5 +1,6 @@
 """Pods as small records that share their repeated values."""
 
+import math
 from collections.abc import Container, Mapping
 from datetime import datetime
 from functools import lru_cache
@@ -46,6 +47,7 @@ from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.requests import effective_request
 from caei.kube.objects.selectors import Selector
 from caei.kube.objects.sharing import shared
+from caei.kube.objects.times import NO_RUN_TIME, RunTime, run_time_of
 
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
@@ -111,6 +113,11 @@ class Pod(Struct, frozen=True, gc=False):
     first_labels: Labels = ()  # those that it was admitted with
     bought: Demand | None = None  # its charge at its admission, if that recorded it
     job_choices: JobChoices | None = None  # at its admission
+    run_time: RunTime = NO_RUN_TIME  # while it is gated: what its own keys declare
+    is_service: bool = False
+    deadline: int | None = None  # its `activeDeadlineSeconds`
+    ends_by: float = math.inf  # once it is bound: when that and its grace period are over
+    gang_ends: float = math.inf  # as its admission recorded it
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -160,6 +167,8 @@ def pod_record(
     is_of_job = owner.controller and (owner.api_version, owner.kind) == ("batch/v1", "Job")
     is_of_job &= live.metadata.owner.uid == owner.uid  # or the Job has let go of it
     created = _shared_time(meta.creation_timestamp) if meta.creation_timestamp else 0.0
+    deadline = spec.active_deadline_seconds and max(1, min(spec.active_deadline_seconds, 2**31))
+    grace = min(spec.termination_grace_period_seconds, 2**31)
     return Pod(
         uid=meta.uid,
         namespace=intern(meta.namespace),
@@ -187,7 +196,7 @@ def pod_record(
         obstacle="" if gates or spec.node_name else _obstacle(pod),
         job=intern(f"{meta.namespace}/{owner.uid}") if is_of_job else "",
         may_preempt=spec.preemption_policy != "Never",
-        grace=min(spec.termination_grace_period_seconds, 2**31),
+        grace=grace,
         deleted_by=meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else None,
         checkpoint_interval=checkpoint_interval(setting(meta, names.CHECKPOINT_INTERVAL)),
         topology=topology_of(meta, gang),
@@ -198,10 +207,15 @@ def pod_record(
         first_labels=_labels_of(meta) if record and meta.labels != live.metadata.labels else labels,
         bought=shared(tuple(sorted(record.charge.items()))) if record else None,
         job_choices=shared(record.job) if record else None,
+        run_time=run_time_of(meta) if gates else NO_RUN_TIME,
+        is_service=owner.kind in names.SERVICE_OWNERS,
+        deadline=deadline or None,
+        ends_by=_gone_by(pod, deadline + grace) if deadline and spec.node_name else math.inf,
+        gang_ends=(record and record.gang_ends) or math.inf,
     )
 
 
-def admitted_as(pod: Pod, job: JobChoices | None) -> str:
+def admitted_as(pod: Pod, job: JobChoices | None, gang_ends: float = math.inf) -> str:
     """What a gated pod's admission records."""
     assert pod.identity is not None
     annotations, tolerations = dict(pod.identity.annotations), pod.shape.constraints.tolerations
@@ -214,6 +228,7 @@ def admitted_as(pod: Pod, job: JobChoices | None) -> str:
         pod.shape.constraints.is_driver,
         charge,
         job,
+        gang_ends if pod.gang and gang_ends < math.inf else None,
     )
     return msgspec.json.encode(record).decode()
 
@@ -286,6 +301,16 @@ def _bound_at(pod: schema.Pod) -> float | None:
         if each.type == "PodScheduled" and each.last_transition_time:
             return each.last_transition_time.timestamp()
     return None
+
+
+def _gone_by(pod: schema.Pod, seconds: int) -> float:
+    """The kubelet counts from when it first saw the pod. A deletion brings its own grace period."""
+    meta, status = pod.metadata, pod.status
+    if meta.deletion_timestamp:
+        return meta.deletion_timestamp.timestamp()
+    seen = status.start_time.timestamp() if status.start_time else _bound_at(pod)
+    created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
+    return (seen or created) + seconds
 
 
 def _asking_since(pod: schema.Pod) -> float | None:

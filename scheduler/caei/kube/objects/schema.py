@@ -166,6 +166,7 @@ class PodSpec(Fields, frozen=True):
     priority: Int32 = 0
     preemption_policy: str = ""
     termination_grace_period_seconds: int = 30
+    active_deadline_seconds: int | None = None
     scheduling_gates: tuple[Named, ...] = ()
     node_selector: dict[str, str] = {}
     affinity: Affinity = Affinity()
@@ -180,6 +181,7 @@ class PodSpec(Fields, frozen=True):
 
 class PodStatus(Fields, frozen=True):
     phase: str = ""
+    start_time: datetime | None = None
     nominated_node_name: str = ""
     conditions: tuple[Condition, ...] = ()
     container_statuses: tuple[ContainerStatus, ...] = ()

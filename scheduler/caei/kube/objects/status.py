@@ -30,6 +30,18 @@ class Room(msgspec.Struct, frozen=True):
 
     pods: int  # how many like it
     most: Mapping[str, int]  # of each good, with its other requests as they are
+    until: tuple[tuple[float, int], ...] = ()  # how many like it, if they ended by some moments
+
+
+class Slot(msgspec.Struct, frozen=True):
+    """Maintenance of some nodes, or a booking."""
+
+    start: float
+    end: float
+    nodes: int  # 0 for a booking that cannot be met
+    booker: str = ""  # for a booking: the digest of its namespace's UID
+    amounts: Mapping[str, int] = {}
+    complaint: str = ""
 
 
 class Status(msgspec.Struct, frozen=True, rename="camel"):
@@ -50,6 +62,8 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
     room: Mapping[str, Room] = {}  # by the digest of a shape
     lines: tuple[Line, ...] = ()
     preemption: bool | None = None
+    starts: Mapping[str, float] = {}  # as forecast, by the digest of a job's first pod's UID
+    calendar: tuple[Slot, ...] = ()
 
     @property
     def data(self) -> dict[str, str]:

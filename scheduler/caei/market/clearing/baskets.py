@@ -8,6 +8,7 @@ import numpy as np
 
 from caei.market.clearing.market import (
     Market,
+    Terms,
     exact_bound,
     fitting_prefix,
     in_incomes,
@@ -41,12 +42,13 @@ def heads_of(lines: Indices, owner_of: Indices) -> Indices:
 
 
 def clear_baskets(
-    market: Market, baskets: Baskets, direction: Floats, whole: Amounts
+    market: Market, baskets: Baskets, direction: Floats, whole: Amounts, terms: Terms | None = None
 ) -> tuple[list[Fraction], Indices, int, Floats]:
     """Prices, the buyers cheapest first, how many are served, and their costs in that order.
 
     `direction` holds the relative price of each good's `whole` amount, free or held. A cost is a
-    part of the owner's income. Ties are split as in `clear`.
+    part of the owner's income. Ties are split as in `clear`. `terms` shorten only what a buyer
+    pays for its own demand: the rest of its basket counts in full.
     """
     weights = np.array(unit_weights(direction, whole), dtype=object)
     owners = baskets.owner_of[baskets.lines]
@@ -55,13 +57,21 @@ def clear_baskets(
 
     rough = np.empty(len(owners))
     rough[baskets.lines] = rough_costs(amounts, direction, whole)
+    if terms:
+        unpaid = terms.period - terms.lengths
+        own = rough_costs(market.demands.T, direction, whole)[market.type_of]
+        rough -= own * (unpaid / terms.period)
     rough /= np.array(baskets.incomes, dtype=float)[baskets.owner_of]
     order = stable_order(rough)
     front = np.flatnonzero(rough <= exact_bound(market, order, rough))
 
     place = np.empty(len(owners), dtype=np.intp)
     place[baskets.lines] = np.arange(len(owners))
-    costs = keys = weights @ amounts.take(place[front], axis=1).astype(object)
+    costs, period = weights @ amounts.take(place[front], axis=1).astype(object), 1
+    if terms:
+        demands, period = market.demands[market.type_of[front]].astype(object), terms.period
+        costs = costs * period - (demands @ weights) * unpaid[front].astype(object)
+    keys = costs
     # Scaled like this, unequal ratios of cost to income have unequal whole parts.
     incomes, _ = whole_numbers(baskets.incomes)
     if len(set(incomes)) > 1:
@@ -71,7 +81,7 @@ def clear_baskets(
     served = fitting_prefix(market, order[: len(front)])
 
     def relative(turn: int) -> Fraction:
-        return Fraction(costs[turn] / baskets.incomes[baskets.owner_of[order[turn]]])
+        return Fraction(costs[turn] / baskets.incomes[baskets.owner_of[order[turn]]]) / period
 
     income = Fraction(relative(served - 1) if served else relative(0))
     money = sum(baskets.incomes[owner] for owner in owners[starts].tolist())

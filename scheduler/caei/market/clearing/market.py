@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from caei.market.numeric.arrays import (
     Amounts,
     Floats,
     Indices,
+    distinct,
     exact_ranks,
     stable_order,
     summable,
@@ -48,14 +50,21 @@ class Clearing:
     prices: tuple[Fraction, ...]  # [good], in incomes per unit
     order: Indices  # the buyers, cheapest first
     served: int  # how many of them, from the front, get their demand
-    costs: Floats  # [type], in incomes
+    costs: Floats  # [type], in incomes for a whole period
 
     @property
     def winners(self) -> Indices:
         return self.order[: self.served]
 
 
-def clear(market: Market, direction: Floats) -> Clearing:
+class Terms(NamedTuple):
+    """For how much of a period each buyer wants its demand. It pays that part of the price."""
+
+    lengths: Indices  # [buyer]
+    period: int
+
+
+def clear(market: Market, direction: Floats, terms: Terms | None = None) -> Clearing:
     """Serve the cheapest buyers until a good runs out, and scale the prices to fit.
 
     `direction` holds the relative price of each good's whole supply. Every winner can pay; a
@@ -63,22 +72,30 @@ def clear(market: Market, direction: Floats) -> Clearing:
     """
     weights = unit_weights(direction, market.supply)
     rough = rough_costs(market.demands.T, direction, market.supply)
-    order = stable_order(np.unique(rough, return_inverse=True)[1][market.type_of])
-    is_near = rough <= exact_bound(market, order, rough[market.type_of])
+    by_buyer = rough[market.type_of] * (terms.lengths if terms else 1)
+    places = by_buyer if terms else np.unique(rough, return_inverse=True)[1][market.type_of]
+    order = stable_order(places)
+    front = np.flatnonzero(by_buyer <= exact_bound(market, order, by_buyer))
+    near, type_of = distinct(market.type_of[front])
     costs = np.zeros(len(rough), dtype=object)
-    costs[is_near] = market.demands[is_near].astype(object) @ np.array(weights, dtype=object)
-    ranks = np.zeros(len(rough), dtype=np.intp)
-    ranks[is_near] = exact_ranks(costs[is_near])
-    front = np.flatnonzero(is_near[market.type_of])
-    order[: len(front)] = front[stable_order(ranks[market.type_of[front]])]
+    costs[near] = market.demands[near].astype(object) @ np.array(weights, dtype=object)
+    if terms:
+        ranks = exact_ranks(costs[near][type_of] * terms.lengths[front].astype(object))
+    else:
+        ranks = exact_ranks(costs[near])[type_of]
+    order[: len(front)] = front[stable_order(ranks)]
     served = fitting_prefix(market, order)
+
+    def cost(buyer: int) -> Fraction:
+        part = Fraction(int(terms.lengths[buyer]), terms.period) if terms else 1
+        return Fraction(costs[market.type_of[buyer]]) * part
 
     # The lowest income at which the winners can pay and all buyers together can buy everything.
     income = Fraction(int(market.supply.astype(object) @ weights), market.money)
     if served:
-        income = max(income, Fraction(costs[market.type_of[order[served - 1]]]))
+        income = max(income, cost(order[served - 1]))
     if served < len(order):
-        income = min(income, Fraction(costs[market.type_of[order[served]]]) or income)
+        income = min(income, cost(order[served]) or income)
     prices = tuple(weight / income for weight in weights)
     return Clearing(prices, order, served, rough * in_incomes(prices, direction, market.supply))
 

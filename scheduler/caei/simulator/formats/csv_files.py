@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Sequence
+from functools import lru_cache
 
 from caei.admission.model.gang_topology import GangTopology
 from caei.admission.model.jobs import Job, Shape
@@ -13,17 +14,19 @@ from caei.quantity import format_units, is_bytes, to_units
 from caei.simulator.formats.cells import is_amount
 from caei.simulator.formats.limits import PODS
 from caei.simulator.formats.tables import Row, Table
-from caei.simulator.workload import GPU, MAX_NODES, POD_SLOTS, Submission, Workload
+from caei.simulator.workload import GPU, MAX_NODES, POD_SLOTS, Submission, Workload, run_time_of
 
 _TOPOLOGIES = ("required-topology", "preferred-topology")
-_OF_JOBS = ("name", "submit", "duration", "tenant", "pods", "priority", "checkpoint", *_TOPOLOGIES)
+_OPTIONAL = ("tenant", "pods", "priority", "checkpoint", "run-time", *_TOPOLOGIES)
+_OF_JOBS = ("name", "submit", "duration", *_OPTIONAL)
 _RESOURCES = ("cpu", "memory", "pods", GPU)
 _ALIASES = {
     alias: name
     for name, aliases in {
         "name": "node job node_name job_name hostname id",
         "submit": "submitted submit_time arrival",
-        "duration": "runtime elapsed",
+        "duration": "elapsed run-time",  # alone, `run-time` is a released name for the duration
+        "run-time": "time_limit",
         "tenant": "team account namespace user",
         "cpu": "cpus cores vcpus",
         "memory": "mem ram",
@@ -86,11 +89,15 @@ def own_jobs(table: Table, nodes: Sequence[Node]) -> Workload:
         table.times("submit"),
         table.seconds("duration"),
         table.seconds("checkpoint", "0"),
+        table.seconds("run-time", "0"),
         strict=True,
     )
     submissions = []
-    for arrival, (name, pods, tenant, priority, submit, duration, interval) in enumerate(rows):
-        job = Job(name, pods, tenant, priority, submit, arrival)
+    shared = lru_cache(4096)(float)  # most limits are one of a few
+    for arrival, row in enumerate(rows):
+        name, pods, tenant, priority, submit, duration, interval, limit = row
+        run_time = shared(run_time_of(limit, duration))
+        job = Job(name, pods, tenant, priority, submit, arrival, run_time=run_time)
         submissions.append(Submission(job, duration, interval or math.inf))
     note = f"{table.path}: columns ignored: {', '.join(ignored)}."
     return Workload(nodes, submissions, notes=[note] * bool(ignored))

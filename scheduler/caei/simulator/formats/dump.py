@@ -5,6 +5,7 @@ import pickle
 import re
 import reprlib
 import sys
+import time
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -14,6 +15,7 @@ import msgspec
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Shape
+from caei.admission.model.windows import Window
 from caei.errors import InputError
 from caei.files import Limit, TextFile, open_text, scratch_file
 from caei.kube.cache.cluster import ClusterCache
@@ -56,15 +58,21 @@ def read_dump(path: Path, drivers: Drivers) -> tuple[Workload, Counter[Shape]]:
     snapshot, left_out = view.snapshot, _left_out(view.blocked)
     named = [replace(job, key=cache.pods_of(job.key)[0].uid) for job in snapshot.jobs]
     ordered = sorted(named, key=lambda job: (job.created, job.arrival, job.key))
-    jobs = [replace(job, created=0, arrival=n) for n, job in enumerate(ordered)]
+    jobs = [replace(job, created=0, arrival=n, ends_by=math.inf) for n, job in enumerate(ordered)]
     submissions = [Submission(job, math.inf) for job in jobs]
-    usage = replace(
-        snapshot.usage, permanent=snapshot.usage.used, permanent_marks=snapshot.usage.marks
-    )
-    nodes, notes = list(snapshot.node_set.topology.nodes), [left_out] * bool(left_out)
-    return Workload(
-        nodes, submissions, usage, snapshot.weights, snapshot.limits, view.has_tenants, notes
-    ), view.running
+    usage, now = snapshot.usage, time.time()
+    usage = replace(usage, permanent=usage.used, permanent_marks=usage.marks, ending={})
+
+    def from_now(window: Window) -> Window:  # a replay begins at 0
+        return Window(window.start - now, window.end - now)
+
+    nodes = [
+        replace(node, maintenance=tuple(map(from_now, node.maintenance)))
+        for node in snapshot.node_set.topology.nodes
+    ]
+    bookings = [replace(each, window=from_now(each.window)) for each in snapshot.bookings]
+    terms = snapshot.weights, snapshot.limits, view.has_tenants, [left_out] * bool(left_out)
+    return Workload(nodes, submissions, usage, *terms, bookings), view.running
 
 
 def _left_out(blocked: Sequence[BlockedJob]) -> str:

@@ -4,6 +4,7 @@ import math
 from array import array
 from collections import Counter
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate
 from pathlib import Path
 from typing import NamedTuple
@@ -14,7 +15,7 @@ from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.topology import Node
 from caei.errors import InputError
 from caei.quantity import format_amount
-from caei.simulator.workload import MAX_NODES, Submission, Workload, skipped_note
+from caei.simulator.workload import MAX_NODES, Submission, Workload, run_time_of, skipped_note
 
 
 class Log(NamedTuple):
@@ -26,6 +27,7 @@ class Log(NamedTuple):
     submits: "array[float]"
     starts: "array[float]"
     durations: "array[float]"
+    limits: "array[float]"  # the declared run times; 0 for none
 
 
 def workload_of(
@@ -47,9 +49,13 @@ def workload_of(
         raise InputError(f"{path}: the nodes have no resource {min(lacking)!r}, which jobs want")
     _number_repeats(log.names)
     first, submissions = min(log.submits), []
-    rows = zip(log.names, log.gangs, log.tenants, log.submits, log.durations, strict=True)
-    for arrival, (name, pods, tenant, submit, duration) in enumerate(rows):
-        job = Job(name, pods, tenant, 0, submit - first, arrival)
+    rows = zip(
+        log.names, log.gangs, log.tenants, log.submits, log.durations, log.limits, strict=True
+    )
+    shared = lru_cache(4096)(float)  # most limits are one of a few
+    for arrival, (name, pods, tenant, submit, duration, limit) in enumerate(rows):
+        run_time = shared(run_time_of(limit, duration))
+        job = Job(name, pods, tenant, 0, submit - first, arrival, run_time=run_time)
         submissions.append(Submission(job, duration))
     return Workload(nodes, submissions, notes=notes)
 

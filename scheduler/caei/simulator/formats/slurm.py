@@ -29,8 +29,20 @@ _ALIASES = {
     "reqcpus": "alloccpus",
     "allocnodes": "nnodes",
 }
-COLUMNS = (*_ALIASES, "jobid", "submit", "start", "elapsed", "alloctres", "alloccpus", "nnodes")
-_COMMAND = "sacct -P -a -S now-30days -o JobID,JobName,Account,Submit,Start,Elapsed,AllocTRES"
+COLUMNS = (
+    *_ALIASES,
+    "jobid",
+    "submit",
+    "start",
+    "elapsed",
+    "alloctres",
+    "alloccpus",
+    "nnodes",
+    "timelimit",
+    "timelimitraw",
+)
+_FIELDS = "JobID,JobName,Account,Submit,Start,Elapsed,Timelimit,AllocTRES"
+_COMMAND = f"sacct -P -a -S now-30days -o {_FIELDS}"
 _TRES = re.compile(r"(cpu|mem|node|gres/gpu)(:[^=]+)?=([0-9]{1,18}(?:\.[0-9]{1,9})?)([KMGTP]?)")
 _STEP = re.compile(r"[0-9][0-9_+]*\.[\w+.]+")
 _DIGIT = re.compile(r"\d")
@@ -75,7 +87,9 @@ def _log_of(table: Table) -> Log:
     tenants, names = table.keywords("account", "default"), _names(table)
     times = table.times("submit", "start" if "start" in table.columns else "submit")
     durations = array("d", table.each(_elapsed, "elapsed"))
-    return Log(names, tenants, gangs, times[: len(names)], times[len(names) :], durations)
+    column = "timelimit" if "timelimit" in table.columns else "timelimitraw"
+    limits = array("d", table.each(lambda row: _time_limit(row, column), column))
+    return Log(names, tenants, gangs, times[: len(names)], times[len(names) :], durations, limits)
 
 
 def _names(table: Table) -> list[str]:
@@ -88,10 +102,17 @@ def _names(table: Table) -> list[str]:
     return list(names)
 
 
-def _elapsed(row: Row) -> float:
-    if re.fullmatch("[0-9]{2}:[0-9]{2}", text := row.text("elapsed")):  # to Slurm, minutes
+def _elapsed(row: Row, column: str = "elapsed") -> float:
+    if re.fullmatch("[0-9]{2}:[0-9]{2}", text := row.text(column)):  # to Slurm, minutes
         return float(duration(f"0:{text}", str))
-    return row.seconds("elapsed")
+    return row.seconds(column)
+
+
+def _time_limit(row: Row, column: str) -> float:
+    """In seconds; 0 for a word such as UNLIMITED or Partition_Limit. A bare number is minutes."""
+    if not _DIGIT.search(text := row.text(column, "")):
+        return 0
+    return 60 * row.seconds(column) if text.isdecimal() else _elapsed(row, column)
 
 
 def _pods_of(row: Row) -> tuple[Shape, ...]:

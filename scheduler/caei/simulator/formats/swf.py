@@ -1,4 +1,4 @@
-"""The Standard Workload Format of the Parallel Workloads Archive. Only processors are read."""
+"""The Standard Workload Format of the Parallel Workloads Archive. Memory is not read."""
 
 import math
 import re
@@ -40,7 +40,7 @@ def swf_jobs(file: TextFile, nodes: Sequence[Node] | None) -> Workload:
 
 def _read(file: TextFile, node_size: int) -> tuple[Log, Counter[str], dict[str, str]]:
     """The jobs, the counts of skipped rows, and what the header says of the machine's size."""
-    log, skipped = Log([], [], [], array("d"), array("d"), array("d")), Counter[str]()
+    log, skipped = Log([], [], [], *(array("d") for _ in range(4))), Counter[str]()
     header, tenants = dict[str, str](), dict[str, str]()
     kept, all_pods = Kept(file.path), 0
     pods_of = lru_cache(2**14)(lambda processors: _pods(processors, node_size, kept))
@@ -54,7 +54,7 @@ def _read(file: TextFile, node_size: int) -> tuple[Log, Counter[str], dict[str, 
             problem = f"expected {_FIELDS} numbers, or a ; comment"
             raise InputError(f"{file.path}: line {number}: {problem}")
         fields = record.split()
-        _, submit, wait, run, used, _, _, asked, _, _, status, user = map(float, fields[:12])
+        _, submit, wait, run, used, _, _, asked, limit, _, status, user = map(float, fields[:12])
         pods = pods_of(math.ceil(used if used > 0 else asked))
         if cause := _cause_to_skip(status, run, submit, pods):
             skipped[cause] += 1
@@ -66,6 +66,7 @@ def _read(file: TextFile, node_size: int) -> tuple[Log, Counter[str], dict[str, 
         log.submits.append(submit)
         log.starts.append(submit + max(0, wait))
         log.durations.append(run)
+        log.limits.append(limit if limit <= MAX_SECONDS else 0)
         all_pods += len(pods)
         TENANTS.check(len(tenants), file.path)
         PODS.check(all_pods, file.path)

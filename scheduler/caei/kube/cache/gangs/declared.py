@@ -3,6 +3,9 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import Any
+
+from msgspec.structs import replace
 
 from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.gangs.grouping import (
@@ -14,15 +17,21 @@ from caei.kube.cache.gangs.grouping import (
 )
 from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
 from caei.kube.cache.table import Table
-from caei.kube.client.resources import Resource
+from caei.kube.client.resources import Object, Resource
 from caei.kube.objects.gangs import MAX_GANG_SIZE, OF_JOB, declared_name, requests_of
 from caei.kube.objects.jobs import OwnerJob
 from caei.kube.objects.operators import ADAPTERS
 from caei.kube.objects.operators.adapter import Declaration, Membership, Stage
 from caei.kube.objects.pods import Pod
+from caei.kube.objects.times import owners_run_time
 
 # How long pods wait for an owner that cannot be seen. A new API is noticed well within that.
 PATIENCE_SECONDS = 30.0
+# With less of its gang's time left, a replacement would only use up a retry.
+LEAST_SECONDS_LEFT = 10.0
+_TIME_IS_UP = Wait(
+    Reason.GANG_INCOMPLETE, "its gang's run time is up, and it queues anew once the rest has ended"
+)
 
 
 class Declarations:
@@ -35,7 +44,7 @@ class Declarations:
 
         self._jobs = jobs
         self.tables: dict[Resource, Table[Declaration]] = {
-            kind.resource: Table(kind.declare, partial(changed, source))
+            kind.resource: Table(partial(_declared, kind.declare), partial(changed, source))
             for source, adapter in ADAPTERS.items()
             for kind in adapter.kinds
         }
@@ -52,6 +61,10 @@ class Declarations:
         return next(filter(None, found), None)
 
 
+def _declared(declare: Callable[[Any], Declaration], owner: Object) -> Declaration:
+    return replace(declare(owner), run_time=owners_run_time(owner.metadata))
+
+
 def jobs_of_gang(
     pods: Sequence[Pod], admitted: AdmittedGangIndex, declarations: Declarations, now: float
 ) -> list[PodGroup]:
@@ -59,11 +72,15 @@ def jobs_of_gang(
     gang = pods[0].gang
     assert gang is not None
     members = admitted.members((pods[0].namespace, gang.name))
-    if not gang.membership:
-        return group_pods(pods, members, admitted.owners)
-    return _group_declared(
-        pods, members, declarations.of(pods), pods[0].created + PATIENCE_SECONDS <= now
-    )
+    if gang.membership:
+        is_overdue = pods[0].created + PATIENCE_SECONDS <= now
+        groups = _group_declared(pods, members, declarations.of(pods), is_overdue)
+    else:
+        groups = group_pods(pods, members, admitted.owners)
+    return [
+        each._replace(wait=_TIME_IS_UP) if each.ends_by - now <= LEAST_SECONDS_LEFT else each
+        for each in groups
+    ]
 
 
 def _group_declared(

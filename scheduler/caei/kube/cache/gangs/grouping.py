@@ -26,6 +26,13 @@ class PodGroup(NamedTuple):
     owners: Owners = ()
     requests: Requests = ()
     warning: str = ""  # for its pods' owner, once they are admitted
+    gang_ends: float | None = None  # where its fellows run already: when their time is up
+    deadlines: Mapping[str, int] = {}  # by UID, once it is admitted: the run times to be written
+
+    @property
+    def ends_by(self) -> float:
+        """A replacement that goes ahead of the market gets only what is left of its gang's time."""
+        return self.gang_ends if self.resumes and self.gang_ends else math.inf
 
 
 def gang_key(namespace: str, name: str, owners: Owners) -> str:
@@ -91,14 +98,15 @@ def latecomers(
     places = size - len(active)
     rest, groups = list[Pod](), []
     counts_claims = all(member.counts_claims for member in active)
+    ends = min((member.gang_ends for member in active if not member.outcome), default=None)
     for pod in pods:
         if len(rest) < places and _fill(vacant, pod.charge if counts_claims else _requested(pod)):
             rest.append(pod)
         else:
-            groups.append(PodGroup(pod.uid, [pod], None, False, owners, requests))
+            groups.append(PodGroup(pod.uid, [pod], None, False, owners, requests, gang_ends=ends))
     if rest:
         resumes = any(not member.outcome for member in active)  # or nothing idles for their sake
-        groups.append(PodGroup(key, rest, None, resumes, owners, requests))
+        groups.append(PodGroup(key, rest, None, resumes, owners, requests, gang_ends=ends))
     return groups
 
 

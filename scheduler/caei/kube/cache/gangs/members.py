@@ -25,6 +25,7 @@ class Member(Struct, frozen=True, gc=False):
     topology: GangTopology | None
     domain: str | None  # the one that its node selector ties it to
     counts_claims: bool  # in its demand; earlier releases recorded only what containers ask for
+    gang_ends: float
 
     @property
     def has_failed(self) -> bool:
@@ -61,8 +62,9 @@ class AdmittedGangIndex:
         demand, node = pod.bought or tuple(pod.requested.items()), pod.bound_to or pod.admitted_to
         domain = dict(pod.shape.constraints.selector).get(pod.topology.key if pod.topology else "")
         where = node * bool(pod.topology), pod.topology, domain
+        recorded = bool(pod.bought), pod.gang_ends
         member = Member(
-            pod.namespace, pod.gang, demand, pod.started, pod.outcome, *where, bool(pod.bought)
+            pod.namespace, pod.gang, demand, pod.started, pod.outcome, *where, *recorded
         )
         if self.sources[source].get(pod.uid) != member:
             self.drop(source, pod.uid)

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from caei.kube.client.resources import Object, Resource
 from caei.kube.objects import schema
+from caei.kube.objects.times import NO_RUN_TIME, RunTime
 
 
 class Stage(Struct, frozen=True):
@@ -29,6 +30,7 @@ class Declaration(Struct, frozen=True, cache_hash=True, dict=True):
     stages: tuple[Stage, ...]
     is_suspended: bool = False
     hides_order: bool = False  # some roles may be created only later, and it does not say which
+    run_time: RunTime = NO_RUN_TIME
 
     def stage_of(self, role: str) -> int | None:
         return self._stage_by_role.get(role, self._stage_by_role.get(None))

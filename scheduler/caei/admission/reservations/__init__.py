@@ -1,0 +1,1 @@
+"""Draining nodes for jobs that others keep passing."""
