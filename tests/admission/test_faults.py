@@ -24,7 +24,8 @@ from tests.support.builders import (
 from tests.support.generator import random_round
 from tests.support.promises import next_snapshot, safe
 
-PHASES = ["apply_limits", "preempt_within_namespaces", "settle", "reserve", "charge_allowance"]
+PHASES = ["book", "apply_limits", "lend_booked", "preempt_within_namespaces", "settle", "reserve"]
+PHASES += ["charge_allowance"]
 LANES = [lane.__name__ for lane in (*lanes.FIRST_LANES, *lanes.TIER_LANES)]
 EXPLAINING = ["_set_aside", "_diagnosed", "_holders"]
 NODES = [node(name, 4) for name in "ab"]
@@ -56,7 +57,7 @@ def plant(monkeypatch, name, after):
 @pytest.mark.parametrize("after", [False, True])
 @pytest.mark.parametrize("name", [*PHASES, *LANES, "by_market", *EXPLAINING])
 def test_a_round_with_a_broken_phase_is_safe_and_admits(monkeypatch, name, after):
-    rounds = [random_round(seed) for seed in range(40)]
+    rounds = [random_round(seed) for seed in range(50)]
     healthy = sum(bool(decide(*each).admissions) for each in rounds)
     plant(monkeypatch, name, after)
     admitting = blamed = 0

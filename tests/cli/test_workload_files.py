@@ -1,6 +1,7 @@
 """One workload, as people write it and as other schedulers log it."""
 
 import gzip
+import math
 import random
 
 import pytest
@@ -175,3 +176,30 @@ def test_a_mangled_file_is_read_or_refused_and_never_a_crash(tmp_path, text):
         except InputError:
             outcomes.add("refused")
     assert outcomes == {True, "refused"}
+
+
+SWF_ROW = "{} 0 0 100 1 -1 -1 1 {} -1 1 1 1 -1 -1 -1 -1 -1\n"
+SACCT_ROW = "{}|2026-03-02T09:00:00|00:01:40|{}|cpu=1\n"
+
+
+def rows(form, *limits):
+    return "".join(form.format(n, limit) for n, limit in enumerate(limits, 1))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        rows(SWF_ROW, 3600, 60, -1),
+        "JobID|Submit|Elapsed|Timelimit|AllocTRES\n"
+        + rows(SACCT_ROW, "01:00:00", "01:00", "UNLIMITED"),
+        "JobID|Submit|Elapsed|TimelimitRaw|AllocTRES\n" + rows(SACCT_ROW, 60, 1, "Partition_Limit"),
+        "name,submit,duration,cpu,run-time\n" + rows("j{},0,100,1,{}\n", "1h", 60, ""),
+        "Name;Submit;Elapsed;CPU;Run Time (min)\n" + rows("j{};0;100;1;{}\n", 60, 1, "-"),
+        "name,submit,runtime,cpu,time_limit\n" + rows("j{},0,100,1,{}\n", "01:00:00", "1m", 0),
+    ],
+)
+def test_declared_run_times_are_read_and_an_overrun_counts_as_declared_exactly(tmp_path, text):
+    (nodes := tmp_path / "nodes.csv").write_text("name,cpu\na,4\n")
+    (jobs := tmp_path / "jobs").write_text(text)
+    found = [(s.duration, s.job.run_time) for s in read_workload(nodes, jobs).submissions]
+    assert found == [(100, 3600), (100, 100), (100, math.inf)]

@@ -7,7 +7,9 @@ import yaml
 from tests.support import devices
 from tests.support.cluster import eventually
 from tests.support.helm import ROOT
+from tests.support.manifests import node
 from tests.support.placement import host
+from tests.support.times import deadlines, end_overdue
 
 
 def example(page):
@@ -30,3 +32,15 @@ def test_the_job_starts_within_one_zone(cluster, run):
     cluster.create(*example("gangs.md"))
     run()
     eventually(lambda: sorted(cluster.nodes_of().values()) == list("bbcc"))
+
+
+def test_the_job_gets_its_deadline_and_is_not_retried_once_that_is_over(cluster, run):
+    cluster.create(node("a", gpu=1), *example("time.md"))
+    run()
+    [(name, seconds)] = eventually(lambda: deadlines(cluster)).items()
+    assert seconds == 4 * 3600
+    cluster.patch(name, {"spec": {"activeDeadlineSeconds": 1}})
+    eventually(lambda: end_overdue(cluster))
+    path = cluster.path("Job", "train", "batch/v1")
+    eventually(lambda: "PodFailurePolicy" in str(cluster.call("GET", path)["status"]))
+    assert cluster.pods() == {}

@@ -145,7 +145,7 @@ def with_times(snapshot, seed):
     ]
 
     def window():
-        start = NOW + rng.choice([-100, -100, 20, 1000, 5000, 100_000])
+        start = NOW + rng.choice([-100, -10, -10, 20, 1000, 5000, 100_000])
         return Window(start, start + rng.choice([50, 500, 3000, 50_000]))
 
     odds = rng.choice([0, 0, 0.3, 1])
@@ -156,7 +156,7 @@ def with_times(snapshot, seed):
     sizes = [(("cpu", 4),), (("cpu", 20),), ((GPU, 2),), ((GPU, 8),), (("cpu", 8), (GPU, 1))]
     bookings = {
         Booking(window(), rng.choice(["x", "y", "z"]), rng.choice(sizes))
-        for _ in range(rng.choice([0, 0, 1, 1, 3]))
+        for _ in range(rng.choice([0, 1, 1, 2, 3]))
     }
     holds = tuple(
         replace(each, start=(start := NOW + rng.choice(run_times)), end=start + 30)

@@ -102,7 +102,10 @@ def no_envy(snapshot, policy, decision):
 
 def no_waste(snapshot, policy, decision):
     """Room that the round itself opened, or had no time to sell, is sold by the rounds after it."""
-    while _opens_room(decision) or _was_cut_short(snapshot, decision):
+    for turn in itertools.count():
+        asks_again = decision.memory.review_at <= snapshot.now and turn < 3
+        if not (asks_again or _opens_room(decision) or _was_cut_short(snapshot, decision)):
+            break
         snapshot = replace(next_snapshot(snapshot, decision), max_starts=3)
         no_fault(snapshot, policy, decision := decide(snapshot, policy))
     after, waits = _after(snapshot, decision), decision.waiting

@@ -17,6 +17,7 @@ NEGLIGIBLE_DRAIN_SECONDS = 900.0
 # For a reservation with a start time, a job waits `reserveAfter` for each so many minutes of its
 # run time. The trade is the same. A vast job, which needs over half the cluster, waits less.
 _MINUTES, _VAST_MINUTES, _VAST = 7.5, 30.0, 0.5
+_WIDE_TIMES = 96  # the most for a wide job, since room seldom suits one by chance
 # A job has waited long at so many times its run time. With less, a flood of short jobs keeps other
 # tenants waiting for less long, and the mean wait is longer.
 _LONG_TIMES = 2
@@ -104,8 +105,10 @@ def _patience(ledger: Ledger) -> float:
 def _ripe(ledger: Ledger, jobs: Indices) -> Indices:
     """Those of some jobs that have waited long enough for a reservation with a start time."""
     queue, policy, table = ledger.queue, ledger.policy, ledger.queue.jobs.take(jobs)
-    step = np.where(queue.sizes[queue.kind_of[jobs]] > _VAST, _VAST_MINUTES, _MINUTES)
-    least = np.minimum(policy.reserve_after * table.priced_minutes / step, policy.reserve_within)
+    kinds = queue.kind_of[jobs]
+    times = table.priced_minutes / np.where(queue.sizes[kinds] > _VAST, _VAST_MINUTES, _MINUTES)
+    times = np.where(queue.is_wide[kinds], times.clip(max=_WIDE_TIMES), times)
+    least = np.minimum(times * policy.reserve_after, policy.reserve_within)
     least = np.maximum(least, policy.reserve_after)
     return np.asarray(jobs[ledger.now - table.created >= least])
 

@@ -26,7 +26,7 @@ _ALIASES = {
         "name": "node job node_name job_name hostname id",
         "submit": "submitted submit_time arrival",
         "duration": "elapsed run-time",  # alone, `run-time` is a released name for the duration
-        "run-time": "time_limit",
+        "run-time": "timelimit",
         "tenant": "team account namespace user",
         "cpu": "cpus cores vcpus",
         "memory": "mem ram",
