@@ -217,3 +217,44 @@ def test_a_booking_leaves_services_their_room():
     used = {"a": amounts(1, gpu=1)}
     before = snapshot(NODES, [], used, used, now=NOW, bookings=[booking(0)])
     assert booked(decided(before, Policy())) == [{"b": 8}]
+
+
+def test_a_booking_of_gpus_and_few_cores_has_cores_on_each_of_its_nodes():
+    both = Booking(window(0), "lab", (("cpu", 32), (GPU, 16)))
+    jobs = [job(f"j{n}", 16, gpu=8, namespace="lab") for n in range(2)]
+    assert len(started(play(jobs, bookings=[both]))) == 2
+
+
+def test_a_node_whose_cores_services_have_used_up_is_not_booked():
+    used = {"a": amounts(64)}
+    before = snapshot(NODES[:1], [], used, used, now=NOW, bookings=[booking(0)])
+    assert booked(decided(before, Policy())) == [None]
+
+
+@pytest.mark.parametrize("start", [HOUR, 3 * HOUR])
+def test_a_start_time_moves_when_a_window_is_planned_in_its_way(start):
+    big, busy = gpus(8, run_time=4 * HOUR), [ending("a", 8, 2 * HOUR), ending("b", 8, 4 * HOUR)]
+    memory = reserving(big, "a", start=NOW + 2 * HOUR, end=NOW + DAY)
+    for plan in ({"nodes": [closing(start), NODES[1]]}, {"bookings": [booking(start + HOUR)]}):
+        decision = play([big], busy, memory=memory, **plan)
+        [its] = booked(decision) or [{"a": 8}]
+        assert reserved(decision)["j"] != list(its)
+
+
+def test_the_next_booking_goes_elsewhere_if_it_can_and_otherwise_is_named_as_the_cause():
+    bookings, ours = [booking(0), booking(20 * HOUR, namespace="next")], [gpus(1, namespace="lab")]
+    assert started(play(ours, [running("b", "b", 8, NOW)], bookings=bookings)) == {"j"}
+    assert play(ours, nodes=NODES[:1], bookings=bookings).waiting["j"].reason is Reason.BOOKED
+
+
+@pytest.mark.parametrize("start", [0, HOUR])
+def test_with_preemption_a_booking_is_late_only_for_jobs_that_cannot_be_stopped(start):
+    for can_be_stopped in (True, False):
+        busy = [ending("a", 8, DAY, is_preemptible=can_be_stopped)]
+        [found] = play([], busy, PREEMPTING, NODES[:1], bookings=[booking(start)]).memory.bookings
+        assert bool(found.complaint) != can_be_stopped
+
+
+def test_a_tiny_booking_takes_no_large_gang_past_the_market():
+    jobs = [gpus(8, namespace="lab", pods=2), gpus(8, "urgent", priority=9)]
+    assert started(play(jobs, bookings=[booking(0, 1)])) == {"urgent"}

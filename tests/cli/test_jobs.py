@@ -186,6 +186,6 @@ def test_there_is_no_estimate_for_a_job_that_the_pace_of_others_says_nothing_abo
     eventually(lambda: "likely to start" in ask("why", "p5"))
     eventually(lambda: "services or drivers hold room" in ask("why", "held"))
     everywhere = ["-A", f"--kubeconfig={cluster.kubeconfig}"]
-    eventually(lambda: "less than it needs by itself" in ask("why", "capped", *everywhere))
+    eventually(lambda: "it alone needs more" in ask("why", "capped", *everywhere))
     jobs = json.loads(ask("queue", "-o", "json", *everywhere))["jobs"]
     assert {job["name"] for job in jobs if job["startsIn"]} == {"p4", "p5"}

@@ -18,7 +18,7 @@ MAX_JOBS, _MAX_ROUNDS = 500, 100
 def forecast(snapshot: Snapshot, policy: Policy) -> dict[str, float]:
     """By key, the start of each job that has to wait, if no job arrives and none ends early.
 
-    A job that declared nothing is taken never to end, so the jobs in its way get no time.
+    A job that declared nothing is taken never to end, so jobs that wait for its room get no time.
     """
     has_windows = snapshot.bookings or len(snapshot.node_set.maintenance[0])
     if not (0 < len(snapshot.jobs) <= MAX_JOBS and (snapshot.usage.ending or has_windows)):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from caei.admission.bookings import start_booked
+from caei.admission.bookings.starts import start_booked
 from caei.admission.decision import MarketResult
 from caei.admission.ledger import Ledger
 from caei.admission.model.jobs import Via

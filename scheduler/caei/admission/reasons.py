@@ -124,9 +124,12 @@ def _kept_out_by_windows(ledger: Ledger, jobs: Indices) -> Iterator[_Group]:
     if holds := [each.hold for each in ledger.bookings if each.hold]:
         for hold in holds:
             room.book(hold)
-        owners = queue.catalog.namespaces.known(room.booking_namespaces)
-        jobs = jobs[fits & ~np.isin(queue.jobs.column("namespace")[jobs], owners)]
-        yield jobs[~fitting(room.open_to(), jobs)], same, lambda _: FOR_A_BOOKING
+        jobs = jobs[fits]
+        jobs = jobs[~fitting(room.open_to(), jobs)]
+        for namespace in room.booking_namespaces:
+            if len(own := ledger.line_of(namespace, jobs)):
+                jobs = np.setdiff1d(jobs, own[fitting(room.open_to(queue.jobs[own[0]]), own)])
+        yield jobs, same, lambda _: FOR_A_BOOKING
 
 
 def _holders(ledger: Ledger) -> Iterator[_Group]:
@@ -141,8 +144,12 @@ def _held_for(ledger: Ledger, owner: str) -> Wait:
         running = ledger.snapshot.usage.running
         jobs = (job for node in nodes for job in running.get(node, {}).values())
         is_waiting = any(job.ends_by + TERMINATION_MARGIN_SECONDS == hold.end for job in jobs)
-        verb = "will soon end, or are being stopped," if is_waiting else "are being stopped"
-        return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} {verb} for it")
+        if is_waiting:
+            return Wait(
+                Reason.PREEMPTING,
+                f"it gets the room of jobs on {_listed(nodes)} that will soon end",
+            )
+        return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
     verb = "is" if len(nodes) == 1 else "are"
     return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it")
 
@@ -150,7 +157,7 @@ def _held_for(ledger: Ledger, owner: str) -> Wait:
 def _at(limit: Bundle, is_past: bool) -> Wait:
     amounts = ", ".join(format_amount(good, amount) for good, amount in limit.items())
     if is_past:
-        message = f"its namespace's limit of {amounts} is less than it needs by itself"
+        message = f"it alone needs more than its namespace's limit of {amounts}"
         return Wait(Reason.NAMESPACE_LIMIT, message, is_lasting=True)
     return Wait(
         Reason.NAMESPACE_LIMIT,

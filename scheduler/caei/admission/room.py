@@ -321,7 +321,7 @@ class Room:
             for hold, nodes, _ in coming
             for node in nodes.tolist()
         }
-        times, nodes, is_window = np.array([*rows], dtype=float).reshape(-1, 3).T
+        times, nodes, is_booking = np.array([*rows], dtype=float).reshape(-1, 3).T
         nodes, capacity = nodes.astype(np.intp), self.capacity
         spare = np.empty((len(capacity.free), len(nodes)), dtype=np.int64)
         changes, turns = self._changes(with_reservations=True), occurrence(nodes)
@@ -334,7 +334,7 @@ class Room:
             spare[:, its] = free[:, nodes[its]]
         closing = capacity.queue.node_set.closing(self._now)
         drain_until, moments = self._now + self._drain_ahead, np.union1d(times, closing)
-        return Horizons(times, nodes, spare, is_window > 0, closing, drain_until, moments)
+        return Horizons(times, nodes, spare, is_booking > 0, closing, drain_until, moments)
 
 
 def _end_of(hold: Hold) -> float:

@@ -7,7 +7,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.audit import audit
-from caei.admission.bookings import book, lend_booked
+from caei.admission.bookings.nodes import book
+from caei.admission.bookings.starts import lend_booked
 from caei.admission.decision import Decision, Fault, Waits
 from caei.admission.lanes import FIRST_LANES, TIER_LANES, sell
 from caei.admission.ledger import Ledger

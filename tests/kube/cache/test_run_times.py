@@ -141,3 +141,20 @@ def test_any_text_is_a_window_or_a_complaint_and_stops_no_round():
                 )
             assert decide(cache.view().snapshot, Policy()).faults == []
     assert len(outcomes) == 4
+
+
+def test_kueues_key_takes_only_seconds():
+    assert [read_run_time(names.KUEUE_RUN_TIME, text).seconds for text in ("90", "90m")] == [
+        90,
+        None,
+    ]
+
+
+def test_a_node_is_told_only_of_a_key_that_looks_like_maintenance():
+    put(cache := ClusterCache(), node("a", labels={"caei.dev/rack": "1"}))
+    put(cache, node("b", labels={"caei.dev/maintainance": "soon"}))
+    [found] = cache.view().snapshot.node_set.with_complaints
+    assert (found.name, f"did you mean {names.MAINTENANCE}?" in str(found.complaints)) == (
+        "b",
+        True,
+    )

@@ -112,12 +112,13 @@ class Future:
 
     def _is_within_booking(self, job: Job, victims: list[RunningJob]) -> bool:
         """Whether it asks for no more than its namespace booked, and stops only others there."""
-        nodes, booked = set[str](), Counter[str]()
+        nodes, goods, booked = set[str](), set[str](), Counter[str]()
         for each in self._bookings:
             if each.hold and each.booking.namespace == job.namespace:
                 nodes.update(each.hold.nodes)
-                booked.update(dict(each.booking.amounts))
-        return all(job.demand.get(good, 0) <= amount for good, amount in booked.items()) and all(
+                goods.update(dict(each.booking.amounts))
+                booked.update(total_demand(each.hold.pods))
+        return all(job.demand.get(good, 0) <= booked[good] for good in goods) and all(
             each.namespace != job.namespace and not nodes.isdisjoint(each.nodes) for each in victims
         )
 

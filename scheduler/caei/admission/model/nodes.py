@@ -56,6 +56,11 @@ class NodeSet:
         nodes, starts, ends = np.array(rows, dtype=float).reshape(-1, 3).T
         return nodes.astype(np.intp), starts, ends
 
+    @cached_property
+    def with_complaints(self) -> list[Node]:
+        """The nodes, open or not, on which a key is wrong."""
+        return [node for node in self.topology.nodes if node.complaints]
+
     def closing(self, moment: float) -> Floats:
         """[node]: the start of its first maintenance that is not over by some moment."""
         (nodes, starts, ends), found = self.maintenance, np.full(len(self.nodes), np.inf)

@@ -19,7 +19,7 @@ class Horizons(Struct, frozen=True):
     times: Floats  # [horizon]
     nodes: Indices
     spare: Amounts  # [good, horizon]; below 0 if the hold will lack room
-    is_window: Bools  # it is a booking's
+    is_booking: Bools
     closing: Floats  # [node]: when its next maintenance begins
     drain_until: float  # a job with no run time keeps off the windows that begin before this
     moments: Floats  # all of `times` and `closing`, in order
@@ -27,7 +27,7 @@ class Horizons(Struct, frozen=True):
     def limit(self, free: Amounts, end: float) -> None:
         """Cut a [good, node] table down to what a job with this end may take."""
         window_end = self.window_end(end)
-        crossed = self.times < np.where(self.is_window, window_end, end)
+        crossed = self.times < np.where(self.is_booking, window_end, end)
         nodes = self.nodes[crossed]
         for row, spare in zip(free, self.spare, strict=True):
             np.minimum.at(row, nodes, spare[crossed].clip(min=0))

@@ -21,6 +21,7 @@ _TERM_PART, _LEAST_TERM_SECONDS = 0.25, 3600.0
 MAX_TRIES = 8  # at new reservations, in one round
 # The holders that look for an earlier start, in one round. The rest keep the start that they have.
 _MAX_REPLANS = 4
+_ALL_AGES = -math.inf
 
 
 def end_of_term(ledger: Ledger, job: int, start: float) -> float:
@@ -63,12 +64,12 @@ class Planner:
         own, is_timed = self._queue.node_set.mask(names), holds[0].start > ledger.now
         if is_timed and not (self._given.isdisjoint(names) and room.will_have(holds[0])):
             return False
-        if not is_timed and room.has_windows and room.barred(waiting, ledger.now)[own].any():
+        if room.has_windows and self._meets_a_window(job, holds[0], own):
             return False
         if room.knows_ends and self._replans < _MAX_REPLANS:
             self._replans += 1
             area = self._area(job) & (own | is_timed)  # a drain keeps what it has gathered
-            if self._time(job, area, holds[0].start if is_timed else self._horizon(job)):
+            if self._time(job, area, holds[0].start if is_timed else self._latest_start(job)):
                 return True
         return self._give(job, names, is_promised=is_timed)
 
@@ -84,17 +85,17 @@ class Planner:
             return
         self._tries += 1
         if ledger.room.knows_ends and kind not in self._without_time and self._may_get_nodes(job):
-            if self._time(job, self._area(job), self._horizon(job)):
+            if self._time(job, self._area(job), self._latest_start(job)):
                 return
             self._without_time.add(kind)
         if not may_drain:
             return
         if (nodes := self._closest(job, set())) is None:
-            self._refused[kind] = -math.inf
+            self._refused[kind] = _ALL_AGES
         elif not self._pays(job, nodes):
             self._refused[kind] = created
         elif not self._hold(job, nodes, ledger.now):
-            self._refused[kind] = -math.inf
+            self._refused[kind] = _ALL_AGES
             if created <= ledger.now - ledger.policy.reserve_within:
                 self._tries = MAX_TRIES  # it needs more than is left, so the holders must run out
 
@@ -102,11 +103,22 @@ class Planner:
         """Choose a holder's nodes anew. Mostly they are the same."""
         ledger, had = self._ledger, self._nodes_held(job)
         ledger.release(job)
-        is_timed = ledger.room.knows_ends and self._time(job, self._area(job), self._horizon(job))
+        is_timed = ledger.room.knows_ends and self._time(
+            job, self._area(job), self._latest_start(job)
+        )
         if not is_timed and (nodes := self._closest(job, had)) is not None:
             self._hold(job, nodes, start)
         if had - self._nodes_held(job) or is_timed:  # room that was kept is to be sold
             ledger.review_by(ledger.now)
+
+    def _meets_a_window(self, job: int, hold: Hold, own: Bools) -> bool:
+        """Whether maintenance or a booking, perhaps new, would keep a holder off its nodes."""
+        ledger, queue, room = self._ledger, self._queue, self._ledger.room
+        waiting, start = queue.jobs[job], max(hold.start, ledger.now)
+        if not room.barred(waiting, start)[own].any():
+            return False
+        pods, nodes = queue.pods(queue.kind_of[job]), queue.node_set.positions(hold.nodes)
+        return start == ledger.now or not room.open_at(waiting, start).fits(pods, nodes)
 
     def _time(self, job: int, area: Bools, before: float) -> bool:
         """Give a job the earliest start in an area, in place of its hold. False if none."""
@@ -118,7 +130,7 @@ class Planner:
             ledger.review_by(ledger.now)  # room that was kept is to be sold
         return True
 
-    def _horizon(self, job: int) -> float:
+    def _latest_start(self, job: int) -> float:
         """The latest start that is worth holding room for.
 
         Where some jobs have declared nothing, a drain of those may be quicker than a far start.

@@ -153,7 +153,7 @@ class EventRecorder:
                 *_not_met(each, bookings),
             )
         }
-        found |= {(n.name, *each): n for n in node_set.topology.nodes for each in n.complaints}
+        found |= {(n.name, *each): n for n in node_set.with_complaints for each in n.complaints}
         for key in found.keys() - self._complaints:
             about, (_, reason, message) = found[key], key
             log.warning(

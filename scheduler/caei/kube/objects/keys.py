@@ -30,10 +30,18 @@ def setting(meta: Metadata, key: str) -> str | None:
 
 
 def ignored_keys(meta: Metadata, kind: str) -> str:
-    """What a pod, a namespace or a node has that looks meant for caei and does nothing."""
+    """What a pod or a namespace has that looks meant for caei and does nothing; or else empty."""
+    return ". ".join(islice(chain(_faults(meta, kind), _misplaced(meta, kind)), _MAX_TOLD))
+
+
+def mistaken_key(meta: Metadata, kind: str, topic: str) -> str:
+    """The same for one topic, on an object whose other keys are none of caei's business."""
+    return next((fault for fault in _faults(meta, kind) if topic in fault), "")
+
+
+def _faults(meta: Metadata, kind: str) -> Iterator[str]:
     keys = filter(_MAY_BE_OURS.match, chain(meta.annotations, meta.labels))
-    faults = filter(None, (_fault(key, kind) for key in islice(keys, _MAX_READ)))
-    return ". ".join(islice(chain(faults, _misplaced(meta, kind)), _MAX_TOLD))
+    return filter(None, (_fault(key, kind) for key in islice(keys, _MAX_READ)))
 
 
 def _misplaced(meta: Metadata, kind: str) -> Iterator[str]:

@@ -3,8 +3,9 @@
 from sys import intern
 
 from caei.admission.model.topology import Node
+from caei.kube.names import MAINTENANCE
 from caei.kube.objects import schema
-from caei.kube.objects.keys import ignored_keys
+from caei.kube.objects.keys import mistaken_key
 from caei.kube.objects.requests import allocatable
 from caei.kube.objects.times import maintenance_of
 
@@ -18,7 +19,9 @@ def node_record(node: schema.Node) -> Node:
     labels = {intern(key): intern(value) for key, value in meta.labels.items()}
     windows, faults = maintenance_of(meta)
     complaints = [("InvalidMaintenance", fault) for fault in faults]
-    complaints += [("KeyIgnored", fault)] if (fault := ignored_keys(meta, "node")) else []
+    complaints += (
+        [("KeyIgnored", fault)] if (fault := mistaken_key(meta, "node", MAINTENANCE)) else []
+    )
     return Node(
         *(intern(meta.name), allocatable(node), labels, node.spec.taints, features),
         is_open=is_open,

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import datetime
 from functools import lru_cache
 from typing import TypeVar
@@ -14,7 +15,7 @@ from caei.errors import InputError
 from caei.kube import names
 from caei.kube.client.resources import Metadata
 from caei.kube.objects.amounts import read_amounts
-from caei.kube.objects.keys import ignored_keys, setting
+from caei.kube.objects.keys import mistaken_key, setting
 from caei.quantity import parse_duration
 
 T = TypeVar("T")
@@ -44,9 +45,9 @@ def run_time_of(meta: Metadata) -> RunTime:
 
 def owners_run_time(meta: Metadata) -> RunTime:
     """The same for a Job or a gang's owner. Nothing else tells of a key that is misspelt there."""
-    if (found := run_time_of(meta)) is NO_RUN_TIME:
-        faults = ignored_keys(meta, "pod").split(". ")
-        return next((RunTime(None, each) for each in faults if "run-time" in each), found)
+    found = run_time_of(meta)
+    if found is NO_RUN_TIME and (fault := mistaken_key(meta, "pod", "run-time")):
+        return RunTime(None, fault)
     return found
 
 
@@ -58,11 +59,11 @@ def read_run_time(key: str, text: str) -> RunTime:
     (129600, "caei.dev/run-time is '90', not a duration such as 90m, 4h or 7d. It is ignored")
     """
     is_seconds = key == names.KUEUE_RUN_TIME
-    try:
-        return RunTime(_seconds(text.strip() + "s" * is_seconds))
-    except InputError:
-        expected = "a number of seconds" if is_seconds else "a duration such as 90m, 4h or 7d"
-        return RunTime(None, f"{key} is {text[:40]!r}, not {expected}. It is ignored")
+    with suppress(InputError):
+        if text.strip().isdecimal() == is_seconds:
+            return RunTime(_seconds(text.strip() + "s" * is_seconds))
+    expected = "a number of seconds" if is_seconds else "a duration such as 90m, 4h or 7d"
+    return RunTime(None, f"{key} is {text[:40]!r}, not {expected}. It is ignored")
 
 
 def maintenance_of(meta: Metadata) -> tuple[tuple[Window, ...], list[str]]:
@@ -100,7 +101,7 @@ def _listed(meta: Metadata, key: str, read: Callable[[str], T]) -> tuple[tuple[T
 
 
 def _window(text: str) -> Window:
-    """START/DURATION or START/END, as in ISO 8601."""
+    """START/DURATION or START/END."""
     first, slash, second = text.partition("/")
     if not slash:
         raise InputError("expected a start and a length, such as 2027-01-05T08:00:00Z/4h")

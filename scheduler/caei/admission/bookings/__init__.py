@@ -1,0 +1,1 @@
+"""Room that an admin has booked for a namespace."""
