@@ -258,3 +258,30 @@ def test_with_preemption_a_booking_is_late_only_for_jobs_that_cannot_be_stopped(
 def test_a_tiny_booking_takes_no_large_gang_past_the_market():
     jobs = [gpus(8, namespace="lab", pods=2), gpus(8, "urgent", priority=9)]
     assert started(play(jobs, bookings=[booking(0, 1)])) == {"urgent"}
+
+
+@pytest.mark.parametrize("policy", [Policy(), PREEMPTING])
+@pytest.mark.parametrize("start", [0, HOUR])
+def test_using_a_booking_takes_nothing_from_another_on_the_same_node(policy, start):
+    plan = {"nodes": NODES[:1], "bookings": [booking(0, 4, "x"), booking(start, 4, "y")]}
+    busy = [ending("a", 4, DAY, namespace="x", tenant="x")]
+    decision = play([gpus(4, run_time=DAY)], busy, policy, **plan)
+    assert (booked(decision), started(decision)) == ([{"a": 4}] * 2, set())
+    assert not any(each.complaint for each in decision.memory.bookings)
+
+
+def test_a_booking_that_is_edited_keeps_its_place_ahead_of_one_that_was_refused():
+    memory = play([], bookings=[booking(2 * HOUR, 16)]).memory
+    edited = play([], bookings=[booking(HOUR, 8, "rival"), booking(2 * HOUR, 12)], memory=memory)
+    assert [each.booking.namespace for each in edited.memory.bookings if each.hold] == ["lab"]
+
+
+def test_a_booking_waits_for_a_whole_node_rather_than_take_two_halves():
+    busy = [ending("a", 4, 30 * DAY), running("b", "b", 1, NOW)]
+    assert booked(play([], busy, bookings=[booking(2 * DAY)])) == [{"b": 8}]
+
+
+@pytest.mark.parametrize(("start", "second"), [(2 * HOUR, None), (5 * HOUR, {"a": 8})])
+def test_a_namespaces_bookings_stay_within_its_limit_together(start, second):
+    plan = {"bookings": [booking(HOUR), booking(start)], "limits": {"lab": {GPU: 8}}}
+    assert booked(play([], **plan)) == [{"a": 8}, second]

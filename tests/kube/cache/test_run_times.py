@@ -65,6 +65,18 @@ def test_a_namespaces_default_reaches_the_pods_that_wait_already():
         assert run_times(cache) == [seconds]
 
 
+@pytest.mark.parametrize(
+    ("text", "grace", "waits"),
+    [("2h", 60, False), ("1h", 3600, False), ("1m", 86400, True), (None, 86400, True)],
+)
+def test_a_long_grace_period_counts_against_the_maximum(text, grace, waits):
+    namespace = named("v1", "Namespace", "team")
+    namespace["metadata"]["annotations"] = {names.MAX_RUN_TIME: "2h"}
+    put(cache := ClusterCache(), namespace)
+    put(cache, in_team(lasting("p", text, grace=grace)))
+    assert [each.wait.reason for each in cache.view().blocked] == ["run_time_limit"] * waits
+
+
 def test_a_gang_has_a_run_time_only_if_each_of_its_pods_has():
     put(cache := ClusterCache(), member("a", activeDeadlineSeconds=100))
     put(cache, member("b"))
@@ -90,13 +102,20 @@ def test_a_pods_end_follows_it_through_its_life(preemption):
         revision, bound["spec"]["activeDeadlineSeconds"] = cache.revision, seconds
         put(cache, bound, version)
         assert (ends(), cache.revision > revision) == ([NOON + seconds + 60], True)
-    put(cache, in_team(bound, deletionTimestamp=format_time(NOON + 9999), namespace=""), 4)
-    assert ends() == [NOON + 9999]
+    for version, (grace, end) in enumerate([(9999, 160), (50, 50)], 4):
+        put(
+            cache,
+            in_team(bound, deletionTimestamp=format_time(NOON + grace), namespace=""),
+            version,
+        )
+        assert ends() == [NOON + end]
     cache.pods.drop("p")
     assert ends() == []
 
 
-@pytest.mark.parametrize("text", ["", "90", "0s", "-1h", "1:30", "4 h", "1w", "99999999d", "nan"])
+@pytest.mark.parametrize(
+    "text", ["", "90", "0s", "-1h", "1:30", "4 h", "1w", "1M", "99999999d", "nan"]
+)
 def test_a_bad_run_time_is_named_and_ignored(text):
     found = read_run_time(names.RUN_TIME, text)
     assert (found.seconds, repr(text) in found.fault) == (None, True)

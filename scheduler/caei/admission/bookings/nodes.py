@@ -1,6 +1,8 @@
 """Choosing the nodes of each booking."""
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from caei.admission.ledger import Ledger
 from caei.admission.model.holds import Cause, Hold
-from caei.admission.model.jobs import Shape
+from caei.admission.model.jobs import RunningJob, Shape
 from caei.admission.model.nodes import MAX_AMOUNT, by_good
 from caei.admission.model.preemption import can_be_stopped
 from caei.admission.model.usage import Totals, add_usage
@@ -28,8 +30,14 @@ def book(ledger: Ledger) -> None:
     if not (live := [each for each in snapshot.bookings if not ledger.is_past(each.window.end)]):
         return
     chooser = _Chooser(ledger)
-    earlier = {each.booking: each.hold for each in snapshot.memory.bookings}
-    for booking in sorted(live, key=lambda each: (not earlier.get(each), each)):
+    earlier = {each.booking: each.hold for each in snapshot.memory.bookings if each.hold}
+    gone = earlier.keys() - live
+
+    def is_edited(booking: Booking) -> bool:
+        windows = (each.window for each in gone if each.namespace == booking.namespace)
+        return any(booking.window.overlaps(each.start, each.end) for each in windows)
+
+    for booking in sorted(live, key=lambda each: (each not in earlier, not is_edited(each), each)):
         ledger.bookings.append(booked := chooser.nodes_for(booking, earlier.get(booking)))
         if booked.hold:
             ledger.room.book(booked.hold)
@@ -61,15 +69,20 @@ class _Chooser:
     def nodes_for(self, booking: Booking, earlier: Hold | None) -> Booked:
         """It keeps its `earlier` nodes, unless something is in the way there."""
         limit = self._ledger.snapshot.limits.get(booking.namespace, {})
+        siblings = [
+            each
+            for each in self._overlapping(booking)
+            if each.booking.namespace == booking.namespace
+        ]
         for good, amount in booking.amounts:
             if amount > (most := self._node_set.total.get(good, 0)):
                 return Booked(
                     booking, None, f"the ready nodes have only {format_amount(good, most)}"
                 )
-            if amount > (most := limit.get(good, amount)):
-                return Booked(
-                    booking, None, f"its namespace's limit is only {format_amount(good, most)}"
-                )
+            beside = sum(dict(each.booking.amounts).get(good, 0) for each in siblings)
+            if good in limit and amount + beside > limit[good]:
+                cause = f"its namespace's limit is only {format_amount(good, limit[good])}"
+                return Booked(booking, None, cause + ", for all its bookings" * bool(beside))
         supply = self._supply(booking)
         if earlier and self._node_set.index.keys() >= set(earlier.nodes):
             nodes, pieces = self._laid_out(earlier)
@@ -90,11 +103,13 @@ class _Chooser:
 
     def _supply(self, booking: Booking) -> _Supply:
         ledger, window = self._ledger, booking.window
-        start, size = max(window.start, ledger.now), self._size.copy()
-        for other in (each.hold for each in ledger.bookings if each.hold):
-            if window.overlaps(other.start, other.end):
-                nodes, pieces = self._laid_out(other)
-                size[:, nodes] -= pieces
+        start, last = max(window.start, ledger.now), np.nextafter(window.end, 0)
+        others = defaultdict[str, Amounts](lambda: np.zeros_like(self._size))  # by namespace
+        for other in (each.hold for each in self._overlapping(booking) if each.hold):
+            nodes, pieces = self._laid_out(other)
+            others[other.owner][:, nodes] += pieces
+        size = self._size - sum(others.values())
+        others.pop(booking.namespace, None)
         size[:, self._node_set.closing(start) < window.end] = 0
         own = np.zeros_like(size)
         if window.start <= ledger.now:
@@ -102,13 +117,44 @@ class _Chooser:
             own = self._node_set.table(held, self._goods)
         most = size - np.maximum(self._permanent - own, 0)
         if not ledger.policy.preemption:
-            most -= np.maximum(self._staying(np.nextafter(window.end, 0)) - own, 0)
+            most -= np.maximum(self._staying(last) - self._within(others, last) - own, 0)
         is_used_up = (most <= 0) & (self._size > 0)
         most = most.clip(min=0) * ~is_used_up[np.isin(self._goods, _ESSENTIAL)].any(axis=0)
         staying = self._staying(start)
-        hoped = size - np.maximum(self._permanent + staying - own, 0)
-        sure = size - (self._used - self._declared + staying - own)
+        hoped = size - np.maximum(self._permanent + staying - self._within(others, start) - own, 0)
+        within = self._within(others, start, undeclared=True)
+        sure = size - (self._used - self._declared + staying - within - own)
         return _Supply(most, np.minimum(hoped, most), np.minimum(sure, most), own)
+
+    def _overlapping(self, booking: Booking) -> Iterator[Booked]:
+        """The bookings that hold room at some time in its window."""
+        for each in self._ledger.bookings:
+            if each.hold and booking.window.overlaps(each.hold.start, each.hold.end):
+                yield each
+
+    def _within(
+        self, booked: Mapping[str, Amounts], moment: float, undeclared: bool = False
+    ) -> Amounts:
+        """[good, node]: what namespaces' pods hold of their own booked room past a moment."""
+        total = np.zeros_like(self._size)
+        for namespace, pieces in booked.items():
+            held = Totals()
+            for job, node, shape, end in self._pods_on(
+                self._node_set.names(np.flatnonzero(pieces.any(axis=0)))
+            ):
+                if job.namespace == namespace and moment < end and (undeclared or end < math.inf):
+                    add_usage(held, node, shape.demand)
+            total += np.minimum(pieces, self._node_set.table(held, self._goods))
+        return total
+
+    def _pods_on(self, nodes: Iterable[str]) -> Iterator[tuple[RunningJob, str, Shape, float]]:
+        """The admitted pods on some nodes, each with its declared end."""
+        for name in nodes:
+            for job in self._ledger.snapshot.usage.running.get(name, {}).values():
+                ends = job.ends or [math.inf] * len(job.pods)
+                for shape, node, end in zip(job.pods, job.nodes, ends, strict=True):
+                    if node == name:
+                        yield job, node, shape, end
 
     def _chosen(
         self, booking: Booking, supply: _Supply, earlier: Hold | None
@@ -125,19 +171,19 @@ class _Chooser:
 
         was_chosen = node_set.mask(earlier.nodes if earlier else ())
         own, holds = supply.own[is_booked].sum(axis=0), self._ledger.snapshot.memory.holds
+        is_scrap = supply.most < np.minimum(self._size, wanted)
         order = ordered_by(
             self._taints(booking),  # 1. Few taints, since its pods may not tolerate them.
-            ~(
-                was_chosen & (own > 0)
-            ),  # 2. Those that it uses, or it would get more than it booked.
+            ~(was_chosen & (own > 0)),  # 2. Those that it uses, or it gets more than it booked.
             lack(supply.hoped),  # 3. The least that is sure to be in the way.
-            self._beside_others(booking),  # 4. No other booking just before or after.
-            lack(supply.sure),  # 5. The least that may be in the way.
-            -own,  # 6. Where its jobs run: after a restart, those were its nodes.
-            ~was_chosen,  # 7. No needless move.
-            node_set.mask(node for hold in holds for node in hold.nodes),  # 8. No reservation.
-            supply.most[self._is_device & ~is_booked].any(axis=0),  # 9. No devices to strand.
-            -(whole[is_booked] / wanted[is_booked]).sum(axis=0),  # 10. The fewest nodes.
+            is_scrap[self._is_device].any(axis=0),  # 4. Room for its largest pods.
+            self._beside_others(booking),  # 5. No other booking just before or after.
+            lack(supply.sure),  # 6. The least that may be in the way.
+            -own,  # 7. Where its jobs run: after a restart, those were its nodes.
+            ~was_chosen,  # 8. No needless move.
+            node_set.mask(node for hold in holds for node in hold.nodes),  # 9. No reservation.
+            supply.most[self._is_device & ~is_booked].any(axis=0),  # 10. No devices to strand.
+            -(whole[is_booked] / wanted[is_booked]).sum(axis=0),  # 11. The fewest nodes.
         )
         offered = summable(supply.most[:, order], len(order))
         left = (wanted - offered.cumsum(axis=1) + offered).clip(0, MAX_AMOUNT)
@@ -167,11 +213,9 @@ class _Chooser:
     def _stoppable(self, hold: Hold) -> Amounts:
         """[good, its node]: what jobs that it could stop have declared to hold past its start."""
         ledger, held = self._ledger, Totals()
-        for name in hold.nodes if ledger.policy.preemption else ():
-            for job in filter(can_be_stopped, ledger.snapshot.usage.running.get(name, {}).values()):
-                for shape, node, end in zip(job.pods, job.nodes, job.ends, strict=False):
-                    if node == name and job.namespace != hold.owner and hold.start < end < math.inf:
-                        add_usage(held, name, shape.demand)
+        for job, node, shape, end in self._pods_on(hold.nodes if ledger.policy.preemption else ()):
+            if job.namespace != hold.owner and hold.start < end < math.inf and can_be_stopped(job):
+                add_usage(held, node, shape.demand)
         return by_good([held.get(name, {}) for name in hold.nodes], self._goods)
 
     def _taints(self, booking: Booking) -> Indices:

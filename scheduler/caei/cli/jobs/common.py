@@ -73,7 +73,9 @@ def controller_state(reader: "JobReader") -> dict[str, Any]:
 def changes(job: "JobStatus") -> Iterator[str]:
     """Each change with which a job would start now."""
     if job.shorter_run_time:
-        yield f"a run time of {format_exact_duration(job.shorter_run_time)}"
+        # A pod's own value hides one that is set on its Job.
+        where = " on its pods" * any(pod.job and pod.run_time.seconds for pod in job.pods)
+        yield f"a run time of {format_exact_duration(job.shorter_run_time)}{where}"
     if job.would_start:
         yield job.would_start
 

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 
+from caei.admission.model.preemption import MAX_GRACE_SECONDS
 from caei.admission.model.waits import Reason, Wait
 from caei.kube import names
 from caei.kube.cache.gangs.declared import Declarations
@@ -65,6 +66,12 @@ class RunTimes:
             message = (
                 f"it asks for a run time of {format_exact_duration(asked)}, and its namespace's "
                 f"{names.MAX_RUN_TIME} is {format_exact_duration(most)}"
+            )
+            return Wait(Reason.RUN_TIME_LIMIT, message)
+        if most and (self.of(pod) or 0) + pod.grace > most + MAX_GRACE_SECONDS:
+            message = (
+                f"its grace period of {format_exact_duration(pod.grace)} would take it past its "
+                f"namespace's {names.MAX_RUN_TIME} of {format_exact_duration(most)}"
             )
             return Wait(Reason.RUN_TIME_LIMIT, message)
         return None

@@ -304,13 +304,12 @@ def _bound_at(pod: schema.Pod) -> float | None:
 
 
 def _gone_by(pod: schema.Pod, seconds: int) -> float:
-    """The kubelet counts from when it first saw the pod. A deletion brings its own grace period."""
+    """The kubelet counts from when it first saw the pod. A deletion can only hasten the end."""
     meta, status = pod.metadata, pod.status
-    if meta.deletion_timestamp:
-        return meta.deletion_timestamp.timestamp()
+    deleted_by = meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else math.inf
     seen = status.start_time.timestamp() if status.start_time else _bound_at(pod)
     created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
-    return (seen or created) + seconds
+    return min((seen or created) + seconds, deleted_by)
 
 
 def _asking_since(pod: schema.Pod) -> float | None:

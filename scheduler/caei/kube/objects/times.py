@@ -123,6 +123,7 @@ def _moment(text: str) -> float:
 
 
 def _seconds(text: str) -> int:
-    if not text[-1:].isalpha() or not 0 < (seconds := parse_duration(text.lower())) <= _MAX_SECONDS:
+    has_unit = text[-1:].isalpha() and not re.fullmatch(r"\d+M", text)  # that may mean months
+    if not has_unit or not 0 < (seconds := parse_duration(text.lower())) <= _MAX_SECONDS:
         raise InputError(f"{text[:40]!r} is not a duration such as 90m, 4h or 7d")
     return math.ceil(round(seconds, 6))
