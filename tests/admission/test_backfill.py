@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from caei.admission.forecast import forecast
 from caei.admission.model.jobs import Admission, Shape, Via
+from caei.admission.model.memory import Memory
 from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.room import room_for
 from caei.simulator.replay import policies, replay
@@ -101,12 +102,17 @@ def test_a_start_waits_for_the_pod_whose_port_it_needs():
     assert starts_by(play([*BUSY, port], [holder])) == {"big": 5 * HOUR}
 
 
-def test_only_a_far_reservation_is_charged_for_the_jobs_that_cannot_backfill():
-    jobs = [BIG, lasting(math.inf)]
-    assert play(BUSY, jobs, memory=DUE).memory.allowance is None
-    far = reserving(BIG, "a", start=NOW + 7 * DAY, end=NOW + 8 * DAY)
-    decision = play([ending(name, 4, 7 * DAY) for name in "a"], jobs, nodes=NODES[:1], memory=far)
-    assert decision.memory.allowance.balance_after(DAY) < 0
+def test_a_timed_reservation_is_charged_only_for_the_jobs_with_no_run_time():
+    assert play(BUSY, [BIG, lasting(5 * HOUR)], memory=DUE).memory.allowance is None
+    decision = play(BUSY, [BIG, lasting(math.inf, gpu=4)], memory=DUE)
+    assert decision.memory.allowance.balance_after(2 * HOUR) < 0
+
+
+def test_in_debt_a_timed_reservation_is_made_only_if_every_waiting_job_has_a_run_time():
+    charged = play(BUSY, [BIG, lasting(math.inf, gpu=4)], memory=DUE).memory
+    later = {"now": NOW + 1.5 * HOUR, "memory": Memory(allowance=charged.allowance)}
+    assert reserved(play(BUSY, [BIG], **later)) == {}
+    assert reserved(play(BUSY, [replace(BIG, run_time=HOUR)], **later)) == {"big": ["a"]}
 
 
 def test_a_tenant_cannot_keep_undeclared_jobs_out_for_a_month():

@@ -103,14 +103,18 @@ def _patience(ledger: Ledger) -> float:
 
 
 def _ripe(ledger: Ledger, jobs: Indices) -> Indices:
-    """Those of some jobs that have waited long enough for a reservation with a start time."""
+    """Those of some jobs that may have a reservation with a start time by now."""
     queue, policy, table = ledger.queue, ledger.policy, ledger.queue.jobs.take(jobs)
     kinds = queue.kind_of[jobs]
     times = table.priced_minutes / np.where(queue.sizes[kinds] > _VAST, _VAST_MINUTES, _MINUTES)
     times = np.where(queue.is_wide[kinds], times.clip(max=_WIDE_TIMES), times)
     least = np.minimum(times * policy.reserve_after, policy.reserve_within)
     least = np.maximum(least, policy.reserve_after)
-    return np.asarray(jobs[ledger.now - table.created >= least])
+    jobs = jobs[ledger.now - table.created >= least]
+    if len(jobs) and np.isinf(ledger.room.capacity.lifetimes.ends[ledger.in_play]).any():
+        # Jobs with no run time cannot backfill, so the room kept from them needs allowance.
+        return np.setdiff1d(jobs, owing(ledger, jobs, 0), assume_unique=True)
+    return jobs
 
 
 def _overtaken(ledger: Ledger, jobs: Indices) -> Bools:

@@ -19,8 +19,8 @@ IDLE_PART = 0.1
 # A drain is given up at this debt, or at `IDLE_PART` of its job's wait if that is more. With less,
 # more drains are in vain. With more, one job that runs for weeks idles a small cluster for longer.
 MAX_DEBT_SECONDS = 6 * 3600.0
-# A reservation that starts within this time is free. A later one pays for the room that it keeps
-# from jobs with no run time, which cannot backfill. With more, those can be kept out for longer.
+# A reservation that starts within this time is never given up for its cost. With more, jobs with
+# no run time, which cannot backfill, can be kept out for longer.
 NEAR_SECONDS = 24 * 3600.0
 _REVIEW_SECONDS = 3600.0
 
@@ -35,10 +35,11 @@ def charge_allowance(ledger: Ledger) -> None:
     holds = [each for each in room.holds if each.cause is Cause.RESERVATION]
     if begun := [each for each in holds if each.start <= ledger.now]:
         _charge(ledger, begun, room.idle(), np.flatnonzero(is_other))
-    if far := [each for each in holds if each.start > ledger.now + NEAR_SECONDS]:
+    if timed := [each for each in holds if each.start > ledger.now]:
         others = np.flatnonzero(is_other & (room.capacity.lifetimes.ends == math.inf))
         if len(others):
-            _charge(ledger, far, room.capacity.free - room.open_to().until(math.inf).free, others)
+            kept = room.capacity.free - room.open_to().until(math.inf).free
+            _charge(ledger, timed, kept, others)
 
 
 def owing(ledger: Ledger, jobs: Indices, seconds: float) -> Indices:
