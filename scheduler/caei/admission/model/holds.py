@@ -5,7 +5,11 @@ from enum import StrEnum
 
 from msgspec import Struct
 
-from caei.admission.model.jobs import Shape
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Shape
+
+# Room that takes longer to come free counts for nothing. More keeps a winner's room idle longer.
+MAX_HOLD_SECONDS = 3600.0
+MAX_GRACE_SECONDS = MAX_HOLD_SECONDS - TERMINATION_MARGIN_SECONDS
 
 
 class Cause(StrEnum):

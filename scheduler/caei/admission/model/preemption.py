@@ -4,16 +4,13 @@ from enum import StrEnum
 
 from msgspec import Struct
 
-from caei.admission.model.holds import Cause
+from caei.admission.model.holds import MAX_GRACE_SECONDS, MAX_HOLD_SECONDS, Cause
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job, RunningJob
 from caei.admission.model.snapshot import Snapshot
 
 MAX_STOPS = 3
 # A job may destroy its own size for a part of its wait, and for this long besides if it is owed.
 WAIT_PART, BONUS_SECONDS = 0.1, 24 * 3600.0
-# Room that takes longer to come free counts for nothing. More keeps a winner's room idle longer.
-MAX_HOLD_SECONDS = 3600.0
-MAX_GRACE_SECONDS = MAX_HOLD_SECONDS - TERMINATION_MARGIN_SECONDS
 LEAST_PRICE = 1e-6  # so that no job has a size of 0
 
 

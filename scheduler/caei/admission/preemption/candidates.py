@@ -5,9 +5,10 @@ from operator import itemgetter
 
 import numpy as np
 
+from caei.admission.model.holds import MAX_HOLD_SECONDS
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, RunningJob, total_demand
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.preemption import MAX_HOLD_SECONDS, can_be_stopped
+from caei.admission.model.preemption import can_be_stopped
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.catalog import Numbering
 from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by

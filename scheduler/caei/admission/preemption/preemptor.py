@@ -7,9 +7,9 @@ from operator import itemgetter
 import numpy as np
 
 from caei.admission.ledger import Ledger
-from caei.admission.model.holds import Cause, Hold
+from caei.admission.model.holds import MAX_HOLD_SECONDS, Cause, Hold
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job
-from caei.admission.model.preemption import MAX_HOLD_SECONDS, Preemption, leaving
+from caei.admission.model.preemption import Preemption, leaving
 from caei.admission.model.ration import Ration
 from caei.admission.model.waits import Reason
 from caei.admission.placement.capacity import FreeCapacity

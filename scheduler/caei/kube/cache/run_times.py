@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 
-from caei.admission.model.preemption import MAX_GRACE_SECONDS
+from caei.admission.model.holds import MAX_GRACE_SECONDS
 from caei.admission.model.waits import Reason, Wait
 from caei.kube import names
 from caei.kube.cache.gangs.declared import Declarations

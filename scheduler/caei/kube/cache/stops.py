@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 from msgspec.structs import replace
 
+from caei.admission.model.holds import MAX_GRACE_SECONDS
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, RunningJob
-from caei.admission.model.preemption import MAX_GRACE_SECONDS, MAX_STOPS, Victim
+from caei.admission.model.preemption import MAX_STOPS, Victim
 from caei.kube import names
 from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.table import Table, count, discard

@@ -25,7 +25,7 @@ class Pool(msgspec.Struct, frozen=True):
     members: tuple[str, ...]  # digests of the constraints that confine a pod to it
 
 
-class Room(msgspec.Struct, frozen=True):
+class Room(msgspec.Struct, frozen=True, omit_defaults=True):
     """What would start now, in place of a waiting pod."""
 
     pods: int  # how many like it
