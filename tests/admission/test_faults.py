@@ -27,7 +27,7 @@ from tests.support.promises import next_snapshot, safe
 PHASES = ["book", "apply_limits", "lend_booked", "preempt_within_namespaces", "settle", "reserve"]
 PHASES += ["charge_allowance"]
 LANES = [lane.__name__ for lane in (*lanes.FIRST_LANES, *lanes.TIER_LANES)]
-EXPLAINING = ["_set_aside", "_diagnosed", "_holders"]
+EXPLAINING = ["_diagnosed", "_holders"]
 NODES = [node(name, 4) for name in "ab"]
 both_modes = pytest.mark.parametrize(
     "policy", [Policy("job"), Policy("tenant")], ids=["job", "tenant"]

@@ -295,8 +295,8 @@ def _costs(market, snapshot, decision, policy):
         spent.update({tenant: price_of(held, constraints) for tenant, held in tenants.items()})
     for job in (*(a.job for a in decision.admissions if a.via is Via.RESERVATION), *market.holders):
         spent[job.tenant] += cost_of(job)
-    for job in sorted(buyers, key=lambda job: (-job.priority, job.created, job.arrival, job.key)):
+    for job in buyers if market.in_line is None else market.in_line:
         own = cost_of(job) * Fraction(job.priced_minutes, 1440)
-        costs[job.key] = (spent[job.tenant] + own) / snapshot.weight(job.tenant)
+        costs[job.key] = (spent[job.tenant] + own) / snapshot.income(job.tenant)
         spent[job.tenant] += cost_of(job)
     return costs

@@ -28,6 +28,7 @@ class MarketResult(Struct, frozen=True):
     pools: Pools = {}
     leontief_welfare: int | None = None  # with job incomes only
     holders: Sequence[Job] = ()  # room was held for them, which their tenants paid for
+    in_line: JobTable | None = None  # with tenant incomes: the buyers, each tenant's in its order
 
 
 class Waits(Mapping[str, Wait]):

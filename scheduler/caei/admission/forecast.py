@@ -33,7 +33,7 @@ def forecast(snapshot: Snapshot, policy: Policy) -> dict[str, float]:
                 starts[job.key] = then.now
             ends = (job.end(then.now),) * len(nodes)
             facts = job.key, job.tenant, job.pods, nodes, then.now
-            future.start(RunningJob(*facts, namespace=job.namespace, ends=ends))
+            future.start(RunningJob(*facts, namespace=job.namespace, ends=ends, user=job.user))
         now = max(then.now, min(future.next_end, decision.memory.review_at))
         if not decision.waiting or now == math.inf:
             break
@@ -71,4 +71,4 @@ class _Future:
             for job in [job for job in usage.running.get(node, {}).values() if job.ends_by == end]:
                 usage.index(job, -1)
                 for shape in job.pods:
-                    usage.charge(job.tenant, shape, -1, job.namespace)
+                    usage.charge(job.tenant, shape, -1, job.namespace, job.user)

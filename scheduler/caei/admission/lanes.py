@@ -6,12 +6,22 @@ import numpy as np
 
 from caei.admission.bookings.starts import start_booked
 from caei.admission.decision import MarketResult
+from caei.admission.guarantees.starts import find_owed, start_owed
 from caei.admission.ledger import Ledger
+from caei.admission.lines import behind_bumped
+from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import Via
 from caei.admission.placement.assign import assign
+from caei.admission.placement.capacity import FreeCapacity
+from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
 from caei.admission.placement.plans import pack_front
-from caei.admission.preemption.preemptor import preempt, preempt_for_bookings, start_winners
+from caei.admission.preemption.preemptor import (
+    preempt,
+    preempt_for_bookings,
+    preempt_for_guarantees,
+    start_winners,
+)
 from caei.admission.pricing.ranking import Ranking, Sale
 from caei.admission.reservations.due import has_waited_long
 from caei.admission.reservations.holders import reserve_ahead, start_reserved
@@ -29,6 +39,21 @@ def start_resumed(ledger: Ledger, jobs: Indices) -> None:
     for job in jobs[ledger.in_play[jobs]].tolist():
         nodes = find(ledger.room.open_to(queue.jobs[job]).for_job(job), queue.kind_of[job])
         ledger.commit({} if nodes is None else {job: nodes})
+
+
+def start_guaranteed(ledger: Ledger, jobs: Indices) -> None:
+    """Start the jobs within a guarantee, after those that an admin has bumped."""
+    if len(owed := find_owed(ledger, jobs)):
+        start_reserved(ledger, owed)
+        start_owed(ledger)
+
+
+def reclaim(ledger: Ledger, jobs: Indices) -> None:
+    """Let the jobs within a guarantee that fit nowhere stop its borrowers."""
+    if ledger.owed:
+        jobs, pauses = np.intersect1d(jobs, [*ledger.owed]), dict(ledger.next_search)
+        preempt_for_guarantees(ledger, jobs[~ledger.fitting(jobs)])
+        ledger.next_search = pauses  # one that found no borrower may yet stop others
 
 
 def head_start(ledger: Ledger, jobs: Indices) -> None:
@@ -63,6 +88,8 @@ def sell(ledger: Ledger, jobs: Indices, rank: Callable[[Sale], Ranking]) -> None
         is_unpriced[losers] = False
         order = np.concatenate([order, np.flatnonzero(is_unpriced)])
         lines = queue.jobs.column("tenant")[order]
+    else:
+        order = behind_bumped(queue.jobs, order)
     assignments = assign(trial, order, ranking.plan, lines, ledger.starts_left)
 
     started, holders = np.array(list(assignments), dtype=np.intp), [*ledger.holders.values()]
@@ -71,11 +98,50 @@ def sell(ledger: Ledger, jobs: Indices, rank: Callable[[Sale], Ranking]) -> None
     if len(ledger.holders) < len(holders):  # room that was held for them is now to be sold
         ledger.review_by(ledger.now)
     ledger.priced_out |= is_loser
-    results = ranking.prices, ranking.pools, ranking.leontief_welfare, holders
+    in_line = None if ranking.in_line is None else queue.jobs.take(ranking.in_line)
+    results = ranking.prices, ranking.pools, ranking.leontief_welfare, holders, in_line
     ledger.markets.append(MarketResult(queue.jobs.take(winners), queue.jobs.take(losers), *results))
 
 
+def lend_booked(ledger: Ledger) -> None:
+    """Start jobs that can be stopped on the booked room that is idle."""
+    if ledger.policy.preemption and ledger.room.booking_namespaces:
+        jobs = np.flatnonzero(ledger.in_play & (ledger.queue.jobs.column("is_preemptible") > 0))
+        _cheapest_first(ledger, jobs, ledger.room.open_to(may_borrow=True))
+
+
+def displace_fillers(ledger: Ledger) -> None:
+    """Start jobs that found no other room on that of pods which kube-scheduler will evict."""
+    queue, room = ledger.queue, ledger.room
+    if not ledger.snapshot.usage.fillers or ledger.starts_left <= 0:
+        return
+    may_evict = ledger.in_play & (queue.priority >= 0) & (queue.jobs.column("may_preempt") > 0)
+    may_evict[ledger.holding(Cause.PREEMPTION)] = False
+    with room.counting_as_free(queue.table(ledger.snapshot.usage.fillers, "fillers")):
+        for job in [job for job in ledger.holders if may_evict[job]]:
+            nodes = find(room.open_to(queue.jobs[job]).for_job(job), queue.kind_of[job])
+            ledger.commit({} if nodes is None else {job: nodes})
+        _cheapest_first(ledger, np.flatnonzero(may_evict & ledger.in_play), room.open_to())
+
+
+def _cheapest_first(ledger: Ledger, jobs: Indices, trial: FreeCapacity) -> None:
+    """Start jobs on room that no market has priced."""
+    queue, shares, most = ledger.queue, ledger.shares, ledger.starts_left
+    if most > 0 and len(jobs := jobs[fitting(trial, jobs)]):
+        sizes = queue.sizes[queue.kind_of[jobs]]
+        jobs = jobs[shares.order(queue.jobs.take(jobs), sizes, shares.size)]
+        assignments = assign(trial, jobs, pack_front(trial, jobs, most), most=most)
+        ledger.commit(assignments, [Via.LEFTOVER] * len(assignments))
+
+
 # These are owed a start, whatever their priority.
-FIRST_LANES: tuple[Lane, ...] = (start_winners, start_booked, start_resumed, preempt_for_bookings)
+FIRST_LANES: tuple[Lane, ...] = (
+    start_winners,
+    start_booked,
+    start_resumed,
+    preempt_for_bookings,
+    start_guaranteed,
+    reclaim,
+)
 # These come before the market of each tier. The last two start nobody yet, but hold room.
 TIER_LANES: tuple[Lane, ...] = (start_reserved, head_start, preempt, reserve_ahead)

@@ -10,22 +10,26 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.decision import Fault, MarketResult
+from caei.admission.holdings import Holdings
+from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Admission, Job, Via
 from caei.admission.model.memory import Memory
 from caei.admission.model.preemption import Preemption
 from caei.admission.model.ration import Ration
+from caei.admission.model.scopes import WHOLE
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import add_usage
-from caei.admission.model.waits import Reason
+from caei.admission.model.waits import Reason, Wait, at_limit
 from caei.admission.model.windows import Booked
+from caei.admission.placement.bars import Bars
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.plans import Assignments
 from caei.admission.queue.queue import Queue
 from caei.admission.room import Room
 from caei.admission.shares import Shares
-from caei.market.numeric.arrays import Bools, Indices, stable_order
+from caei.market.numeric.arrays import Bools, Floats, Indices
 
 # The searches for victims that may fail in a round, and those that may succeed.
 _MAX_MISSES, _MAX_WINNERS = 8, 64
@@ -44,9 +48,11 @@ class Ledger:
         cache, fair_share = snapshot.memory.cache, self.shares.fair_share
         self.queue = queue = Queue(snapshot.jobs, snapshot.node_set, cache, fair_share)
         capacity = FreeCapacity(queue, snapshot.usage, snapshot.now, "used")
+        self.bars = capacity.bars = Bars(len(queue.jobs))
         self.room = Room(capacity, snapshot.now, policy.drain_ahead)
         self.by_namespace = dict(snapshot.usage.by_namespace)
 
+        self.holdings = Holdings(snapshot)
         self.assignments: Assignments = {}
         self.admissions: list[Admission] = []  # in the order in which they took room
         self.markets: list[MarketResult] = []
@@ -54,6 +60,8 @@ class Ledger:
         self.bookings: list[Booked] = []
         self.faults: list[Fault] = []
         self.holders: dict[int, Job] = {}
+        # In the order in which they go first: within a guarantee, or with none bumped by an admin.
+        self.owed: dict[int, Guarantee | None] = {}
         self.next_search = dict(snapshot.memory.next_search)
         self.misses, self.wins = Ration(_MAX_MISSES, fair_share), Ration(_MAX_WINNERS, fair_share)
         allowance = snapshot.memory.allowance
@@ -63,8 +71,7 @@ class Ledger:
         self.waiting = np.ones(len(queue.jobs), dtype=bool)
         self.in_play = self.waiting.copy()  # waiting, and not set aside
         self.priced_out = ~self.waiting
-        self.past_limit = ~self.waiting  # its namespace's, even with nothing else running
-        self.aside: dict[Reason, Bools] = {}
+        self.aside: list[tuple[Indices, Wait]] = []
         self._fits = np.zeros(len(queue.jobs), np.int8)  # by job: 1, -1, or 0 if unknown
 
         self._earlier: dict[Cause, dict[int, list[Hold]]] = {cause: {} for cause in Cause}
@@ -99,6 +106,11 @@ class Ledger:
         """The capacity once every pod that ends by itself has ended."""
         return FreeCapacity(self.queue, self.snapshot.usage.drained(), name="permanent")
 
+    @cached_property
+    def waited(self) -> Floats:
+        """[job]: for how long, without its time on hold."""
+        return self.now - self.queue.jobs.waits_since
+
     def fitting(self, jobs: Indices) -> Bools:
         """Mark the jobs that could start now, each taken alone, on room that is not held."""
         if len(unknown := jobs[self._fits[jobs] == 0]):
@@ -118,14 +130,25 @@ class Ledger:
         return [job for job, each in self.holders.items() if holds_of(each.key)[0].cause is cause]
 
     def line_of(self, namespace: str, jobs: Indices) -> Indices:
-        """Those of some jobs that are of one namespace, by priority and then age."""
+        """Those of some jobs that are of one namespace, in its own order."""
         queue = self.queue
         jobs = jobs[
             np.isin(
                 queue.jobs.column("namespace")[jobs], queue.catalog.namespaces.known([namespace])
             )
         ]
-        return jobs[stable_order(-queue.priority[jobs])]
+        return self.in_line(jobs)
+
+    def in_line(self, jobs: Indices) -> Indices:
+        """Some jobs, given oldest first, in an order that holds inside each tenant."""
+        queue = self.queue
+        return jobs[self.shares.precedence(queue.jobs.take(jobs), queue.sizes[queue.kind_of[jobs]])]
+
+    def area_of(self, job: int) -> Bools:
+        """Mark the nodes on which room may be reserved for a job."""
+        guarantee, bar = self.owed.get(job), self.bars.of(job)
+        nodes = self.queue.node_set.within(guarantee.scope if guarantee else WHOLE)
+        return nodes & ~bar.nodes if bar else nodes
 
     def booked_goods(self, namespace: str) -> list[str]:
         """The goods that a namespace has booked for now."""
@@ -141,11 +164,18 @@ class Ledger:
         pairs = zip(numbers, nodes.tolist(), strict=True)
         return nodes if all(queue.eligible[number][node] for number, node in pairs) else None
 
-    def set_aside(self, jobs: Bools, reason: Reason) -> None:
+    def set_aside(self, jobs: Indices, wait: Wait) -> None:
         """Have some jobs sit the round out."""
-        if jobs.any():
-            self.aside[reason] = jobs | self.aside.get(reason, False)
-            self.in_play &= ~jobs
+        if len(jobs):
+            self.aside.append((jobs, wait))
+            self.in_play[jobs] = False
+
+    def aside_for(self, *reasons: Reason) -> Bools:
+        """Mark the jobs that sit it out for one of these reasons."""
+        found = np.zeros_like(self.waiting)
+        for jobs in (jobs for jobs, wait in self.aside if wait.reason in reasons):
+            found[jobs] = True
+        return found
 
     def hold(self, job: int, hold: Hold) -> None:
         """Keep room for a waiting job. Its tenant pays for it meanwhile."""
@@ -176,7 +206,7 @@ class Ledger:
             if waiting.namespace in self.snapshot.limits and self.snapshot.excess(
                 waiting, self.by_namespace
             ):
-                self.set_aside(np.arange(len(self.waiting)) == job, Reason.NAMESPACE_LIMIT)
+                self.set_aside(np.array([job]), at_limit(self.snapshot.limits[waiting.namespace]))
             elif not room.allows(job, nodes, self.policy.preemption and waiting.is_preemptible):
                 error = HeldRoomError(f"{waiting.key} is given room that is held for another")
                 self.faults.append(Fault("commit", error, waiting.key))
@@ -185,7 +215,8 @@ class Ledger:
                 room.take(job, nodes)
                 self.shares.charge(waiting)
                 add_usage(self.by_namespace, waiting.namespace, waiting.charge)
-                self.admissions.append(Admission(waiting, queue.node_set.names(nodes), cost, via))
+                self.holdings.count_start(waiting, names := queue.node_set.names(nodes))
+                self.admissions.append(Admission(waiting, names, cost, via))
                 self.assignments[job], self.starts_left = nodes, self.starts_left - len(nodes)
                 self.waiting[job] = self.in_play[job] = False
         if assignments:

@@ -1,43 +1,54 @@
-"""Jobs that sit a round out because of a limit: on the queue, on drivers, or on a namespace."""
+"""Jobs that sit a round out: for a pause, or a limit on the queue, on drivers or on a namespace."""
 
 import numpy as np
 
+from caei.admission.headroom import allot_headroom
 from caei.admission.ledger import Ledger
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import Job, total_charge
-from caei.admission.model.nodes import MAX_AMOUNT, by_good
 from caei.admission.model.usage import Bundle, Usage
-from caei.admission.model.waits import Reason
+from caei.admission.model.waits import CLUSTER_PAUSED, NAMESPACE_PAUSED, Reason, Wait
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
 from caei.admission.queue.queue import Queue
 from caei.market.numeric.arrays import (
-    Amounts,
     Bools,
     Floats,
     Indices,
-    distinct,
-    grouped,
     occurrence,
     ordered_by,
     stable_order,
-    summable,
 )
+
+DRIVER_LIMIT = Wait(
+    Reason.DRIVER_LIMIT,
+    "pods that start other pods already hold their part of the cluster or namespace limit",
+)
+QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant's line is long")
+
+
+def apply_pauses(ledger: Ledger) -> None:
+    """Set aside the jobs that an admin has paused. A gang that has begun to start goes on."""
+    queue, snapshot = ledger.queue, ledger.snapshot
+    if snapshot.is_paused:
+        ledger.set_aside(np.flatnonzero(~queue.resumes), CLUSTER_PAUSED)
+    elif paused := queue.catalog.namespaces.known(snapshot.paused):
+        is_paused = np.isin(queue.jobs.column("namespace"), paused)
+        ledger.set_aside(np.flatnonzero(is_paused & ~queue.resumes), NAMESPACE_PAUSED)
 
 
 def apply_limits(ledger: Ledger) -> None:
     """Set aside the jobs past each limit. One that is owed a start heeds only its namespace's."""
-    queue = ledger.queue
-    if not (
-        queue.has_drivers or ledger.snapshot.limits or len(queue.jobs) > ledger.policy.max_queue
-    ):
+    queue, has_limits = ledger.queue, ledger.snapshot.limits or ledger.snapshot.scoped_limits
+    if not (queue.has_drivers or has_limits or len(queue.jobs) > ledger.policy.max_queue):
         return
     is_owed = queue.resumes.copy()
     is_owed[list(ledger.earlier_holds(Cause.PREEMPTION))] = True
-    ledger.set_aside(_surplus_drivers(ledger) & ~is_owed, Reason.DRIVER_LIMIT)
-    ledger.set_aside(_surplus_jobs(queue, ledger.policy.max_queue) & ~is_owed, Reason.OVER_LIMIT)
-    ledger.set_aside(_over_namespace_limits(ledger, is_owed), Reason.NAMESPACE_LIMIT)
+    is_bound = ledger.in_play & ~is_owed
+    ledger.set_aside(np.flatnonzero(_surplus_drivers(ledger) & is_bound), DRIVER_LIMIT)
+    surplus = _surplus_jobs(queue, ledger.policy.max_queue)
+    ledger.set_aside(np.flatnonzero(surplus & is_bound), QUEUE_FULL)
+    allot_headroom(ledger, is_owed)
 
 
 def _surplus_jobs(queue: Queue, limit: int) -> Bools:
@@ -60,7 +71,7 @@ def _surplus_drivers(ledger: Ledger) -> Bools:
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if not queue.has_drivers:
         return surplus
-    jobs = np.flatnonzero(queue.any_pod(queue.is_driver)[queue.kind_of])
+    jobs = np.flatnonzero(queue.any_pod(queue.is_driver)[queue.kind_of] & ledger.in_play)
     turns = shares.turns(queue.jobs.take(jobs), queue.sizes[queue.kind_of[jobs]])
     order = ordered_by(-queue.priority[jobs] * (not shares.has_lines), turns)
     charged = Usage(
@@ -89,62 +100,6 @@ def _surplus_drivers(ledger: Ledger) -> Bools:
                     charged.charge_namespace(waiting.namespace, shape)
         surplus[job] = refused.get(kind, False)
     return surplus
-
-
-def _over_namespace_limits(ledger: Ledger, is_owed: Bools) -> Bools:
-    """Mark the jobs for which their namespace has no headroom. The others could all start."""
-    queue, snapshot = ledger.queue, ledger.snapshot
-    over, namespaces = np.zeros(len(queue.jobs), dtype=bool), queue.catalog.namespaces
-    is_limited = np.zeros(len(namespaces), dtype=bool)
-    is_limited[namespaces.known(snapshot.limits)] = True
-    namespace_of = queue.jobs.column("namespace")
-    if not len(jobs := np.flatnonzero(is_limited[namespace_of] & ledger.in_play)):
-        return over
-    is_holder = np.zeros_like(over)
-    is_holder[list(ledger.earlier_holds(Cause.RESERVATION))] = True
-    is_old = jobs < queue.jobs.created_by(ledger.now - ledger.policy.reserve_after)
-    could_fit, priority = fitting(ledger.drained, jobs), queue.priority[jobs]
-    is_ready = is_old.copy()
-    is_ready[~is_old] = ledger.fitting(jobs[~is_old])
-    # Each namespace's jobs get headroom in this order.
-    keys = ~could_fit, ~is_owed[jobs], -priority, ~is_holder[jobs], ~is_ready
-    for line in grouped(ordered_by(namespace_of[jobs], *keys), namespace_of[jobs]):
-        its = jobs[line]
-        limit = snapshot.limits[name := namespaces.values[namespace_of[its[0]]]]
-        need, held = _charges(queue, its, tuple(limit)), snapshot.usage.by_namespace.get(name, {})
-        most, used = by_good([limit, held], tuple(limit)).T.clip(max=MAX_AMOUNT)
-        is_urgent = priority[line] > priority[line].min()
-        may_block = (is_urgent | is_owed[its] | is_holder[its] | is_old[line]) & could_fit[line]
-        ledger.past_limit[its] = (need > most).any(axis=1)
-        may_block &= ~ledger.past_limit[its]
-        over[its] = ~_allotted(need, (most - used).clip(0), may_block, is_owed[its])
-    return over
-
-
-def _charges(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
-    """[job, good]. A good that no node has yet counts too, or scale-up would pass the limit."""
-    if set(goods) <= set(queue.goods) and not queue.catalog.has_surcharges:
-        columns = queue.demands[:, [queue.goods.index(good) for good in goods]]
-        return summable(columns[queue.kind_of[jobs]], len(jobs))
-    kinds, position = distinct(queue.kind_of[jobs])
-    samples = np.empty(len(kinds), dtype=np.intp)
-    samples[position] = jobs
-    charges = by_good([job.charge for job in queue.jobs.take(samples)], goods)
-    return summable(charges.T[position], len(jobs))
-
-
-def _allotted(need: Amounts, left: Amounts, may_block: Bools, is_owed: Bools) -> Bools:
-    """Mark the jobs of one line that get headroom. A job that lacks it is passed by smaller ones.
-
-    Nothing passes the first job that may block, or it would starve; nor one that is owed a start.
-    """
-    allotted, line = np.zeros(len(need), dtype=bool), np.arange(len(need))
-    while len(line := line[(need[line] <= left).all(axis=1) | may_block[line]]):
-        count = int((need[line].cumsum(axis=0) <= left).all(axis=1).sum())
-        allotted[line[:count]] = True
-        left = (left - need[line[: count or 1]].sum(axis=0)).clip(0)
-        line, may_block = line[count or 1 :], may_block if count else may_block & is_owed
-    return allotted
 
 
 def _exceeds_share(queue: Queue, drivers: Indices, held: Floats) -> bool:

@@ -36,6 +36,7 @@ class PlannedPod(NamedTuple):
     is_ungated: bool
     was_refused: bool  # by kube-scheduler
     ends_by: float = math.inf
+    may_evict: bool = False  # fillers
 
     @property
     def rules_to_check(self) -> list[Rule]:
@@ -87,7 +88,10 @@ def _has_its_room(node_set: NodeSet, usage: Usage, pod: PlannedPod) -> bool:
     if node is None or not node_set.eligible(pod.shape.constraints)[node]:
         return False
     used, allocatable = usage.used.get(pod.node, {}), node_set.nodes[node].allocatable
-    return all(used.get(good, 0) <= allocatable.get(good, 0) for good in pod.shape.demand)
+    evicted = usage.fillers.get(pod.node, {}) if pod.may_evict else {}
+    return all(
+        used.get(g, 0) - evicted.get(g, 0) <= allocatable.get(g, 0) for g in pod.shape.demand
+    )
 
 
 def _keeps_its_rules(

@@ -12,7 +12,6 @@ from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.usage import Bundle
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.placement.capacity import FreeCapacity, SearchLog
 from caei.admission.placement.fit import Verdict, fitting, representatives, verdicts_when_empty
@@ -22,7 +21,7 @@ from caei.admission.queue.kinds import MAX_GOODS
 from caei.admission.queue.queue import Queue
 from caei.admission.room import Room
 from caei.market.numeric.arrays import Indices, distinct
-from caei.quantity import format_amount, format_units
+from caei.quantity import format_units
 
 NO_ROOM = Wait(Reason.NO_ROOM, "no eligible node has enough free room")
 PRICED_OUT = Wait(Reason.PRICED_OUT, "the free room went to cheaper or older jobs")
@@ -30,11 +29,6 @@ NO_ELIGIBLE_NODE = Wait(
     Reason.NO_ELIGIBLE_NODE,
     "no ready, uncordoned node matches its node selector, node affinity and tolerations",
 )
-DRIVER_LIMIT = Wait(
-    Reason.DRIVER_LIMIT,
-    "pods that start other pods already hold their part of the cluster or namespace limit",
-)
-QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant's line is long")
 TOO_MANY_GOODS = Wait(
     Reason.OVER_LIMIT, f"it and older jobs want more than {MAX_GOODS} different resources"
 )
@@ -65,7 +59,9 @@ def explain(ledger: Ledger) -> Waits:
     """The reason of each job that the round leaves waiting."""
     queue, causes = ledger.queue, Numbering[Wait]()
     cause_of = np.where(ledger.priced_out, causes.of(PRICED_OUT), causes.of(NO_ROOM))
-    for source in (_set_aside, _diagnosed, _holders):  # a later one overrules an earlier
+    for jobs, wait in ledger.aside:
+        cause_of[jobs] = causes.of(wait)
+    for source in (_diagnosed, _holders):  # a later one overrules an earlier
         with ledger.phase("explain"):
             for jobs, key_of, cause in (group for group in source(ledger) if len(group[0])):
                 keys, place = distinct(key_of[jobs])
@@ -76,21 +72,9 @@ def explain(ledger: Ledger) -> Waits:
     return Waits(queue.jobs.take(jobs), causes.values, cause_of[jobs])
 
 
-def _set_aside(ledger: Ledger) -> Iterator[_Group]:
-    def cause(reason: Reason, job: int) -> Wait:
-        if reason is Reason.NAMESPACE_LIMIT:
-            limit = ledger.snapshot.limits[ledger.queue.jobs[job].namespace]
-            return _at(limit, is_past=bool(ledger.past_limit[job]))
-        return DRIVER_LIMIT if reason is Reason.DRIVER_LIMIT else QUEUE_FULL
-
-    for reason, jobs in ledger.aside.items():
-        keys = 2 * ledger.queue.jobs.column("namespace") + ledger.past_limit
-        yield np.flatnonzero(jobs), keys, partial(cause, reason)
-
-
 def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
     """The jobs that more than a lack of room keeps waiting."""
-    queue, is_capped = ledger.queue, ledger.aside.get(Reason.NAMESPACE_LIMIT, ~ledger.waiting)
+    queue, is_capped = ledger.queue, ledger.aside_for(Reason.NAMESPACE_LIMIT, Reason.PAUSED)
     if not len(jobs := np.flatnonzero(ledger.waiting & ~ledger.priced_out & ~is_capped)):
         return
     verdicts, type_of = verdicts_when_empty(queue, jobs), queue.type_of[queue.kind_of]
@@ -104,13 +88,17 @@ def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
     if ledger.starts_left <= 0:
         yield jobs[fits := ledger.fitting(jobs)], queue.kind_of, lambda _: WRITE_BACKLOG
         jobs = jobs[~fits]
+    if ledger.bars and len(barred := jobs[ledger.bars.number_of[jobs] > 0]):
+        barred = barred[fitting(ledger.room.open_to().without_bars(), barred)]
+        yield barred, ledger.bars.number_of, ledger.bars.wait_of
+        jobs = np.setdiff1d(jobs, barred, assume_unique=True)
     if staying := ledger.snapshot.usage.permanent:
         is_stuck = verdicts_when_empty(queue, jobs, staying) == Verdict.TOO_LARGE
         yield jobs[is_stuck], type_of, lambda _: BEHIND_SERVICES
         jobs = jobs[~is_stuck]
     if ledger.room.has_windows and len(jobs):
         yield from _kept_out_by_windows(ledger, jobs)
-    for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity, jobs):
+    for capacity, kept_out in _kept_out_by_rules(ledger.room.capacity.without_bars(), jobs):
         yield kept_out, representatives(capacity)[queue.kind_of], partial(_rules_of, capacity)
 
 
@@ -135,15 +123,16 @@ def _kept_out_by_windows(ledger: Ledger, jobs: Indices) -> Iterator[_Group]:
 def _holders(ledger: Ledger) -> Iterator[_Group]:
     if holders := ledger.holders:
         keys = np.arange(len(ledger.waiting))
-        yield np.array([*holders]), keys, lambda job: _held_for(ledger, holders[job].key)
+        yield np.array([*holders]), keys, partial(_held_for, ledger)
 
 
-def _held_for(ledger: Ledger, owner: str) -> Wait:
+def _held_for(ledger: Ledger, job: int) -> Wait:
+    owner = ledger.holders[job].key
     nodes, hold = sorted(ledger.room.nodes_held_for(owner)), ledger.room.holds_of(owner)[0]
     if hold.cause is Cause.PREEMPTION:
         running = ledger.snapshot.usage.running
-        jobs = (job for node in nodes for job in running.get(node, {}).values())
-        is_waiting = any(job.ends_by + TERMINATION_MARGIN_SECONDS == hold.end for job in jobs)
+        ends = (each.ends_by for node in nodes for each in running.get(node, {}).values())
+        is_waiting = any(end + TERMINATION_MARGIN_SECONDS == hold.end for end in ends)
         if is_waiting:
             return Wait(
                 Reason.PREEMPTING,
@@ -151,19 +140,8 @@ def _held_for(ledger: Ledger, owner: str) -> Wait:
             )
         return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
     verb = "is" if len(nodes) == 1 else "are"
-    return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it")
-
-
-def _at(limit: Bundle, is_past: bool) -> Wait:
-    amounts = ", ".join(format_amount(good, amount) for good, amount in limit.items())
-    if is_past:
-        message = f"it alone needs more than its namespace's limit of {amounts}"
-        return Wait(Reason.NAMESPACE_LIMIT, message, is_lasting=True)
-    return Wait(
-        Reason.NAMESPACE_LIMIT,
-        f"its namespace's limit of {amounts} leaves too little for it, "
-        "beside the jobs that run or are ahead",
-    )
+    cause = ", since it is within its tenant's guarantee" * bool(ledger.owed.get(job))
+    return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it{cause}")
 
 
 def _listed(nodes: list[str]) -> str:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import NamedTuple
 
@@ -112,12 +113,27 @@ class Room:
         queue, ends = capacity.queue, capacity.lifetimes.ends
         timed = ((job, nodes) for job, nodes in assignments.items() if ends[job] < math.inf)
         self._started = [(queue.pods(queue.kind_of[job]), its, ends[job]) for job, its in timed]
+        capacity.bars = self.capacity.bars
         self.capacity, self._has_news = capacity, True
+
+    @contextmanager
+    def counting_as_free(self, held: Amounts) -> Iterator[None]:
+        """Meanwhile jobs may take a [good, node] part of what pods hold, who will be evicted."""
+        capacity, balance = self.capacity, self.capacity.balance
+        extra = (held + np.minimum(balance, 0)).clip(min=0)
+        capacity.free += extra
+        capacity.balance, self._has_news = balance + held, True
+        try:
+            yield
+        finally:
+            capacity.free, capacity.balance = (capacity.free - extra).clip(min=0), balance
+            self._has_news = True
 
     def allows(self, job: int, nodes: Indices, may_borrow: bool) -> bool:
         """Whether a job on these nodes keeps off maintenance, and off others' held room."""
         horizons, end = self._current_horizons(), self.capacity.lifetimes.ends.item(job)
         is_held = bool(self._held) and bool(self.wanted[:, nodes].any())
+        is_held |= bool(self.capacity.bars and self.capacity.bars.of(job))
         is_held |= any(unused[:, nodes].any() for unused in self._unused.values())
         if horizons:
             is_held |= not set(nodes.tolist()).isdisjoint(horizons.nodes.tolist())

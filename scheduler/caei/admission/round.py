@@ -8,15 +8,15 @@ from msgspec.structs import replace
 
 from caei.admission.audit import audit
 from caei.admission.bookings.nodes import book
-from caei.admission.bookings.starts import lend_booked
 from caei.admission.decision import Decision, Fault, Waits
-from caei.admission.lanes import FIRST_LANES, TIER_LANES, sell
+from caei.admission.guarantees.lending import bar_firm_jobs
+from caei.admission.lanes import FIRST_LANES, TIER_LANES, displace_fillers, lend_booked, sell
 from caei.admission.ledger import Ledger
-from caei.admission.limits import apply_limits
+from caei.admission.limits import apply_limits, apply_pauses
 from caei.admission.model.jobs import Job
 from caei.admission.model.memory import Cache
 from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.preemption.preemptor import preempt_within_namespaces
+from caei.admission.preemption.preemptor import preempt_for_guarantees, preempt_within_namespaces
 from caei.admission.pricing.ranking import Ranking, Sale, by_market, cheapest_first
 from caei.admission.queue.table import JobTable
 from caei.admission.reasons import AFTER_A_FAULT, explain
@@ -56,10 +56,13 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) 
         with ledger.phase(phase.__name__):
             phase(ledger, *jobs)
 
-    # 1. Hold the room of the bookings, and set aside the jobs past a limit.
+    # 1. Hold the room of the bookings, and set aside the jobs that are paused or past a limit.
+    #    Close guaranteed room to the jobs that could not give it back.
     run(book)
+    run(apply_pauses)
     run(apply_limits)
-    # 2. Start the jobs whose victims are gone, those with a booking, and the rest of started gangs.
+    run(bar_firm_jobs)
+    # 2. Start the jobs that are owed: by a preemption, a booking, a started gang or a guarantee.
     for lane in FIRST_LANES:
         run(lane, np.flatnonzero(ledger.in_play))
     # 3 to 5. For each priority that buys first: reservations and head starts, victims, the market.
@@ -68,11 +71,14 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) 
             if len(tier := tier[ledger.in_play[tier]]):
                 run(lane, tier)
         sell(ledger, tier[ledger.in_play[tier]], rank)
-    # 6. Lend idle booked room. Let urgent jobs at a namespace's limit stop its less urgent ones.
+    # 6. Lend idle booked room. Stop borrowers for the jobs in a guarantee that found no other room,
+    #    and less urgent jobs for urgent ones at their namespace's limit.
     run(lend_booked)
+    run(preempt_for_guarantees, np.flatnonzero(ledger.in_play))
     run(preempt_within_namespaces)
-    # 7. Move the admitted jobs to the nodes that they prefer.
+    # 7. Move the admitted jobs to the nodes that they prefer. Then use the fillers' room.
     run(settle)
+    run(displace_fillers)
     # 8. Reserve nodes for the jobs that were overtaken, and charge for the room that is idle.
     run(reserve)
     run(charge_allowance)

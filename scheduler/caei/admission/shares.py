@@ -5,49 +5,21 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator
 from fractions import Fraction
 from functools import cached_property
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Self
 
 import numpy as np
 
+from caei.admission.lines import Lines, Standings, behind_bumped, taking_turns
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import PRICED_MINUTES, Job, RunningJob, Shape, total_demand
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.turns import Turn
-from caei.admission.model.usage import Bundle, Totals, add_usage, dominant_share
+from caei.admission.model.usage import Bundle, Member, Totals, add_usage, dominant_share
+from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.table import JobTable
-from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by, renumbered
+from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 
 Worth = Callable[[Bundle], float]  # what a bundle counts for, as a part of the cluster
-_ABSURD_WORTH = 1e3  # a larger one would drown the others in a running sum
-
-
-class Lines(NamedTuple):
-    """Some jobs, tenant by tenant, and each tenant's by priority and then age."""
-
-    tenants: list[str]
-    tenant_of: Indices  # [job]
-    order: Indices
-    starts: Indices  # [tenant]: its first place in `order`
-
-    @classmethod
-    def of(cls, jobs: JobTable) -> Self:
-        numbers, place = renumbered(tenant_of := jobs.column("tenant"))
-        order = ordered_by(tenant_of := place[tenant_of], -jobs.column("priority"))
-        counts = np.bincount(tenant_of)
-        names = [jobs.catalog.tenants.values[each] for each in numbers.tolist()]
-        return cls(names, tenant_of, order, counts.cumsum() - counts)
-
-    @property
-    def heads(self) -> Indices:
-        """[tenant]: its first job."""
-        return self.order[self.starts]
-
-    def ahead(self, values: Floats) -> Floats:
-        """[job]: the sum of these values over the jobs ahead of it in its line."""
-        sums, found = np.zeros(len(values) + 1), np.empty(len(values))
-        values[self.order].clip(max=_ABSURD_WORTH).cumsum(out=sums[1:])
-        found[self.order] = sums[:-1]
-        return np.asarray(found - sums[self.starts][self.tenant_of])
 
 
 class Shares(ABC):
@@ -59,6 +31,7 @@ class Shares(ABC):
         self._snapshot, self._policy = snapshot, policy
         self._held = dict(snapshot.usage.by_tenant)
         self._charged: dict[Constraints, Totals] = {}
+        self._charged_users: dict[Member, Bundle] = {}
 
     @staticmethod
     def of(snapshot: Snapshot, policy: Policy) -> "Shares":
@@ -66,13 +39,14 @@ class Shares(ABC):
 
     def copy(self) -> Self:
         twin = copy.copy(self)
-        twin._held = dict(self._held)
+        twin._held, twin._charged_users = dict(self._held), dict(self._charged_users)
         twin._charged = {each: dict(totals) for each, totals in self._charged.items()}
         return twin
 
     def charge(self, job: Job | RunningJob, sign: int = 1) -> None:
         """Count a job against its tenant, or with a sign of -1 take it off."""
-        add_usage(self._held, job.tenant, total_demand(job.pods), sign)
+        add_usage(self._held, job.tenant, demand := total_demand(job.pods), sign)
+        add_usage(self._charged_users, (job.tenant, job.namespace, job.user), demand, sign)
         for pod in job.pods:
             add_usage(self._charged.setdefault(pod.constraints, {}), job.tenant, pod.demand, sign)
 
@@ -116,7 +90,11 @@ class Shares(ABC):
         return self.size(held if good is None else {good: held.get(good, 0)}) / self.weight(tenant)
 
     def income(self, tenant: str) -> Fraction:
-        return self._snapshot.weight(tenant)
+        return self._snapshot.income(tenant)
+
+    def discount(self, tenant: str) -> float:
+        """The part of a tenant's weight that its recent use leaves it as an income."""
+        return float(self._snapshot.history.discounts.get(tenant, 1)) if self.has_lines else 1.0
 
     def weight(self, tenant: str) -> float:
         return float(self._snapshot.weights.get(tenant, 1))
@@ -134,20 +112,29 @@ class Shares(ABC):
         """Among the jobs of one account, priority decides. With job incomes there is only one."""
         return tenant if self.has_lines else ""
 
+    def lines(self, jobs: JobTable, sizes: Floats) -> Lines:
+        """Some jobs, given oldest first, in each tenant's own order."""
+        return Lines.of(jobs, self.precedence(jobs, sizes))
+
+    def precedence(self, jobs: JobTable, sizes: Floats) -> Indices:
+        """An order of some jobs that holds inside each tenant: by priority, and then by age."""
+        return behind_bumped(jobs, ordered_by(-jobs.column("priority")))
+
     def order(self, jobs: JobTable, costs: Floats, worth: Worth) -> Indices:
         """The order in which jobs would buy, if each cost so much for a day and all fitted."""
-        is_recent = jobs.created > self._snapshot.now - self._policy.overdue_after
-        before = self._before(lines := Lines.of(jobs), costs, worth)
+        is_recent = jobs.waits_since > self._snapshot.now - self._policy.overdue_after
+        before = self._before(lines := self.lines(jobs, costs), costs, worth)
         costs = costs * (jobs.priced_minutes / PRICED_MINUTES)
-        turns = Turn(jobs.column("priority"), 1 * is_recent, before, costs, self.weights_in(lines))
-        return ordered_by(*(key.round(12) for key in turns.keys(self._policy.incomes)))
+        turns = Turn(jobs.column("priority"), 1 * is_recent, before, costs, self.incomes_in(lines))
+        order = ordered_by(*(key.round(12) for key in turns.keys(self._policy.incomes)))
+        return behind_bumped(jobs, order)
 
     def turns(self, jobs: JobTable, sizes: Floats) -> Floats:
-        """[job]: when it comes up if tenants take turns, from what they hold and by weight."""
-        return self._turns_in(Lines.of(jobs), sizes)
+        """[job]: when it comes up if tenants take turns, from what they hold and by income."""
+        return self._turns_in(self.lines(jobs, sizes), sizes)
 
     def _turns_in(self, lines: Lines, sizes: Floats) -> Floats:
-        return self._before(lines, sizes, self.size) / self.weights_in(lines)
+        return self._before(lines, sizes, self.size) / self.incomes_in(lines)
 
     @abstractmethod
     def tiers(self, jobs: JobTable) -> Iterator[Indices]:
@@ -166,9 +153,10 @@ class Shares(ABC):
         held = np.array([worth(self.held(tenant)) for tenant in lines.tenants], dtype=float)
         return np.asarray(held[lines.tenant_of] + lines.ahead(costs)).round(12)
 
-    def weights_in(self, lines: Lines) -> Floats:
-        """[job]: its tenant's weight."""
-        return np.array([*map(self.weight, lines.tenants)], dtype=float)[lines.tenant_of]
+    def incomes_in(self, lines: Lines) -> Floats:
+        """[job]: its tenant's weight, less the discount."""
+        incomes = [self.weight(tenant) * self.discount(tenant) for tenant in lines.tenants]
+        return np.array(incomes, dtype=float)[lines.tenant_of]
 
     @cached_property
     def _all_weights(self) -> float:
@@ -195,10 +183,12 @@ class JobShares(Shares):
 
     def head_start(self, jobs: JobTable, sizes: Floats, is_wide: Bools) -> Indices:
         """The overdue, and sooner those that need most of a node: room seldom suits them."""
-        waited, policy = self._snapshot.now - jobs.created, self._policy
+        waited, policy = self._snapshot.now - jobs.waits_since, self._policy
         is_late = (waited >= policy.overdue_after) | (is_wide & (waited >= policy.reserve_after))
-        late = np.flatnonzero(is_late)
-        return late[ordered_by(self._before(Lines.of(jobs.take(late)), sizes[late], self.size))]
+        order = behind_bumped(jobs, ordered_by(~is_late))
+        late = np.sort(order[is_late[order].cumprod() > 0])  # none passes a job its user bumped
+        lines = self.lines(jobs.take(late), sizes[late])
+        return late[ordered_by(self._before(lines, sizes[late], self.size))]
 
 
 class TenantShares(Shares):
@@ -209,14 +199,33 @@ class TenantShares(Shares):
     def tiers(self, jobs: JobTable) -> Iterator[Indices]:
         yield np.arange(len(jobs))
 
+    def precedence(self, jobs: JobTable, sizes: Floats) -> Indices:
+        """At each priority a tenant's namespaces take turns, and so do the users of each."""
+        order, catalog = super().precedence(jobs, sizes), jobs.catalog
+        if len(catalog.users) > len(catalog.homes):
+            users = self._standings(catalog.users, 3)
+            order = taking_turns(jobs, order, jobs.column("user"), users, sizes)
+        if len(catalog.homes) > len(catalog.tenants):
+            homes = self._standings(catalog.homes, 2)
+            order = taking_turns(jobs, order, jobs.column("home"), homes, sizes)
+        return order
+
+    def _standings(self, members: Numbering[Member], depth: int) -> Floats:
+        snapshot, basis = self._snapshot, (members, self._snapshot.node_set)
+        kept = snapshot.memory.cache.get((Standings, depth), basis, lambda: Standings(members))
+        standings = kept.read(snapshot.usage.by_member, snapshot.history.use, self.size)
+        for user, charged in self._charged_users.items():
+            standings[members.known([user[:depth]])] += self.size(charged)
+        return standings
+
     def standing(self, jobs: JobTable, sizes: Floats) -> Floats:
         """A tenant's first job is excused once it is late, if the tenant lacks its main good.
 
         Or what the tenant holds of other goods could keep that job waiting for ever.
         """
-        lines, late = Lines.of(jobs), self._snapshot.now - self._policy.reserve_within
+        lines, late = self.lines(jobs, sizes), self._snapshot.now - self._policy.reserve_within
         standing = self._turns_in(lines, sizes)
-        for head in lines.heads[jobs.created[lines.heads] <= late].tolist():
+        for head in lines.heads[jobs.waits_since[lines.heads] <= late].tolist():
             demand, held = jobs[head].demand, self.held(jobs[head].tenant)
             main = max(demand, key=lambda good: self.size({good: demand[good]}), default="")
             if held.get(main, 0) < demand.get(main, 0):
@@ -228,10 +237,11 @@ class TenantShares(Shares):
 
         Its basket is then mostly its own size, so cheapest first would pass it over every time.
         """
-        lines, due = Lines.of(jobs), self._snapshot.now - self._policy.reserve_after
+        lines, due = self.lines(jobs, sizes), self._snapshot.now - self._policy.reserve_after
         found = []
         for tenant, job in zip(lines.tenants, lines.heads.tolist(), strict=True):
             share = self.size(self.held(tenant))
-            if share < sizes[job] and jobs[job].created <= due and share < self.fair_share(tenant):
-                found.append((share / self.weight(tenant), job))
-        return np.array([job for _, job in sorted(found)], dtype=np.intp)
+            is_due = jobs[job].waits_since <= due
+            if is_due and share < sizes[job] and share < self.fair_share(tenant):
+                found.append((share / self.weight(tenant), -self.discount(tenant), job))
+        return np.array([job for *_, job in sorted(found)], dtype=np.intp)

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from caei.admission.decision import Decision
 from caei.admission.earliest import earliest
 from caei.admission.ledger import Ledger
+from caei.admission.lines import Lines
 from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.nodes import by_good
 from caei.admission.model.snapshot import Policy, Snapshot
@@ -19,7 +20,6 @@ from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
 from caei.admission.placement.plans import Assignments, pack_front
 from caei.admission.settling import settle
-from caei.admission.shares import Lines
 from caei.market.numeric.arrays import Indices
 
 
@@ -63,7 +63,7 @@ def drf(snapshot: Snapshot) -> Decision:
     """Dominant resource fairness: the tenant with least starts its first job that fits."""
     ledger, capacity, order = _in_order(snapshot)
     queue, total = capacity.queue, snapshot.node_set.total
-    tenants = Lines.of(queue.jobs)
+    tenants = Lines.of(queue.jobs, order)
     holdings = [snapshot.usage.by_tenant.get(name, {}) for name in tenants.tenants]
     held, whole = by_good(holdings, list(total)).T.astype(float), np.array([*total.values()], float)
     lines: dict[int, deque[int]] = {}

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from caei.admission.audit.prices import node_finder
 from caei.admission.audit.room import Nodes
+from caei.admission.audit.scopes import Guarantees
 from caei.admission.audit.screen import Screen
 from caei.admission.decision import Decision
 from caei.admission.model.holds import Cause
@@ -41,7 +42,9 @@ class Future:
         self._started = {each.job.key for each in decision.admissions}
         for node, devices in snapshot.usage.releasing.items():
             add_usage(self._usage.used, node, devices, -1)
-        for running in leaving(snapshot):
+        self._guarantees = Guarantees(snapshot)
+        self._guarantees.count_ends(going := leaving(snapshot))
+        for running in going:
             self._usage.count(running, -1)
         bookings = (each for each in decision.memory.bookings if each.hold)
         self._bookings = [each for each in bookings if each.booking.window.start <= snapshot.now]
@@ -53,6 +56,7 @@ class Future:
             self._held_nodes.update(held[job.key])
 
     def start(self, job: Job, nodes: tuple[str, ...]) -> None:
+        self._guarantees.count_admission(job)
         for shape, node in zip(job.pods, nodes, strict=True):
             self._usage.occupy(node, shape)
             self._usage.charge(job.tenant, shape, +1, job.namespace)
@@ -76,7 +80,9 @@ class Future:
             if not (is_running and can_be_stopped(victim) and victims.count(victim) == 1):
                 return f"stops {victim.key}, which is not to be stopped"
         for each in preemption.victims:
-            if each.ground is not Ground.BOOKING and ends_in_time(each.job, now):
+            if each.ground not in (Ground.BOOKING, Ground.GUARANTEE) and ends_in_time(
+                each.job, now
+            ):
                 return f"stops {each.job.key}, which ends by itself in time"
         if not all(ends_in_time(each, now) for each in preemption.awaited):
             return "waits for a job that does not end in time"
@@ -91,6 +97,8 @@ class Future:
                 self._usage.count(victim, +1)
         else:
             self.start(job, preemption.nodes)
+            self._guarantees.count_winner(job, preemption.nodes)
+            self._guarantees.count_ends(victims)
             self._held_nodes.update(preemption.nodes)
         return fault
 
@@ -104,7 +112,8 @@ class Future:
         for victim in (each.job for each in preemption.victims):
             if any(self._disruptions[budget] < 0 for budget in victim.budgets):
                 yield f"breaks a disruption budget of {victim.key}"
-        if not self._is_within_booking(job, victims):
+        is_owner = self._is_within_booking(job, victims)
+        if not (is_owner or self._guarantees.cover(job, preemption.nodes, victims)):
             yield from self._faults_of_rights(preemption, victims, shares)
         start = Admission(job, preemption.nodes, 0, Via.RESERVATION, preemption.order)
         if fault := Nodes(self._then).admit(start):
@@ -132,11 +141,13 @@ class Future:
         for victim in victims:
             if not self._may(job, victim, shares[victim.key]):
                 yield f"has no right to stop {victim.key}"
+        if self._guarantees.shield([each for each in victims if each.tenant != job.tenant]):
+            yield "stops a job that is within its tenant's guarantee"
         is_owed = shares[victims[0].key][0] <= self._fair_share * _ROUNDING or all(
             v.priority < job.priority and (v.tenant == job.tenant or not self._by_tenant)
             for v in victims
         )
-        seconds = WAIT_PART * max(0.0, now - job.created) + BONUS_SECONDS * is_owed
+        seconds = WAIT_PART * max(0.0, now - job.waits_since) + BONUS_SECONDS * is_owed
         stopped = (each.job for each in preemption.victims)
         lost = sum(self._size(total_demand(v.pods)) * Fraction(v.unsaved(now)) for v in stopped)
         if lost > self._size(job.demand) * Fraction(seconds) * _ROUNDING:

@@ -40,7 +40,10 @@ def mispriced(
     checker = _CostChecker(market, snapshot, ahead if policy.incomes == "tenant" else None)
     is_buyer = np.zeros(len(snapshot.jobs), dtype=bool)
     is_buyer[market.winners.ages] = is_buyer[market.losers.ages] = True
-    below, at = checker.payers(JobTable.of(snapshot.jobs).take(np.flatnonzero(is_buyer)))
+    buyers = JobTable.of(snapshot.jobs).take(np.flatnonzero(is_buyer))
+    if market.in_line and not np.array_equal(np.sort(market.in_line.ages), buyers.ages):
+        yield "the lines are not made of the buyers"
+    below, at = checker.payers(market.in_line or buyers)
 
     winners = {job.key for job in market.winners}
     for key in winners.difference(job.key for job in (*below, *at)):
@@ -102,7 +105,7 @@ class _CostChecker:
         return below, at
 
     def _left(self, tenant: str) -> Fraction | int:
-        spent, weight = self._spent[tenant] if self._spent else 0, self._snapshot.weight(tenant)
+        spent, weight = self._spent[tenant] if self._spent else 0, self._snapshot.income(tenant)
         return self._income * (weight.numerator if weight.denominator == 1 else weight) - spent
 
     def _float_prices(self, constraints: Constraints | None) -> dict[str, float]:

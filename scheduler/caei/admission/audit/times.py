@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 from caei.admission.decision import Decision
 from caei.admission.model.holds import Cause, Hold
-from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Admission, Job, Shape
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Admission, Hand, Job, Shape
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.queue.table import JobTable
 
@@ -58,7 +58,7 @@ class Calendar:
         now, need = self._now, sum((Counter(shape.demand) for shape in pods), Counter[str]())
         pieces = [(hold, shape) for hold, shape in self._pieces[name] if self._binds(hold, job)]
         if begun := [(hold, shape) for hold, shape in pieces if hold.start <= now]:
-            left = self._left(name, now)
+            left = self._left(name, now, job)
             for namespace in {hold.owner for hold, _ in begun}:
                 booked = sum(
                     (Counter(s.demand) for h, s in begun if h.owner == namespace), Counter()
@@ -69,7 +69,7 @@ class Calendar:
         for hold in {hold for hold, _ in pieces if hold.start > now}:
             is_booking = hold.cause is Cause.BOOKING
             if hold.start < (window_end if is_booking else job.end(now)):
-                left = self._left(name, hold.start)
+                left = self._left(name, hold.start, job)
                 for other, shape in pieces:
                     is_over = other.cause is Cause.BOOKING and other.end <= hold.start
                     if now < other.start <= hold.start and not is_over:
@@ -88,14 +88,17 @@ class Calendar:
             has_booking
             or job.key in self._winners
             or job.resumes
+            or job.tenant in self._snapshot.guarantees
+            or job.bumped_by is Hand.ADMIN
             or (is_above and not holder.resumes)
         )
 
-    def _left(self, name: str, moment: float) -> Counter[str]:
-        """A node's free room at some moment, if no hold had any."""
+    def _left(self, name: str, moment: float, taker: Job) -> Counter[str]:
+        """A node's room for a job at some moment, if no hold had any."""
         usage, (nodes, index) = self._snapshot.usage, self._nodes
         left = Counter(nodes[index[name]].allocatable)
         left.subtract(usage.used.get(name, {}))
+        left.update(usage.fillers.get(name, {}) if taker.may_evict else {})
         for (end, shape), count in usage.ending.get(name, {}).items():
             if self._now < moment and self._now - TERMINATION_MARGIN_SECONDS < end <= moment:
                 left.update({good: amount * count for good, amount in shape.demand.items()})

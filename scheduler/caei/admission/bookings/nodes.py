@@ -68,16 +68,19 @@ class _Chooser:
 
     def nodes_for(self, booking: Booking, earlier: Hold | None) -> Booked:
         """It keeps its `earlier` nodes, unless something is in the way there."""
-        limit = self._ledger.snapshot.limits.get(booking.namespace, {})
+        snapshot, scope = self._ledger.snapshot, booking.scope
+        scoped = snapshot.scoped_limits.get(booking.namespace, {}).get(scope, {})
+        limit = {**snapshot.limits.get(booking.namespace, {}), **scoped}
         siblings = [
             each
             for each in self._overlapping(booking)
             if each.booking.namespace == booking.namespace
         ]
         for good, amount in booking.amounts:
-            if amount > (most := self._node_set.total.get(good, 0)):
+            if amount > (most := self._node_set.total_within(scope).get(good, 0)):
+                nodes_of_scope = "the ready nodes" + f" with {scope.name}" * bool(scope.name)
                 return Booked(
-                    booking, None, f"the ready nodes have only {format_amount(good, most)}"
+                    booking, None, f"{nodes_of_scope} have only {format_amount(good, most)}"
                 )
             beside = sum(dict(each.booking.amounts).get(good, 0) for each in siblings)
             if good in limit and amount + beside > limit[good]:
@@ -111,6 +114,7 @@ class _Chooser:
         size = self._size - sum(others.values())
         others.pop(booking.namespace, None)
         size[:, self._node_set.closing(start) < window.end] = 0
+        size[:, ~self._node_set.within(booking.scope)] = 0
         own = np.zeros_like(size)
         if window.start <= ledger.now:
             held = ledger.snapshot.usage.of_namespace(booking.namespace, self._node_set.index)

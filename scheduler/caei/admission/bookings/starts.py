@@ -1,18 +1,15 @@
-"""Starting jobs on booked room: those of its namespace, and then those that borrow it."""
+"""Starting a namespace's jobs on the room that it has booked."""
 
 import numpy as np
 
 from caei.admission.ledger import Ledger
-from caei.admission.model.jobs import Via
-from caei.admission.placement.assign import assign
 from caei.admission.placement.fit import fitting
 from caei.admission.placement.gangs import find
-from caei.admission.placement.plans import pack_front
 from caei.market.numeric.arrays import Indices
 
 
 def start_booked(ledger: Ledger, jobs: Indices) -> None:
-    """Start a namespace's jobs on the room that it has booked, by priority and then age."""
+    """Start a namespace's jobs on the room that it has booked, in its own order."""
     queue, room = ledger.queue, ledger.room
     for namespace in room.booking_namespaces:
         if not len(line := ledger.line_of(namespace, jobs)):
@@ -48,17 +45,3 @@ def _booked_nodes_for(ledger: Ledger, job: int) -> Indices | None:
     if queue.is_gang[kind] and wanted.any() and is_mostly_booked:
         nodes = find(trial, kind)
     return nodes if nodes is not None and area[nodes].any() else None
-
-
-def lend_booked(ledger: Ledger) -> None:
-    """Start jobs that can be stopped on the booked room that is idle, cheapest first."""
-    queue, shares = ledger.queue, ledger.shares
-    if not (ledger.policy.preemption and ledger.room.booking_namespaces and ledger.starts_left > 0):
-        return
-    jobs = np.flatnonzero(ledger.in_play & (queue.jobs.column("is_preemptible") > 0))
-    trial, most = ledger.room.open_to(may_borrow=True), ledger.starts_left
-    if len(jobs := jobs[fitting(trial, jobs)]):
-        sizes = queue.sizes[queue.kind_of[jobs]]
-        jobs = jobs[shares.order(queue.jobs.take(jobs), sizes, shares.size)]
-        assignments = assign(trial, jobs, pack_front(trial, jobs, most), most=most)
-        ledger.commit(assignments, [Via.LEFTOVER] * len(assignments))

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 
 from msgspec import Struct
 
@@ -74,6 +74,14 @@ def _sum(bundles: Iterable[Mapping[str, int]]) -> Mapping[str, int]:
     return total
 
 
+class Hand(IntEnum):
+    """Who has bumped a job, or held it."""
+
+    NOBODY = 0
+    USER = 1
+    ADMIN = 2
+
+
 class Job(Struct, frozen=True, gc=False):
     """Pods that start together or not at all."""
 
@@ -88,7 +96,20 @@ class Job(Struct, frozen=True, gc=False):
     namespace: str = ""  # empty for a pod that lost its node, which its limit counts already
     run_time: float = math.inf  # as declared, with the grace period
     ends_by: float = math.inf  # for a replacement: when its gang's time is up
-    is_preemptible: bool = False  # once it runs. Known only where there are bookings to lend.
+    is_preemptible: bool = False  # once it runs. Known only where there is room to lend.
+    user: str = ""
+    bumped_by: Hand = Hand.NOBODY
+    held_for: float = 0.0  # the seconds that it has spent on hold
+
+    @property
+    def waits_since(self) -> float:
+        """Its wait counts from then towards a reservation, a head start and a preemption budget."""
+        return self.created + self.held_for
+
+    @property
+    def may_evict(self) -> bool:
+        """Whether kube-scheduler would evict fillers for it: pods of negative priority."""
+        return self.may_preempt and self.priority >= 0
 
     def end(self, start: float) -> float:
         """When it will be gone if it starts at some moment."""
@@ -129,7 +150,7 @@ class Admission(Struct, frozen=True, gc=False):
 
 
 class RunningJob(Struct, frozen=True, gc=False):
-    """Admitted pods that hold room now, and that can only be stopped together."""
+    """A tenant's pods that hold room now, and that can only be stopped together."""
 
     key: str  # a gang's is the same as while it waited
     tenant: str
@@ -147,6 +168,7 @@ class RunningJob(Struct, frozen=True, gc=False):
     stopped_for: str = ""  # the key of the job that it is making way for
     namespace: str = ""
     ends: tuple[float, ...] = ()  # when each pod will be gone; empty if none has declared that
+    user: str = ""
 
     @property
     def ends_by(self) -> float:

@@ -6,8 +6,9 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from caei.admission.model.constraints import ANY_TAINT, Constraints, Term
+from caei.admission.model.scopes import Scope
 from caei.admission.model.topology import Node, Topology
-from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, summable
 from caei.quantity import is_bytes
 
 Terms = tuple[Term, ...] | None
@@ -28,6 +29,9 @@ class NodeSet:
         self.largest = lru_cache(maxsize=4096)(self._largest)
         self.pool_total = lru_cache(maxsize=4096)(self._pool_total)
         self.selection = lru_cache(maxsize=4096)(self._selection)
+        self.within = lru_cache(maxsize=4096)(self._within)
+        self.contains = lru_cache(maxsize=2**16)(self._contains)
+        self.total_within = lru_cache(maxsize=4096)(self._total_within)
 
     @cached_property
     def total(self) -> Mapping[str, int]:
@@ -94,6 +98,22 @@ class NodeSet:
 
     def _allocatable(self, goods: tuple[str, ...]) -> Amounts:
         return by_good([node.allocatable for node in self.nodes], goods).clip(max=MAX_AMOUNT)
+
+    def _within(self, scope: Scope) -> Bools:
+        """Mark the nodes of a scope."""
+        return self.topology.within(scope)[: len(self.nodes)]
+
+    def _contains(self, outer: Scope, inner: Scope) -> bool:
+        """Whether every node of one scope is in another."""
+        return not (self.within(inner) & ~self.within(outer)).any()
+
+    def _total_within(self, scope: Scope, having: str = "") -> Mapping[str, int]:
+        """Every good on offer, summed over a scope; if asked, over its nodes that have a good."""
+        sizes = self.allocatable(goods := tuple(self.total))[:, self.within(scope)]
+        if having:
+            sizes = sizes[:, sizes[np.array(goods, dtype=str) == having].any(axis=0)]
+        totals = summable(sizes, sizes.shape[1]).sum(axis=1).tolist()
+        return {good: n for good, n in zip(goods, totals, strict=True) if n}
 
     def _selection(self, constraints: Constraints) -> str:
         """What a pod selects, in words; nothing if that rules out no node."""

@@ -50,6 +50,7 @@ class Ground(StrEnum):
     PRIORITY = "the stopped job has a lower priority"
     SENIORITY = "the stopped job is a younger and smaller one of the same tenant"
     BOOKING = "the stopped job was on room that is booked for the other's namespace"
+    GUARANTEE = "the stopped job had borrowed room that is guaranteed to the other's tenant"
 
 
 class Victim(Struct, frozen=True):

@@ -2,17 +2,19 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from fractions import Fraction
 from typing import Literal
 
 from msgspec import Struct, field
 
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.history import History
 from caei.admission.model.holds import Hold
 from caei.admission.model.jobs import Job
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.scopes import Scoped
 from caei.admission.model.usage import Bundle, Totals, Usage
 from caei.admission.model.windows import Booking
 
@@ -30,23 +32,33 @@ class Snapshot(Struct, frozen=True):
     weights: Mapping[str, Fraction] = {}  # by tenant
     memory: Memory = field(default_factory=Memory)  # from the last decision
     now: float = 0.0
-    limits: Mapping[str, Bundle] = {}  # by namespace: the most that its admitted jobs may hold
+    limits: Mapping[str, Bundle] = {}  # by namespace: the most that its pods may hold
     scarcity: Mapping[str, float] = {}  # each good's share of the cluster's worth
     disruptions: Mapping[str, int] = {}  # how many more pods each disruption budget lets go
     holds: Sequence[Hold] = ()  # for owners that are not in the queue
     max_starts: float = math.inf  # pods: as many as can be written soon
     bookings: Sequence[Booking] = ()
+    scoped_limits: Mapping[str, Scoped] = {}  # by namespace: the same on some of the nodes
+    surges: Mapping[str, Bundle] = {}  # by job key: how far a rolling update may pass a limit
+    guarantees: Mapping[str, Scoped] = {}  # by tenant, as declared
+    history: History = History()
+    paused: Collection[str] = ()  # namespaces
+    is_paused: bool = False
 
     def weight(self, tenant: str) -> Fraction:
         return self.weights.get(tenant, _ONE)
+
+    def income(self, tenant: str) -> Fraction:
+        """With tenant incomes: its weight, less a discount for its recent use."""
+        discount = self.history.discounts.get(tenant)
+        return self.weight(tenant) * discount if discount else self.weight(tenant)
 
     def excess(self, job: Job, by_namespace: Totals) -> Counter[str]:
         """By how much a job's start would put its namespace over its limit."""
         held, wanted = by_namespace.get(job.namespace, {}), job.charge
         limit = self.limits.get(job.namespace, {})
-        return +Counter(
-            {g: held.get(g, 0) + wanted[g] - n for g, n in limit.items() if g in wanted}
-        )
+        excess = {g: held.get(g, 0) + wanted[g] - n for g, n in limit.items() if g in wanted}
+        return Counter(excess) - Counter(self.surges.get(job.key))
 
 
 class Policy(Struct, frozen=True):

@@ -10,6 +10,7 @@ from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
 from caei.admission.model.pod_rules import CLUSTER, NODE
+from caei.admission.model.scopes import Scope
 from caei.admission.model.windows import Window
 from caei.market.numeric.arrays import Bools, Indices
 
@@ -79,6 +80,12 @@ class Topology:
             k for k in keys if self.domains(k).size > 2 and not self.domains(k).are_single_nodes
         ]
         return max(keys, key=lambda key: self.domains(key).size, default=None)
+
+    def within(self, scope: Scope) -> Bools:
+        """Mark the nodes of a scope."""
+        if not scope.selector:
+            return np.ones(len(self.nodes), dtype=bool)
+        return self.matching(Term(scope.selector))
 
     @cached_property
     def _keys(self) -> set[str]:

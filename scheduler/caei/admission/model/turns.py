@@ -10,12 +10,12 @@ class Turn(NamedTuple):
     is_recent: Any  # it has waited less than `overdueAfter`
     before: Any  # the worth of what its tenant holds, and of its tenant's jobs ahead of it
     cost: Any
-    weight: Any  # its tenant's
+    income: Any  # its tenant's
 
     def keys(self, incomes: str) -> tuple[Any, ...]:
         """What to sort by, the least first. Age breaks the ties."""
         if incomes == "tenant":
-            return (self.before + self.cost) / self.weight, -self.priority
+            return (self.before + self.cost) / self.income, -self.priority
         # Among the overdue, tenants take turns: by age alone, one flood would hold up all.
         cost = self.is_recent * self.cost + (1 - self.is_recent) * self.before
         return -self.priority, self.is_recent, cost

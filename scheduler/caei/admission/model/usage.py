@@ -19,6 +19,7 @@ Bundle = Mapping[str, int]  # an amount of each good
 Totals = dict[str, Bundle]  # by node, or by tenant
 Marks = dict[Mark, Mapping[str, int]]  # how many pods have each mark, by node
 Ending = Mapping[tuple[float, Shape], int]  # how many pods of a shape will be gone at a moment
+Member = tuple[str, ...]  # a tenant, then one of its namespaces, and then a user of that
 K = TypeVar("K")
 G = TypeVar("G")
 
@@ -54,7 +55,7 @@ class Usage(Struct, frozen=True):
     used: Totals = {}  # by node: live pods, and pods admitted to it
     permanent: Totals = {}  # by node: the part of that which will not end by itself
     drivers: Totals = {}  # by node: the part that driver pods hold
-    by_tenant: Totals = {}  # admitted pods only
+    by_tenant: Totals = {}  # admitted pods, and all others of managed namespaces
     by_constraints: dict[Constraints, Totals] = {}  # the same, under each set of constraints
     running: dict[str, Mapping[str, RunningJob]] = {}  # by node, then by key
     terminating: dict[str, RunningJob] = {}  # by key
@@ -62,17 +63,19 @@ class Usage(Struct, frozen=True):
     marks: Marks = {}
     permanent_marks: Marks = {}
     releasing: Totals = {}  # by node: the devices in `used` whose pods have gone
-    by_namespace: Totals = {}  # the charges of admitted pods, whether or not they hold room
+    by_namespace: Totals = {}  # the charges of the same pods, whether or not they hold room
     drivers_by_namespace: Totals = {}  # the part of that which is of driver pods
     vacant: Totals = {}  # by tenant: the part of `by_tenant` that is for pods which gangs lack
     ending: dict[str, Ending] = {}  # by node: the pods that declared a run time
+    by_member: dict[Member, Bundle] = {}  # `by_tenant` for each namespace, and for each user
+    fillers: Totals = {}  # by node: the part of `used` that kube-scheduler would evict for a job
 
     def count(self, job: RunningJob, sign: int = 1) -> None:
         """Count a whole job in every way, or with a sign of -1 take it off."""
         self.index(job, sign)
         for shape, node, end in zip_longest(job.pods, job.nodes, job.ends):
             self.occupy(node, shape, sign, end=math.inf if end is None else end)
-            self.charge(job.tenant, shape, sign, job.namespace)
+            self.charge(job.tenant, shape, sign, job.namespace, job.user)
 
     def occupy(
         self,
@@ -95,8 +98,12 @@ class Usage(Struct, frozen=True):
             if is_permanent:
                 add_mark(self.permanent_marks, mark, node, sign)
 
-    def charge(self, tenant: str, shape: Shape, sign: int = 1, namespace: str = "") -> None:
-        """Count a pod against its tenant, and its namespace."""
+    def charge(
+        self, tenant: str, shape: Shape, sign: int = 1, namespace: str = "", user: str = ""
+    ) -> None:
+        """Count a pod against its tenant, its namespace and its user."""
+        add_usage(self.by_member, (tenant, namespace), shape.demand, sign)
+        add_usage(self.by_member, (tenant, namespace, user), shape.demand, sign)
         if namespace:
             self.charge_namespace(namespace, shape, sign)
         add_usage(self.by_tenant, tenant, shape.demand, sign)
@@ -117,7 +124,7 @@ class Usage(Struct, frozen=True):
         return totals.get(tenant, {})
 
     def of_namespace(self, namespace: str, nodes: Iterable[str]) -> Totals:
-        """What a namespace's admitted pods hold on each of some nodes."""
+        """What a namespace's pods hold on each of some nodes."""
         totals, nodes = Totals(), set(nodes)
         jobs = (job for node in nodes for job in self.running.get(node, {}).values())
         for job in {job.key: job for job in jobs if job.namespace == namespace}.values():
@@ -170,6 +177,8 @@ class Usage(Struct, frozen=True):
             dict(self.drivers_by_namespace),
             dict(self.vacant),
             dict(self.ending),
+            dict(self.by_member),
+            dict(self.fillers),
         )
 
 

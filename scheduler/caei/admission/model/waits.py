@@ -1,8 +1,11 @@
 """Why a job waits."""
 
+from collections.abc import Mapping
 from enum import StrEnum
 
 from msgspec import Struct
+
+from caei.admission.model.scopes import WHOLE, Scope
 
 
 class Reason(StrEnum):
@@ -34,6 +37,9 @@ class Reason(StrEnum):
     OWNER_NOT_SEEN = "owner_not_seen"
     MAINTENANCE = "maintenance"
     BOOKED = "booked"
+    GUARANTEED = "guaranteed"
+    HELD = "held"
+    PAUSED = "paused"
 
 
 class Wait(Struct, frozen=True, gc=False):
@@ -48,3 +54,19 @@ class Wait(Struct, frozen=True, gc=False):
 FOR_ROOM = (Reason.NO_ROOM, Reason.PRICED_OUT, Reason.WRITE_BACKLOG)
 IN_LINE = (*FOR_ROOM, Reason.RESERVED, Reason.NAMESPACE_LIMIT)
 FOR_A_WINDOW = (Reason.MAINTENANCE, Reason.BOOKED)
+
+CLUSTER_PAUSED = Wait(Reason.PAUSED, "an admin has paused admissions in the whole cluster")
+NAMESPACE_PAUSED = Wait(Reason.PAUSED, "an admin has paused admissions in its namespace")
+
+
+def at_limit(limit: Mapping[str, int], scope: Scope = WHOLE, is_past: bool = False) -> Wait:
+    """The wait of a job for which its namespace's limit has no headroom, or never will have."""
+    amounts = scope.describe(limit)
+    if is_past:
+        message = f"it alone needs more than its namespace's limit of {amounts}"
+        return Wait(Reason.NAMESPACE_LIMIT, message, is_lasting=True)
+    return Wait(
+        Reason.NAMESPACE_LIMIT,
+        f"its namespace's limit of {amounts} leaves too little for it, "
+        "beside the jobs that run or are ahead",
+    )

@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from caei.admission.model.holds import Hold
+from caei.admission.model.scopes import WHOLE, Scope
 
 
 class Window(Struct, frozen=True, order=True):
@@ -21,6 +22,7 @@ class Booking(Struct, frozen=True, order=True):
     window: Window
     namespace: str
     amounts: tuple[tuple[str, int], ...]
+    scope: Scope = WHOLE
 
 
 class Booked(Struct, frozen=True):

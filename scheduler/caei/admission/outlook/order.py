@@ -5,12 +5,13 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from caei.admission.decision import Decision, Waits
+from caei.admission.lines import Lines
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
 from caei.admission.pricing.scarcity import unit_prices
 from caei.admission.queue.queue import Queue
-from caei.admission.shares import Lines, Shares
+from caei.admission.shares import Shares
 from caei.market.numeric.arrays import Indices, ordered_by
 
 _LEAST_COST = 1e-9
@@ -45,10 +46,10 @@ def asking_for_nodes(
     more than its tenant's part.
     """
     queue = Queue(waits.jobs, snapshot.node_set, snapshot.memory.cache)
-    shares, lines = Shares.of(snapshot, policy), Lines.of(queue.jobs)
-    order = _market_order(queue, asking, snapshot, shares)
-    lines = lines._replace(order=order[ordered_by(lines.tenant_of[order])])
-    pods, weights = queue.pod_counts[queue.kind_of], shares.weights_in(lines)
+    shares = Shares.of(snapshot, policy)
+    lines = Lines.of(queue.jobs, order := _market_order(queue, asking, snapshot, shares))
+    pods = queue.pod_counts[queue.kind_of]
+    weights = np.array([*map(shares.weight, lines.tenants)], dtype=float)[lines.tenant_of]
     turns = lines.ahead(pods.astype(float)) / weights
     misses = np.array([timeouts.get(tenant, 0) for tenant in lines.tenants])[lines.tenant_of]
     order = order[ordered_by(turns[order], ~queue.jobs.has(asking)[order], misses[order])]

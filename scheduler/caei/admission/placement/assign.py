@@ -37,13 +37,15 @@ class _Assigner:
 
     def __init__(self, capacity: FreeCapacity, plan: Plan, most: float) -> None:
         self.assignments: Assignments = {}
-        self._capacity, self._unplaceable = capacity, set[tuple[int, int]]()
+        self._capacity, self._unplaceable = capacity, set[tuple[int, int, int]]()
         self._uncounted: list[int] = []  # jobs that followed the plan, until `capacity` is read
         self._plan, self._pods_left = plan, most
         # A plan with no filters holds without a look, until another job is put on its node.
         queue, planned = capacity.queue, np.array(list(plan.assignments), dtype=np.intp)
         kinds = queue.kind_of[planned]
         is_simple = ~(queue.is_gang[kinds] | capacity.is_filtered[queue.shape_of[kinds]])
+        if capacity.bars:
+            is_simple &= capacity.bars.number_of[planned] == 0
         self._simple, self._invaded = set(planned[is_simple].tolist()), set[int]()
         if capacity.horizons:  # there it also matters for how long the other jobs stay
             self._invaded.update(capacity.horizons.nodes.tolist())
@@ -94,7 +96,8 @@ class _Assigner:
         kind = queue.kind_of.item(job)
         nodes = self._plan.assignments.get(job)
         horizons, ends = capacity.horizons, capacity.lifetimes.ends
-        alike = kind, horizons.crossed(ends[job : job + 1]).item() if horizons else 0
+        bars = capacity.bars.number_of.item(job) if capacity.bars else 0
+        alike = kind, horizons.crossed(ends[job : job + 1]).item() if horizons else 0, bars
         if nodes is None and alike in self._unplaceable:
             return False
         self._count()

@@ -13,6 +13,7 @@ from msgspec.structs import replace
 from caei.admission.model.jobs import RunningJob, Shape
 from caei.admission.model.nodes import by_good
 from caei.admission.model.usage import Usage
+from caei.admission.placement.bars import Bars
 from caei.admission.placement.counts import Counts
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.filters.drivers import DriverNodes
@@ -40,8 +41,8 @@ class SearchLog:
 class FreeCapacity:
     """What is free on each node, and the filters' counts.
 
-    Methods that take shapes know nothing of time. To place a job, search in `for_job`, and then
-    `place` it here.
+    Methods that take shapes know nothing of time or bars. To place a job, search in `for_job`,
+    and then `place` it here.
     """
 
     def __init__(self, queue: Queue, usage: Usage, now: float = -math.inf, name: str = "") -> None:
@@ -55,6 +56,7 @@ class FreeCapacity:
         sizes = queue.cache.get(NodeSizes, basis, lambda: NodeSizes(*basis))
         self.lifetimes = Lifetimes(queue, usage, now)
         self.horizons: Horizons | None = None  # of the holds that are yet to begin
+        self.bars: Bars | None = None
         self._end_classes: Floats | None = None  # once jobs have been placed
         self._is_for_one_end = False
         self.packer = Packer(sizes, self.lifetimes)
@@ -102,13 +104,27 @@ class FreeCapacity:
         return twin
 
     def for_job(self, job: int) -> Self:
-        """`until` a job's end."""
-        return self.until(self.lifetimes.ends.item(job)) if self.heeds_time else self
+        """What is open to a job, `until` its end."""
+        room = self.until(self.lifetimes.ends.item(job)) if self.heeds_time else self
+        return room.less_bars(job)
+
+    def less_bars(self, job: int) -> Self:
+        """A twin without the room that is closed to a job; itself if none is."""
+        if not (self.bars and (bar := self.bars.of(job))):
+            return self
+        twin = self.without_bars()
+        twin.free -= np.minimum(bar.room, twin.free.clip(min=0))
+        return twin
+
+    def without_bars(self) -> Self:
+        twin = self.copy()
+        twin.bars = None
+        return twin
 
     def suits(self, job: int, nodes: Indices) -> bool:
         """Whether a job fits on these nodes, which must be eligible, for as long as it runs."""
         pods = self.queue.pods(self.queue.kind_of.item(job))
-        return (self.for_job(job) if self.horizons else self).fits(pods, nodes)
+        return (self.for_job(job) if self.horizons else self.less_bars(job)).fits(pods, nodes)
 
     def place(self, job: int, nodes: Indices, sign: int = 1) -> None:
         """Take room for a job until its end, whether or not it fits. A sign of -1 undoes that."""

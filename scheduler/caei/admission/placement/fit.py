@@ -38,6 +38,11 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
     fits = _fitting_now(capacity, jobs)
     if capacity.horizons and fits.any():
         fits[fits] = _fitting_in_time(capacity, capacity.horizons, jobs[fits])
+    if capacity.bars:
+        numbers = capacity.bars.number_of[jobs] * fits
+        barred = np.flatnonzero(numbers)
+        for group in grouped(barred[stable_order(numbers[barred])], numbers) if len(barred) else ():
+            fits[group] = fitting(capacity.less_bars(jobs[group[0]]), jobs[group])
     return fits
 
 

@@ -50,7 +50,7 @@ def _pack_lone(spare: FreeCapacity, jobs: Indices) -> Assignments:
         misses += len(assignments) == before
         if misses > 32 + len(shapes) // 16:  # one sweep is cheaper than missing with each
             firsts = np.array([by_shape[each][0] for each in shapes], dtype=np.intp)
-            fits = fitting(spare.until(spare.lifetimes.now), firsts)
+            fits = fitting(spare.until(spare.lifetimes.now).without_bars(), firsts)
             shapes = [s for s, does in zip(shapes, fits, strict=True) if does]
             misses = 0
     return assignments
@@ -58,7 +58,7 @@ def _pack_lone(spare: FreeCapacity, jobs: Indices) -> Assignments:
 
 def _pack_equals(spare: FreeCapacity, shape: int, jobs: list[int]) -> Iterator[tuple[int, Indices]]:
     """Take room for lone pods of one shape. Those that end together go together, the last first."""
-    if not spare.heeds_time:
+    if not (spare.heeds_time or spare.bars):
         yield from zip(jobs, take_nodes(spare, shape, len(jobs))[:, None], strict=False)
         return
     ends = spare.lifetimes.ends[jobs]
@@ -66,8 +66,11 @@ def _pack_equals(spare: FreeCapacity, shape: int, jobs: list[int]) -> Iterator[t
     if spare.horizons and len(jobs) > 1:
         crossed = spare.horizons.crossed(ends)
         keys += (UNKNOWN_END + 1) * np.where(crossed < 0, crossed.max() + 1, crossed)
+    if spare.bars:  # those with the least choice go first
+        keys += (keys.max() + 1) * spare.bars.number_of[jobs]
     for group in grouped(ordered_by(-keys), keys) if len(jobs) > 1 else [np.zeros(1, np.intp)]:
-        nodes = take_nodes(spare.until(end := ends[group].max()), shape, len(group))
+        room = spare.until(end := ends[group].max()).less_bars(jobs[group[0]])
+        nodes = take_nodes(room.copy() if room is spare else room, shape, len(group))
         spare.take(shapes := np.full(len(nodes), shape), nodes)
         spare.count_end(shapes, nodes, end)
         yield from zip((jobs[each] for each in group.tolist()), nodes[:, None], strict=False)

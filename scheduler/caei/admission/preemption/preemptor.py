@@ -8,16 +8,17 @@ import numpy as np
 
 from caei.admission.ledger import Ledger
 from caei.admission.model.holds import MAX_HOLD_SECONDS, Cause, Hold
-from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS
+from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.model.preemption import Preemption, leaving
 from caei.admission.model.ration import Ration
 from caei.admission.model.waits import Reason
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting_when_empty
 from caei.admission.placement.gangs import find
-from caei.admission.preemption.rights import BookedRights, Rights
+from caei.admission.preemption.rights import BookedRights, GuaranteedRights, Rights
 from caei.admission.preemption.victims import Clearance, clear_room, clear_room_within_limit
-from caei.market.numeric.arrays import Indices, grouped, ordered_by
+from caei.market.numeric.arrays import Bools, Indices, grouped, ordered_by
 
 _MAX_TURNS = 72  # in one tier. A job that finds room coming free takes a turn too.
 # A job whose search failed tries again after a tenth of its wait.
@@ -76,6 +77,25 @@ def _within_booking(ledger: Ledger, namespace: str, jobs: Indices) -> Indices:
     return np.asarray(jobs[~((demands > left.clip(min=0)) & is_counted).any(axis=1)])
 
 
+def preempt_for_guarantees(ledger: Ledger, jobs: Indices) -> None:
+    """Let the jobs that are within a guarantee stop those that have borrowed its room."""
+    if not (ledger.owed and _is_on(ledger)):
+        return
+    jobs = np.intersect1d(jobs, [job for job, guarantee in ledger.owed.items() if guarantee])
+    if not (lines := _lines(ledger, jobs.astype(np.intp), "tenant")):
+        return
+    preemptor = _Preemptor(ledger, rights := GuaranteedRights(ledger))
+    taken = Ration(_MAX_TURNS, ledger.shares.fair_share)
+    for line in lines:
+        while len(line) and _may_search(ledger, ledger.queue.jobs[line[0]].tenant, taken):
+            job, guarantee = int(line[0]), ledger.owed[line[0]]
+            assert guarantee is not None
+            taken.spend(guarantee.tenant)
+            is_within = rights.claim(ledger.queue.jobs[job], guarantee)
+            is_done = not is_within or preemptor.take_room(job, ledger.area_of(job))
+            line = line[1:] if is_done else _ready(ledger, line, "tenant")
+
+
 def preempt(ledger: Ledger, jobs: Indices) -> None:
     """Let the jobs that do not fit stop others: each tenant's in line, the poorest tenant first."""
     if not _is_on(ledger) or not (lines := _lines(ledger, jobs[~ledger.fitting(jobs)], "tenant")):
@@ -100,10 +120,10 @@ def preempt(ledger: Ledger, jobs: Indices) -> None:
 
 def preempt_within_namespaces(ledger: Ledger) -> None:
     """Let jobs that lack headroom stop lower priorities of their namespace, and no others."""
-    capped = ledger.aside.get(Reason.NAMESPACE_LIMIT)
-    if capped is None or not _is_on(ledger):
+    if not (ledger.snapshot.limits and _is_on(ledger)):
         return
-    if not (lines := _lines(ledger, np.flatnonzero(capped), "namespace")):
+    capped = np.flatnonzero(ledger.aside_for(Reason.NAMESPACE_LIMIT))
+    if not (lines := _lines(ledger, _without_scoped_limits(ledger, capped), "namespace")):
         return
     preemptor = _Preemptor(ledger, Rights(ledger))
     for line in lines:
@@ -113,6 +133,12 @@ def preempt_within_namespaces(ledger: Ledger) -> None:
                 break
             has_won = preemptor.take_headroom(int(line[0]))
             line = line[1:] if has_won else _ready(ledger, line, "namespace")
+
+
+def _without_scoped_limits(ledger: Ledger, jobs: Indices) -> Indices:
+    """Victims for one limit might not make headroom under another."""
+    scoped = ledger.queue.catalog.namespaces.known(ledger.snapshot.scoped_limits)
+    return jobs[~np.isin(ledger.queue.jobs.column("namespace")[jobs], scoped)]
 
 
 def _is_on(ledger: Ledger) -> bool:
@@ -130,15 +156,15 @@ def _may_search(ledger: Ledger, tenant: str, *others: Ration) -> bool:
 
 
 def _lines(ledger: Ledger, jobs: Indices, by: str) -> list[Indices]:
-    """Each tenant's or namespace's jobs that may search now, by priority and age."""
+    """Each tenant's or namespace's jobs that may search now, in its own order."""
     queue, owner_of = ledger.queue, ledger.queue.jobs.column(by)
     may_preempt = queue.jobs.column("may_preempt") > 0
     may_preempt[ledger.holding(Cause.PREEMPTION)] = False
     if not len(jobs := jobs[may_preempt[jobs]]):
         return []
     _back_off(ledger)
-    jobs = jobs[fitting_when_empty(queue, jobs)]
-    jobs = _ready(ledger, jobs[ordered_by(owner_of[jobs], -queue.priority[jobs])], by)
+    jobs = ledger.in_line(jobs[fitting_when_empty(queue, jobs)])
+    jobs = _ready(ledger, jobs[ordered_by(owner_of[jobs])], by)
     return sorted(grouped(jobs, owner_of), key=itemgetter(0)) if len(jobs) else []
 
 
@@ -194,11 +220,11 @@ class _Preemptor:
     def __init__(self, ledger: Ledger, rights: Rights) -> None:
         self.rights, self._ledger, self._future = rights, ledger, _future(ledger)
 
-    def take_room(self, job: int) -> bool:
+    def take_room(self, job: int, area: Bools | None = None) -> bool:
         """Stop others so that a job fits. False if it found no way, and has to pause."""
         queue = self._ledger.queue
         waiting, kind = queue.jobs[job], int(queue.kind_of[job])
-        trial = self._open_to(waiting)
+        trial = self._open_to(job, area)
         if (nodes := find(trial, kind)) is not None:  # it is coming free, and the market sells it
             self.rights.expect_start(waiting)
             # It may yet be outbid, so no winner's affinity or spread is to rest on it.
@@ -211,20 +237,26 @@ class _Preemptor:
     def take_headroom(self, job: int) -> bool:
         """The same for a job at its namespace's limit."""
         waiting, kind = self._ledger.queue.jobs[job], int(self._ledger.queue.kind_of[job])
-        trial = self._open_to(waiting)
+        trial = self._open_to(job, None)
         return self._carry_out(
             job, trial, clear_room_within_limit(trial, self.rights, waiting, kind)
         )
 
-    def _open_to(self, job: Job) -> FreeCapacity:
-        latest = self._ledger.now + MAX_HOLD_SECONDS
-        return self._ledger.room.open_after_stops(job, self._future, latest)
+    def _open_to(self, job: int, area: Bools | None) -> FreeCapacity:
+        ledger, queue = self._ledger, self._ledger.queue
+        latest = ledger.now + MAX_HOLD_SECONDS
+        trial = ledger.room.open_after_stops(queue.jobs[job], self._future, latest)
+        if area is None and (bar := ledger.bars.of(job)):
+            area = ~bar.nodes
+        if area is not None:  # no stop opens the other nodes
+            trial.free[np.ix_(queue.demands[queue.kind_of[job]] > 0, ~area)] = -MAX_AMOUNT
+        return trial
 
     def _carry_out(self, job: int, trial: FreeCapacity, found: Clearance | None) -> bool:
         ledger, queue, now = self._ledger, self._ledger.queue, self._ledger.now
         waiting = queue.jobs[job]
         if found is None:
-            pause = max(_LEAST_PAUSE_SECONDS, (now - waiting.created) / 10)
+            pause = max(_LEAST_PAUSE_SECONDS, ledger.waited.item(job) / 10)
             ledger.next_search[waiting.key] = now + min(pause, _MAX_PAUSE_SECONDS)
             ledger.misses.spend(waiting.tenant)
             return False

@@ -9,6 +9,7 @@ import numpy as np
 
 from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
+from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import Job, RunningJob, Shape, total_charge, total_demand
 from caei.admission.model.preemption import (
@@ -20,7 +21,9 @@ from caei.admission.model.preemption import (
     ends_in_time,
     leaving,
 )
+from caei.admission.model.scopes import Scope
 from caei.admission.model.usage import Bundle, add_usage
+from caei.admission.preemption.borrowers import Shields
 from caei.admission.preemption.candidates import Candidates
 from caei.admission.pricing.scarcity import unit_prices
 from caei.market.numeric.arrays import Bools
@@ -40,6 +43,7 @@ class Rights:
         self._were_stopped: Bools | bool = False
         self._expected: dict[str, list[Shape]] = {}
         self._rivals = cache(self._rivals_of)
+        self._shields = Shields(ledger.holdings, snapshot.node_set)
         for job in ledger.holding(Cause.RESERVATION):  # it may be long before they hold anything
             self._shares.charge(ledger.queue.jobs[job], -1)
         for job in ledger.holding(Cause.PREEMPTION):
@@ -62,6 +66,7 @@ class Rights:
 
     def count_end(self, job: RunningJob) -> None:
         self.count(job, -1)
+        self._shields.count_end(job)
         if job.gone_by is None:  # or it is no candidate anyway
             self._stopped.append(job)
 
@@ -82,8 +87,9 @@ class Rights:
     def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
         """Each budget of a job, with the candidates on its nodes that it may be spent on."""
         rows, shares, size = self.candidates, self._shares, self._size(job.demand)
-        least = size * WAIT_PART * max(0.0, self._snapshot.now - job.created)
-        most, left = least + size * BONUS_SECONDS, self._still_running()
+        least = size * WAIT_PART * max(0.0, self._snapshot.now - job.waits_since)
+        most = least + size * BONUS_SECONDS
+        left = self._still_running() & ~self._shields.rows(rows, job.tenant, None)
         account, lower = shares.account(job.tenant), rows.priority < job.priority
         is_ours = np.array([shares.account(each) == account for each in rows.tenants], dtype=bool)
         own = is_ours[rows.tenant]
@@ -102,7 +108,7 @@ class Rights:
 
     def offer_within_namespace(self, job: Job) -> tuple[float, Bools]:
         """The budget of a job at its namespace's limit, and the lower priorities there."""
-        rows, waited = self.candidates, max(0.0, self._snapshot.now - job.created)
+        rows, waited = self.candidates, max(0.0, self._snapshot.now - job.waits_since)
         own = np.array([tenant == job.tenant for tenant in rows.tenants], bool)[rows.tenant]
         own &= (rows.priority < job.priority) & self._still_running()
         own[own] = [rows.job(row).namespace == job.namespace for row in own.nonzero()[0].tolist()]
@@ -123,6 +129,8 @@ class Rights:
 
     def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         last = victims[-1]
+        if last.tenant != job.tenant and self._shields.shields(victims, None):
+            return False
         if self._shares.account(last.tenant) == self._shares.account(job.tenant):
             return True
         its = [each for each in victims if each.tenant == last.tenant]
@@ -164,14 +172,16 @@ class Rights:
         """Whether a tenant that loses some pods keeps at least as much as a job's tenant will hold.
 
         That goes for its share of the cluster, and for the goods in dispute on the job's nodes.
+        Recent use can only ask for more: the market would give the room straight back.
         """
-        share, gained = self._shares.share, self._gained(job)
-        if share(tenant, lost, -1) < share(job.tenant, gained) * _ROUNDING:
+        share, gained, discount = self._shares.share, self._gained(job), self._shares.discount
+        margin = max(1.0, discount(tenant) / discount(job.tenant)) * _ROUNDING
+        if share(tenant, lost, -1) < share(job.tenant, gained) * margin:
             return False
         among = self._rivals(frozenset(pod.constraints for pod in job.pods))
         return all(
             share(tenant, lost, -1, among, good)
-            >= share(job.tenant, gained, +1, among, good) * _ROUNDING
+            >= share(job.tenant, gained, +1, among, good) * margin
             for good in goods
         )
 
@@ -193,8 +203,17 @@ class Rights:
         return sum(self._prices.get(good, 0) * amount for good, amount in demand.items())
 
 
-class BookedRights(Rights):
-    """Those of a job within its namespace's booking: it may stop others there, at any cost."""
+class _OwnersRights(Rights):
+    """Those of a job that takes back room of its own, whatever work that destroys."""
+
+    def waits_for(self, running: RunningJob) -> bool:
+        """Only if a stop would free its room no sooner."""
+        is_ending = running.ends_by <= self._snapshot.now + running.grace
+        return is_ending and super().waits_for(running)
+
+
+class BookedRights(_OwnersRights):
+    """Those of a job within its namespace's booking: it may stop others there."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)
@@ -206,13 +225,42 @@ class BookedRights(Rights):
         found[found] = [rows.job(r).namespace != job.namespace for r in found.nonzero()[0].tolist()]
         yield math.inf, found
 
-    def waits_for(self, running: RunningJob) -> bool:
-        """Only if a stop would free its room no sooner."""
-        is_ending = running.ends_by <= self._snapshot.now + running.grace
-        return is_ending and super().waits_for(running)
-
     def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         return True
 
     def _ground(self, job: Job, running: RunningJob) -> Ground:
         return Ground.BOOKING
+
+
+class GuaranteedRights(_OwnersRights):
+    """Those of a job within a guarantee: it may stop other tenants' jobs that none shields."""
+
+    def __init__(self, ledger: Ledger) -> None:
+        self._claimed: dict[str, Scope] = {}  # by job key
+        super().__init__(ledger)
+        self._holdings = ledger.holdings.copy()
+        for winner in (ledger.holders[job] for job in ledger.holding(Cause.PREEMPTION)):
+            self._holdings.count_start(winner, ledger.room.holds_of(winner.key)[0].nodes)
+
+    def claim(self, job: Job, guarantee: Guarantee) -> bool:
+        """Whether a job is still within a guarantee, beside the jobs that have won since."""
+        self._claimed[job.key] = guarantee.scope
+        held = Counter(self._holdings.of(guarantee)) + Counter(job.demand)
+        return guarantee.has_room_for({good: held[good] for good in job.demand})
+
+    def count_clearance(self, preemption: Preemption) -> None:
+        super().count_clearance(preemption)
+        if preemption.job.key in self._claimed:
+            self._holdings.count_start(preemption.job, preemption.nodes)
+
+    def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
+        rows, scope = self.candidates, self._claimed[job.key]
+        others = np.array([tenant != job.tenant for tenant in rows.tenants], bool)[rows.tenant]
+        others &= self._snapshot.node_set.within(scope)[rows.node] & self._still_running()
+        yield math.inf, others & ~self._shields.rows(rows, job.tenant, scope)
+
+    def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
+        return not self._shields.shields(victims, self._claimed[job.key])
+
+    def _ground(self, job: Job, running: RunningJob) -> Ground:
+        return Ground.GUARANTEE

@@ -10,7 +10,7 @@ from caei.admission.model.snapshot import Good, Pools
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import useful_nodes
 from caei.admission.pricing.pools import Pool, most_contended
-from caei.admission.shares import Lines, Shares
+from caei.admission.shares import Shares
 from caei.market.clearing.baskets import Baskets
 from caei.market.clearing.market import Market
 from caei.market.numeric.arrays import Amounts, Bools, Indices, distinct, summable
@@ -47,7 +47,7 @@ def for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
 def for_tenants(capacity: FreeCapacity, buyers: Indices, shares: Shares) -> MarketInput:
     """A market of baskets. Only first jobs in line choose pools and nodes, so a flood does not."""
     queue, (kinds, type_of) = capacity.queue, _types(capacity, buyers)
-    lines = Lines.of(queue.jobs.take(buyers))
+    lines = shares.lines(queue.jobs.take(buyers), queue.sizes[queue.kind_of[buyers]])
     pools, free = most_contended(capacity, heads := buyers[lines.heads]), capacity.total()
     if queue.any_pod(capacity.has_filters)[queue.kind_of[heads]].all():
         is_wanted = queue.demands[queue.kind_of[heads]].any(axis=0)

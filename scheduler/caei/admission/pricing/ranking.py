@@ -11,7 +11,7 @@ from caei.admission.model.snapshot import Good, Pools
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.plans import Plan, first_pods, pack
 from caei.admission.pricing.inputs import for_jobs, for_tenants
-from caei.admission.shares import Lines, Shares
+from caei.admission.shares import Shares
 from caei.market.clearing.baskets import clear_baskets, heads_of
 from caei.market.clearing.directions import with_floor
 from caei.market.clearing.equilibria import best_clearings, leontief_equilibrium, with_widest_margin
@@ -48,6 +48,7 @@ class Ranking:
     prices: Mapping[Good, Fraction] = field(default_factory=dict)
     pools: Pools = field(default_factory=dict)
     leontief_welfare: int | None = None  # how many Leontief's prices serve; with job incomes only
+    in_line: Indices | None = None  # `order`, line by line; with tenant incomes only
 
 
 def by_market(sale: Sale) -> Ranking:
@@ -141,6 +142,7 @@ def _to_tenants(sale: Sale) -> Ranking:
         costs=cost_of.__getitem__,
         prices=dict(zip(inputs.goods, prices, strict=True)),
         pools=inputs.pools,
+        in_line=buyers[baskets.lines],
     )
 
 
@@ -148,7 +150,7 @@ def _within_reach(sale: Sale) -> Bools:
     """Mark the front of each tenant's line: until it has asked for more than is free."""
     queue = sale.capacity.queue
     parts = queue.demands.astype(float) / np.maximum(sale.capacity.free.sum(axis=1, dtype=float), 1)
-    lines = Lines.of(queue.jobs.take(sale.buyers))
+    lines = sale.shares.lines(queue.jobs.take(sale.buyers), queue.sizes[queue.kind_of[sale.buyers]])
     # Each job counts for the good that it wants most of, so past this some good has run out.
     enough = len(np.unique(parts.argmax(axis=1))) + 1e-6
     return lines.ahead(parts.max(axis=1)[queue.kind_of[sale.buyers]]) <= enough

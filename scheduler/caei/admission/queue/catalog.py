@@ -14,6 +14,7 @@ from caei.admission.model.estimate import SizeClass
 from caei.admission.model.jobs import Shape
 from caei.admission.model.nodes import capped
 from caei.admission.model.pod_rules import NO_RULES, Mark
+from caei.admission.model.usage import Member
 from caei.market.numeric.arrays import Amounts, Bools, Indices, ranges
 
 T = TypeVar("T", bound=Hashable)
@@ -57,6 +58,8 @@ class Catalog:
     def __init__(self) -> None:
         self.tenants: Numbering[str] = Numbering()
         self.namespaces: Numbering[str] = Numbering()
+        self.homes: Numbering[Member] = Numbering()  # a tenant and a namespace
+        self.users: Numbering[Member] = Numbering()  # those, and a user
         self.classes: Numbering[tuple[int, SizeClass]] = Numbering()  # each with a priority
         self.goods: Numbering[str] = Numbering()
         self.constraints: Numbering[Constraints] = Numbering()

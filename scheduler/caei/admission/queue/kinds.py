@@ -49,7 +49,7 @@ class Kinds:
         are_drivers = np.array([each.is_driver for each in self.constraints], dtype=bool)
         self.is_driver = are_drivers[self.constraints_of]
 
-        self._shapes = shapes
+        self._shapes, self._users_of = shapes, dict[bytes, Bools]()
         traits = catalog.traits[:, shapes]
         self.has_marks, self.has_filters, self.has_preferences, self.is_ordered = traits
         self.is_gang = self.pod_counts > 1
@@ -116,6 +116,13 @@ class Kinds:
         """Mark the nodes that are eligible for any pod of a kind."""
         numbers = set(self.constraints_of[self.pods(kind)].tolist())
         return np.asarray(np.any([self.eligible[number] for number in numbers], axis=0))
+
+    def may_use(self, nodes: Bools) -> Bools:
+        """Mark the kinds that have a pod for which one of these nodes is eligible."""
+        if (key := nodes.tobytes()) not in self._users_of:
+            suits = np.array([(each & nodes).any() for each in self.eligible], dtype=bool)
+            self._users_of[key] = self.any_pod(suits[self.constraints_of])
+        return self._users_of[key]
 
     def pod_rules(self, shape: int) -> PodRules:
         return self.catalog.shapes.values[int(self._shapes[shape])].pod_rules

@@ -1,6 +1,6 @@
 """The waiting jobs in columns, kept up as they come and go: a round touches few of the objects."""
 
-from bisect import bisect_left, bisect_right
+from bisect import bisect_left
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from operator import attrgetter
 from typing import Any, overload
@@ -25,6 +25,10 @@ _COLUMNS = (
     "hash",
     "created",
     "is_preemptible",
+    "home",
+    "user",
+    "bumped_by",
+    "held_for",
     "run_time",  # the last two hold the bits of floats
     "ends_by",
 )
@@ -98,6 +102,11 @@ class JobTable(Sequence[Job]):
         return self.column("created") / _TICKS
 
     @property
+    def waits_since(self) -> Floats:
+        """`Job.waits_since` of each."""
+        return (self.column("created") + self.column("held_for")) / _TICKS
+
+    @property
     def are_timed(self) -> bool:
         """Whether any of them has a run time."""
         return bool(np.isfinite(self.ends(0)).any())
@@ -116,10 +125,6 @@ class JobTable(Sequence[Job]):
     def only(self, keys: Collection[str]) -> "JobTable":
         """The jobs that have one of these keys."""
         return self.take(self.has(keys).nonzero()[0])
-
-    def created_by(self, moment: float) -> int:
-        """How many of these jobs, which must be oldest first, were created by then."""
-        return bisect_right(self, moment, key=attrgetter("created"))
 
     def shape_counts(self) -> dict[Shape, int]:
         """How many pods have each shape."""
@@ -205,6 +210,10 @@ class JobTableBuilder:
             [hash(job.key) for job in jobs],
             [round(job.created * _TICKS) for job in jobs],
             [job.is_preemptible for job in jobs],
+            catalog.homes.of_all([(job.tenant, job.namespace) for job in jobs]),
+            catalog.users.of_all([(job.tenant, job.namespace, job.user) for job in jobs]),
+            [job.bumped_by for job in jobs],
+            [round(job.held_for * _TICKS) for job in jobs],
             np.array([job.run_time for job in jobs], dtype=float).view(np.intp),
             np.array([job.ends_by for job in jobs], dtype=float).view(np.intp),
         ]

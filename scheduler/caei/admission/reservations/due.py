@@ -32,16 +32,15 @@ class Due(NamedTuple):
 
 def overtaken(ledger: Ledger, candidates: Bools) -> Due:
     """The jobs that have just been overtaken, and have waited enough. A drain needs allowance."""
-    queue, now, knows_ends = ledger.queue, ledger.now, ledger.room.knows_ends
+    queue, waited, knows_ends = ledger.queue, ledger.waited, ledger.room.knows_ends
     found = Due(candidates & queue.resumes & knows_ends, candidates & queue.resumes)
     # The rest of a gang may run up a debt. The margin keeps it from being given up again at once.
     found.draining[owing(ledger, np.flatnonzero(found.draining), MAX_DEBT_SECONDS / 2)] = False
     if ledger.assignments and ledger.starts_left > 0:
         # A job that was only outbid will get a head start, which keeps no room idle.
-        has_hope = ledger.priced_out.copy()
-        has_hope[: queue.jobs.created_by(now - ledger.policy.reserve_within)] = False
+        has_hope = ledger.priced_out & (waited < ledger.policy.reserve_within)
         jobs = np.flatnonzero(candidates & ~has_hope)
-        patient = jobs[jobs < queue.jobs.created_by(now - _patience(ledger))]
+        patient = jobs[waited[jobs] >= _patience(ledger)]
         may_drain = np.setdiff1d(patient, owing(ledger, patient, 0), assume_unique=True)
         ripe = _ripe(ledger, jobs) if knows_ends else jobs[:0]
         if ledger.room.capacity.lifetimes.are_mostly_declared:
@@ -50,8 +49,22 @@ def overtaken(ledger: Ledger, candidates: Bools) -> Due:
         is_overtaken[jobs] = _overtaken(ledger, jobs)
         found.timed[ripe] |= is_overtaken[ripe]
         found.draining[may_drain] |= is_overtaken[may_drain]
+    if ledger.starts_left > 0:
+        owed = _first_owed(ledger, candidates)
+        found.timed[owed], found.draining[owed] = knows_ends, True
     if len(new := np.flatnonzero(found.draining)):
         found.draining[new] = fitting(ledger.drained, new)
+    return found
+
+
+def _first_owed(ledger: Ledger, candidates: Bools) -> list[int]:
+    """Those that an admin has bumped, and the first in each guarantee that has no holder yet."""
+    served = {ledger.owed[job] for job in ledger.holders if job in ledger.owed}
+    found = []
+    for job, guarantee in ledger.owed.items():
+        if candidates[job] and (guarantee is None or guarantee not in served):
+            found.append(job)
+            served.add(guarantee)
     return found
 
 
@@ -70,30 +83,30 @@ def sure_to_be_overtaken(ledger: Ledger, jobs: Indices) -> Indices:
 
 def has_waited_long(ledger: Ledger, jobs: Indices) -> Bools:
     """Mark the jobs whose wait is long for their run time."""
-    table = ledger.queue.jobs.take(jobs)
-    return np.asarray(ledger.now - table.created >= _LONG_TIMES * 60 * table.priced_minutes)
+    minutes = ledger.queue.jobs.take(jobs).priced_minutes
+    return np.asarray(ledger.waited[jobs] >= _LONG_TIMES * 60 * minutes)
 
 
 def in_rank_order(ledger: Ledger, jobs: Indices, is_new: Bools) -> Indices:
     """The order in which jobs get nodes."""
     queue, kinds = ledger.queue, ledger.queue.kind_of[jobs]
     shares, table = Shares.of(ledger.snapshot, ledger.policy), queue.jobs.take(jobs)  # as at first
-    is_late = jobs < queue.jobs.created_by(ledger.now - ledger.policy.reserve_within)
+    is_late = (waited := ledger.waited[jobs]) >= ledger.policy.reserve_within
     standing = shares.standing(table, queue.sizes[kinds])
     first = (
         ~queue.resumes[jobs],  # 1. The rest of a gang, whose other pods sit idle.
-        -queue.priority[jobs],  # 2. A higher priority. Only these two take nodes from a holder.
-        is_new,  # 3. A holder: a reservation that moves starves its job.
+        ~np.isin(jobs, [*ledger.owed]),  # 2. Within a guarantee, or bumped by an admin.
+        -queue.priority[jobs],  # 3. A higher priority. Only these three take nodes from a holder.
+        is_new,  # 4. A holder: a reservation that moves starves its job.
     )
     if not ledger.room.capacity.lifetimes.are_mostly_declared:
-        # 4. A job that room is unlikely to suit by chance. 5. The poorer, the older.
+        # 5. A job that room is unlikely to suit by chance. 6. The poorer, the older.
         return jobs[ordered_by(*first, ~(queue.is_wide[kinds] | is_late), standing)]
-    waited = ledger.now - table.created
-    is_owed = has_waited_long(ledger, jobs) & (waited >= ledger.policy.overdue_after)
-    is_owed &= standing <= shares.par
+    is_long = has_waited_long(ledger, jobs) & (waited >= ledger.policy.overdue_after)
+    is_long &= standing <= shares.par
     urgency = waited * queue.sizes[kinds] / table.priced_minutes
-    # 4. The late, by age. 5. A long wait within a share. 6. The older, the wider, the shorter.
-    return jobs[ordered_by(*first, ~is_late, ~(is_owed | is_late), -urgency * ~is_late)]
+    # 5. The late, by age. 6. A long wait within a share. 7. The older, the wider, the shorter.
+    return jobs[ordered_by(*first, ~is_late, ~(is_long | is_late), -urgency * ~is_late)]
 
 
 def _patience(ledger: Ledger) -> float:
@@ -110,7 +123,7 @@ def _ripe(ledger: Ledger, jobs: Indices) -> Indices:
     times = np.where(queue.is_wide[kinds], times.clip(max=_WIDE_TIMES), times)
     least = np.minimum(times * policy.reserve_after, policy.reserve_within)
     least = np.maximum(least, policy.reserve_after)
-    jobs = jobs[ledger.now - table.created >= least]
+    jobs = jobs[ledger.waited[jobs] >= least]
     if len(jobs) and np.isinf(ledger.room.capacity.lifetimes.ends[ledger.in_play]).any():
         # Jobs with no run time cannot backfill, so the room kept from them needs allowance.
         return np.setdiff1d(jobs, owing(ledger, jobs, 0), assume_unique=True)

@@ -32,7 +32,8 @@ def charge_allowance(ledger: Ledger) -> None:
         return
     is_other = ledger.in_play.copy()
     is_other[holders] = False
-    holds = [each for each in room.holds if each.cause is Cause.RESERVATION]
+    payers = (ledger.holders[job].key for job in holders if job not in ledger.owed)
+    holds = [hold for key in payers for hold in room.holds_of(key)]
     if begun := [each for each in holds if each.start <= ledger.now]:
         _charge(ledger, begun, room.idle(), np.flatnonzero(is_other))
     if timed := [each for each in holds if each.start > ledger.now]:
@@ -55,9 +56,13 @@ def has_cost_too_much(ledger: Ledger, job: int) -> bool:
     """Whether to give a reservation up. The bound grows with the wait, so no job starves."""
     waiting, allowance = ledger.queue.jobs[job], ledger.allowance
     starts = (hold.start - ledger.now for hold in ledger.room.holds_of(waiting.key))
-    if allowance is None or any(0 < start <= NEAR_SECONDS for start in starts):
+    if (
+        allowance is None
+        or job in ledger.owed
+        or any(0 < start <= NEAR_SECONDS for start in starts)
+    ):
         return False
-    most = max(MAX_DEBT_SECONDS, IDLE_PART * (ledger.now - waiting.created))
+    most = max(MAX_DEBT_SECONDS, IDLE_PART * ledger.waited[job])
     pools = map(ledger.queue.node_set.eligible, {pod.constraints for pod in waiting.pods})
     return any(allowance.owes(nodes, most) for nodes in pools)
 

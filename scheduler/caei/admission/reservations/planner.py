@@ -8,7 +8,7 @@ from caei.admission.earliest import earliest
 from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause, Hold
-from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS
 from caei.admission.model.usage import Bundle, add_usage, dominant_share
 from caei.admission.placement.choose import closest_to
 from caei.admission.placement.gangs import find
@@ -28,19 +28,15 @@ def end_of_term(ledger: Ledger, job: int, start: float) -> float:
     """When the nodes of a reservation are to be chosen anew."""
     if start > ledger.now:
         return start + TERMINATION_MARGIN_SECONDS
-    waited = ledger.now - ledger.queue.jobs[job].created
-    return ledger.now + max(_LEAST_TERM_SECONDS, _TERM_PART * waited)
-
-
-def _precedence(job: Job) -> tuple[bool, int]:
-    return job.resumes, job.priority
+    return ledger.now + max(_LEAST_TERM_SECONDS, _TERM_PART * ledger.waited.item(job))
 
 
 class Planner:
     """Gives each node to at most one job, and at most `reserveFraction` of the nodes in all.
 
     A job may pass that fraction if no job of its tenant or of its pool has nodes yet. So a
-    reservation that is stuck in one pool does not block other tenants elsewhere.
+    reservation that is stuck in one pool does not block other tenants elsewhere. Jobs that are
+    owed a start do not count towards the fraction.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -50,7 +46,7 @@ class Planner:
         self._tenants, self._pools = set[str](), set[bytes]()  # of the jobs that were given nodes
         self._tries = self._replans = 0
         self._without_time: set[int] = set()  # kinds for which no start was found
-        self._refused: dict[int, float] = {}  # by kind: jobs created since then need not try
+        self._refused: dict[int, float] = {}  # by kind: jobs that wait since then need not try
 
     def keep(self, job: int) -> bool:
         """Let a reservation stand, unless its term is over or it has lost its nodes or its time.
@@ -62,6 +58,8 @@ class Planner:
         if not holds or any(ledger.is_past(hold.end) for hold in holds):
             return False
         own, is_timed = self._queue.node_set.mask(names), holds[0].start > ledger.now
+        if (own & ~ledger.area_of(job)).any():
+            return False
         if is_timed and not (self._given.isdisjoint(names) and room.will_have(holds[0])):
             return False
         if room.has_windows and self._meets_a_window(job, holds[0], own):
@@ -80,7 +78,12 @@ class Planner:
     def grant(self, job: int, may_drain: bool) -> None:
         """Make a new reservation: with a start time, or else if the drain is worth it."""
         ledger, queue = self._ledger, self._queue
-        kind, created = queue.kind_of[job], queue.jobs[job].created
+        kind, created = queue.kind_of[job], queue.jobs[job].waits_since
+        if job in ledger.owed:
+            self._place(job, set(), ledger.now)
+            return
+        if ledger.bars.of(job):  # what holds for its kind may not hold for it
+            kind = -1 - kind - len(queue.demands) * ledger.bars.number_of[job]
         if self._tries >= MAX_TRIES or created >= self._refused.get(kind, math.inf):
             return
         self._tries += 1
@@ -103,13 +106,19 @@ class Planner:
         """Choose a holder's nodes anew. Mostly they are the same."""
         ledger, had = self._ledger, self._nodes_held(job)
         ledger.release(job)
-        is_timed = ledger.room.knows_ends and self._time(
-            job, self._area(job), self._latest_start(job)
-        )
-        if not is_timed and (nodes := self._closest(job, had)) is not None:
-            self._hold(job, nodes, start)
+        is_timed = self._place(job, had, start)
         if had - self._nodes_held(job) or is_timed:  # room that was kept is to be sold
             ledger.review_by(ledger.now)
+
+    def _place(self, job: int, had: set[str], start: float) -> bool:
+        """Give a job nodes, whatever that costs. True if it has got a start time."""
+        if self._ledger.room.knows_ends and self._time(
+            job, self._area(job), self._latest_start(job)
+        ):
+            return True
+        if (nodes := self._closest(job, had)) is not None:
+            self._hold(job, nodes, start)
+        return False
 
     def _meets_a_window(self, job: int, hold: Hold, own: Bools) -> bool:
         """Whether maintenance or a booking, perhaps new, would keep a holder off its nodes."""
@@ -137,21 +146,25 @@ class Planner:
         """
         ledger, nodes = self._ledger, self._queue.nodes_for(self._queue.kind_of[job])
         is_known = not ledger.room.capacity.lifetimes.undeclared[:, nodes].any()
-        is_solvent = not len(owing(ledger, np.array([job]), 0))
+        is_solvent = job in ledger.owed or not len(owing(ledger, np.array([job]), 0))
         return math.inf if is_known and is_solvent else ledger.now + NEAR_SECONDS
 
     def _area(self, job: int) -> Bools:
-        """The nodes that no other job of its priority or more has."""
+        """The nodes that are open to it, and that no other job of its precedence or more has."""
         ledger, queue, closed = self._ledger, self._queue, self._given.copy()
-        precedence = _precedence(queue.jobs[job])
+        precedence = self._precedence(job)
         for other, waiting in ledger.holders.items():
-            if other != job and _precedence(waiting) >= precedence:
+            if other != job and self._precedence(other) >= precedence:
                 holds = ledger.room.holds_of(waiting.key)
                 closed.update(*(each.nodes for each in holds if each.cause is Cause.RESERVATION))
-        return ~queue.node_set.mask(closed)
+        return ledger.area_of(job) & ~queue.node_set.mask(closed)
+
+    def _precedence(self, job: int) -> tuple[bool, bool, int]:
+        waiting = self._queue.jobs[job]
+        return waiting.resumes, job in self._ledger.owed, waiting.priority
 
     def _may_get_nodes(self, job: int) -> bool:
-        return self._left > 0 or self._is_first(job)
+        return self._left > 0 or self._is_first(job) or job in self._ledger.owed
 
     def _closest(self, job: int, own: set[str]) -> Indices | None:
         """The nodes with the least to drain, of those in its area with no window in its way."""
@@ -173,7 +186,7 @@ class Planner:
         by_pool: dict[Constraints, Bundle] = {}
         for pod in waiting.pods:
             add_usage(by_pool, pod.constraints, pod.demand)
-        pool_total, waited = queue.node_set.pool_total, ledger.now - waiting.created
+        pool_total, waited = queue.node_set.pool_total, ledger.waited.item(job)
         width = max((dominant_share(its, pool_total(c)) for c, its in by_pool.items()), default=0)
         return waiting.resumes or min(width, 1) * drain <= IDLE_PART * waited
 
@@ -187,11 +200,14 @@ class Planner:
         return is_given
 
     def _give(self, job: int, names: set[str], is_promised: bool = False) -> bool:
+        if job in self._ledger.owed and self._given.isdisjoint(names):
+            self._given |= names
+            return True
         is_first = self._is_first(job)
         is_within = len(names) <= self._left or is_first or is_promised
         if not (is_within and self._given.isdisjoint(names)):
             return False
-        if not (is_first and self._given):  # another pool's first does not count
+        if not (is_first and self._tenants):  # another pool's first does not count
             self._left -= len(names)
         self._given |= names
         self._tenants.add(self._queue.jobs[job].tenant)
