@@ -3,7 +3,7 @@ BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
-BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs wide_jobs sweep run_times \
+BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs wide_jobs sweep run_times owners history \
 	round_at_scale per_pod_program trace_on_cluster write_speed long_round soak resident differential \
 	paused_scheduler spread_speed real_operators start_estimates command_speed careless large_logs
 
@@ -30,7 +30,7 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: .venv/dev ## TRACE=DIR and PHILLY, KTH and NASA=FILE add those that need the traces
+bench: .venv/dev ## TRACE and VENUS=DIR, and PHILLY, KTH and NASA=FILE add those that need the traces
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 generate: .venv/dev ## The reference, the values schema and the dashboard

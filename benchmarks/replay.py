@@ -28,7 +28,8 @@ def cells(result):
 
 if __name__ == "__main__":
     workload = the_replay(1.3)
-    replays = {name: replay(workload, policy, 30) for name, policy in policies(Policy()).items()}
+    names = "caei-job", "caei-tenant", "fifo", "backfill", "drf"
+    replays = {name: replay(workload, policies(Policy())[name], 30) for name in names}
     rows = [[name, *cells(each)] for name, each in replays.items()]
     report("Waits in minutes", ["Policy", *HEADERS], rows)
     Path(__file__).parents[1].joinpath("docs/images/waits.svg").write_text(wait_plot(replays))

@@ -34,11 +34,16 @@ KTH = {  # nodes, what is declared, and the policies
 _WIDE_MILLICORES, _FORECAST_EVERY = 24_900, 50  # the pods of a gang may round down
 
 
+def kth_workload(nodes, declared):
+    path = Path(os.environ["KTH"])
+    workload = read_workload(None, path) if nodes == 1 else on_nodes(path, nodes, 100 // nodes)
+    return workload.with_run_times(DECLARED[declared])
+
+
 def kth(nodes, declared, policy):
     """The waits of the whole log and of its second half, and how the times that were given held."""
-    path, decide = Path(os.environ["KTH"]), policies(Policy())[policy]
-    workload = read_workload(None, path) if nodes == 1 else on_nodes(path, nodes, 100 // nodes)
-    workload, reserved, foreseen = workload.with_run_times(DECLARED[declared]), {}, {}
+    workload, decide = kth_workload(nodes, declared), policies(Policy())[policy]
+    reserved, foreseen = {}, {}
     rounds = iter(range(2**62))
 
     def deciding(snapshot):

@@ -1,18 +1,33 @@
 """The Grafana dashboard: one row for each question, most urgent first."""
 
+import re
+
 from grafana_foundation_sdk.builders import common, dashboard, prometheus, stat, timeseries
 from grafana_foundation_sdk.cog.encoder import JSONEncoder
 from grafana_foundation_sdk.models.common import DataSourceRef, StackingMode
-from grafana_foundation_sdk.models.dashboard import Threshold, ThresholdsMode
+from grafana_foundation_sdk.models.dashboard import Threshold, ThresholdsMode, VariableRefresh
 
 SOURCE = DataSourceRef(type_val="prometheus", uid="${datasource}")
 BYTES = "memory|ephemeral-storage|hugepages-.*"
 
 
+DEVICES_HELD = 'rate(caei_namespace_resource_seconds_total{resource=~".*/.*"}[$__rate_interval])'
+BY_TENANT = re.compile(
+    r"(caei_(?:tenant_|namespace_|jobs_waiting|admissions_total|preemptions_total)\w*)(?:\{(.*?)\})?"
+)
+
+
+def filtered(expr):
+    """The query for the chosen tenants, in each of its metrics that has that label."""
+    chosen = 'tenant=~"$tenant"'
+    return BY_TENANT.sub(lambda m: f"{m[1]}{{{','.join(filter(None, (chosen, m[2])))}}}", expr)
+
+
 def panel(builder, title, text, unit, queries):
     builder.title(title).description(text).datasource(SOURCE).unit(unit)
     for letter, (legend, expr) in zip("ABCD", queries.items(), strict=False):
-        builder.with_target(prometheus.Dataquery().ref_id(letter).expr(expr).legend_format(legend))
+        query = prometheus.Dataquery().ref_id(letter).expr(filtered(expr))
+        builder.with_target(query.legend_format(legend))
     return builder
 
 
@@ -34,6 +49,10 @@ def graph(title, text, queries, unit="short", stacked=False):
 
 def quantile(part, histogram):
     return f"histogram_quantile({part}, sum by (le) (rate({histogram}_bucket[$__rate_interval])))"
+
+
+def by_nodes(gauge):
+    return f'max by (tenant, resource, nodes) ({gauge}{{resource=~"cpu|.*/.*"}})'
 
 
 def hourly(counter, label="tenant"):
@@ -167,7 +186,7 @@ ROWS = {
     "What does each tenant hold?": [
         graph(
             "Largest share of any good",
-            "Of admitted pods that have not finished.",
+            "Of all its pods that have not finished, services included.",
             {"{{tenant}}": "max by (tenant) (caei_tenant_share)"},
             "percentunit",
         ),
@@ -182,7 +201,7 @@ ROWS = {
         ),
         graph(
             "Cores and devices held",
-            "Their integral is `caei_tenant_resource_seconds_total`, for chargeback.",
+            "`caei bill` adds these up over a month.",
             {
                 "{{tenant}} {{resource}}": "sum by (tenant, resource) (rate("
                 'caei_tenant_resource_seconds_total{resource=~"cpu|.*/.*"}[$__rate_interval]))'
@@ -190,9 +209,41 @@ ROWS = {
         ),
         graph(
             "Spending, as a part of the cluster's worth",
-            "What each tenant holds, at the scarcity prices.",
+            "What each tenant holds, at the scarcity prices. Others' jobs move this.",
             {"{{tenant}}": "sum by (tenant) (rate(caei_tenant_spending_total[$__rate_interval]))"},
             "percentunit",
+            stacked=True,
+        ),
+    ],
+    "Do owners get their room?": [
+        graph(
+            "Guarantee against use",
+            "In cores or devices. Use above a guarantee is borrowed.",
+            {
+                "{{tenant}} {{resource}} {{nodes}} guaranteed": by_nodes("caei_tenant_guarantee"),
+                "{{tenant}} {{resource}} {{nodes}} used": by_nodes("caei_tenant_guarantee_use"),
+            },
+        ),
+        graph(
+            "Recent use",
+            "Each tenant's mean share of the cluster lately. Who has used less goes first.",
+            {"{{tenant}}": "max by (tenant) (caei_tenant_recent_use)"},
+            "percentunit",
+        ),
+    ],
+    "Who has which GPU model?": [
+        graph(
+            "Devices by model",
+            "Those that the chosen tenants hold, beside all on ready nodes.",
+            {
+                "{{resource}} {{model}} held": f"sum by (resource, model) ({DEVICES_HELD})",
+                "{{resource}} {{model}} in all": "max by (resource, model) (caei_devices)",
+            },
+        ),
+        graph(
+            "Devices held, by tenant and model",
+            "A node's model is in the first of `gpuModelLabels` that it has.",
+            {"{{tenant}} {{model}}": f"sum by (tenant, model) ({DEVICES_HELD})"},
             stacked=True,
         ),
     ],
@@ -222,6 +273,15 @@ def dashboard_json():
         dashboard.Dashboard("caei").uid("caei").tags(["caei"]).refresh("30s").time("now-6h", "now")
     )
     published.with_variable(dashboard.DatasourceVariable("datasource").type("prometheus"))
+    tenants = (
+        dashboard.QueryVariable("tenant")
+        .datasource(SOURCE)
+        .query("label_values(caei_tenant_weight, tenant)")
+    )
+    tenants.multi(True).include_all(True).all_value(".*").refresh(
+        VariableRefresh.ON_TIME_RANGE_CHANGED
+    )
+    published.with_variable(tenants)
     for question, panels in ROWS.items():
         published.with_row(dashboard.Row(question))
         for each in panels:

@@ -69,7 +69,8 @@ def run(cluster, tmp_path):
     started = []
 
     def start(*flags, kubeconfig=None, sabotage=None, **config):
-        config = {"interval": 0.2, "statusConfigMap": f"{cluster.namespace}/status", **config}
+        places = {f"{each}ConfigMap": f"{cluster.namespace}/{each}" for each in ("status", "state")}
+        config = {"interval": 0.2, **places, **config}
         kubeconfig = kubeconfig or cluster.kubeconfig
         started.append(Controller(tmp_path, kubeconfig, *flags, sabotage=sabotage, **config))
         return started[-1].wait_until_ready()

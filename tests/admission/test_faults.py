@@ -25,7 +25,7 @@ from tests.support.generator import random_round
 from tests.support.promises import next_snapshot, safe
 
 PHASES = ["book", "apply_limits", "lend_booked", "preempt_within_namespaces", "settle", "reserve"]
-PHASES += ["charge_allowance"]
+PHASES += ["charge_allowance", "apply_pauses", "bar_firm_jobs", "displace_fillers"]
 LANES = [lane.__name__ for lane in (*lanes.FIRST_LANES, *lanes.TIER_LANES)]
 EXPLAINING = ["_diagnosed", "_holders"]
 NODES = [node(name, 4) for name in "ab"]

@@ -43,9 +43,13 @@ def write_kubeconfig(path, cluster, user, namespace="default"):
 
 
 class ControlPlane:
-    def __init__(self, directory, emulated_version=None, programs=None, flags=()):
-        """`programs` is a directory of another release's, and `flags` are the API server's."""
+    def __init__(self, directory, emulated_version=None, programs=None, flags=(), services=False):
+        """`programs` is a directory of another release's, and `flags` are the API server's.
+
+        Only with `services` do Deployments get pods. The chart's own would otherwise linger.
+        """
         self._programs, self._flags = programs, flags
+        self._controllers = _CONTROLLERS + ",deployment,replicaset,statefulset" * services
         self.directory = directory
         self.port, self.scheduler_port = free_port(), free_port()
         self.token = secrets.token_hex(16)
@@ -122,7 +126,11 @@ class ControlPlane:
         )
 
     def _start(self):
-        (self.directory / "tokens.csv").write_text(f"{self.token},admin,admin,system:masters\n")
+        token, manager = secrets.token_hex(16), "system:kube-controller-manager"
+        users = [f"{self.token},admin,admin,system:masters", f"{token},{manager},2,system:masters"]
+        (self.directory / "tokens.csv").write_text("\n".join(users))
+        server = json.loads(self.kubeconfig.read_text())["clusters"][0]["cluster"]
+        as_manager = write_kubeconfig(self.directory / "manager", server, {"token": token})
         (self.directory / "accounts.key").write_bytes(
             ec.generate_private_key(ec.SECP256R1()).private_bytes(
                 serialization.Encoding.PEM,
@@ -145,15 +153,15 @@ class ControlPlane:
         self.start_scheduler()
         self._spawn(
             "kube-controller-manager",
-            *self._client_flags(),
+            *self._client_flags(as_manager),
             "--secure-port=0",
             "--pvclaimbinder-sync-period=2s",
-            f"--controllers={_CONTROLLERS}",
+            f"--controllers={self._controllers}",
         )
 
-    def _client_flags(self):
+    def _client_flags(self, kubeconfig=None):
         return [
-            f"--kubeconfig={self.kubeconfig}",
+            f"--kubeconfig={kubeconfig or self.kubeconfig}",
             "--leader-elect=false",
             "--kube-api-qps=2000",
             "--kube-api-burst=4000",

@@ -48,3 +48,10 @@ groups:
         annotations:
           summary: A job has waited for more than 12 hours.
           runbook: docs/runbook.md#caeijobwaitingtoolong
+      - alert: CaeiGuaranteesScaled
+        expr: max(caei_guarantees_scaled) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The ready nodes cannot meet all guarantees, so caei has scaled them down.
+          runbook: docs/runbook.md#caeiguaranteesscaled

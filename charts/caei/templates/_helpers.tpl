@@ -14,7 +14,12 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 {{- end }}
 
 {{- define "caei.config" -}}
-{{ set (deepCopy .Values.config) "lease" (printf "%s/%s" .Release.Namespace (include "caei.name" .)) | toYaml }}
+{{- $config := set (deepCopy .Values.config) "stateConfigMap" (include "caei.stateConfigMap" .) -}}
+{{ set $config "lease" (printf "%s/%s" .Release.Namespace (include "caei.name" .)) | toYaml }}
+{{- end }}
+
+{{- define "caei.stateConfigMap" -}}
+{{ dig "stateConfigMap" (printf "%s/%s-state" .Release.Namespace (include "caei.name" .)) .Values.config }}
 {{- end }}
 
 {{/* What every pod has. Together with caei.container it meets the restricted Pod Security level. */}}

@@ -46,24 +46,37 @@ metadata:
     cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ $name }}
     {{- end }}
 webhooks:
-  - name: gate.caei.dev
+  {{- range $role := list "gate" "services" "user" }}
+  {{- $suffix := eq $role "gate" | ternary "" (printf "/%s" $role) }}
+  - name: {{ $role }}.caei.dev
     admissionReviewVersions: [v1]
     sideEffects: None
     timeoutSeconds: 5
-    failurePolicy: {{ .Values.gating.webhook.failurePolicy }}
-    namespaceSelector: {{- include "caei.managedNamespaces" . | nindent 6 }}
+    namespaceSelector: {{- include "caei.managedNamespaces" $ | nindent 6 }}
+      {{- if eq $role "services" }}
+        - {key: caei.dev/queue-services, operator: In, values: ["true"]}
+      {{- end }}
+    {{- if eq $role "user" }}
+    # Nothing that does not queue is to depend on the webhook. The guard refuses a false record.
+    failurePolicy: Ignore
+    rules: {{- include "caei.controlledResources" $ | nindent 6 }}
+    matchConditions: {{- include "caei.needsUser" $ | nindent 6 }}
+    {{- else }}
+    failurePolicy: {{ $.Values.gating.webhook.failurePolicy }}
     rules:
       - {apiGroups: [""], apiVersions: [v1], operations: [CREATE], resources: [pods]}
-    matchConditions: {{- include "caei.needsGate" . | nindent 6 }}
+    matchConditions: {{- include "caei.needsGate" (eq $role "gate" | ternary "caei.isBatch" "caei.canQueue") | nindent 6 }}
+    {{- end }}
     clientConfig:
       {{- with get $tls "ca.crt" }}
       caBundle: {{ . }}
       {{- end }}
       {{- if $url }}
-      url: {{ quote $url }}
+      url: {{ $suffix | empty | ternary $url (print (trimSuffix "/" $url) $suffix) | quote }}
       {{- else }}
-      service: {name: {{ $name }}, namespace: {{ quote .Release.Namespace }}, path: /gate}
+      service: {name: {{ $name }}, namespace: {{ quote $.Release.Namespace }}, path: /gate{{ $suffix }}}
       {{- end }}
+  {{- end }}
 ---
 apiVersion: apps/v1
 kind: Deployment

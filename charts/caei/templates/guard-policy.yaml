@@ -12,14 +12,7 @@ spec:
     resourceRules:
       - {apiGroups: [""], apiVersions: [v1], operations: [CREATE, UPDATE], resources: [pods]}
       - {apiGroups: [""], apiVersions: [v1], operations: [UPDATE], resources: [pods/resize]}
-  variables:
-    # Evaluated only when a rule is broken, so that ordinary writes cost no authorization.
-    - name: mayBypass
-      expression: >-
-        authorizer.group('caei.dev').resource('admission').namespace(request.namespace)
-        .check('bypass').allowed()
-    - name: isNew
-      expression: request.operation == 'CREATE'
+  variables: {{- include "caei.guardVariables" . | nindent 4 }}
   validations:
     - expression: >-
         variables.isNew || !{{ include "caei.isGated" "oldObject" }}
@@ -28,8 +21,8 @@ spec:
       reason: Forbidden
     - expression: >-
         !variables.isNew || object.spec.?nodeName.orValue('') == ''
-        || !({{ include "caei.isBatch" . }}) || variables.mayBypass
-      message: a batch pod in a namespace that caei manages may not set nodeName; use a nodeSelector
+        || !({{ include "caei.queues" . }}) || variables.mayBypass
+      message: a pod that caei is to admit may not set nodeName; use a nodeSelector
       reason: Forbidden
     - expression: >-
         {{ include "caei.annotations" . }}.all(key,
@@ -80,11 +73,40 @@ spec:
     {{- end }}
 ---
 apiVersion: admissionregistration.k8s.io/v1
-kind: ValidatingAdmissionPolicyBinding
+kind: ValidatingAdmissionPolicy
 metadata:
-  name: {{ $name }}
+  name: {{ $name }}-controls
   labels: {{- include "caei.labels" . | nindent 4 }}
 spec:
-  policyName: {{ $name }}
+  failurePolicy: Fail
+  matchConstraints:
+    namespaceSelector: {{- include "caei.managedNamespaces" . | nindent 6 }}
+    resourceRules: {{- include "caei.controlledResources" . | nindent 6 }}
+  variables: {{- include "caei.guardVariables" . | nindent 4 }}
+  validations:
+    - expression: >-
+        (variables.isNew
+        ? object.metadata.?annotations[?'caei.dev/user'].orValue(request.userInfo.username) == request.userInfo.username
+        : object.metadata.?annotations[?'caei.dev/user'] == oldObject.metadata.?annotations[?'caei.dev/user'])
+        || variables.mayBypass
+      message: the annotation caei.dev/user names who created this, and may not be changed; leave it out
+      reason: Forbidden
+    - expression: >-
+        ['caei.dev/admin-hold', 'caei.dev/admin-bump'].all(key,
+        object.metadata.?annotations[?key] ==
+        (variables.isNew ? optional.none() : oldObject.metadata.?annotations[?key]))
+        || variables.mayBypass
+      message: only an admin may write the annotations caei.dev/admin-hold and admin-bump
+      reason: Forbidden
+{{- range list $name (printf "%s-controls" $name) }}
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: {{ . }}
+  labels: {{- include "caei.labels" $ | nindent 4 }}
+spec:
+  policyName: {{ . }}
   validationActions: [Deny]
+{{- end }}
 {{- end }}

@@ -34,6 +34,11 @@ rules:
   - apiGroups: [scheduling.x-k8s.io, scheduling.volcano.sh, scheduling.k8s.io]
     resources: [podgroups]
     verbs: [list, watch]
+  # Owners on which only a user, a hold and a bump are read.
+  - {apiGroups: [batch], resources: [cronjobs], verbs: [list, watch]}
+  - {apiGroups: [apps], resources: [deployments, statefulsets], verbs: [list, watch]}
+  - {apiGroups: [ray.io], resources: [rayjobs], verbs: [list, watch]}
+  - {apiGroups: [trainer.kubeflow.org], resources: [trainjobs], verbs: [list, watch]}
   {{- if .Values.config.preemption }}
   - {apiGroups: [batch], resources: [jobs], verbs: [get, patch]}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch]}

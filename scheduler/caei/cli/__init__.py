@@ -6,11 +6,14 @@ import os
 import sys
 from collections.abc import Sequence
 
-from caei.cli import run, simulate, solve, usage, webhook
+from caei.cli import run, simulate, solve, webhook
+from caei.cli.bill import command as bill
+from caei.cli.controls import bump, hold, pause, resume, unhold
 from caei.cli.demo import command as demo
 from caei.cli.jobs import calendar, queue, why
 from caei.cli.output import printable
 from caei.cli.release import command as release
+from caei.cli.usage import command as usage
 from caei.errors import CaeiError, InputError
 
 _COMMANDS = {
@@ -19,6 +22,12 @@ _COMMANDS = {
     "why": why,
     "calendar": calendar,
     "usage": usage,
+    "hold": hold,
+    "unhold": unhold,
+    "bump": bump,
+    "pause": pause,
+    "resume": resume,
+    "bill": bill,
     "release": release,
     "demo": demo,
     "simulate": simulate,

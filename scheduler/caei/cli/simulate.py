@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from caei.simulator.replay import Replay
     from caei.simulator.workload import Workload
 
-_POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf", "easy")
+_POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf", "easy", "quota")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -27,8 +27,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source.add_argument(
         "--jobs",
         **file,
-        help="a CSV of jobs, `sacct -P` output, an SWF log, or the Alibaba or Philly trace",
+        help="a CSV of jobs, `sacct -P` output, an SWF log, or the Alibaba, Philly or Venus trace",
     )
+    source.add_argument("--tenants", **file, help="a CSV of name, weight, guarantee and limit")
     source.add_argument("--snapshot", **file, help="from `kubectl get nodes,pods -A -o json`")
     source.add_argument("--seed", type=int, default=0, help="for all that is made up (default: 0)")
     source.add_argument(
@@ -48,7 +49,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--policy",
         action="append",
         choices=_POLICIES,
-        help="default: all; easy only where jobs have run times",
+        help="default: all; easy only with run times, and quota only with guarantees",
     )
     parser.add_argument("--config", **file, help="the controller's settings")
     parser.add_argument(
@@ -75,7 +76,7 @@ def _simulate(options: argparse.Namespace) -> int:
     from caei.controller.config import load_config
     from caei.simulator.formats.detect import read_workload
     from caei.simulator.generator import generate
-    from caei.simulator.report import html_page, summary_table
+    from caei.simulator.report import html_page, summary_table, tenant_table
 
     if options.interval < 0.001:
         raise InputError("--interval must be at least 1ms")
@@ -83,6 +84,8 @@ def _simulate(options: argparse.Namespace) -> int:
         raise InputError(f"{options.report}: its directory does not exist")
     if (options.nodes and not options.jobs) or (options.snapshot and options.jobs):
         raise InputError("give --jobs with or without --nodes, or --snapshot, or none of them")
+    if options.snapshot and options.tenants:
+        raise InputError("a snapshot has its tenants from its namespaces, so leave out --tenants")
     config = load_config(options.config)
     if options.snapshot:
         return _one_moment(options, config)
@@ -92,6 +95,9 @@ def _simulate(options: argparse.Namespace) -> int:
     replays = _replays(_adjusted(workload, options), options, config)
     if not options.json:
         _print(summary_table(replays))
+        if options.tenants:
+            print()
+            _print(tenant_table(replays))
     if options.report:
         _write(options.report, html_page(replays))
     return 0
@@ -128,7 +134,10 @@ def _replays(
     for note in workload.notes:
         print(printable(note), file=sys.stderr)
     replays, console = {}, Console(stderr=True)
-    chosen = options.policy or [p for p in _POLICIES if p != "easy" or workload.has_run_times]
+    is_of_use = {"easy": workload.has_run_times, "quota": bool(workload.guarantees)}
+    chosen = options.policy or [each for each in _POLICIES if is_of_use.get(each, True)]
+    if "quota" in chosen and not workload.guarantees:
+        raise InputError("the policy quota needs guarantees; give them with --tenants")
     with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
         for name in dict.fromkeys(chosen) if workload.submissions else ():
             bar = progress.add_task(name, total=len(workload.submissions))
@@ -137,7 +146,14 @@ def _replays(
                 policies(config.policy(workload.has_tenants))[name],
                 options.interval,
                 lambda started, bar=bar: progress.update(bar, completed=started),  # type: ignore[misc]
+                config.usage_half_life,
             )
+            if count := len(replays[name].never_fit):
+                jobs = "1 job is" if count == 1 else f"{count:,} jobs are"
+                print(
+                    f"{name}: {jobs} larger than the tenant's guarantee, and never fit.",
+                    file=sys.stderr,
+                )
     if options.json:
         print(json.dumps({name: _as_json(each) for name, each in replays.items()}))
     return replays
@@ -163,13 +179,15 @@ def _as_json(replay: "Replay") -> dict[str, object]:
         for key, stretches in replay.runs.items()
         if len(stretches) > 1
     }
-    return {**replay.summary(), "starts": starts, "runs": runs}
+    by_tenant = {"tenant_mean_waits": replay.tenant_mean_waits, "never_fit_jobs": replay.never_fit}
+    return {**replay.summary(), "starts": starts, "runs": runs, **by_tenant}
 
 
 def _adjusted(workload: "Workload", options: argparse.Namespace) -> "Workload":
     import dataclasses
     import random
 
+    from caei.simulator.formats.detect import with_tenants_of
     from caei.simulator.generator import zipf_tenants
 
     workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
@@ -180,6 +198,8 @@ def _adjusted(workload: "Workload", options: argparse.Namespace) -> "Workload":
     if options.made_up_tenants:
         tenants = zipf_tenants(random.Random(options.seed), len(workload.submissions))
         workload = workload.with_tenants(tenants)
+    if options.tenants:
+        workload = with_tenants_of(options.tenants, workload)
     return workload.at_load(options.load) if options.load else workload
 
 

@@ -6,11 +6,12 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
+from caei.admission.model.history import HALF_LIFE_SECONDS
 from caei.admission.model.snapshot import Policy
 from caei.documents import parse_documents
 from caei.errors import InputError
 from caei.files import place_of, read_text, suggestion
-from caei.kube.names import STATUS_MAP
+from caei.kube.names import STATE_MAP, STATUS_MAP
 from caei.kube.objects.operators import Source
 from caei.kube.objects.pods import Drivers
 from caei.kube.objects.selectors import parse_selector
@@ -89,6 +90,26 @@ class Config(BaseModel):
         description="How long before maintenance or a booking a job with no run time is kept off "
         "that room.",
     )
+    usage_half_life: Seconds = Field(
+        default=HALF_LIFE_SECONDS,
+        ge=0,
+        description="With tenant incomes, who has used less lately goes first. Past use counts "
+        "half as much after this long. 0 turns that off.",
+    )
+    user_keys: list[str] = Field(
+        default=[],
+        description="Labels or annotations in which a portal names the user. They count instead "
+        "of `caei.dev/user`.",
+    )
+    gpu_model_labels: list[str] = Field(
+        default=[
+            "nvidia.com/gpu.product",
+            "amd.com/gpu.product-name",
+            "cloud.google.com/gke-accelerator",
+            "karpenter.k8s.aws/instance-gpu-name",
+        ],
+        description="The node labels that name a GPU model, for the bill. The first found counts.",
+    )
     preemption: bool = Field(
         default=Policy().preemption,
         description="Whether a waiting job may stop running Jobs, within a budget of lost work.",
@@ -137,6 +158,12 @@ class Config(BaseModel):
         default=True,
         description="Whether that ConfigMap names a pool by its selector, which all users can "
         "then read. Otherwise pools are numbered.",
+    )
+    state_config_map: str = Field(
+        default=STATE_MAP,
+        pattern=_PLACE,
+        description="Where the history of use is saved and the cluster's pause is read, as "
+        "NAMESPACE/NAME; empty for nowhere. The chart's default is in its own namespace.",
     )
     lease: str = Field(
         default="",

@@ -40,7 +40,7 @@ class Daemon:
 
     def __init__(self, api: Api, config: Config, dry_run: bool) -> None:
         self._api, self._config, self._dry_run = api, config, dry_run
-        self._metrics = Metrics()
+        self._metrics = Metrics(model_labels=config.gpu_model_labels)
         self._supervisor = Supervisor(lambda name: self._metrics.worker_errors.labels(name).inc())
         self._failed_rounds, self._failing_since, self._is_failing = 0, 0.0, False
         self._trigger = RoundTrigger(self._tick, config.interval)
@@ -52,8 +52,8 @@ class Daemon:
             config.preemption,
             config.ignore_gangs_of,
             is_live=True,
+            user_keys=config.user_keys,
         )
-        self._watches = watches(api, self._cache, self._metrics, self._trigger.wake, config)
         self._lease = Lease(api, config.lease) if config.lease and not dry_run else None
         self._elector = LeaderElector(self._lease, config.lease_duration, self._trigger.wake)
         self._term: Term | None = None  # that in which the last round ran
@@ -61,6 +61,8 @@ class Daemon:
         self._rounds = Rounds(
             config, self._cache, self._writer, self._metrics, self._supervisor, dry_run
         )
+        state = self._rounds.state.store
+        self._watches = watches(api, self._cache, state, self._metrics, self._trigger.wake, config)
 
     def run(self, address: tuple[str, int], stop: threading.Event) -> None:
         """Serve the probes and admit pods until `stop` is set."""

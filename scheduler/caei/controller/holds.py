@@ -16,6 +16,7 @@ from caei.kube.cache.view import CacheView
 
 # How long the room of a blocked job stays held. After that it is sold until the job is back.
 _GRACE_SECONDS = 60.0
+_BY_CHOICE = (Reason.SUSPENDED, Reason.HELD)  # such a job gives up its room at once
 
 
 class HoldKeeper:
@@ -56,7 +57,7 @@ class HoldKeeper:
     def _coming_back(self, keys: set[str], view: CacheView) -> set[str]:
         if keys <= view.assumed:
             return keys
-        blocked = {job.key for job, wait in view.blocked if wait.reason is not Reason.SUSPENDED}
+        blocked = {job.key for job, wait in view.blocked if wait.reason not in _BY_CHOICE}
         gangs = set(map(gang_of_key, blocked))  # a gang's key may change while a pod is missing
         of_gangs = {key for key in keys - self._admitted if gang_of_key(key) in gangs}
         return of_gangs | (keys & view.assumed) | (keys & blocked)

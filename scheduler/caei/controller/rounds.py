@@ -17,12 +17,14 @@ from caei.controller.dry_run import DryRun
 from caei.controller.holds import HoldKeeper
 from caei.controller.preemptions import PreemptionWriter
 from caei.controller.reporting.annotations import AnnotationWriter
+from caei.controller.reporting.complaints import complaints
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.forecasts import Forecaster
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.publisher import RoundPublisher
 from caei.controller.reporting.status import News, StatusWriter
 from caei.controller.scale_up import ScaleUpRequests
+from caei.controller.state import StateKeeper
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Writer
@@ -61,6 +63,7 @@ class Rounds:
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
         self._forecaster = Forecaster(self._status.show_starts)
+        self.state = StateKeeper(config, writer, metrics, cache.touch)
         self._keeper: HoldKeeper | None = None
         self._decided_revision = -1
         self._unpriced: tuple[News, CacheView] | None = None  # until scarcity has read it
@@ -77,6 +80,8 @@ class Rounds:
         self._supervisor.start("annotations", self._annotations.queue.step)
         self._supervisor.start("status", self._status.step)
         self._supervisor.start("forecast", self._forecaster.step)
+        if not self._dry_run:
+            self._supervisor.start("history", self.state.step)
 
     def tick(self) -> None:
         """Do whatever is due."""
@@ -92,7 +97,9 @@ class Rounds:
             self._scale_up.tick(time.time())
             self._status.beat()
         self._refresh_scarcity()
-        self._metrics.tenants.accrue(self._publisher.scarcity, time.time())
+        self._metrics.tenants.show_history(history := self.state.accrue(time.time()))
+        self._status.show_history(history)
+        self._metrics.accrue(self._publisher.scarcity, time.time())
         self._metrics.last_round.set(time.time())
 
     def reset(self) -> None:
@@ -101,6 +108,7 @@ class Rounds:
         self._preemptions.start((), ())
         self._keeper = self._unpriced = None
         self._pace = Pace()
+        self.state.reset()
         self._scale_up.reset()
         self._events.reset()
         self._annotations.reset()
@@ -110,6 +118,8 @@ class Rounds:
         """Stop, and return whether every write that was begun has ended."""
         is_idle = self._admitter.close(_SHUTDOWN_SECONDS)
         self._events.flush(0.5)
+        if not self._dry_run:
+            self.state.close()
         self._status.close()
         return is_idle
 
@@ -120,7 +130,7 @@ class Rounds:
         began = time.perf_counter()
         view = self._cache.view()
         keeper = self._keeper = self._keeper or HoldKeeper(view)
-        snapshot = keeper.snapshot(view, time.time())
+        snapshot = self.state.added_to(keeper.snapshot(view, time.time()))
         if (self._config.preemption or self._config.scale_up) and not self._publisher.scarcity:
             self._publisher.update_scarcity(snapshot, view.running)
         max_starts = math.inf if self._dry_run else self._admitter.max_starts
@@ -138,14 +148,21 @@ class Rounds:
             self._annotations.update(decision.waiting, keeper.memory.holds, view)
             self._events.waiting(decision, view)
             self._events.stuck(view.stuck)
-            self._events.settings(view, self._config.incomes, decision.memory.bookings)
+            self._events.settings(complaints(snapshot, view.namespaces, self._config, decision))
             if self._config.status_config_map:
                 self._forecaster.record(snapshot, policy, view)
         tenants = {namespace.tenant for namespace in view.namespaces}
         self._publisher.round(snapshot, decision, view.blocked, seconds, tenants)
         self._pace.record(snapshot, policy, decision)
         after = replace(snapshot, memory=keeper.memory, holds=())
-        news = News(after, policy, self._publisher.prices, self._pace.copy(), view)
+        news = News(
+            after,
+            policy,
+            self._publisher.prices,
+            self._pace.copy(),
+            view,
+            self._publisher.guarantees,
+        )
         self._status.show(news)
         self._metrics.unschedulable.set(view.unschedulable)
         self._unpriced = news, view

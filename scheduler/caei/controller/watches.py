@@ -9,20 +9,33 @@ from caei.controller.reporting.metrics import Metrics
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.client.api import Api
-from caei.kube.client.resources import BUDGETS, JOBS, NAMESPACES, NODES, PODS, Object
+from caei.kube.client.resources import (
+    BUDGETS,
+    CONFIG_MAPS,
+    JOBS,
+    NAMESPACES,
+    NODES,
+    PODS,
+    Object,
+    Store,
+)
 from caei.kube.client.watch import Watch
 from caei.kube.objects import schema
+from caei.kube.objects.controls import PLAIN_OWNERS
 from caei.kube.objects.devices.schema import DEVICE_KINDS
 from caei.kube.objects.operators import ADAPTERS
 from caei.kube.objects.placement.storage_schema import STORAGE_KINDS
 from caei.kube.objects.pods import FINISHED, UNFINISHED
+from caei.kube.objects.state import StateMap
 
 _FOR_GANGS = "retrying a part of a gang"
+_FOR_STATE = "the saved history, and the cluster's pause"
 
 
 def watches(
     api: Api,
     cache: ClusterCache,
+    state: Store[StateMap],
     metrics: Metrics,
     on_current: Callable[[], None],
     config: Config,
@@ -36,6 +49,8 @@ def watches(
     )
     preemption, labels = config.preemption, (*names.GANG_KEYS, names.GANG_MEMBER)
     finished = {label: {"fieldSelector": FINISHED, "labelSelector": label} for label in labels}
+    namespace, _, name = config.state_config_map.partition("/")
+    one = {"fieldSelector": f"metadata.name={name}"}
     return [
         watch(PODS, schema.Pod, cache.pods, {"fieldSelector": UNFINISHED}),
         watch(NODES, schema.Node, cache.nodes),
@@ -58,5 +73,20 @@ def watches(
             for source, adapter in ADAPTERS.items()
             for _, it, fields, _ in adapter.kinds
             if source not in config.ignore_gangs_of
+        ),
+        *(
+            watch(
+                it,
+                Object,
+                cache.owners[kind],
+                needed_for=f"a {kind}'s user and holds",
+                may_lag=True,
+            )
+            for it, kind in PLAIN_OWNERS.items()
+        ),
+        *(
+            [watch(CONFIG_MAPS, StateMap, state, one, namespace=namespace, needed_for=_FOR_STATE)]
+            if name
+            else ()
         ),
     ]

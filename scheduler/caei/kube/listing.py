@@ -1,11 +1,12 @@
 """A cache from one list of each resource, for a command that looks once."""
 
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.client.api import Api, ApiError
+from caei.kube.client.api import Api, ApiError, decode
 from caei.kube.client.lists import readable_objects
 from caei.kube.client.resources import (
     BUDGETS,
@@ -13,39 +14,59 @@ from caei.kube.client.resources import (
     NAMESPACES,
     NODES,
     PODS,
+    Metadata,
     Object,
     Resource,
     Store,
 )
 from caei.kube.client.rights import serves
+from caei.kube.names import MANAGED
 from caei.kube.objects import schema
+from caei.kube.objects.controls import PLAIN_OWNERS
 from caei.kube.objects.devices.schema import DEVICE_KINDS
 from caei.kube.objects.operators import OWNER_KINDS
 from caei.kube.objects.preemption import KUEUE_GROUP
 
 
-def listed_cache(api: Api) -> ClusterCache:
-    """Nodes, namespaces and pods; and devices and owners, as far as the caller may read them."""
-    cache = ClusterCache(preemption=True)  # so that it knows what is exempt
+def listed_cache(
+    api: Api, user_keys: Sequence[str] = (), namespace: str | None = None
+) -> ClusterCache:
+    """Nodes, namespaces and pods; and devices and owners, as far as the caller may read them.
+
+    With a `namespace`, only what is in that one, and no nodes.
+    """
+    cache = ClusterCache(preemption=True, user_keys=user_keys)  # so that it knows what is exempt
 
     def load(resource: Resource, fields: Any, store: Store[Any]) -> None:
-        items = list(readable_objects(api, resource.path(), fields))
+        items = list(readable_objects(api, resource.path(namespace), fields))
         for item in items:
             store.put(item)
         store.keep({getattr(item.metadata, store.key) for item in items})
 
-    load(NAMESPACES, Object, cache.namespaces)
-    load(NODES, schema.Node, cache.nodes)
+    if namespace:
+        cache.namespaces.put(_namespace(api, namespace))
+    else:
+        load(NAMESPACES, Object, cache.namespaces)
+        load(NODES, schema.Node, cache.nodes)
     for each in (
         (JOBS, schema.Job, cache.jobs),
         (BUDGETS, schema.DisruptionBudget, cache.budgets),
         *((it, fields, cache.devices[kind]) for kind, (it, fields, _) in DEVICE_KINDS.items()),
         *((it, fields, cache.gang_owners[it]) for _, it, fields, _ in OWNER_KINDS.values()),
+        *((resource, Object, cache.owners[kind]) for resource, kind in PLAIN_OWNERS.items()),
     ):
         with suppress(ApiError):
             load(*each)
     with suppress(ApiError):
         cache.set_kueue(serves(api, KUEUE_GROUP))
-    cache.load_pods(readable_objects(api, PODS.path(), schema.Pod))
+    cache.load_pods(readable_objects(api, PODS.path(namespace), schema.Pod))
     cache.set_time(time.time())
     return cache
+
+
+def _namespace(api: Api, name: str) -> Object:
+    """One that cannot be read is taken to be managed, with nothing else set."""
+    PODS.path(name)  # refuses what is no name
+    with suppress(ApiError):
+        return decode(api.request("GET", f"{NAMESPACES.path()}/{name}"), Object)
+    return Object(Metadata(name, labels={MANAGED: "true"}))

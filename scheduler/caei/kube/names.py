@@ -12,6 +12,9 @@ CHECKPOINT_INTERVAL = "caei.dev/checkpoint-interval"  # or on a pod
 DEFAULT_RUN_TIME = "caei.dev/default-run-time"
 MAX_RUN_TIME = "caei.dev/max-run-time"
 BOOKING = "caei.dev/booking"
+GUARANTEE = "caei.dev/guarantee"
+QUEUE_SERVICES = "caei.dev/queue-services"
+PAUSED = "caei.dev/paused"  # or on the state ConfigMap, for the whole cluster
 
 # On a node.
 MAINTENANCE = "caei.dev/maintenance"
@@ -19,6 +22,13 @@ MAINTENANCE = "caei.dev/maintenance"
 # On a pod, its Job, or the owner of its gang.
 RUN_TIME = "caei.dev/run-time"
 KUEUE_RUN_TIME = "kueue.x-k8s.io/max-exec-time-seconds"
+
+# On a pod or any of its owners. The chart's guard keeps users from writing the last three.
+HOLD = "caei.dev/hold"
+BUMP = "caei.dev/bump"
+ADMIN_HOLD = "caei.dev/admin-hold"
+ADMIN_BUMP = "caei.dev/admin-bump"
+USER = "caei.dev/user"
 
 # On a pod, by its owner: the key that names its gang, and the one that gives the size.
 GANG_KEYS = {
@@ -57,10 +67,13 @@ POD_ANNOTATIONS = (NODE, COST, GANG_OWNERS, GANG_REQUESTS, GANG_MEMBER, WAITING,
 SUSPENDED_FOR = "caei.dev/suspended-for"
 PREEMPTIONS = "caei.dev/preemptions"
 
-# Pods of these owners are not batch work: they are never gated, and do not end by themselves.
-SERVICE_OWNERS = ("DaemonSet", "Node", "ReplicaSet", "ReplicationController", "StatefulSet")
+# Pods of these owners are services, which do not end by themselves. Only the first kinds can
+# be gated, and only in a namespace that queues its services.
+QUEUED_SERVICE_OWNERS = ("ReplicaSet", "ReplicationController", "StatefulSet")
+SERVICE_OWNERS = (*QUEUED_SERVICE_OWNERS, "DaemonSet", "Node")
 
 # A pod whose devices cannot be counted by class asks for a good with this prefix.
 BUNDLE_PREFIX = "devices.caei.dev/"
 
 STATUS_MAP = "kube-public/caei-status"
+STATE_MAP = "kube-system/caei-state"

@@ -8,11 +8,15 @@ from msgspec.structs import replace
 
 from caei.admission.decision import Decision
 from caei.admission.earliest import earliest
+from caei.admission.holdings import Holdings
 from caei.admission.ledger import Ledger
 from caei.admission.lines import Lines
+from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.holds import Cause, Hold
+from caei.admission.model.jobs import Job
 from caei.admission.model.nodes import by_good
 from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.usage import Bundle
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import closest_to
@@ -91,9 +95,43 @@ def drf(snapshot: Snapshot) -> Decision:
     return _decision(ledger, assignments)
 
 
+def quota(snapshot: Snapshot) -> Decision:
+    """Fixed quotas: as `backfill`, but each tenant has its guarantee and nothing more."""
+    ledger, capacity, order = _in_order(snapshot)
+    queue, holdings = ledger.queue, Holdings(snapshot)
+    for job in order[fitting(capacity, order)].tolist():
+        waiting = queue.jobs[job]
+        for each in holdings.guarantees_of(waiting.tenant):
+            if not _is_within(waiting, each, holdings.of(each)):
+                continue
+            trial = ledger.room.open_to().within(queue.node_set.within(each.scope))
+            if (nodes := find(trial.for_job(job), queue.kind_of[job])) is not None:
+                ledger.commit({job: nodes})
+                holdings.count_start(waiting, queue.node_set.names(nodes))
+                break
+    return _decision(ledger, {})
+
+
+def never_fit_a_quota(snapshot: Snapshot) -> list[str]:
+    """The waiting jobs that no guarantee of their tenant's could hold, even alone."""
+    guarantees_of = Holdings(snapshot).guarantees_of
+    return [
+        job.key
+        for job in snapshot.jobs
+        if not any(_is_within(job, each, {}) for each in guarantees_of(job.tenant))
+    ]
+
+
+def _is_within(job: Job, guarantee: Guarantee, held: Bundle) -> bool:
+    """A quota caps only the goods that it names."""
+    demand, most = job.demand, guarantee.named.items()
+    is_small = all(held.get(good, 0) + demand.get(good, 0) <= amount for good, amount in most)
+    return is_small and guarantee.applies_to(job.pods)
+
+
 def _in_order(snapshot: Snapshot) -> tuple[Ledger, FreeCapacity, Indices]:
-    """The baselines know no limits and no bookings."""
-    ledger = Ledger(replace(snapshot, limits={}), Policy())
+    """The baselines know no limits, pauses or bookings, and lend nothing."""
+    ledger = Ledger(replace(snapshot, limits={}, scoped_limits={}, guarantees={}), Policy())
     return ledger, ledger.room.open_to(), np.argsort(-ledger.queue.priority, kind="stable")
 
 

@@ -4,23 +4,28 @@ import heapq
 import math
 from collections import Counter, defaultdict, deque
 
+from msgspec.structs import replace
+
 from caei.admission.decision import Decision
+from caei.admission.model.history import HALF_LIFE_SECONDS, History
 from caei.admission.model.jobs import Admission, Job, RunningJob, Shape, total_demand
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Join
+from caei.admission.model.preemption import MAX_STOPS
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.pricing.scarcity import scarcity
 from caei.admission.queue.table import JobTableBuilder
 from caei.simulator.workload import Workload
 
 _SCARCITY_SECONDS = 3600.0
+_STEPS_IN_A_HALF_LIFE = 2000  # of the history. More are slower, and change few decisions.
 
 
 class SimulatedCluster:
     """The state of a workload at one moment of simulated time."""
 
-    def __init__(self, workload: Workload) -> None:
+    def __init__(self, workload: Workload, half_life: float = HALF_LIFE_SECONDS) -> None:
         self.node_set = NodeSet(workload.nodes)
         self.now = 0.0
         self.waiting: dict[str, Job] = {}
@@ -30,9 +35,10 @@ class SimulatedCluster:
         self.runs: defaultdict[str, list[tuple[float, float]]] = defaultdict(list)
         self.work_lost = 0.0  # in the main good, times seconds
         self.within_share: set[str] = set()  # the jobs that kept their tenant so on arrival
+        self.within_guarantee: set[str] = set()  # the same for its guarantee of the main good
         self.were_split: list[bool] = []  # for each start of a gang, on nodes that have domains
-        self._weights, self._limits = workload.weights, workload.limits
-        self._good, self._bookings = workload.main_good, workload.bookings
+        self._workload, self._good = workload, workload.main_good
+        self._history, self._half_life = History(), half_life
         self._submissions = {each.job.key: each for each in workload.submissions}
         self._left = {each.job.key: each.duration for each in workload.submissions}
         jobs = (each.job for each in workload.submissions)
@@ -61,6 +67,7 @@ class SimulatedCluster:
 
     def advance(self, now: float) -> None:
         """End and submit the jobs that are due by `now`."""
+        self._accrue(now)
         self.now = now
         while self._future and self._future[0].created <= now:
             self._end_until((job := self._future.popleft()).created)
@@ -69,6 +76,10 @@ class SimulatedCluster:
             whole = self.node_set.total.get(self._good, 0)
             if self._wanted[job.tenant] * len(self._jobs_of) <= whole:
                 self.within_share.add(job.key)
+            owned = self._workload.guarantees.get(job.tenant, {}).values()
+            most = max((amounts.get(self._good, 0) for amounts in owned), default=0)
+            if self._good in job.demand and self._wanted[job.tenant] <= most:
+                self.within_guarantee.add(job.key)
         self._end_until(now)
 
     def snapshot(self) -> Snapshot:
@@ -76,16 +87,21 @@ class SimulatedCluster:
         if self.now >= self._scarcity_due and self.running and len(jobs):
             self._scarcity = scarcity(self.node_set, self.running + Counter(jobs.shape_counts()))
             self._scarcity_due = self.now + _SCARCITY_SECONDS
+        workload = self._workload
         return Snapshot(
             self.node_set,
             jobs,
             usage,
-            self._weights,
+            workload.weights,
             memory,
             self.now,
-            self._limits,
+            workload.limits,
             self._scarcity,
-            bookings=self._bookings,
+            bookings=workload.bookings,
+            scoped_limits=workload.scoped_limits,
+            guarantees=workload.guarantees,
+            history=self._history,
+            paused=workload.paused,
         )
 
     def carry_out(self, decision: Decision) -> None:
@@ -96,6 +112,13 @@ class SimulatedCluster:
             self._start(admission)
         for victim in (victim for each in decision.preemptions for victim in each.victims):
             self._stop(victim.job)
+
+    def _accrue(self, until: float) -> None:
+        """Count what is held now as held since the last step, once a step has passed."""
+        before, half_life = self._history, self._half_life
+        if half_life and until - before.time >= half_life / _STEPS_IN_A_HALF_LIFE:
+            total, weights = self.node_set.total, self._workload.weights
+            self._history = before.at(until, half_life, self.usage, total, weights)
 
     def _start(self, admission: Admission) -> None:
         job, key = admission.job, admission.job.key
@@ -110,6 +133,7 @@ class SimulatedCluster:
             *(key, job.tenant, job.pods, admission.nodes, self.now, job.priority, job.created),
             is_preemptible=True,
             namespace=job.namespace,
+            user=job.user,
             stops=len(self.runs[key]),
             checkpoint_interval=self._submissions[key].checkpoint_interval,
             ends=(job.end(self.now),) * len(job.pods) if job.run_time < math.inf else (),
@@ -130,6 +154,8 @@ class SimulatedCluster:
         self._enqueue(self._submissions[job.key].job)
 
     def _enqueue(self, job: Job) -> None:
+        if self._workload.guarantees or self._workload.bookings:  # there is room to lend
+            job = replace(job, is_preemptible=len(self.runs.get(job.key, ())) < MAX_STOPS)
         self.waiting[job.key] = job
         self._table.put(job)
 

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -11,11 +11,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.decision import Decision
+from caei.admission.model.history import HALF_LIFE_SECONDS
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.round import decide
-from caei.simulator.baselines import backfill, drf, easy, fifo
+from caei.simulator.baselines import backfill, drf, easy, fifo, never_fit_a_quota, quota
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import GPU, Workload
 
@@ -32,6 +33,7 @@ def policies(settings: Policy) -> dict[str, Decider]:
         "backfill": backfill,
         "drf": drf,
         "easy": easy,
+        "quota": quota,
     }
 
 
@@ -53,11 +55,13 @@ class Replay:
     workload: Workload
     runs: Mapping[str, Sequence[tuple[float, float]]]  # of each job that started
     within_share: Container[str]
+    within_guarantee: Container[str]
     work_lost: float
     were_split: Sequence[bool]
     samples: Sequence[Sample]
     fallbacks: int
     seconds: float
+    never_fit: Sequence[str] = ()  # under `quota`: the jobs that are larger than their tenant's
 
     @property
     def starts(self) -> dict[str, float]:
@@ -68,9 +72,18 @@ class Replay:
         """For each job that started, the sum of its stretches in the queue."""
         return [wait for job, wait in self._waits if which(job)]
 
+    @property
+    def tenant_mean_waits(self) -> dict[str, float]:
+        """Of each tenant that started a job."""
+        waits = defaultdict[str, list[float]](list)
+        for job, wait in self._waits:
+            waits[job.tenant].append(wait)
+        return {tenant: float(np.mean(waits[tenant])) for tenant in sorted(waits)}
+
     def summary(self) -> dict[str, float | None]:
         """The headline figures, with times in seconds. A figure about no jobs is None."""
         waits, light, good = self.waits(), _light_tenants(self.workload), self.workload.main_good
+        owed = self.waits(lambda job: job.key in self.within_guarantee)
         gpus = [_gpus(job) for job, _ in self._waits]
         started = (each for each in self.workload.submissions if each.job.key in self.runs)
         work = sum(n * each.duration for each in started if (n := each.job.demand.get(good)))
@@ -85,6 +98,9 @@ class Replay:
             "per_gpu_mean_wait": float(np.average(waits, weights=gpus)) if any(gpus) else None,
             "over_8_gpus_mean_wait": _mean(self.waits(lambda job: _gpus(job) > LARGE_GPUS)),
             "within_share_mean_wait": _mean(self.waits(lambda job: job.key in self.within_share)),
+            "within_guarantee_mean_wait": _mean(owed),
+            "within_guarantee_p99_wait": float(np.percentile(owed, 99)) if owed else None,
+            "never_fit": len(self.never_fit),
             "preemptions": sum(len(runs) - 1 for runs in self.runs.values()),
             "work_lost": self.work_lost and self.work_lost / work,
             "gangs_split": _mean(self.were_split),
@@ -117,9 +133,11 @@ def replay(
     policy: Decider,
     interval: float,
     on_progress: Callable[[int], None] = lambda started: None,
+    half_life: float = HALF_LIFE_SECONDS,
 ) -> Replay:
     """Run a workload, deciding at each multiple of `interval` at which anything could change."""
-    cluster, published, good = SimulatedCluster(workload), PublishedPrices(), workload.main_good
+    cluster = SimulatedCluster(workload, half_life)
+    published, good = PublishedPrices(), workload.main_good
     samples, nothing = list[Sample](), Decision()
     began, fallbacks, tick, due = time.perf_counter(), 0, -1, cluster.next_change
     while due < math.inf:
@@ -137,8 +155,10 @@ def replay(
         )
         on_progress(len(cluster.starts))
         due = cluster.next_change
-    outcome = dict(cluster.runs), cluster.within_share, cluster.work_lost, cluster.were_split
-    return Replay(workload, *outcome, samples, fallbacks, time.perf_counter() - began)
+    never_fit = never_fit_a_quota(cluster.snapshot()) if policy is quota else []
+    within, seconds = (cluster.within_share, cluster.within_guarantee), time.perf_counter() - began
+    outcome = dict(cluster.runs), *within, cluster.work_lost, cluster.were_split
+    return Replay(workload, *outcome, samples, fallbacks, seconds, never_fit)
 
 
 def _light_tenants(workload: Workload) -> set[str]:

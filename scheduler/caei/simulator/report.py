@@ -11,7 +11,7 @@ from caei.simulator.page import element, page, table
 from caei.simulator.plots import MAX_LINES, Line, line_plot
 from caei.simulator.replay import Replay, Sample
 
-_POINTS = 120
+_POINTS, _MAX_TENANTS = 120, 50
 _WAITS = {
     "median_wait": "Median wait",
     "mean_wait": "Mean",
@@ -47,6 +47,18 @@ def summary_table(replays: Mapping[str, Replay]) -> list[list[str]]:
     return rows
 
 
+def tenant_table(replays: Mapping[str, Replay]) -> list[list[str]]:
+    """The mean wait of each of the largest tenants under each policy, below a row of headings."""
+    workload = next(iter(replays.values())).workload
+    waits = [replay.tenant_mean_waits for replay in replays.values()]
+    jobs = Counter(each.job.tenant for each in workload.submissions)
+    rows = [["Mean wait of", "Jobs", *replays]]
+    for tenant, count in jobs.most_common(_MAX_TENANTS):
+        cells = (format_duration(its[tenant]) if tenant in its else "-" for its in waits)
+        rows.append([tenant, str(count), *cells])
+    return rows
+
+
 def html_page(replays: Mapping[str, Replay]) -> str:
     workload = next(iter(replays.values())).workload
     tenants = len({each.job.tenant for each in workload.submissions})
@@ -54,6 +66,7 @@ def html_page(replays: Mapping[str, Replay]) -> str:
     sizes = f"Jobs: {len(workload.submissions):,}. Nodes: {nodes:,}. Tenants: {tenants:,}."
     parts = [element("p", text) for text in (sizes, *workload.notes)]
     parts += [table(summary_table(replays)), element("p", _LEGEND)]
+    parts += [table(tenant_table(replays))] * workload.has_tenants
     return page("caei simulation", [*parts, wait_plot(replays), *_plots_over_time(replays)])
 
 

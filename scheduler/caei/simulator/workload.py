@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from caei.admission.model.jobs import Job
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.scopes import Scoped
 from caei.admission.model.topology import Node
 from caei.admission.model.usage import Bundle, Usage
 from caei.admission.model.windows import Booking
@@ -62,6 +63,9 @@ class Workload:
     has_tenants: bool = False  # by an admin's choice, which `incomes: auto` reads
     notes: Sequence[str] = ()  # on what its files held and it does not, or the other way round
     bookings: Sequence[Booking] = ()
+    scoped_limits: Mapping[str, Scoped] = field(default_factory=dict)
+    guarantees: Mapping[str, Scoped] = field(default_factory=dict)
+    paused: Sequence[str] = ()
 
     @cached_property
     def main_good(self) -> str:

@@ -22,6 +22,10 @@ class Guarantee(Struct, frozen=True, eq=False):
     named: Bundle  # the same, scaled down if the nodes cannot meet all their guarantees
     amounts: Bundle  # those, and the same part of the other goods of the nodes that have them
 
+    @property
+    def is_scaled(self) -> bool:
+        return self.named != self.declared
+
     def applies_to(self, pods: Iterable[Shape]) -> bool:
         """Whether a job wants a named good. A guarantee of no device is not for device jobs."""
         goods = {good for pod in set(pods) for good in pod.demand}

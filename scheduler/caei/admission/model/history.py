@@ -20,8 +20,8 @@ class History(Struct, frozen=True):
 
     time: float = 0.0
     use: Mapping[Member, float] = {}
-    shares: Mapping[Member, float] = {}  # held from `time` on
     discounts: Mapping[str, Fraction] = {}  # by tenant: the part of its weight that is its income
+    since: float = 0.0  # when it began from zero
 
     def at(
         self,
@@ -31,15 +31,13 @@ class History(Struct, frozen=True):
         total: Mapping[str, int],
         weights: Mapping[str, Fraction],
     ) -> "History":
-        """The history at a later time, from which on `usage` holds of a cluster's `total`."""
+        """The history at a later time, if `usage` has held of a cluster's `total` meanwhile."""
         kept = 0.5 ** (max(0.0, now - self.time) / half_life)
         use = {member: n * kept for member, n in self.use.items() if n * kept > _FORGOTTEN}
-        for member, share in self.shares.items():
-            use[member] = use.get(member, 0.0) + share * (1 - kept)
         held: dict[Member, Mapping[str, int]] = {(t,): its for t, its in usage.by_tenant.items()}
-        held |= usage.by_member
-        shares = {member: min(1.0, dominant_share(its, total)) for member, its in held.items()}
-        return History(max(now, self.time), use, shares, _discounts(use, weights))
+        for member, its in (held | usage.by_member).items():
+            use[member] = use.get(member, 0.0) + min(1.0, dominant_share(its, total)) * (1 - kept)
+        return History(max(now, self.time), use, _discounts(use, weights), self.since)
 
 
 def _discounts(use: Mapping[Member, float], weights: Mapping[str, Fraction]) -> dict[str, Fraction]:

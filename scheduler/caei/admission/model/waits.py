@@ -53,6 +53,8 @@ class Wait(Struct, frozen=True, gc=False):
 # The reasons that time alone will end.
 FOR_ROOM = (Reason.NO_ROOM, Reason.PRICED_OUT, Reason.WRITE_BACKLOG)
 IN_LINE = (*FOR_ROOM, Reason.RESERVED, Reason.NAMESPACE_LIMIT)
+# A line may have very many jobs that wait for one of these, so only its first are annotated.
+BY_THE_LINE = (Reason.NAMESPACE_LIMIT, Reason.GUARANTEED)
 FOR_A_WINDOW = (Reason.MAINTENANCE, Reason.BOOKED)
 
 CLUSTER_PAUSED = Wait(Reason.PAUSED, "an admin has paused admissions in the whole cluster")

@@ -19,6 +19,7 @@ _FOR_NODES = (
     Reason.NO_ROOM,
     Reason.PRICED_OUT,
     Reason.RESERVED,
+    Reason.GUARANTEED,
     Reason.TOO_LARGE,
     Reason.NO_ELIGIBLE_NODE,
     Reason.PLACEMENT_RULE,

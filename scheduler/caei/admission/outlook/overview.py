@@ -8,6 +8,8 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from caei.admission.decision import Decision
+from caei.admission.holdings import Holdings
+from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import Bundle
@@ -47,6 +49,17 @@ class Overview(NamedTuple):
     waiting: Mapping[Reason, int]
 
 
+def guarantees_in_use(snapshot: Snapshot) -> dict[Guarantee, Bundle]:
+    """Each guarantee in force, with what its tenant holds of it. That may be more than it."""
+    if not snapshot.guarantees:
+        return {}
+    holdings = Holdings(snapshot)
+    return {
+        each: {good: holdings.of(each).get(good, 0) for good in each.named}
+        for each in holdings.guarantees
+    }
+
+
 def tenant_usage(snapshot: Snapshot) -> list[TenantUsage]:
     """Each tenant that holds or waits, the furthest over its share first."""
     lines: defaultdict[str, list[Job]] = defaultdict(list)
@@ -74,7 +87,7 @@ def overview(snapshot: Snapshot, policy: Policy, decision: Decision) -> Overview
     after = replace(snapshot, usage=snapshot.usage.copy())
     for job in (starting := [each.job for each in decision.admissions]):
         for shape in job.pods:
-            after.usage.charge(job.tenant, shape)
+            after.usage.charge(job.tenant, shape, +1, job.namespace, job.user)
     holders = {hold.owner for hold in decision.memory.holds}
     line = in_market_order(waits, holders, after, policy) if waits else ()
     busy = utilisation(snapshot)

@@ -84,6 +84,8 @@ def as_json(job: "JobStatus") -> dict[str, Any]:
     return {
         "namespace": job.pods[0].namespace,
         "name": job.name,
+        "user": job.job.user or None,
+        "bumpedBy": job.job.bumped_by.name.lower() if job.job.bumped_by else None,
         "pods": [pod.name for pod in job.pods],
         "state": "admitted" if job.is_admitted else "waiting",
         "reason": job.reason,

@@ -4,28 +4,41 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import msgspec
 from msgspec.structs import replace
 
-from caei.admission.model.estimate import Estimate, class_of, rank_of
-from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job
+from caei.admission.model.estimate import Estimate, class_of
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Hand, Job
 from caei.admission.model.turns import Turn
-from caei.admission.model.waits import FOR_A_WINDOW, FOR_ROOM, IN_LINE, Reason
+from caei.admission.model.usage import dominant_share
+from caei.admission.model.waits import (
+    BY_THE_LINE,
+    CLUSTER_PAUSED,
+    FOR_A_WINDOW,
+    FOR_ROOM,
+    IN_LINE,
+    NAMESPACE_PAUSED,
+    Reason,
+    Wait,
+)
 from caei.cli.jobs.market import costs_of, lack_of, shorter_run_time, smaller_request, worth_of
+from caei.cli.jobs.order import behind_bumped, holdings, precedence
 from caei.cli.jobs.reader import JobReader
 from caei.kube import names
 from caei.kube.cache.gangs.grouping import PodGroup, other_gate
+from caei.kube.cache.owners import hold_on
 from caei.kube.cache.run_times import START_SECONDS
 from caei.kube.objects.annotations import NOTES_IN_A_LINE
-from caei.kube.objects.namespaces import Namespace, weights_of
+from caei.kube.objects.namespaces import weights_of
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.status import Status, digest_of
 
 # Room is being made for the first two, and the last cannot use any.
 _GROUPS: dict[str, int] = {Reason.PREEMPTING: -2, Reason.RESERVED: -1, Reason.NAMESPACE_LIMIT: 1}
 _UNKNOWN = "waiting", "it has not been admitted yet"
-_HAS_A_PLACE = (*IN_LINE, Reason.PREEMPTING, _UNKNOWN[0])
+_HAS_A_PLACE = (*IN_LINE, Reason.PREEMPTING, Reason.GUARANTEED, Reason.PAUSED, _UNKNOWN[0])
 
 
 @dataclass
@@ -68,16 +81,17 @@ class JobStatus:
 
 def statuses(reader: JobReader) -> list[JobStatus]:
     """The jobs in line, the next first; then those that wait for other things; then the rest."""
-    status, namespaces = reader.status, reader.namespaces
+    status = reader.status
     waiting = [_waiting(_job(each, reader), each, reader) for each in reader.waiting()]
     waiting.sort(key=lambda each: (each.job.created, each.job.arrival))
     admitted = [
         _admitted(_job(PodGroup("", pods), reader), pods, reader) for pods in reader.admitted()
     ]
-    _extend_limits(waiting)
+    for reason in BY_THE_LINE:
+        _extend(reason, waiting)
     line = [each for each in waiting if each.reason in _HAS_A_PLACE]
-    turns = _turns(line, admitted, status or Status(), namespaces, reader.now)
-    line.sort(key=lambda s: (_GROUPS.get(s.reason, 0), not s.job.resumes, turns[s.job.key]))
+    places = _places([each.job for each in line], [each.job for each in admitted], reader)
+    line.sort(key=lambda s: (_GROUPS.get(s.reason, 0), not s.job.resumes, places[s.job.key]))
     for ahead, each in enumerate(line):
         each.ahead = ahead
     if status and status.is_alive(reader.now):
@@ -94,10 +108,24 @@ def _job(group: PodGroup, reader: JobReader) -> Job:
     age, priority = (first.created, first.arrival), min(pod.priority for pod in group.pods)
     run_time, ends_by = reader.run_times.planned(group)
     job = Job(group.key, shapes, tenant, priority, *age, group.resumes, namespace=first.namespace)
-    return replace(job, run_time=run_time, ends_by=ends_by)
+    controls = [reader.owners.of(pod) for pod in group.pods]
+    user, bumped_by = controls[0].user, max(each.bumped_by for each in controls)
+    return replace(job, run_time=run_time, ends_by=ends_by, user=user, bumped_by=bumped_by)
+
+
+def _hold_or_pause(group: PodGroup, reader: JobReader) -> Wait | None:
+    """The wait of a job that somebody keeps back, or else that of its gang."""
+    holds = (hold_on(pod, reader.owners.of(pod)) for pod in group.pods)
+    if wait := next(filter(None, holds), group.wait):
+        return wait
+    if reader.status and reader.status.paused:
+        return CLUSTER_PAUSED
+    return NAMESPACE_PAUSED if reader.is_paused(group.pods[0].namespace) else None
 
 
 def _waiting(job: Job, group: PodGroup, reader: JobReader) -> JobStatus:
+    if not group.resumes:
+        group = group._replace(wait=_hold_or_pause(group, reader))
     found, status = _explained(job, group, reader.status), reader.status
     is_plain = not any(pod.devices.claims or pod.topology for pod in group.pods)
     if status and is_plain and found.reason in (*FOR_ROOM, Reason.RESERVED, *FOR_A_WINDOW):
@@ -144,13 +172,13 @@ def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:
     return JobStatus(job, pods, True, "admitted", f"admitted to {where}", costs, paid)
 
 
-def _extend_limits(waiting: Sequence[JobStatus]) -> None:
-    """Give a capped line's reason to its later jobs too. Only the first ones are annotated."""
+def _extend(reason: Reason, waiting: Sequence[JobStatus]) -> None:
+    """Give a line's reason to its later jobs too. Only the first ones are annotated."""
     lines = defaultdict[object, list[JobStatus]](list)
     for each in waiting:
         lines[each.job.namespace, each.job.priority, class_of(each.job)].append(each)
     for line in lines.values():
-        told = [each for each in line if each.reason == Reason.NAMESPACE_LIMIT]
+        told = [each for each in line if each.reason == reason]
         if 2 * len(told) < NOTES_IN_A_LINE:  # so few that the controller has left none out
             continue
         for each in line:
@@ -161,23 +189,29 @@ def _extend_limits(waiting: Sequence[JobStatus]) -> None:
                 each.is_lasting = told[-1].is_lasting
 
 
-def _turns(
-    line: Sequence[JobStatus],
-    admitted: Sequence[JobStatus],
-    status: Status,
-    namespaces: dict[str, Namespace],
-    now: float,
-) -> Mapping[str, tuple[float, ...]]:
-    """By key, what orders each job: as in the market, but at the steady scarcity prices."""
-    spent, weights, turns = defaultdict[str, float](float), weights_of(namespaces), {}
-    for job in (*(s.job for s in admitted), *sorted((s.job for s in line), key=rank_of)):
-        is_recent, cost = job.created > now - status.overdue_after, worth_of(status, job.demand)
-        weight = float(weights.get(job.tenant, 1))
-        turns[job.key] = Turn(job.priority, is_recent, spent[job.tenant], cost, weight).keys(
-            status.incomes
+def _places(line: Sequence[Job], admitted: Sequence[Job], reader: JobReader) -> Mapping[str, int]:
+    """By key, each job's place: as in the market, but at the steady scarcity prices."""
+    status, weights = reader.status or Status(), weights_of(reader.namespaces)
+    size, spent, turns = (
+        partial(dominant_share, total=status.capacity),
+        defaultdict[str, float](float),
+        {},
+    )
+    discounts = {name: each.discount for name, (each, _) in reader.standings.items()}
+    order = precedence(line, holdings(admitted), size, status.incomes == "tenant")
+    for job in (*admitted, *order):
+        is_recent = job.created > reader.now - status.overdue_after
+        income = float(weights.get(job.tenant, 1)) * discounts.get(job.namespace, 1)
+        turn = Turn(
+            job.priority, is_recent, spent[job.tenant], worth_of(status, job.demand), income
         )
-        spent[job.tenant] += cost
-    return turns
+        turns[job.key] = turn.keys(status.incomes)
+        spent[job.tenant] += turn.cost
+    order = behind_bumped(
+        sorted(order if status.incomes == "tenant" else line, key=lambda job: turns[job.key])
+    )
+    order.sort(key=lambda job: job.bumped_by is not Hand.ADMIN)
+    return {job.key: place for place, job in enumerate(order)}
 
 
 def _estimate(line: Sequence[JobStatus], status: Status, now: float) -> None:

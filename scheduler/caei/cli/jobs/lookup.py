@@ -7,19 +7,34 @@ from caei.cli.jobs.common import in_words
 from caei.cli.jobs.reader import JobReader
 from caei.errors import CaeiError, InputError
 from caei.files import suggestion
+from caei.kube.objects.controls import kind_and_name
 from caei.kube.objects.operators import OWNER_KINDS
 from caei.kube.objects.pods import Pod
 
-_SHORT_KINDS = {"po": "pod", "cj": "cronjob", "pg": "podgroup"}
+_SHORT_KINDS = {
+    "po": "pod",
+    "cj": "cronjob",
+    "pg": "podgroup",
+    "deploy": "deployment",
+    "sts": "statefulset",
+}
 _GANG_KINDS = ("gang", "podgroup", "trainjob", *(kind.lower() for _, kind in OWNER_KINDS))
-_KINDS = ("pod", "job", "cronjob", "rayjob", *_GANG_KINDS)
+_KINDS = ("pod", "job", "cronjob", "rayjob", "deployment", "statefulset", *_GANG_KINDS)
+
+
+def kind_named(word: str) -> str:
+    """
+    >>> kind_named("Jobs.batch"), kind_named("sts")
+    ('job', 'statefulset')
+    """
+    word = word.lower().partition(".")[0]
+    return _SHORT_KINDS.get(word, word.removesuffix("s"))
 
 
 def pods_named(reader: JobReader, namespace: str | None, text: str) -> list[Pod]:
     """The pods of NAME or KIND/NAME. A bare name is a pod's first, then a gang's or an owner's."""
     prefix, _, name = text.rpartition("/")
-    kind = prefix.lower().partition(".")[0].removesuffix("s")
-    kind = _SHORT_KINDS.get(kind, kind)
+    kind = kind_named(prefix)
     pods = [pod for pod in reader.pods if namespace in (None, pod.namespace)]
     known = [(*each, pod) for pod in pods for each in _names(reader, pod)]
     if prefix:
@@ -39,9 +54,14 @@ def _names(reader: JobReader, pod: Pod) -> Iterator[tuple[str, str]]:
     yield "pod", pod.name
     if pod.gang:
         yield from ((kind, (pod.gang.membership or pod.gang).name) for kind in _GANG_KINDS)
+    for key in filter(
+        None, (pod.controls.owner, *(key for key, _ in reader.owners.above(pod.controls)))
+    ):
+        kind, name = kind_and_name(key)
+        yield kind.lower(), name
     for owner in meta.owner_references:
         yield owner.kind.lower(), owner.name
-        # An owner's owner shows only in the names that it gives.
+        # An owner's owner that cannot be read shows in the names that it gives.
         if owner.kind == "Job" and (run := re.fullmatch("(.+)-[0-9]{8,9}", owner.name)):
             yield "cronjob", run[1]
         if owner.kind == "RayCluster" and (

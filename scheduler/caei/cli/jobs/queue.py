@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from caei.kube.objects.status import Status
 
 _WATCH_SECONDS = 1.0
-_WIDE = ("TENANT", "PRIORITY", "REQUESTS", "NODES")
+_WIDE = ("TENANT", "USER", "PRIORITY", "REQUESTS", "NODES")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -93,6 +93,7 @@ def _row(each: "JobStatus", shows_cost: bool, now: float) -> dict[str, object]:
         "COST": f"{each.cost:.3g}" if has_cost else "-",
         "AGE": format_duration(now - job.created),
         "TENANT": job.tenant,
+        "USER": job.user or "-",
         "PRIORITY": job.priority,
         "REQUESTS": ", ".join(amounts) or "-",
         "NODES": ",".join(nodes[:3]) + ",…" * (len(nodes) > 3) or "-",

@@ -10,16 +10,18 @@ from typing import TypeVar
 from caei.kube.cache.gangs.declared import Declarations, jobs_of_gang
 from caei.kube.cache.gangs.grouping import PodGroup, gang_key
 from caei.kube.cache.gangs.members import AdmittedGangIndex
+from caei.kube.cache.owners import Owners
 from caei.kube.cache.run_times import RunTimes
 from caei.kube.client.api import Api, ApiError, decode
 from caei.kube.client.lists import has_at_most, readable_objects
 from caei.kube.client.resources import JOBS, NAMESPACES, PODS, Object, Resource
 from caei.kube.objects import schema
+from caei.kube.objects.controls import CONTROLLED_OWNERS, kind_and_name
 from caei.kube.objects.jobs import job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record
 from caei.kube.objects.operators import ADAPTERS
 from caei.kube.objects.pods import Pod, pod_record
-from caei.kube.objects.status import Status, read_status
+from caei.kube.objects.status import Standing, Status, digest_of, read_status
 from caei.kube.objects.times import owners_run_time
 
 T = TypeVar("T", bound=Object)
@@ -47,7 +49,9 @@ class JobReader:
                 self.scope = None if has_at_most(api, PODS.path(), _FEW_PODS) else namespace
         listed = readable_objects(api, PODS.path(self.scope), schema.Pod)
         self.objects = {each.metadata.uid: each for each in listed}
-        self.pods = sorted(map(pod_record, self.objects.values()), key=_age)
+        self._user_keys = self.status.user_keys if self.status else ()
+        records = (pod_record(each, user_keys=self._user_keys) for each in self.objects.values())
+        self.pods = sorted(records, key=_age)
 
     def optional(self, resource: Resource, fields: type[T]) -> list[T]:
         """Objects that make an answer better; none if they cannot be read."""
@@ -78,6 +82,36 @@ class JobReader:
             found.jobs[meta.uid] = meta.namespace, owners_run_time(meta)
         return found
 
+    @cached_property
+    def owners(self) -> Owners:
+        """Only the kinds that own some pod or owner are listed."""
+        owners, listed = Owners(self._user_keys), set[str]()
+        below = [pod.controls for pod in self.pods if not pod.outcome]
+        while kinds := {kind_and_name(each.owner)[0] for each in below if each.owner} - listed:
+            for resource, kind in (each for each in CONTROLLED_OWNERS.items() if each[1] in kinds):
+                for item in self._jobs if resource == JOBS else self.optional(resource, Object):
+                    owners.tables[kind].put(item)
+            for pod in self.pods if "Pod" in kinds else ():
+                owners.tables["Pod"].store(str(pod), pod.controls)
+            listed |= kinds
+            below = [each for table in owners.tables.values() for each in table.records.values()]
+        return owners
+
+    @cached_property
+    def standings(self) -> dict[str, tuple[Standing, bool]]:
+        """By namespace: how its tenant stands, and whether the controller has it paused."""
+        by_member = {m: each for each in (self.status or Status()).standings for m in each.members}
+        uids = {each.uid: name for name, each in self.namespaces.items()}
+        for pod in (pod for pod in self.pods if pod.namespace not in self.namespaces):
+            uids[pod.uid] = uids[self.objects[pod.uid].metadata.owner.uid] = pod.namespace
+        digests = ((digest_of(uid), name) for uid, name in uids.items() if uid)
+        return {n: (by_member[d], d in by_member[d].paused) for d, n in digests if d in by_member}
+
+    def is_paused(self, namespace: str) -> bool:
+        if namespace in self.namespaces:
+            return self.namespaces[namespace].is_paused
+        return namespace in self.standings and self.standings[namespace][1]
+
     def waiting(self) -> Iterator[PodGroup]:
         """The gated pods, as the jobs that the controller makes of them."""
         gangs = defaultdict[tuple[str, str], list[Pod]](list)
@@ -107,7 +141,7 @@ class JobReader:
 
     @cached_property
     def _jobs(self) -> list[schema.Job]:
-        are_needed = any(pod.gang or pod.job for pod in self._gated)
+        are_needed = any(pod.gang or pod.job for pod in self.pods if not pod.outcome)
         return self.optional(JOBS, schema.Job) if are_needed else []
 
     @cached_property

@@ -4,6 +4,7 @@ import argparse
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
+from caei.admission.model.jobs import Hand
 from caei.cli.jobs.common import (
     add_flags,
     as_json,
@@ -49,6 +50,10 @@ _REMEDIES = {
     "owner_not_seen": "That takes a few seconds at most.",
     "maintenance": "`caei calendar` shows when.",
     "booked": "`caei calendar` shows when.",
+    "guaranteed": f"It can start on other room. With a {names.RUN_TIME} of up to 1h, or as a Job "
+    "that can be stopped, it may borrow that room.",
+    "held": "It keeps its place in line. `caei unhold` lets it go on.",
+    "paused": "It keeps its place in line, until an admin runs `caei resume`.",
     "search_limit": "Fewer different sizes of pod are easier to place.",
 }
 _LASTING_REMEDIES = {"namespace_limit": f"Ask for less, or ask an admin to raise {names.LIMIT}."}
@@ -65,14 +70,24 @@ def execute(options: argparse.Namespace) -> int:
     from caei.cli.jobs.line import statuses
     from caei.cli.jobs.lookup import pods_named
     from caei.cli.jobs.reader import JobReader
+    from caei.cli.jobs.standing import who_goes_first
 
     api, namespace = connect(options)
     reader, text = JobReader(api, namespace, options.status_config_map), "/".join(options.name)
     pods = pods_named(reader, namespace, text)
     uids, controller = {pod.uid for pod in pods}, controller_state(reader)
-    found = [each for each in statuses(reader) if any(pod.uid in uids for pod in each.pods)]
+    everyone = statuses(reader)
+    found = [each for each in everyone if any(pod.uid in uids for pod in each.pods)]
+    stories: dict[tuple[str, str, str], list[str]] = {}
+
+    def story(job: "JobStatus") -> Iterator[str]:
+        key = job.reason, job.job.namespace, job.job.user  # a Job may have thousands of pods
+        if key not in stories:
+            stories[key] = list(who_goes_first(job, everyone, reader))
+        return _story(job, reader, stories[key])
+
     if options.output:
-        jobs = [as_json(each) | {"explanation": " ".join(_story(each, reader))} for each in found]
+        jobs = [as_json(each) | {"explanation": " ".join(story(each))} for each in found]
         print(document({"controller": controller, "jobs": jobs}, options.output))
         return 0
     alike: dict[tuple[str, str], list[JobStatus]] = {}
@@ -80,7 +95,7 @@ def execute(options: argparse.Namespace) -> int:
         alike.setdefault((each.reason, each.message), []).append(each)
     paragraphs = [controller["warning"]] if controller["warning"] else []
     for first, *others in alike.values():
-        paragraphs.append(" ".join([first.name, *_story(first, reader), *_the_rest(others)]))
+        paragraphs.append(" ".join([first.name, *story(first), *_the_rest(others)]))
     if not found:
         paragraphs.append(f"{text.rpartition('/')[2]} {_outside(pods)}")
     print("\n\n".join(map(printable, paragraphs)))
@@ -103,7 +118,7 @@ def _the_rest(others: Sequence["JobStatus"]) -> Iterator[str]:
         )
 
 
-def _story(job: "JobStatus", reader: "JobReader") -> Iterator[str]:
+def _story(job: "JobStatus", reader: "JobReader", rivals: Sequence[str]) -> Iterator[str]:
     if job.reason == "admitted":
         paid = "" if job.paid is None else f" at a cost of {job.paid:.3g} incomes"
         yield f"is not waiting: it was {job.message}{paid}."
@@ -113,6 +128,13 @@ def _story(job: "JobStatus", reader: "JobReader") -> Iterator[str]:
     if job.ahead is not None:
         count = {0: "No job is", 1: "1 job is"}.get(job.ahead, f"{job.ahead:,} jobs are")
         yield f"{count} ahead of it{' in this namespace' * bool(reader.scope)}."
+    if job.job.bumped_by is Hand.ADMIN and not job.is_admitted:
+        yield "An admin has bumped it, so it goes before all other jobs."
+    elif not job.is_admitted:
+        yield from ["It is bumped, so it goes before its user's other jobs."] * bool(
+            job.job.bumped_by
+        )
+        yield from rivals
     if job.reason == "priced_out" and job.costs and job.cost:
         good, part = max(job.costs.items(), key=lambda each: each[1])
         yield (

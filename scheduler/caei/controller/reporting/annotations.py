@@ -8,7 +8,7 @@ import numpy as np
 
 from caei.admission.decision import Waits
 from caei.admission.model.holds import Hold
-from caei.admission.model.waits import FOR_A_WINDOW, Reason, Wait
+from caei.admission.model.waits import BY_THE_LINE, FOR_A_WINDOW, Reason, Wait
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue, delay_for
 from caei.kube.cache.cluster import ClusterCache
@@ -31,7 +31,7 @@ _ANNOTATED = frozenset(
         Reason.VOLUME_NOT_READY,
         Reason.SEARCH_LIMIT,
         Reason.CLAIM_NOT_READY,
-        Reason.NAMESPACE_LIMIT,
+        *BY_THE_LINE,
         Reason.FAULT,
         Reason.WORK_BUDGET,
         Reason.RUN_TIME_LIMIT,
@@ -90,9 +90,9 @@ class AnnotationWriter:
 
 
 def _to_note(waits: Waits) -> Waits:
-    """Under a namespace's limit the first jobs of a line stand for the rest, which may be many."""
+    """For some reasons the first jobs of a line stand for the rest, which may be many."""
     waits = waits.take(np.flatnonzero(waits.are_for(*_ANNOTATED) | waits.are_lasting()))
-    is_kept = ~waits.are_for(Reason.NAMESPACE_LIMIT)
+    is_kept = ~waits.are_for(*BY_THE_LINE)
     capped = waits.jobs.take(places := np.flatnonzero(~is_kept))
     line_of = capped.column("namespace") * len(capped.catalog.classes) + capped.column("class")
     is_kept[places] = occurrence(distinct(line_of)[1]) < NOTES_IN_A_LINE

@@ -2,7 +2,7 @@
 
 import time
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from operator import attrgetter
 
 import numpy as np
@@ -11,18 +11,15 @@ import structlog
 from caei.admission.decision import Decision, Waits
 from caei.admission.model.topology import Node
 from caei.admission.model.waits import FOR_A_WINDOW, Reason, Wait
-from caei.admission.model.windows import Booked
+from caei.controller.reporting.complaints import Complaints
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import URGENT, FailureLog, WorkQueue, delay_for
-from caei.files import suggestion
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Event, Writer
-from caei.kube.names import BOOKING, LIMIT, WEIGHT
 from caei.kube.objects.namespaces import Namespace
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import StoppableJob
-from caei.quantity import format_time
 
 log = structlog.get_logger()
 
@@ -51,6 +48,9 @@ _ROUTINE = (
     Reason.NAMESPACE_LIMIT,
     Reason.WORK_BUDGET,
     Reason.OWNER_NOT_SEEN,
+    Reason.GUARANTEED,
+    Reason.HELD,
+    Reason.PAUSED,
     *FOR_A_WINDOW,
 )
 
@@ -140,20 +140,8 @@ class EventRecorder:
         if fault := self._cache.run_time_fault(pod):
             self.record(pod, "InvalidRunTime", fault, is_warning=True)
 
-    def settings(self, view: CacheView, incomes: str, bookings: Sequence[Booked]) -> None:
-        """Tell the namespaces and the nodes whose settings newly do nothing."""
-        node_set = view.snapshot.node_set
-        found: dict[tuple[str, str, str], Namespace | Node] = {
-            (each.uid, *complaint): each
-            for each in view.namespaces
-            if each.complaints or each.weight or each.limit or each.bookings
-            for complaint in (
-                *each.complaints,
-                *_without_effect(each, incomes, node_set.total),
-                *_not_met(each, bookings),
-            )
-        }
-        found |= {(n.name, *each): n for n in node_set.with_complaints for each in n.complaints}
+    def settings(self, found: Complaints) -> None:
+        """Tell the namespaces and the nodes of the complaints that are new."""
         for key in found.keys() - self._complaints:
             about, (_, reason, message) = found[key], key
             log.warning(
@@ -207,24 +195,3 @@ class EventRecorder:
 
 def _as_told(wait: Wait) -> Wait:
     return _FOR_ROOM if wait.reason in _CONTENDED and not wait.is_lasting else wait
-
-
-def _not_met(namespace: Namespace, bookings: Sequence[Booked]) -> Iterator[tuple[str, str]]:
-    for each in bookings if namespace.bookings else ():
-        if each.complaint and each.booking.namespace == namespace.name:
-            which = f"Its {BOOKING} from {format_time(each.booking.window.start)}"
-            if each.hold:
-                yield "BookingLate", f"{which} is held, but {each.complaint}"
-            else:
-                yield "BookingRefused", f"{which} holds nothing: {each.complaint}"
-
-
-def _without_effect(
-    namespace: Namespace, incomes: str, goods: Collection[str]
-) -> Iterator[tuple[str, str]]:
-    if namespace.weight and incomes == "job":
-        yield "WeightIgnored", f"{WEIGHT} does nothing while caei's config has `incomes: job`"
-    for good, _ in namespace.limit:
-        # It may be a slip, or a device whose nodes are yet to come. So the cap stands.
-        if good not in goods and (hint := suggestion(good, goods)):
-            yield "InvalidLimit", f"{LIMIT} caps {good}, which no node has{hint}"

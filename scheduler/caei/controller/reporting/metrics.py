@@ -12,6 +12,7 @@ from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.waits import Wait
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.outlook.room import idle_under_reservations, utilisation
+from caei.controller.reporting.billing import BillingMetrics
 from caei.controller.reporting.series import Registry
 from caei.controller.reporting.tenants import TenantMetrics
 from caei.quantity import units_per_whole
@@ -23,7 +24,7 @@ _ROUND_BUCKETS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 15
 class Metrics:
     """Every series, in a registry of its own."""
 
-    def __init__(self, max_tenants: int = 100) -> None:
+    def __init__(self, max_tenants: int = 100, model_labels: Sequence[str] = ()) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = registry = Registry()
         ProcessCollector(registry=registry)
@@ -49,6 +50,8 @@ class Metrics:
             "method",
         )
         self.tenants = TenantMetrics(registry, max_tenants)
+        self._billing = BillingMetrics(registry, model_labels)
+        self._paused = gauge("paused", "1 while an admin has paused the whole cluster.")
         self._oldest = gauge(
             "oldest_waiting_timestamp_seconds",
             "When the oldest waiting job was created; 0 if none waits.",
@@ -92,7 +95,7 @@ class Metrics:
         self.asking_for_nodes = gauge("pods_asking_for_nodes", "Pods marked for the autoscaler.")
         for phase in ("audit", "commit", "market", "round"):
             self._faults.labels(phase)
-        for write in ("admission", "event", "note", "preemption", "scale_up", "status"):
+        for write in ("admission", "event", "history", "note", "preemption", "scale_up", "status"):
             self.write_failures.labels(write)
         for worker in ("admission", "events", "annotations", "status", "lease", "watch"):
             self.worker_errors.labels(worker)
@@ -116,6 +119,13 @@ class Metrics:
         oldest = [*decision.waiting.jobs[:1], *(job for job, _ in blocked)]
         self._oldest.set(min((job.created for job in oldest), default=0))
         self.tenants.round_ended(snapshot, decision, blocked, now, existing)
+        self._billing.show(snapshot)
+        self._paused.set(snapshot.is_paused)
+
+    def accrue(self, scarcity: Mapping[str, float], now: float) -> None:
+        """Count the time since the last call, at the holdings that the last round showed."""
+        self.tenants.accrue(scarcity, now)
+        self._billing.accrue(now)
 
     def stand_by(self) -> None:
         """Stop describing the cluster: only the leader does, so sums over replicas are right."""
@@ -128,8 +138,15 @@ class Metrics:
         ):
             table.show({})
         self.tenants.stand_by()
+        self._billing.stand_by()
         self._allowance.set_function(float)
-        for each in (self._oldest, self.unschedulable, self.suspended, self.asking_for_nodes):
+        for each in (
+            self._oldest,
+            self._paused,
+            self.unschedulable,
+            self.suspended,
+            self.asking_for_nodes,
+        ):
             each.set(0)
 
     def show_prices(self, published: PublishedPrices) -> None:

@@ -7,9 +7,12 @@ from collections.abc import Container, Mapping, Sequence
 import structlog
 
 from caei.admission.decision import Decision
+from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.snapshot import Snapshot
+from caei.admission.model.usage import Bundle
 from caei.admission.model.waits import Wait
+from caei.admission.outlook.overview import guarantees_in_use
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.pricing.scarcity import scarcity
 from caei.admission.queue.table import JobTable
@@ -33,6 +36,7 @@ class RoundPublisher:
     def __init__(self, metrics: Metrics) -> None:
         self.prices = PublishedPrices()
         self.scarcity: Mapping[str, float] = {}
+        self.guarantees: Mapping[Guarantee, Bundle] = {}
         self._metrics = metrics
 
     def round(
@@ -50,8 +54,10 @@ class RoundPublisher:
             log.error(event, phase=phase, job=job or None, fault=repr(error), exc_info=error)
         self.prices = self.prices.after(decision, snapshot.node_set, now)
         self._metrics.show_prices(self.prices)
-        self._metrics.tenants.accrue(self.scarcity, now)
+        self._metrics.accrue(self.scarcity, now)
         self._metrics.round_ended(snapshot, decision, blocked, seconds, now, tenants)
+        self.guarantees = guarantees_in_use(snapshot)
+        self._metrics.tenants.show_guarantees(self.guarantees)
         self._metrics.last_round.set(now)
 
     def update_scarcity(self, snapshot: Snapshot, running: Mapping[Shape, int]) -> None:

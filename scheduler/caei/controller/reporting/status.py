@@ -11,9 +11,12 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.model.estimate import Line
+from caei.admission.model.guarantees import Guarantee
+from caei.admission.model.history import History
 from caei.admission.model.jobs import Shape
 from caei.admission.model.memory import Cache
 from caei.admission.model.snapshot import Policy, Snapshot
+from caei.admission.model.usage import Bundle
 from caei.admission.outlook.pace import Pace
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.outlook.room import free_room, room_for
@@ -23,6 +26,7 @@ from caei.admission.queue.table import JobTable
 from caei.controller.config import Config
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.retries import FailureLog
+from caei.controller.reporting.standings import standings
 from caei.kube.cache.view import CacheView
 from caei.kube.client.writes import Writer
 from caei.kube.objects.status import (
@@ -49,6 +53,7 @@ class News(NamedTuple):
     published: PublishedPrices
     pace: Pace
     view: CacheView
+    guarantees: Mapping[Guarantee, Bundle]  # with what is used of each
 
 
 class StatusWriter:
@@ -57,7 +62,8 @@ class StatusWriter:
     def __init__(self, writer: Writer, config: Config, metrics: Metrics) -> None:
         self._writer, self._config, self._failures = writer, config, FailureLog("status", metrics)
         self._news: News | None = None
-        self._status = Status()
+        self._shown: News | None = None
+        self._status, self._history = Status(), History()
         self._starts: Mapping[str, float] = {}
         self._cache = Cache()  # the rounds' own is not for this thread
         self._posted_at = 0.0
@@ -67,6 +73,10 @@ class StatusWriter:
     def show(self, news: News) -> None:
         """Note what the next post is to say."""
         self._news = news
+
+    def show_history(self, history: History) -> None:
+        """Note the history. It always changes, so it waits for news or a heartbeat."""
+        self._history = history
 
     def show_starts(self, starts: Mapping[str, float]) -> None:
         """Note a forecast. It follows a round, so it counts as a beat."""
@@ -92,9 +102,12 @@ class StatusWriter:
         self._beat.clear()
         began, news, self._news = time.monotonic(), self._news, None
         status = replace(self._status_of(news) if news else self._status, starts=self._starts)
+        is_due, self._shown = began - self._posted_at >= HEARTBEAT_SECONDS, news or self._shown
+        if (last := self._shown) and (news or is_due):
+            found = standings(last.view, last.policy, self._history, last.guarantees)
+            status = replace(status, standings=found, history_since=self._history.since or None)
         pause = max(_GAP_SECONDS, 20 * (time.monotonic() - began))
         with self._lock:
-            is_due = time.monotonic() - self._posted_at >= HEARTBEAT_SECONDS
             if self._status.running and (is_due or status != self._status):
                 self._post(status)
         return pause
@@ -137,6 +150,11 @@ class StatusWriter:
             lines=tuple(islice(_lines(news), _MAX_LINES)),
             preemption=self._config.preemption,
             calendar=_calendar(news),
+            capacity=dict(islice(snapshot.node_set.total.items(), MAX_GOODS)),
+            paused=snapshot.is_paused,
+            usage_half_life=self._config.usage_half_life,
+            state_config_map=self._config.state_config_map,
+            user_keys=tuple(self._config.user_keys),
         )
 
 

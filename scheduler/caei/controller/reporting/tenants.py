@@ -8,8 +8,11 @@ from collections.abc import Container, Mapping, Sequence
 import numpy as np
 
 from caei.admission.decision import Decision
+from caei.admission.model.guarantees import Guarantee
+from caei.admission.model.history import History
 from caei.admission.model.jobs import Admission, Job, Via
 from caei.admission.model.snapshot import Snapshot
+from caei.admission.model.usage import Bundle
 from caei.admission.model.waits import Reason, Wait
 from caei.controller.reporting.series import Labels, Registry
 from caei.quantity import units_per_whole
@@ -33,6 +36,23 @@ class TenantMetrics:
             "tenant_share", "The part of a good that a tenant holds.", "tenant", "resource"
         )
         self._weight = gauges("tenant_weight", "A tenant's weight.", "tenant")
+        self._recent_use = gauges(
+            "tenant_recent_use",
+            "A tenant's mean share of the cluster, by `usageHalfLife`.",
+            "tenant",
+        )
+        by_nodes = "tenant", "resource", "nodes"
+        self._guarantee = gauges(
+            "tenant_guarantee", "Cores, bytes or devices, as in force.", *by_nodes
+        )
+        self._guarantee_use = gauges(
+            "tenant_guarantee_use",
+            "What the tenant holds of those resources on those nodes.",
+            *by_nodes,
+        )
+        self._scaled = registry.gauge(
+            "guarantees_scaled", "Guarantees that the nodes cannot meet in full."
+        )
         self._admissions = counter("admissions_total", "Jobs admitted.", "tenant", "via")
         self._wait = registry.summary(
             "tenant_wait_seconds", "From creation to admission, of a tenant's jobs.", "tenant"
@@ -94,6 +114,29 @@ class TenantMetrics:
             price = self._shares.get((tenant, good), 0) * max(0.0, scarcity.get(good, 0))
             self._spent.labels(tenant).inc(price * seconds)
 
+    def show_history(self, history: History) -> None:
+        with self._lock:
+            self._recent_use.show(
+                {(each,): history.use.get((each,), 0) for each in self._idle_since}
+            )
+
+    def show_guarantees(self, in_use: Mapping[Guarantee, Bundle]) -> None:
+        """An idle owner has series too, while there is room for them."""
+        amounts, used = defaultdict[Labels, float](float), defaultdict[Labels, float](float)
+        with self._lock:
+            for each, held in in_use.items():
+                for good, amount in each.named.items():
+                    labels = (
+                        (label := self._label(each.tenant)),
+                        good,
+                        each.scope.name * (label != OTHER_TENANTS),
+                    )
+                    amounts[labels] += amount / units_per_whole(good)
+                    used[labels] += held[good] / units_per_whole(good)
+        self._guarantee.show(amounts)
+        self._guarantee_use.show(used)
+        self._scaled.set(sum(each.is_scaled for each in in_use))
+
     def admitted(self, admission: Admission, waited: float) -> None:
         with self._lock:
             self._admissions.labels(label := self._label(admission.job.tenant), admission.via).inc()
@@ -104,8 +147,9 @@ class TenantMetrics:
             self._preemptions.labels(self._label(tenant)).inc()
 
     def stand_by(self) -> None:
-        for table in (self._waiting, self._oldest, self._share, self._weight):
+        for table in (self._waiting, self._oldest, self._share, self._weight, self._recent_use):
             table.show({})
+        self.show_guarantees({})
         self._held = {}
 
     def _show_holdings(self, snapshot: Snapshot) -> None:

@@ -1,4 +1,7 @@
-"""Gating for clusters that serve no MutatingAdmissionPolicy. The chart has the same rules."""
+"""Gating, and recording who created what, for clusters that serve no MutatingAdmissionPolicy.
+
+The chart's policies have the same rules.
+"""
 
 import base64
 import json
@@ -6,7 +9,7 @@ import mmap
 import queue
 import ssl
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from http.server import BaseHTTPRequestHandler
 from pathlib import Path
@@ -17,7 +20,15 @@ from msgspec import Struct, field
 
 from caei.controller.servers.http import answer, listening
 from caei.errors import CaeiError
-from caei.kube.names import GATE, POD_ANNOTATIONS, SERVICE_OWNERS
+from caei.kube.names import (
+    ADMIN_BUMP,
+    ADMIN_HOLD,
+    GATE,
+    POD_ANNOTATIONS,
+    QUEUED_SERVICE_OWNERS,
+    SERVICE_OWNERS,
+    USER,
+)
 
 _MAX_BYTES = 8 * 2**20
 # Bodies are read into a fixed set of buffers, so no number of requests takes more memory.
@@ -26,15 +37,13 @@ _BUFFERS = {2**17: 32, _MAX_BYTES: 2}  # how many of each size
 _MAX_LIST_BYTES = 2**17
 _WAIT_SECONDS, _READ_SECONDS, _IDLE_SECONDS = 5, 10, 120
 _NULL = msgspec.Raw(b"null")
+_KEYS = (*POD_ANNOTATIONS, ADMIN_HOLD, ADMIN_BUMP, USER)
 
 
 # Raw fields are views of the buffer. Decoded, a list of tiny items would take many times its size.
 _Annotations = msgspec.defstruct(
     "_Annotations",
-    [
-        (f"_{n}", msgspec.Raw, field(default=_NULL, name=key))
-        for n, key in enumerate(POD_ANNOTATIONS)
-    ],
+    [(f"_{n}", msgspec.Raw, field(default=_NULL, name=key)) for n, key in enumerate(_KEYS)],
 )
 
 
@@ -48,15 +57,21 @@ class _Spec(Struct, rename="camel"):
     scheduling_gates: msgspec.Raw = _NULL
 
 
-class _Pod(Struct):
-    spec: _Spec
+class _Object(Struct):
+    spec: _Spec = field(default_factory=_Spec)
     metadata: _Metadata = field(default_factory=_Metadata)
 
 
-class _Request(Struct):
+class _UserInfo(Struct):
+    username: msgspec.Raw = _NULL
+
+
+class _Request(Struct, rename="camel"):
     uid: msgspec.Raw
     operation: msgspec.Raw
-    object: _Pod | None = None
+    user_info: _UserInfo = field(default_factory=_UserInfo)
+    object: _Object | None = None
+    old_object: _Object | None = None
 
 
 class _Review(Struct):
@@ -68,37 +83,69 @@ class _Item(Struct):
     name: str = ""
 
 
-def review(body: bytes | memoryview) -> dict[str, Any]:
-    """The answer to an AdmissionReview. The API server has already chosen the namespaces."""
-    request = msgspec.json.decode(body, type=_Review).request
+def review(body: bytes | memoryview, path: str = "/gate") -> dict[str, Any]:
+    """The answer to an AdmissionReview. The API server has already chosen the namespaces.
+
+    Those that queue their services come to a path that ends in `/services`. What is not to be
+    gated comes to one that ends in `/user`.
+    """
+    request, patch = msgspec.json.decode(body, type=_Review).request, []
     response = {"uid": _small(request.uid, str), "allowed": True}
-    is_new = _small(request.operation, str) == "CREATE"
-    if is_new and request.object and (patch := _gate_patch(request.object)):
+    is_new, role = (
+        _small(request.operation, str) == "CREATE",
+        path.partition("?")[0].rpartition("/")[2],
+    )
+    if request.object and is_new and role != "user":
+        patch = _gate_patch(request.object, role == "services")
+    if patch := patch + _user_patch(request, is_new):
         encoded = base64.b64encode(json.dumps(patch).encode()).decode()
         response |= {"patchType": "JSONPatch", "patch": encoded}
     return {"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "response": response}
 
 
-def _gate_patch(pod: _Pod) -> list[dict[str, Any]]:
+def _gate_patch(pod: _Object, queues_services: bool) -> list[dict[str, Any]]:
     gates = [each.name for each in _small(pod.spec.scheduling_gates, list[_Item] | None) or []]
     owners = _small(pod.metadata.owner_references, list[_Item] | None) or []
-    is_service = any(owner.kind in SERVICE_OWNERS for owner in owners)
-    if is_service or _small(pod.spec.node_name, str | None):
+    exempt = set(SERVICE_OWNERS).difference(QUEUED_SERVICE_OWNERS if queues_services else ())
+    if any(owner.kind in exempt for owner in owners) or _small(pod.spec.node_name, str | None):
         return []
     # A copy of another pod, such as `kubectl debug` makes, brings that pod's annotations.
-    copied = (
-        msgspec.json.decode(pod.metadata.annotations, type=_Annotations | None) or _Annotations()
-    )
-    patch: list[dict[str, Any]] = [
-        {"op": "remove", "path": f"/metadata/annotations/{key.replace('/', '~1')}"}
-        for key, value in zip(POD_ANNOTATIONS, msgspec.structs.astuple(copied), strict=True)
-        if value != _NULL
-    ]
+    patch = _removing(POD_ANNOTATIONS, pod)
     if not gates:
         patch.append({"op": "add", "path": "/spec/schedulingGates", "value": [{"name": GATE}]})
     elif GATE not in gates:
         patch.append({"op": "add", "path": "/spec/schedulingGates/-", "value": {"name": GATE}})
     return patch
+
+
+def _user_patch(request: _Request, is_new: bool) -> list[dict[str, Any]]:
+    """Record the creator of a new object, and put the record back if an update leaves it out."""
+    new, old, patch = request.object, request.old_object, []
+    if new is None or not (is_new or (old and USER not in _annotations(new))):
+        return []
+    user = _annotations(old).get(USER, _NULL) if old else request.user_info.username
+    if is_new and new.metadata.owner_references != _NULL:  # these were copied from its owner
+        patch = _removing((ADMIN_HOLD, ADMIN_BUMP), new)
+    if user != _NULL:
+        if new.metadata.annotations == _NULL:
+            patch.append({"op": "add", "path": "/metadata/annotations", "value": {}})
+        patch.append({"op": "add", "path": _pointer(USER), "value": _small(user, str)})
+    return patch
+
+
+def _annotations(item: _Object) -> dict[str, msgspec.Raw]:
+    """Those of ours that an object has."""
+    found = msgspec.json.decode(item.metadata.annotations, type=_Annotations | None)
+    values = msgspec.structs.astuple(found or _Annotations())
+    return {key: value for key, value in zip(_KEYS, values, strict=True) if value != _NULL}
+
+
+def _removing(keys: Sequence[str], item: _Object) -> list[dict[str, Any]]:
+    return [{"op": "remove", "path": _pointer(key)} for key in _annotations(item) if key in keys]
+
+
+def _pointer(key: str) -> str:
+    return f"/metadata/annotations/{key.replace('/', '~1')}"
 
 
 def _small(value: msgspec.Raw, schema: Any) -> Any:
@@ -170,13 +217,13 @@ def serving_webhook(address: tuple[str, int], certificates: Path) -> Iterator[st
                     raise ValueError(size)
                 with buffers.borrow(size) as body:
                     self._read_into(body)
-                    verdict = json.dumps(review(body))
+                    verdict = json.dumps(review(body, self.path))
             except queue.Empty:
                 self.close_connection = True
                 answer(self, 503, "too many requests at once")
             except (ValueError, TypeError, RecursionError, msgspec.DecodeError):
                 self.close_connection = True
-                answer(self, 400, "expected an AdmissionReview of a pod, of at most 8 MiB")
+                answer(self, 400, "expected an AdmissionReview of at most 8 MiB")
             else:
                 answer(self, 200, verdict, "application/json")
 

@@ -28,17 +28,20 @@ from caei.kube.cache.gangs.grouping import PodGroup
 from caei.kube.cache.gangs.members import GangKey
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
+from caei.kube.cache.owners import Owners
 from caei.kube.cache.pending import PendingJobs
 from caei.kube.cache.placement.parking import to_park
 from caei.kube.cache.placement.resolver import RuleResolver
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.running import RunningJobs
 from caei.kube.cache.stops import Stop, StopIndex
+from caei.kube.cache.surges import Surges
 from caei.kube.cache.table import Table
 from caei.kube.cache.unbound import UnboundPods
 from caei.kube.cache.view import CacheView
-from caei.kube.client.resources import Metadata, Store
+from caei.kube.client.resources import Metadata, Store, both
 from caei.kube.objects import schema
+from caei.kube.objects.controls import CONTROLLED_OWNERS
 from caei.kube.objects.jobs import OwnerJob, job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record
 from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, admitted_as, as_if_managed, pod_record
@@ -65,6 +68,7 @@ class ClusterCache:
         preemption: bool = False,
         ignored_gangs: Container[str] = (),
         is_live: bool = False,
+        user_keys: Sequence[str] = (),
     ) -> None:
         """A cache that `is_live` leaves slow work for later, and somebody must call `judge`."""
         self.revision = 0  # grows whenever a round could come out differently
@@ -72,6 +76,8 @@ class ClusterCache:
         self._on_change, self._drivers, self._ignored_gangs = on_change, drivers, ignored_gangs
         self._unschedulable_timeout, self._max_stuck_pods = unschedulable_timeout, max_stuck_pods
         self._lock, self._is_live = threading.RLock(), is_live
+        self._user_keys, self._owners = user_keys, Owners(user_keys, self._revise)
+        self._has_followed_owners = False  # until then, a hold is taken to be as old as its pod
         self._namespaces = Namespaces()
         self._tenant_of, self._unbound = self._namespaces.tenant_of, UnboundPods()
         self._nodes = Nodes(self._revise)
@@ -87,7 +93,9 @@ class ClusterCache:
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
         self._misplaced: set[str] = set()  # as the last view found
-        self._lends = False  # booked room, so it matters which waiting jobs could be stopped
+        self._lends = (
+            False  # booked or guaranteed room, so it matters which waiting jobs could be stopped
+        )
         # Derived from the entries by `_index` and `_unindex` alone.
         self._stops = StopIndex(preemption, self._namespaces, self._revisit)
         self._pending: PendingJobs = PendingJobs(
@@ -98,12 +106,17 @@ class ClusterCache:
             self._revise,
             self._gang_changed,
         )
-        self._running = RunningJobs(self._tenant_of, self._stops)
+        self._running = RunningJobs(self._namespaces, self._stops)
+        self._surges = Surges()
 
         self.nodes = self._store_of(self._nodes.table)
         self.storage = self._stores_of(self._resolver.storage.tables)  # by kind
         self.devices = self._stores_of(self._resolver.devices.tables)  # by kind
+        self.owners = self._stores_of(self._owners.tables)  # by kind
         self.gang_owners = self._stores_of(self._pending.declarations.tables)  # by resource
+        for resource, kind in CONTROLLED_OWNERS.items():
+            if resource in self.gang_owners:
+                self.gang_owners[resource] = both(self.owners[kind], self.gang_owners[resource])
         self.pods = self._store("uid", self._read_pod, self._put_pod, self._drop_pod, self._entries)
         self.namespaces = self._store(
             "name",
@@ -112,7 +125,7 @@ class ClusterCache:
             self._drop_namespace,
             self._namespaces,
         )
-        self.jobs = self._store_of_jobs()
+        self.jobs = both(self.owners["Job"], self._store_of_jobs())
         self.budgets = self._store_of(self._stops.budgets)
 
     def finished_gang_pods(self, source: str) -> Store[schema.Pod]:
@@ -143,18 +156,11 @@ class ClusterCache:
             self._pending.block_namespaces(self._with_too_many(stuck))
             self._pending.regroup()
             jobs, usage = self._pending.table.jobs(), self._running.current().copy()
-            planned, weights = list(self._unbound.planned.values()), self._namespaces.weights()
-            disruptions = self._stops.disruptions(usage.terminating)
-            in_goods = self._resolver.devices.goods.in_goods
-            limits = {n: in_goods(each.limit) for n, each in self._namespaces.items() if each.limit}
-            bookings = [
-                replace(each, amounts=tuple(in_goods(each.amounts).items()))
-                for namespace in self._namespaces.values()
-                for each in namespace.bookings
-            ]
-            terms: dict[str, Any] = {"limits": limits, "disruptions": disruptions}
+            planned = list(self._unbound.planned.values())
+            terms = self._namespaces.terms(self._resolver.devices.goods.in_goods)
+            terms["disruptions"] = self._stops.disruptions(usage.terminating)
             view = CacheView(
-                Snapshot(node_set, jobs, usage, weights, bookings=bookings, **terms),
+                Snapshot(node_set, jobs, usage, surges=self._surges.by_job(), **terms),
                 list(self._pending.blocked.values()),
                 dict(self._pending.groups),
                 frozenset(self._unbound.assumed.values()),
@@ -202,8 +208,8 @@ class ClusterCache:
     def admitted_as(self, pod: Pod, gang_ends: float | None = None) -> str:
         """What a gated pod's admission is to record."""
         with self._lock:
-            choices = self._stops.choices_of(pod)
-        return admitted_as(pod, choices, gang_ends or math.inf)
+            choices, user = self._stops.choices_of(pod), self._owners.of(pod).user
+        return admitted_as(pod, choices, user, gang_ends or math.inf)
 
     def exempt_jobs(self) -> list[tuple[RunningJob, str]]:
         """The running jobs that preemption could not stop, each with why."""
@@ -269,6 +275,7 @@ class ClusterCache:
         """Hold the room of a round's jobs, and return their pods, unless they have changed."""
         with self._lock:
             self.revision += bool(admissions)
+            self._follow_owners()
             if self._resolver.behind():
                 pods = [pod for each in admissions for pod in self.pods_of(each.job.key)]
                 for pod in self._resolver.caught_up(pods):
@@ -445,7 +452,11 @@ class ClusterCache:
             self._revisit(namespace.name)
             if _run_times_of(before) != _run_times_of(namespace):
                 self._pending.revisit(namespace.name)
-            if namespace.bookings and self._stops.is_on and not self._lends:
+            if (
+                (namespace.bookings or namespace.guarantee)
+                and self._stops.is_on
+                and not self._lends
+            ):
                 self._lends = True
                 for name in self._namespaces:
                     self._pending.revisit(name)
@@ -477,7 +488,7 @@ class ClusterCache:
             return None
         decoded = as_if_managed(decoded) if self.is_preview else decoded
         arrival = entry.pod.arrival if entry else None
-        return pod_record(decoded, self._drivers, arrival, self._ignored_gangs)
+        return pod_record(decoded, self._drivers, arrival, self._ignored_gangs, self._user_keys)
 
     def _put_pod(self, pod: Pod | None) -> None:
         if pod is None:
@@ -486,10 +497,12 @@ class ClusterCache:
             self._drop_pod(pod.uid)
             return
         pod = self._resolver.put(pod)
+        self._owners.put_driver(pod)
         if entry := self._entries.get(pod.uid):
             self._transition(entry, PodState.observe, pod)
         else:
             self._entries[pod.uid] = entry = PodState.first_seen(pod, time.time())
+            entry.control(self._owners.of(pod), pod.created)
             self._index(entry)
             self._revise()
         self._pending.admitted.put(_LIVE, pod)
@@ -498,6 +511,7 @@ class ClusterCache:
         if entry := self._entries.pop(uid, None):
             self._unindex(entry)
             self._resolver.drop(uid)
+            self._owners.drop_driver(entry.pod)
             self._pending.admitted.drop(_LIVE, uid)
             self._revise()
 
@@ -517,8 +531,9 @@ class ClusterCache:
         return entry.seen_by_round, has_moved, self._stops.is_on and entry.seen_by_preemption
 
     def _index(self, entry: PodState) -> None:
-        self._running.count(entry, +1)
-        self._stops.count(entry, +1)
+        if (controls := self._owners.of(entry.pod)) is not entry.controls:
+            entry.control(controls, time.time() if self._has_followed_owners else 0.0)
+        self._count(entry, +1)
         if entry.state is State.BOUND:
             return
         if entry.is_pending or entry.state is State.ASSUMED:
@@ -526,11 +541,24 @@ class ClusterCache:
         self._unbound.add(entry)
 
     def _unindex(self, entry: PodState) -> None:
-        self._running.count(entry, -1)
-        self._stops.count(entry, -1)
+        self._count(entry, -1)
         if entry.is_pending or entry.state is State.ASSUMED:
             self._pending.remove(entry)
         self._unbound.remove(entry.pod.uid)
+
+    def _count(self, entry: PodState, sign: int) -> None:
+        self._running.count(entry, sign)
+        self._stops.count(entry, sign)
+        self._surges.count(entry, sign)
+        self._owners.count(entry.pod, sign)
+
+    def _follow_owners(self) -> None:
+        """Index anew the pods whose owners' controls have changed."""
+        if changed := self._owners.take_changed():
+            for entry in [e for e in self._entries.values() if e.pod.controls.owner in changed]:
+                self._unindex(entry)
+                self._index(entry)
+        self._has_followed_owners = True
 
     def _revise(self) -> None:
         self.revision += 1
@@ -590,6 +618,7 @@ class ClusterCache:
     def _refresh(self) -> NodeSet:
         """Bring the admitted pods' shapes and the node set up to date."""
         self._refresh_pods()
+        self._follow_owners()
         devices = self._resolver.devices
         devices.correct(self._running.usage)
         return self._nodes.node_set(
@@ -610,4 +639,4 @@ def _run_times_of(namespace: Namespace | None) -> object:
 
 
 def _seen_by_pods(namespace: Namespace) -> object:
-    return namespace.tenant, dict(namespace.labels), dict(namespace.limit).keys()
+    return namespace.tenant, dict(namespace.labels), namespace.limited_goods

@@ -17,6 +17,7 @@ from caei.kube.cache.gangs.grouping import PodGroup, gang_key, other_gate
 from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey
 from caei.kube.cache.gangs.shapes import DomainOf, Domains, domains_of, shapes_of
 from caei.kube.cache.namespaces import Namespaces
+from caei.kube.cache.owners import hold_on
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.run_times import RunTimes
 from caei.kube.objects.pods import Pod
@@ -163,7 +164,7 @@ class PendingJobs:
         (self._changed.add if gang in self._waiting else self._changed.discard)(gang)
 
     def _enqueue(self, group: PodGroup, running: Domains) -> None:
-        first = group.pods[0]
+        first, entries = group.pods[0], [self._pods[pod.uid] for pod in group.pods]
         job = Job(
             group.key,
             shapes_of(group, running),
@@ -176,9 +177,15 @@ class PendingJobs:
             first.namespace if first.gates else "",
             *self.run_times.planned(group),
             self._is_preemptible(group.pods),
+            entries[0].controls.user,
+            max([each.controls.bumped_by for each in entries]),
+            max([each.held_for for each in entries]),
         )
-        guard = None if group.resumes else self._blocked_namespaces.get(first.namespace)
-        if wait := group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):
+        hold = guard = None
+        if not group.resumes:
+            hold = next(filter(None, (hold_on(each.pod, each.controls) for each in entries)), None)
+            guard = self._blocked_namespaces.get(first.namespace)
+        if wait := hold or group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):
             self.blocked[job.key] = BlockedJob(job, wait)
         else:
             self.table.put(job)

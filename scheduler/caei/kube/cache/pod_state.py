@@ -23,6 +23,7 @@ from msgspec import Struct
 from caei.admission.misplaced import PlannedPod
 from caei.admission.model.jobs import Shape
 from caei.kube.cache.run_times import START_SECONDS
+from caei.kube.objects.controls import NO_CONTROLS, Controls
 from caei.kube.objects.pods import Pod
 
 
@@ -55,6 +56,9 @@ class PodState(Struct, gc=False):
     failures: int = 0
     assumed_deadline: int | None = None  # while ASSUMED
     placed_at: float = 0.0  # when it was given room, or was first seen to have it
+    controls: Controls = NO_CONTROLS  # the pod's and its owners'
+    held_since: float = 0.0  # while it is on hold
+    held_for: float = 0.0  # the seconds of its earlier holds
 
     @classmethod
     def first_seen(cls, pod: Pod, now: float) -> Self:
@@ -96,6 +100,11 @@ class PodState(Struct, gc=False):
         return self.state is State.ASSUMED or bool(self.pod.admitted_to)
 
     @property
+    def is_filler(self) -> bool:
+        """Whether it runs outside the market at a negative priority, and so gives way to jobs."""
+        return self.pod.priority < 0 and self.state is State.BOUND and not self.is_ours
+
+    @property
     def has_stray_nomination(self) -> bool:
         """Whether our nomination keeps room from others, though the pod is not about to start."""
         pod = self.pod
@@ -114,7 +123,8 @@ class PodState(Struct, gc=False):
             if allocated := Counter(dict(pod.devices.allocated)):  # those stay where they are
                 shape = Shape(Counter(shape.demand) - allocated, shape.constraints, shape.pod_rules)
             facts = pod.is_permanent, is_ungated, was_refused, self.ends_by
-            return PlannedPod(pod.uid, shape, self.node, *facts)
+            may_evict = pod.may_preempt and pod.priority >= 0
+            return PlannedPod(pod.uid, shape, self.node, *facts, may_evict)
         return None
 
     @property
@@ -133,11 +143,12 @@ class PodState(Struct, gc=False):
                 self.state,
                 pod.run_time,
                 pod.deadline,
+                self.controls,
             )
         is_stuck = self.state is State.STUCK
         times = self.deadline, self.deadline and pod.deleted_by
         facts = self.is_ours, pod.is_permanent, bool(pod.obstacle), is_stuck
-        return self.node, pod.shape, facts, times
+        return self.node, pod.shape, facts, times, self.controls.user
 
     @property
     def seen_by_preemption(self) -> tuple[object, ...]:
@@ -159,6 +170,14 @@ class PodState(Struct, gc=False):
             stays = self.state is State.STUCK or not has_node
         if not stays or self.state in (State.FOREIGN, State.TERMINATING, State.BOUND):
             self._enter(shown)
+
+    def control(self, controls: Controls, now: float) -> None:
+        """It, or an owner of it, has been held, bumped, or let go."""
+        if controls.held_by and not self.controls.held_by:
+            self.held_since = max(now, self.pod.created)
+        elif self.controls.held_by and not controls.held_by:
+            self.held_for += max(0.0, now - self.held_since)
+        self.controls = controls
 
     def reshape(self, pod: Pod) -> None:
         """Another object has changed what the same version asks for."""

@@ -18,7 +18,7 @@ START_SECONDS = 10
 # The watches of Jobs and of pods are not in step. Past this, a pod's Job is taken to be gone.
 _LAG_SECONDS = 5.0
 _JOB_NOT_SEEN = Wait(
-    Reason.OWNER_NOT_SEEN, "caei has yet to read its Job, which may give a run time"
+    Reason.OWNER_NOT_SEEN, "caei has yet to read its Job, which may give a run time or hold it"
 )
 
 
@@ -79,8 +79,7 @@ class RunTimes:
     def known_by(self, pod: Pod) -> float:
         """Until when a pod waits for its Job to be seen; 0 if it does not."""
         is_unseen = self.are_jobs_known and pod.job and pod.job.partition("/")[2] not in self.jobs
-        needs_job = is_unseen and pod.gates and not pod.run_time.seconds
-        return pod.created + _LAG_SECONDS if needs_job else 0.0
+        return pod.created + _LAG_SECONDS if is_unseen and pod.gates else 0.0
 
     def _asked(self, pod: Pod) -> int | None:
         nearest = next((each.seconds for each in self._declared(pod) if each.seconds), None)

@@ -2,14 +2,15 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from caei.admission.model.jobs import RunningJob, Shape
 from caei.admission.model.usage import Usage, add_usage
 from caei.kube.cache.gangs.grouping import gang_key
 from caei.kube.cache.gangs.vacancies import Vacancies
-from caei.kube.cache.pod_state import PodState
+from caei.kube.cache.namespaces import Namespaces
+from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.stops import StopIndex
 from caei.kube.cache.table import count
 from caei.kube.objects.pods import Pod
@@ -19,6 +20,7 @@ class _Placed(NamedTuple):
     pod: Pod
     node: str
     ends_by: float
+    user: str
 
 
 class RunningJobs:
@@ -27,11 +29,12 @@ class RunningJobs:
     Where preemption is on, the pods of one Job are one job: they can only be stopped together.
     """
 
-    def __init__(self, tenant_of: Callable[[str], str], stops: StopIndex) -> None:
+    def __init__(self, namespaces: Namespaces, stops: StopIndex) -> None:
         self.usage = Usage()
         self.shapes: Counter[Shape] = Counter()  # of our pods
-        self.vacancies = Vacancies(tenant_of, self.usage)
-        self._tenant_of, self._stops = tenant_of, stops
+        self.vacancies = Vacancies(namespaces.tenant_of, self.usage)
+        self._tenant_of, self._is_managed = namespaces.tenant_of, namespaces.is_managed
+        self._stops = stops
         self._members: dict[str, dict[str, _Placed]] = {}  # by key and UID
         self._keys: dict[str, Counter[str]] = {}  # by namespace, and by the key of a Job
         self._indexed: dict[str, RunningJob] = {}
@@ -45,22 +48,28 @@ class RunningJobs:
             if pod.admitted_to and not pod.is_terminating:  # kube-scheduler may bind it any time
                 self.usage.charge_namespace(pod.namespace, pod.shape, sign)
             return
-        self.usage.occupy(node, pod.shape, sign, pod.is_permanent, end := entry.ends_by)
+        placed, is_filler = _Placed(pod, node, entry.ends_by, entry.controls.user), entry.is_filler
+        self.usage.occupy(node, pod.shape, sign, pod.is_permanent and not is_filler, placed.ends_by)
+        if is_filler:
+            add_usage(self.usage.fillers, node, pod.requested, sign)
         if pod.devices.allocated:
             add_usage(self.usage.used, node, dict(pod.devices.allocated), -sign)
-        if not entry.is_ours:
+        if not (entry.is_ours or (entry.state is State.BOUND and self._is_managed(pod.namespace))):
             return
         tenant = self._tenant_of(pod.namespace)
-        self.usage.charge(tenant, pod.shape, sign, pod.namespace)
+        self.usage.charge(tenant, pod.shape, sign, pod.namespace, placed.user)
+        if not entry.is_ours:  # such as a service. It counts, but caei never stops it.
+            self.usage.index(self._job_of(pod.uid, [placed]), sign)
+            return
         count(self.shapes, pod.shape, sign)
         if pod.gang:  # its annotations may not be written yet
             self.vacancies.count(pod, sign)
             started = gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
-            self._file(entry.assumed_job if pod.gates else started, _Placed(pod, node, end), sign)
+            self._file(entry.assumed_job if pod.gates else started, placed, sign)
         elif self._stops.is_on:
-            self._file(pod.job or pod.uid, _Placed(pod, node, end), sign)
+            self._file(pod.job or pod.uid, placed, sign)
         else:
-            self.usage.index(self._job_of(pod.uid, [_Placed(pod, node, end)]), sign)
+            self.usage.index(self._job_of(pod.uid, [placed]), sign)
 
     def revisit(self, place: str) -> None:
         """Describe anew the jobs of a namespace, or of a Job."""
@@ -91,7 +100,7 @@ class RunningJobs:
         return [each for _, each in sorted(self._members.get(key, {}).items())]
 
     def _job_of(self, key: str, placed: list[_Placed]) -> RunningJob:
-        pods, nodes, ends = zip(*placed, strict=True)
+        pods, nodes, ends, users = zip(*placed, strict=True)
         return RunningJob(
             key,
             self._tenant_of(pods[0].namespace),
@@ -100,6 +109,7 @@ class RunningJobs:
             min([pod.started for pod in pods if pod.started is not None], default=None),
             namespace=pods[0].namespace,
             ends=ends if min(ends) < math.inf else (),
+            user=users[0],
         )
 
     def _file(self, key: str, placed: _Placed, sign: int) -> None:

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from caei.admission.model.holds import MAX_GRACE_SECONDS
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, RunningJob
 from caei.admission.model.preemption import MAX_STOPS, Victim
-from caei.kube import names
 from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.table import Table, count, discard
 from caei.kube.objects.admitted import JobChoices
@@ -200,7 +199,6 @@ class StopIndex:
         namespace = self._namespaces.get(pods[0].namespace)
         if not (namespace and namespace.is_preemptible):
             return "its namespace has opted out"
-        is_managed = (names.MANAGED, "true") in namespace.labels
         started = sum(self._started[job.key] for job in owners)
         causes = {
             "no Job would create its pods again": not owners,
@@ -211,7 +209,9 @@ class StopIndex:
             "it shares a device claim": any(pod.devices.is_shared for pod in pods),
             # Suspending stops every pod of a Job, so all of them must be here.
             "its Job has other pods": started != len(pods) and not is_waiting,
-            "its pods would come back ungated": not all(is_managed or j.has_gate for j in owners),
+            "its pods would come back ungated": not (
+                namespace.is_managed or all(j.has_gate for j in owners)
+            ),
             "its Job is suspended": any(job.is_suspended or job.suspension for job in owners),
             "its Job refused to be suspended": any(job.uid in self._refused for job in owners),
             "its namespace has too many disruption budgets": any(

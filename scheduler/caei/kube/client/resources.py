@@ -95,6 +95,36 @@ class Store(Generic[T]):
     lose: Callable[[], None] | None = None  # it is absent or forbidden; by default, as if empty
 
 
+def both(first: Store[T], second: Store[T]) -> Store[T]:
+    """One store that fills two, so that one watch serves both."""
+    keys: dict[str, str] = {}  # each object's key in the first, by its key in the second
+
+    def put(item: T) -> None:
+        keys[getattr(item.metadata, second.key)] = getattr(item.metadata, first.key)
+        first.put(item)
+        second.put(item)
+
+    def drop(key: str) -> None:
+        if key in keys:
+            first.drop(keys.pop(key))
+        second.drop(key)
+
+    def keep(present: set[str]) -> None:
+        forget(keys.keys() - present)
+        second.keep(present)
+
+    def forget(gone: set[str]) -> None:
+        """The first may be filled by other watches too, and may have a namesake by now."""
+        for key in {keys.pop(each) for each in gone}.difference(keys.values()):
+            first.drop(key)
+
+    def lose() -> None:
+        forget(set(keys))
+        second.lose() if second.lose else second.keep(set())
+
+    return Store(second.key, put, drop, keep, lose)
+
+
 def version_number(version: str) -> int:
     """A resourceVersion as a number that orders it; 0 if it is none."""
     return int(version) if version.isdecimal() else 0

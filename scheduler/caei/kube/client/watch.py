@@ -51,6 +51,7 @@ class Watch(Generic[T]):
         store: Store[T],
         query: Query | None = None,
         *,
+        namespace: str | None = None,
         needed_for: str = "",
         may_lag: bool = False,
         on_current: Callable[[], None] = lambda: None,
@@ -61,7 +62,7 @@ class Watch(Generic[T]):
         self._api, self._query, self._needed_for = api, query or {}, needed_for
         self._decoder, self._store = msgspec.json.Decoder(schema), store
         self._on_current, self._on_failure = on_current, on_failure
-        self._version = ""
+        self._path, self._version = resource.path(namespace), ""
         self._may_lag, self._has_failed = may_lag, False
         self._listed = 0
         self._backoff = 0.0
@@ -121,7 +122,7 @@ class Watch(Generic[T]):
         elif self.is_current:
             self._follow(_WATCH_SECONDS)
         else:
-            newest = next(pages(self._api, self.resource.path(), {"limit": 1})).metadata.version
+            newest = next(pages(self._api, self._path, {"limit": 1})).metadata.version
             before = self.version
             self._follow(_CATCH_UP_SECONDS, version_number(newest))
             if not self.is_current and self.version == before:
@@ -129,7 +130,7 @@ class Watch(Generic[T]):
 
     def _list(self) -> None:
         present = set()
-        for page in pages(self._api, self.resource.path(), self._query):
+        for page in pages(self._api, self._path, self._query):
             for item in page.items:
                 if (decoded := self._decode(item)) is not None:
                     present.add(getattr(decoded.metadata, self._store.key))
@@ -146,7 +147,7 @@ class Watch(Generic[T]):
             "resourceVersion": self._version,
             "timeoutSeconds": seconds,
         }
-        for line in self._api.lines(self.resource.path(), query, _SILENCE_SECONDS):
+        for line in self._api.lines(self._path, query, _SILENCE_SECONDS):
             if line:
                 self.apply(line)
             if (self.is_unavailable or not self.is_current) and self.version >= current_at:

@@ -37,6 +37,7 @@ class Admitted(Struct, frozen=True, omit_defaults=True, rename="camel"):
     charge: dict[str, int] = {}
     job: JobChoices | None = None  # None if there is no Job, or caei had not read it
     gang_ends: float | None = None  # when its gang's run time is up, if it has one
+    user: str = ""
 
 
 class Identity(Struct, frozen=True, gc=False):

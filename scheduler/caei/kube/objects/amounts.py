@@ -1,32 +1,46 @@
-"""Amounts of several resources, as an admin writes them in a limit or a booking."""
+"""Amounts of several resources, as an admin writes them in a limit, a guarantee or a booking."""
 
 import re
 
+from caei.admission.model.scopes import WHOLE, Scope
 from caei.errors import InputError
+from caei.kube.objects.selectors import parse_selector
 from caei.quantity import is_bytes, parse_quantity, units_per_whole
+
+Amounts = tuple[tuple[str, int], ...]  # of each good, in kube-scheduler's units
+ScopedAmounts = tuple[tuple[Scope, Amounts], ...]
 
 _AMOUNT = re.compile(
     r"\s*(?:requests\.)?(cpu|memory|pods|ephemeral-storage|hugepages-\w+|[\w.-]+/[\w.-]+)"
-    r"\s*=\s*(\.?[0-9]\S*)\s*",
+    r"\s*(?:\[([^][]*)\]\s*)?=\s*(\.?[0-9]\S*)\s*",
     re.ASCII,
 )
+_COMMA = re.compile(r",(?![^][]*\])")  # but not one inside a selector
 _MAX_LENGTH = 1000
 
 
-def read_amounts(text: str) -> tuple[tuple[str, int], ...]:
-    """Each good's amount in kube-scheduler's units; none at all if any is wrong.
+def read_amounts(text: str) -> ScopedAmounts:
+    """The amounts for each set of nodes; none at all if any is wrong.
 
-    >>> read_amounts("nvidia.com/gpu=5, cpu=0.5"), read_amounts("gpu=5"), read_amounts("memory=64")
-    ((('nvidia.com/gpu', 5), ('cpu', 500)), (), ())
+    >>> for scope, amounts in read_amounts("cpu=0.5, nvidia.com/gpu[pool=vision]=5"):
+    ...     print(scope.describe(dict(amounts)))
+    0.5 cores
+    5 GPUs on nodes with pool=vision
+    >>> read_amounts("gpu=5"), read_amounts("memory=64"), read_amounts("cpu[]=1")
+    ((), (), ())
     """
-    amounts: dict[str, int] = {}
-    for item in text.strip().rstrip(",").split(",") if len(text) <= _MAX_LENGTH else ():
-        if not (match := _AMOUNT.fullmatch(item)) or (good := match[1]) in amounts:
+    found: dict[Scope, dict[str, int]] = {}
+    for item in _COMMA.split(text.strip().rstrip(",")) if len(text) <= _MAX_LENGTH else ():
+        if not (match := _AMOUNT.fullmatch(item)):
             return ()
+        good, selector, quantity = match.groups()
         try:
-            amounts[good] = int(parse_quantity(match[2]) * units_per_whole(good))
+            scope = WHOLE if selector is None else Scope.of(*parse_selector(selector))
+            amount = int(parse_quantity(quantity) * units_per_whole(good))
         except InputError:
             return ()
-        if is_bytes(good) and 0 < amounts[good] < 2**20:  # its unit was forgotten
+        lacks_its_unit = is_bytes(good) and 0 < amount < 2**20
+        if lacks_its_unit or good in found.setdefault(scope, {}):
             return ()
-    return tuple(amounts.items())
+        found[scope][good] = amount
+    return tuple((scope, tuple(amounts.items())) for scope, amounts in found.items())

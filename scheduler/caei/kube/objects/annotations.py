@@ -12,7 +12,8 @@ from msgspec.structs import replace
 from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.waits import Wait
 
-# How many jobs at a namespace's limit are annotated, for each size class and priority.
+# How many of a namespace's jobs that wait `BY_THE_LINE` are annotated,
+# for each size class and priority.
 NOTES_IN_A_LINE = 20
 
 

@@ -11,11 +11,14 @@ from caei.kube.client.resources import Metadata
 
 _GANG, _GANG_SIZE = next(iter(names.GANG_KEYS.items()))
 _TOPOLOGIES = names.REQUIRED_TOPOLOGY, names.PREFERRED_TOPOLOGY
-_SHARING = names.TENANT, names.WEIGHT, names.LIMIT, names.PREEMPTIBLE
+_SHARING = names.TENANT, names.WEIGHT, names.LIMIT, names.GUARANTEE, names.PREEMPTIBLE
+_SWITCHES = names.MANAGED, names.QUEUE_SERVICES, names.PAUSED
+_GUARDED = names.ADMIN_HOLD, names.ADMIN_BUMP, names.USER
+_CONTROLS = names.HOLD, names.BUMP, *_GUARDED
 _TIMES = names.DEFAULT_RUN_TIME, names.MAX_RUN_TIME, names.BOOKING
 _KEYS = {
-    "pod": (_GANG, _GANG_SIZE, *_TOPOLOGIES, names.CHECKPOINT_INTERVAL, names.RUN_TIME),
-    "namespace": (names.MANAGED, *_SHARING, *_TIMES, names.CHECKPOINT_INTERVAL),
+    "pod": (_GANG, _GANG_SIZE, *_TOPOLOGIES, names.CHECKPOINT_INTERVAL, names.RUN_TIME, *_CONTROLS),
+    "namespace": (*_SWITCHES, *_SHARING, *_TIMES, names.CHECKPOINT_INTERVAL),
     "node": (names.MAINTENANCE,),
 }
 # A close match takes long to find, and a pod can have 100,000 keys. So few are compared: those
@@ -27,6 +30,15 @@ _MAX_READ, _MAX_TOLD = 32, 3
 def setting(meta: Metadata, key: str) -> str | None:
     """The value of an annotation, or else of a label with its key."""
     return meta.annotations.get(key, meta.labels.get(key))
+
+
+def is_on(value: str | None) -> bool:
+    """Whether a switch such as a hold is on. A value that is not plainly "off" is.
+
+    >>> is_on("true"), is_on("until Monday"), is_on("False"), is_on(None)
+    (True, True, False, False)
+    """
+    return value is not None and value.strip().lower() not in ("false", "no", "off", "0")
 
 
 def ignored_keys(meta: Metadata, kind: str) -> str:
@@ -48,8 +60,12 @@ def _misplaced(meta: Metadata, kind: str) -> Iterator[str]:
     if kind == "namespace":
         if names.MANAGED in meta.annotations and names.MANAGED not in meta.labels:
             yield f"{names.MANAGED} works only as a label"
-    elif setting(meta, _GANG_SIZE) and not any(setting(meta, key) for key in names.GANG_KEYS):
+        if setting(meta, names.QUEUE_SERVICES) not in (None, "true", "false"):
+            yield f"{names.QUEUE_SERVICES} works only with the value true"
+        return
+    if setting(meta, _GANG_SIZE) and not any(setting(meta, key) for key in names.GANG_KEYS):
         yield f"{_GANG_SIZE} does nothing without {_GANG}"
+    yield from (f"{key} works only as an annotation" for key in _GUARDED if key in meta.labels)
 
 
 @lru_cache(maxsize=4096)

@@ -6,15 +6,16 @@ from sys import intern
 
 from msgspec import Struct
 
+from caei.admission.model.scopes import WHOLE
 from caei.admission.model.windows import Booking
 from caei.kube import names
 from caei.kube.client.resources import Metadata
-from caei.kube.objects.amounts import read_amounts
-from caei.kube.objects.keys import ignored_keys, setting
+from caei.kube.objects.amounts import Amounts, ScopedAmounts, read_amounts
+from caei.kube.objects.keys import ignored_keys, is_on, setting
 from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.times import NO_RUN_TIME, bookings_of, read_run_time
 
-_LIGHTEST, _HEAVIEST = Fraction(1, 1000), 1000
+LIGHTEST, HEAVIEST = Fraction(1, 1000), 1000
 _WEIGHT = re.compile(r"[0-9]{1,9}(\.[0-9]{0,9})?|\.[0-9]{1,9}")
 _MAX_TENANT_LENGTH = 63
 
@@ -28,13 +29,23 @@ class Namespace(Struct, frozen=True):
     is_set_as_tenant: bool = False  # by a tenant label or a weight
     labels: tuple[tuple[str, str], ...] = ()
     weight: Fraction | None = None
-    limit: tuple[tuple[str, int], ...] = ()
+    limit: Amounts = ()
     is_preemptible: bool = True
     checkpoint_interval: float | None = None
     complaints: tuple[tuple[str, str], ...] = ()  # each an Event's reason and message
     default_run_time: int | None = None
     max_run_time: int | None = None
     bookings: tuple[Booking, ...] = ()
+    scoped_limits: ScopedAmounts = ()  # the parts of its limit that have a selector
+    guarantee: ScopedAmounts = ()
+    is_managed: bool = False
+    is_paused: bool = False
+
+    @property
+    def limited_goods(self) -> set[str]:
+        return {
+            good for _, amounts in ((WHOLE, self.limit), *self.scoped_limits) for good, _ in amounts
+        }
 
 
 def namespace_record(meta: Metadata) -> Namespace:
@@ -48,9 +59,12 @@ def namespace_record(meta: Metadata) -> Namespace:
     weight = _weight(setting(meta, names.WEIGHT) or "")
     expected = "a number from 0.001 to 1000. It is ignored; the default weight is 1"
     check(weight, "InvalidWeight", names.WEIGHT, expected)
-    limit = read_amounts(setting(meta, names.LIMIT) or "")
+    limits = dict(read_amounts(setting(meta, names.LIMIT) or ""))
     expected = "amounts such as nvidia.com/gpu=5,cpu=64,memory=512Gi. It caps nothing"
-    check(limit, "InvalidLimit", names.LIMIT, expected)
+    check(limits, "InvalidLimit", names.LIMIT, expected)
+    guarantee = read_amounts(setting(meta, names.GUARANTEE) or "")
+    expected = "amounts such as nvidia.com/gpu=32 or nvidia.com/gpu[pool=vision]=32. It is ignored"
+    check(guarantee, "InvalidGuarantee", names.GUARANTEE, expected)
     text = setting(meta, names.PREEMPTIBLE)
     preemptible, expected = "true" if text is None else text.strip().lower(), "true or false"
     is_valid = preemptible in ("true", "false")
@@ -69,13 +83,17 @@ def namespace_record(meta: Metadata) -> Namespace:
         bool(tenant or weight) and not meta.deletion_timestamp,
         tuple(meta.labels.items()),
         weight,
-        limit,
+        limits.get(WHOLE, ()),
         preemptible == "true",
         interval,
         tuple(complaints),
         default,
         most,
         bookings,
+        scoped_limits=tuple(each for each in limits.items() if each[0] != WHOLE),
+        guarantee=guarantee,
+        is_managed=meta.labels.get(names.MANAGED) == "true",
+        is_paused=is_on(setting(meta, names.PAUSED)),
     )
 
 
@@ -103,4 +121,4 @@ def _run_times(meta: Metadata) -> tuple[int | None, int | None, list[str]]:
 
 def _weight(text: str) -> Fraction | None:
     weight = Fraction(text.strip()) if _WEIGHT.fullmatch(text.strip()) else None
-    return weight if weight and _LIGHTEST <= weight <= _HEAVIEST else None
+    return weight if weight and LIGHTEST <= weight <= HEAVIEST else None

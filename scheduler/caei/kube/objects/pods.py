@@ -1,7 +1,7 @@
 """Pods as small records that share their repeated values."""
 
 import math
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sequence
 from datetime import datetime
 from functools import lru_cache
 from itertools import islice
@@ -28,6 +28,7 @@ from caei.kube.objects.admitted import (
     read_admitted,
 )
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
+from caei.kube.objects.controls import NO_CONTROLS, Controls, controls_of
 from caei.kube.objects.devices.pods import NO_CLAIMS, PodDevices, devices_of
 from caei.kube.objects.gangs import Demand, Gang, gang_of, topology_of
 from caei.kube.objects.keys import ignored_keys, setting
@@ -118,6 +119,7 @@ class Pod(Struct, frozen=True, gc=False):
     deadline: int | None = None  # its `activeDeadlineSeconds`
     ends_by: float = math.inf  # once it is bound: when that and its grace period are over
     gang_ends: float = math.inf  # as its admission recorded it
+    controls: Controls = NO_CONTROLS  # its own; the cache adds its owners'
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -149,6 +151,7 @@ def pod_record(
     drivers: Drivers = NO_DRIVERS,
     arrival: int | None = None,
     ignored: Container[str] = (),
+    user_keys: Sequence[str] = (),
 ) -> Pod:
     """A pod's record. `arrival` is that of an earlier record; `ignored` are gang adapters."""
     live, record = pod, read_admitted(pod)
@@ -169,6 +172,9 @@ def pod_record(
     created = _shared_time(meta.creation_timestamp) if meta.creation_timestamp else 0.0
     deadline = spec.active_deadline_seconds and max(1, min(spec.active_deadline_seconds, 2**31))
     grace = min(spec.termination_grace_period_seconds, 2**31)
+    controls = controls_of(live.metadata, user_keys)
+    if record and record.user:
+        controls = shared(replace(controls, user=record.user))
     return Pod(
         uid=meta.uid,
         namespace=intern(meta.namespace),
@@ -212,10 +218,11 @@ def pod_record(
         deadline=deadline or None,
         ends_by=_gone_by(pod, deadline + grace) if deadline and spec.node_name else math.inf,
         gang_ends=(record and record.gang_ends) or math.inf,
+        controls=controls,
     )
 
 
-def admitted_as(pod: Pod, job: JobChoices | None, gang_ends: float = math.inf) -> str:
+def admitted_as(pod: Pod, job: JobChoices | None, user: str, gang_ends: float = math.inf) -> str:
     """What a gated pod's admission records."""
     assert pod.identity is not None
     annotations, tolerations = dict(pod.identity.annotations), pod.shape.constraints.tolerations
@@ -229,6 +236,7 @@ def admitted_as(pod: Pod, job: JobChoices | None, gang_ends: float = math.inf) -
         charge,
         job,
         gang_ends if pod.gang and gang_ends < math.inf else None,
+        user,
     )
     return msgspec.json.encode(record).decode()
 

@@ -44,6 +44,34 @@ class Slot(msgspec.Struct, frozen=True):
     complaint: str = ""
 
 
+class Guaranteed(msgspec.Struct, frozen=True):
+    """One guarantee of a tenant. Its selector is left out, since that could name the tenant."""
+
+    amounts: Mapping[str, int]  # as in force
+    declared: Mapping[str, int]
+    used: Mapping[str, int]
+    nodes: int | None = None  # how many it selects; None for the whole cluster
+
+    @property
+    def is_unused(self) -> bool:
+        """Whether some of each good is left."""
+        return all(self.used.get(good, 0) < amount for good, amount in self.amounts.items())
+
+
+class Standing(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
+    """How one tenant stands. Shares are parts of the cluster."""
+
+    members: tuple[str, ...]  # digests of UIDs: of each of its namespaces, and of a job in each
+    weight: float = 1.0
+    share: float = 0.0
+    fair_share: float = 0.0
+    recent_use: float = 0.0
+    discount: float = 1.0  # the part of its weight that its recent use leaves it
+    waiting: int = 0  # the jobs that a round sees
+    guarantees: tuple[Guaranteed, ...] = ()
+    paused: tuple[str, ...] = ()  # those of the members that are of paused namespaces
+
+
 class Status(msgspec.Struct, frozen=True, rename="camel"):
     """The value of `status.json`."""
 
@@ -64,6 +92,13 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
     preemption: bool | None = None
     starts: Mapping[str, float] = {}  # as forecast, by the digest of a job's first pod's UID
     calendar: tuple[Slot, ...] = ()
+    standings: tuple[Standing, ...] = ()
+    capacity: Mapping[str, int] = {}
+    paused: bool = False
+    history_since: float | None = None  # None if there is no history
+    usage_half_life: float = 0.0
+    state_config_map: str = ""
+    user_keys: tuple[str, ...] = ()
 
     @property
     def data(self) -> dict[str, str]:

@@ -68,36 +68,38 @@ def read_run_time(key: str, text: str) -> RunTime:
 
 def maintenance_of(meta: Metadata) -> tuple[tuple[Window, ...], list[str]]:
     """A node's windows, and what is wrong with those that are left out."""
-    return _listed(meta, names.MAINTENANCE, _window)
+    return _listed(meta, names.MAINTENANCE, lambda text: [_window(text)])
 
 
 def bookings_of(meta: Metadata) -> tuple[tuple[Booking, ...], list[str]]:
-    """A namespace's bookings, and what is wrong with those that are left out."""
+    """A namespace's bookings, one for each selector, and what is wrong with any left out."""
 
-    def read(text: str) -> Booking:
+    def read(text: str) -> list[Booking]:
         window, rest = re.split(r"\s+|$", text, maxsplit=1)
-        when, amounts = _window(window), read_amounts(rest)
-        if not (amounts and all(amount for _, amount in amounts)):
+        when, scoped = _window(window), read_amounts(rest)
+        if not (scoped and all(amount for _, amounts in scoped for _, amount in amounts)):
             raise InputError(
                 "its window is not followed by amounts such as nvidia.com/gpu=32,cpu=64"
             )
-        return Booking(when, meta.name, tuple(sorted(amounts)))
+        return [Booking(when, meta.name, tuple(sorted(its)), scope) for scope, its in scoped]
 
     return _listed(meta, names.BOOKING, read)
 
 
-def _listed(meta: Metadata, key: str, read: Callable[[str], T]) -> tuple[tuple[T, ...], list[str]]:
+def _listed(
+    meta: Metadata, key: str, read: Callable[[str], list[T]]
+) -> tuple[tuple[T, ...], list[str]]:
     """The items between semicolons. One that is wrong leaves the others in force."""
     items = list(dict.fromkeys(filter(None, map(str.strip, (setting(meta, key) or "").split(";")))))
     found, faults = dict[T, None](), []
     for text in items[:MAX_WINDOWS]:
         try:
-            found[read(text)] = None
+            found |= dict.fromkeys(read(text))
         except InputError as error:
             faults.append(f"{key} has {text[:80]!r}, which holds nothing: {error}")
-    if len(items) > MAX_WINDOWS:
+    if max(len(items), len(found)) > MAX_WINDOWS:
         faults.append(f"{key} has more than {MAX_WINDOWS} windows. The later ones hold nothing")
-    return tuple(found), faults
+    return tuple(found)[:MAX_WINDOWS], faults
 
 
 def _window(text: str) -> Window:

@@ -17,7 +17,7 @@ from caei.simulator.formats.tables import Row, Table
 from caei.simulator.workload import GPU, MAX_NODES, POD_SLOTS, Submission, Workload, run_time_of
 
 _TOPOLOGIES = ("required-topology", "preferred-topology")
-_OPTIONAL = ("tenant", "pods", "priority", "checkpoint", "run-time", *_TOPOLOGIES)
+_OPTIONAL = ("tenant", "user", "pods", "priority", "checkpoint", "run-time", *_TOPOLOGIES)
 _OF_JOBS = ("name", "submit", "duration", *_OPTIONAL)
 _RESOURCES = ("cpu", "memory", "pods", GPU)
 _ALIASES = {
@@ -27,7 +27,7 @@ _ALIASES = {
         "submit": "submitted submit_time arrival",
         "duration": "elapsed run-time",  # alone, `run-time` is a released name for the duration
         "run-time": "timelimit",
-        "tenant": "team account namespace user",
+        "tenant": "team account namespace user",  # so is `user` for the tenant
         "cpu": "cpus cores vcpus",
         "memory": "mem ram",
     }.items()
@@ -85,6 +85,7 @@ def own_jobs(table: Table, nodes: Sequence[Node]) -> Workload:
         table.names("name"),
         gangs,
         tenants,
+        table.keywords("user", ""),
         table.each(_priority, "priority"),
         table.times("submit"),
         table.seconds("duration"),
@@ -95,9 +96,9 @@ def own_jobs(table: Table, nodes: Sequence[Node]) -> Workload:
     submissions = []
     shared = lru_cache(4096)(float)  # most limits are one of a few
     for arrival, row in enumerate(rows):
-        name, pods, tenant, priority, submit, duration, interval, limit = row
+        name, pods, tenant, user, priority, submit, duration, interval, limit = row
         run_time = shared(run_time_of(limit, duration))
-        job = Job(name, pods, tenant, priority, submit, arrival, run_time=run_time)
+        job = Job(name, pods, tenant, priority, submit, arrival, run_time=run_time, user=user)
         submissions.append(Submission(job, duration, interval or math.inf))
     note = f"{table.path}: columns ignored: {', '.join(ignored)}."
     return Workload(nodes, submissions, notes=[note] * bool(ignored))

@@ -8,13 +8,13 @@ from pathlib import Path
 from caei.admission.model.topology import Node
 from caei.errors import InputError
 from caei.files import TextFile, open_text
-from caei.simulator.formats import alibaba, csv_files, philly, slurm, swf
-from caei.simulator.formats.limits import JOBS_FILE, NODES_FILE, Size, check_rows
+from caei.simulator.formats import alibaba, csv_files, gpu_traces, slurm, swf, tenants
+from caei.simulator.formats.limits import JOBS_FILE, NODES_FILE, TENANTS_FILE, Size, check_rows
 from caei.simulator.formats.table_files import open_table
 from caei.simulator.formats.tables import Table
-from caei.simulator.workload import GPU, Workload, skipped_note
+from caei.simulator.workload import Workload, skipped_note
 
-_COLUMNS = (*slurm.COLUMNS, *csv_files.COLUMNS, *alibaba.COLUMNS, *philly.COLUMNS)
+_COLUMNS = (*slurm.COLUMNS, *csv_files.COLUMNS, *alibaba.COLUMNS, *gpu_traces.COLUMNS)
 
 
 def read_workload(nodes_path: Path | None, jobs_path: Path) -> Workload:
@@ -30,6 +30,15 @@ def read_workload(nodes_path: Path | None, jobs_path: Path) -> Workload:
     return replace(workload, notes=[*notes, *workload.notes])
 
 
+def with_tenants_of(path: Path, workload: Workload) -> Workload:
+    """A workload with the weights, guarantees and limits of a file of tenants."""
+    with (
+        _open(path, TENANTS_FILE) as file,
+        open_table(file, tenants.COLUMNS, TENANTS_FILE.cells) as table,
+    ):
+        return tenants.with_terms(table, workload)
+
+
 def _read_nodes(path: Path) -> tuple[list[Node], list[str]]:
     with _open(path, NODES_FILE) as file, open_table(file, _COLUMNS, NODES_FILE.cells) as table:
         read = alibaba.trace_nodes if alibaba.is_trace(table) else csv_files.own_nodes
@@ -40,15 +49,12 @@ def _with_jobs(nodes: Sequence[Node] | None, table: Table) -> Workload:
     path = table.path
     if slurm.is_sacct(table):
         return slurm.sacct_jobs(table, nodes)
-    if philly.is_philly(table):
-        nodes = nodes or philly.philly_nodes()
-        if not (largest := max(node.allocatable.get(GPU, 0) for node in nodes)):
-            raise InputError(f"{path}: no node has {GPU}, which the Philly trace's jobs want")
-        workload = Workload(nodes, philly.philly_jobs(table, largest))
+    if trace := gpu_traces.trace_of(table):
+        workload = gpu_traces.trace_jobs(trace, table, nodes)
     elif nodes is None:
         raise InputError(
             f"give --nodes too: {path} is not from `sacct -P`, in the Standard Workload Format, "
-            "or the Philly trace"
+            "or the Philly or Venus trace"
         )
     elif alibaba.is_trace(table):
         workload = Workload(nodes, alibaba.trace_jobs(table))

@@ -72,7 +72,8 @@ def read_dump(path: Path, drivers: Drivers) -> tuple[Workload, Counter[Shape]]:
     ]
     bookings = [replace(each, window=from_now(each.window)) for each in snapshot.bookings]
     terms = snapshot.weights, snapshot.limits, view.has_tenants, [left_out] * bool(left_out)
-    return Workload(nodes, submissions, usage, *terms, bookings), view.running
+    rules = bookings, snapshot.scoped_limits, snapshot.guarantees, list(snapshot.paused)
+    return Workload(nodes, submissions, usage, *terms, *rules), view.running
 
 
 def _left_out(blocked: Sequence[BlockedJob]) -> str:

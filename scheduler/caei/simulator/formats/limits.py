@@ -27,6 +27,7 @@ class Size(NamedTuple):
 
 JOBS_FILE = Size(2**30, Limit(3_500_000, "rows"), Limit(150_000_000, "cells"))
 NODES_FILE = Size(2**26, Limit(200_000, "rows of nodes"), Limit(3_000_000, "cells of nodes"))
+TENANTS_FILE = Size(2**24, Limit(100_000, "rows of tenants"), Limit(1_000_000, "cells of tenants"))
 
 
 def check_rows(file: TextFile, limit: Limit) -> None:

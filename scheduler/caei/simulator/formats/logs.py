@@ -28,6 +28,7 @@ class Log(NamedTuple):
     starts: "array[float]"
     durations: "array[float]"
     limits: "array[float]"  # the declared run times; 0 for none
+    users: Sequence[str] = ()  # where a tenant has several
 
 
 def workload_of(
@@ -55,7 +56,8 @@ def workload_of(
     shared = lru_cache(4096)(float)  # most limits are one of a few
     for arrival, (name, pods, tenant, submit, duration, limit) in enumerate(rows):
         run_time = shared(run_time_of(limit, duration))
-        job = Job(name, pods, tenant, 0, submit - first, arrival, run_time=run_time)
+        user = log.users[arrival] if log.users else ""
+        job = Job(name, pods, tenant, 0, submit - first, arrival, run_time=run_time, user=user)
         submissions.append(Submission(job, duration))
     return Workload(nodes, submissions, notes=notes)
 

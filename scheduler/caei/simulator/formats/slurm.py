@@ -41,7 +41,7 @@ COLUMNS = (
     "timelimit",
     "timelimitraw",
 )
-_FIELDS = "JobID,JobName,Account,Submit,Start,Elapsed,Timelimit,AllocTRES"
+_FIELDS = "JobID,JobName,Account,User,Submit,Start,Elapsed,Timelimit,AllocTRES"
 _COMMAND = f"sacct -P -a -S now-30days -o {_FIELDS}"
 _TRES = re.compile(r"(cpu|mem|node|gres/gpu)(:[^=]+)?=([0-9]{1,18}(?:\.[0-9]{1,9})?)([KMGTP]?)")
 _STEP = re.compile(r"[0-9][0-9_+]*\.[\w+.]+")
@@ -89,7 +89,9 @@ def _log_of(table: Table) -> Log:
     durations = array("d", table.each(_elapsed, "elapsed"))
     column = "timelimit" if "timelimit" in table.columns else "timelimitraw"
     limits = array("d", table.each(lambda row: _time_limit(row, column), column))
-    return Log(names, tenants, gangs, times[: len(names)], times[len(names) :], durations, limits)
+    submits, starts = times[: len(names)], times[len(names) :]
+    users = table.keywords("user", "") if "user" in table.columns else ()
+    return Log(names, tenants, gangs, submits, starts, durations, limits, users)
 
 
 def _names(table: Table) -> list[str]:

@@ -40,7 +40,7 @@ def swf_jobs(file: TextFile, nodes: Sequence[Node] | None) -> Workload:
 
 def _read(file: TextFile, node_size: int) -> tuple[Log, Counter[str], dict[str, str]]:
     """The jobs, the counts of skipped rows, and what the header says of the machine's size."""
-    log, skipped = Log([], [], [], *(array("d") for _ in range(4))), Counter[str]()
+    log, skipped = Log([], [], [], array("d"), array("d"), array("d"), array("d")), Counter[str]()
     header, tenants = dict[str, str](), dict[str, str]()
     kept, all_pods = Kept(file.path), 0
     pods_of = lru_cache(2**14)(lambda processors: _pods(processors, node_size, kept))

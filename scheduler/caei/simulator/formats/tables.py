@@ -43,10 +43,13 @@ class Row(NamedTuple):
             raise self.error(column, "is empty")
         return value
 
+    def is_blank(self, column: str) -> bool:
+        return not self._given(column, "")
+
     def keyword(self, column: str, default: str | None = None) -> str:
         """A name as its column first spells it: `Vision` and `vision.` are `vision` again."""
         text = self.text(column, default)
-        plain = normalize("NFKC", text).casefold().rstrip(".")
+        plain = plain_keyword(text)
         spellings, kept = self.table.spellings[column], self.table.kept
         if plain not in spellings:
             spellings[kept.name(plain)] = kept.name(text)
@@ -272,6 +275,10 @@ def _dates(texts: Iterable[str], is_day_first: bool) -> "array[float]":
 def _since_first(times: "array[float]") -> "array[float]":
     first = min(times)
     return array("d", (time - first for time in times))
+
+
+def plain_keyword(text: str) -> str:
+    return normalize("NFKC", text).casefold().rstrip(".")
 
 
 def spellings_of(known: Collection[str]) -> dict[str, str]:

@@ -1,0 +1,59 @@
+"""`caei-tenant`'s mean wait on each published replay, with and without history. Takes names."""
+
+import os
+import sys
+from functools import partial
+from pathlib import Path
+
+from benchmarks import long_jobs, owners, run_times, wide_jobs
+from benchmarks.common import report
+from benchmarks.replay import the_replay
+from caei.admission.model.history import HALF_LIFE_SECONDS
+from caei.admission.model.snapshot import Policy
+from caei.simulator.formats.detect import read_workload
+from caei.simulator.generator import generate
+from caei.simulator.replay import policies, replay
+
+
+def untimed(part):
+    variable, read = wide_jobs.PARTS[part]
+    return read(Path(os.environ[variable])).with_run_times(lambda job: 0)
+
+
+def philly(part):
+    return long_jobs.parts(read_workload(None, Path(os.environ["PHILLY"])))[part][0]
+
+
+_PHILLY = ("whole", "first-half", "second-half", "72-nodes", "96-nodes")
+REPLAYS = {  # the variable that names its data, its workload, and whether with preemption
+    **{
+        f"generated-{n}": ("", partial(generate, n, load=x), False) for n, x in [(1, 1.3), (2, 1.6)]
+    },
+    **{f"alibaba-{x}": ("TRACE", partial(the_replay, x), False) for x in (1.1, 1.3, 1.6)},
+    **{name: (its[0], partial(untimed, name), False) for name, its in wide_jobs.PARTS.items()},
+    **{
+        f"timed-{name}": ("KTH", partial(run_times.kth_workload, *its[:2]), False)
+        for name, its in run_times.KTH.items()
+    },
+    **{f"philly-{part}": ("PHILLY", partial(philly, part), False) for part in _PHILLY},
+    **{f"philly-{part}-preemption": ("PHILLY", partial(philly, part), True) for part in _PHILLY},
+    **{f"venus-{n}": ("VENUS", partial(owners.venus, n), True) for n in (135, 122, 110)},
+}
+
+
+def measure(name):
+    """The mean wait in minutes, without history and with it."""
+    _, workload, preempts = REPLAYS[name]
+    run = partial(replay, workload(), policies(Policy(preemption=preempts))["caei-tenant"], 30)
+    return [run(half_life=each).summary()["mean_wait"] / 60 for each in (0, HALF_LIFE_SECONDS)]
+
+
+if __name__ == "__main__":
+    names, sys.argv[1:] = sys.argv[1:] or REPLAYS, []
+    for name in names:
+        if (variable := REPLAYS[name][0]) and not os.environ.get(variable):
+            print(f"Not run: {name} needs {variable}; see docs/benchmarks.md")
+            continue
+        without, with_it = measure(name)
+        row = [f"{without:.1f}", f"{with_it:.1f}", f"{with_it / without:.2f}"]
+        report(name, ["Without history (min)", "With it (min)", "Ratio"], [row])

@@ -1,0 +1,56 @@
+"""Why other jobs go before one: its tenant's share or history, a guarantee, or its user's share."""
+
+from collections.abc import Iterator, Sequence
+
+from caei.admission.model.usage import dominant_share
+from caei.admission.model.waits import FOR_ROOM
+from caei.cli.jobs.line import JobStatus
+from caei.cli.jobs.order import holdings, member_of
+from caei.cli.jobs.reader import JobReader
+from caei.kube.objects.status import Standing, Status
+
+_NOTICEABLE = 1.05  # as a ratio
+
+
+def who_goes_first(job: JobStatus, jobs: Sequence[JobStatus], reader: JobReader) -> Iterator[str]:
+    """Sentences that name no other tenant. `jobs` are all that can be read."""
+    status = reader.status
+    if not (status and status.is_alive(reader.now) and job.reason in FOR_ROOM) or job.is_lasting:
+        return
+    own, _ = reader.standings.get(job.job.namespace, (None, False))
+    rivals = [each for each in status.standings if own and each is not own and each.waiting]
+    if any(guarantee.is_unused for each in rivals for guarantee in each.guarantees):
+        yield "Another tenant waits for room that is guaranteed to it, and goes first."
+    if status.incomes == "tenant":
+        yield from _among_tenants(own, rivals) if own else ()
+        yield from _inside_its_tenant(job, jobs, status)
+
+
+def _among_tenants(own: Standing, rivals: Sequence[Standing]) -> Iterator[str]:
+    if any(each.share / each.weight * _NOTICEABLE < own.share / own.weight for each in rivals):
+        yield (
+            f"Its tenant holds {own.share:.0%} of the cluster, and its fair share is "
+            f"{own.fair_share:.0%}. Tenants who hold less of their share go first."
+        )
+    use = own.recent_use / own.weight
+    if lighter := [each for each in rivals if each.recent_use / each.weight * _NOTICEABLE < use]:
+        ratio = max(each.discount for each in lighter) / own.discount
+        effect = (
+            f"it pays {ratio:.1f} times as much" if ratio > _NOTICEABLE else "a tie goes to them"
+        )
+        yield f"By its history, its tenant has used more than others who wait, so {effect}."
+
+
+def _inside_its_tenant(job: JobStatus, jobs: Sequence[JobStatus], status: Status) -> Iterator[str]:
+    held, own = holdings(each.job for each in jobs if each.is_admitted), member_of(job.job)
+    ahead = {member_of(each.job) for each in jobs[: job.ahead or 0]}
+    for depth, which, whole in ((2, "namespace", "tenant"), (3, "user", "namespace")):
+        others = {each[:depth] for each in ahead if each[: depth - 1] == own[: depth - 1]}
+        share, *shares = (
+            dominant_share(held.get(m, {}), status.capacity) for m in (own[:depth], *others)
+        )
+        if any(each < share for each in shares):
+            yield (
+                f"Its {which} holds a larger share than other {which}s of its {whole} who wait, "
+                "so they go first."
+            )

@@ -1,0 +1,92 @@
+"""Whose a pod or one of its owners is, and whether somebody has held or bumped it."""
+
+from collections.abc import Sequence
+from sys import intern
+
+from msgspec import Struct
+
+from caei.admission.model.jobs import Hand
+from caei.kube import names
+from caei.kube.client.resources import JOBS, Metadata, Resource
+from caei.kube.objects.keys import is_on, setting
+from caei.kube.objects.operators import OWNER_KINDS
+from caei.kube.objects.sharing import shared
+
+REVISION = "pod-template-hash"  # the label by which a Deployment tells its ReplicaSets apart
+# The owners of which caei reads nothing but their controls, each with its kind.
+PLAIN_OWNERS = {
+    Resource("cronjobs", "batch"): "CronJob",
+    Resource("deployments", "apps"): "Deployment",
+    Resource("statefulsets", "apps"): "StatefulSet",
+    Resource("rayjobs", "ray.io"): "RayJob",
+    Resource("trainjobs", "trainer.kubeflow.org", "v1alpha1"): "TrainJob",
+}
+# All owners whose controls count for their pods. A PodGroup owns none.
+CONTROLLED_OWNERS = {
+    JOBS: "Job",
+    **PLAIN_OWNERS,
+    **{each.resource: each.kind for each in OWNER_KINDS.values() if each.kind != "PodGroup"},
+}
+_MAX_USER_LENGTH = 253
+
+
+class Controls(Struct, frozen=True, gc=False):
+    """What one object says; or, for a pod, what it and its owners say together."""
+
+    user: str = ""  # empty if that is its owner's, or not known
+    held_by: Hand = Hand.NOBODY
+    bumped_by: Hand = Hand.NOBODY
+    owner: str = ""  # a key, as `owner_key` makes it
+    is_owners_work: bool = False  # a controller made it, so its owner is not merely claimed
+    held_on: str = ""  # the key of the owner that has the hold; empty if the pod has it
+
+
+NO_CONTROLS = Controls()
+
+
+def owner_key(namespace: str, kind: str, name: str) -> str:
+    return intern(f"{namespace}/{kind}/{name}")
+
+
+def kind_and_name(key: str) -> tuple[str, str]:
+    _, kind, name = key.split("/", 2)
+    return kind, name
+
+
+def controls_of(meta: Metadata, user_keys: Sequence[str] = ()) -> Controls:
+    """`user_keys` name the user instead of the creator, for objects that a portal submits."""
+    if not (meta.owner_references or meta.annotations or meta.labels):
+        return NO_CONTROLS
+    creator, owner = meta.annotations.get(names.USER, ""), _owner_of(meta)
+    is_owners_work = bool(owner) and _is_controller(creator, meta)
+    named = next(filter(None, ((setting(meta, key) or "").strip() for key in user_keys)), "")
+    user = named or ("" if is_owners_work else creator)
+    held_by = _hand(meta, names.HOLD, names.ADMIN_HOLD)
+    bumped_by = _hand(meta, names.BUMP, names.ADMIN_BUMP)
+    return shared(
+        Controls(intern(user[:_MAX_USER_LENGTH]), held_by, bumped_by, owner, is_owners_work)
+    )
+
+
+def _hand(meta: Metadata, users_key: str, admins_key: str) -> Hand:
+    if is_on(meta.annotations.get(admins_key)):
+        return Hand.ADMIN
+    return Hand.USER if is_on(setting(meta, users_key)) else Hand.NOBODY
+
+
+def _owner_of(meta: Metadata) -> str:
+    """ReplicaSets are not read: a Deployment names each after itself and a revision."""
+    kind, name = meta.owner.kind, meta.owner.name
+    if kind == "ReplicaSet" and name.endswith(suffix := f"-{meta.labels.get(REVISION)}"):
+        kind, name = "Deployment", name.removesuffix(suffix)
+    return owner_key(meta.namespace, kind, name) if kind else ""
+
+
+def _is_controller(creator: str, meta: Metadata) -> bool:
+    """Any user of a namespace can act as its service accounts, so those count as users.
+
+    A driver's pods are the exception: it has no other account to create them with.
+    """
+    if creator.startswith(f"system:serviceaccount:{meta.namespace}:"):
+        return meta.owner.kind == "Pod"
+    return not creator or creator.startswith("system:")
