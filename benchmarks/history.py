@@ -1,4 +1,4 @@
-"""`caei-tenant`'s mean wait on each published replay, with and without history. Takes names."""
+"""`caei-tenant`'s mean wait on published replays, with and without history. Takes names."""
 
 import os
 import sys
@@ -8,7 +8,6 @@ from pathlib import Path
 from benchmarks import long_jobs, owners, run_times, wide_jobs
 from benchmarks.common import report
 from benchmarks.replay import the_replay
-from caei.admission.model.history import HALF_LIFE_SECONDS
 from caei.admission.model.snapshot import Policy
 from caei.simulator.formats.detect import read_workload
 from caei.simulator.generator import generate
@@ -45,7 +44,7 @@ def measure(name):
     """The mean wait in minutes, without history and with it."""
     _, workload, preempts = REPLAYS[name]
     run = partial(replay, workload(), policies(Policy(preemption=preempts))["caei-tenant"], 30)
-    return [run(half_life=each).summary()["mean_wait"] / 60 for each in (0, HALF_LIFE_SECONDS)]
+    return [run(half_life=each).summary()["mean_wait"] / 60 for each in (0, 7 * 86400)]
 
 
 if __name__ == "__main__":

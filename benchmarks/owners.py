@@ -11,17 +11,16 @@ import numpy as np
 from msgspec.structs import replace
 
 from benchmarks.common import report
-from caei.admission.model.history import HALF_LIFE_SECONDS
 from caei.admission.model.snapshot import Policy
 from caei.simulator.formats.detect import read_workload, with_tenants_of
 from caei.simulator.replay import policies, replay
 from caei.simulator.workload import GPU
 
-ROWS = {  # the policy, whether with guarantees and preemption, and the half-life
-    "quota": ("quota", True, 0),
-    "guarantees": ("caei-tenant", True, HALF_LIFE_SECONDS),
-    "weights alone": ("caei-tenant", False, HALF_LIFE_SECONDS),
-    "drf": ("drf", False, 0),
+ROWS = {  # the policy, and whether with guarantees and preemption
+    "quota": ("quota", True),
+    "guarantees": ("caei-tenant", True),
+    "weights alone": ("caei-tenant", False),
+    "drf": ("drf", False),
 }
 
 
@@ -33,10 +32,10 @@ def venus(nodes):
 
 def measure(nodes, row):
     """The cells of its row, and each team's mean wait."""
-    (policy, has_guarantees, half_life), workload = ROWS[row], venus(nodes)
+    (policy, has_guarantees), workload = ROWS[row], venus(nodes)
     decide = policies(Policy(preemption=has_guarantees))[policy]
     terms = {} if has_guarantees else {"guarantees": {}}
-    result = replay(workload, lambda s: decide(replace(s, **terms)), 30, half_life=half_life)
+    result = replay(workload, lambda s: decide(replace(s, **terms)), 30)
     figures, owed = result.summary(), result.waits(lambda job: job.key in result.within_guarantee)
     assert figures["fallbacks"] == 0
     cells = [f"{figures[key] / 60:,.1f}" for key in ("mean_wait", "p99_wait")]

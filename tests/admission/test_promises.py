@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints, Toleration
 from caei.admission.model.holds import Cause
-from caei.admission.model.jobs import Job, Shape
+from caei.admission.model.jobs import Hand, Job, Shape, Via
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.preemption import Ground
 from caei.admission.model.snapshot import Policy, Snapshot
@@ -45,6 +45,11 @@ def test_the_rounds_have_every_feature_and_its_corners():
         seen.update({holders[job.key] for job in jobs if job.key in holders})
         seen.update({shape.pod_rules for job in jobs for shape in job.pods})
         seen["resumed"] += any(job.resumes for job in jobs)
+        seen.update({job.bumped_by for job in jobs})
+        seen["on a filler"] += any(
+            each.via is Via.LEFTOVER and each.nodes[0] in snapshot.usage.fillers
+            for each in decision.admissions
+        )
         seen["gang"] += any(len(job.pods) > 1 for job in jobs)
         seen["driver"] += any(job.pods[0].constraints.is_driver for job in jobs)
         for job in decision.waiting.because(Reason.NAMESPACE_LIMIT).jobs:
@@ -68,6 +73,14 @@ def test_the_rounds_have_every_feature_and_its_corners():
     features += [Reason.RESERVED, Reason.DRIVER_LIMIT, Reason.PLACEMENT_RULE, Reason.OVER_LIMIT]
     features += [Reason.MAINTENANCE, Reason.BOOKED, "start time", "awaited", Ground.BOOKING]
     features += ["refused booking", "on its booking", "on another's"]
+    features += [
+        Reason.GUARANTEED,
+        Reason.PAUSED,
+        Ground.GUARANTEE,
+        Hand.USER,
+        Hand.ADMIN,
+        "on a filler",
+    ]
     assert [each for each in [*features, Reason.WRITE_BACKLOG] if seen[each] < 10] == []
 
 

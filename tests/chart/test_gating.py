@@ -7,11 +7,24 @@ import pytest
 
 from caei.controller.servers.webhook import review
 from caei.kube.client.api import STRATEGIC_PATCH
-from caei.kube.names import GANG_REQUESTS, GATE, LIMIT, MANAGED, NODE, POD_ANNOTATIONS, WAITING
+from caei.kube.names import (
+    ADMIN_BUMP,
+    ADMIN_HOLD,
+    GANG_REQUESTS,
+    GATE,
+    HOLD,
+    LIMIT,
+    MANAGED,
+    NODE,
+    POD_ANNOTATIONS,
+    QUEUE_SERVICES,
+    USER,
+    WAITING,
+)
 from tests.support.cluster import Cluster, eventually, is_gated
 from tests.support.control_plane import ControlPlane
 from tests.support.helm import Release
-from tests.support.manifests import node, pod
+from tests.support.manifests import job, named, node, pod, service
 
 OTHER = "example.com/data"
 
@@ -62,7 +75,56 @@ def test_a_copy_loses_our_annotations_and_queues(installed, gates):
     copy = pod("copy", gates=gates, annotations=dict.fromkeys(POD_ANNOTATIONS, "1") | {"own": "1"})
     created = installed.cluster.try_pod(copy, installed.managed)
     assert created["spec"]["schedulingGates"] == [{"name": GATE}]
-    assert created["metadata"]["annotations"] == {"own": "1"}
+    assert created["metadata"]["annotations"] == {"own": "1", USER: "admin"}
+
+
+@pytest.mark.parametrize("place", ["labels", "annotations"])
+def test_services_are_gated_where_they_queue(installed, place):
+    keys = {"labels": {MANAGED: "true"}, "annotations": {}}
+    keys[place][QUEUE_SERVICES] = "true"
+    here, kinds = (
+        installed.cluster.add_namespace(**keys),
+        ("ReplicaSet", "StatefulSet", "DaemonSet", "Job"),
+    )
+    gated = [kind for kind in kinds if is_gated(installed.cluster.try_pod(owned(kind), here))]
+    is_seen = place == "labels" or not installed.webhook  # a webhook is chosen by labels alone
+    assert gated == ["ReplicaSet", "StatefulSet"] * is_seen + ["Job"]
+
+
+def test_the_creator_is_recorded_and_cannot_be_forged(installed):
+    admin = installed.cluster
+    here = admin.add_namespace(labels={MANAGED: "true"})
+    ann, bob = admin.person("ann", here), admin.person("bob", here)
+    template, forged = pod("", gates=()), {"metadata": {"annotations": {USER: "bob"}}}
+    cron = {"schedule": "0 0 1 1 *", "jobTemplate": {"spec": job("", template)["spec"]}}
+    items = [pod("p", gates=(), annotations={USER: "bob"}), job("j", template, suspend=True)]
+    items += [named("batch/v1", "CronJob", "c", spec=cron), service("Deployment", "d", template)]
+    for item in ann.create(*items, service("StatefulSet", "s", template)):
+        assert item["metadata"]["annotations"][USER] == "ann"
+        path = ann.path(item["kind"], item["metadata"]["name"], item["apiVersion"])
+        eventually(
+            lambda path=path: ann.refusal(lambda: ann.call("PATCH", path, forged, dryRun="All"))
+        )
+        assert "may not be changed" in bob.refusal(bob.call, "PATCH", path, forged)
+        # As `kubectl replace` does, with a manifest that never had it.
+        replaced = bob.call("PATCH", path, {"metadata": {"annotations": None}})
+        assert replaced["metadata"]["annotations"] == {USER: "ann"}
+
+
+def test_only_an_admin_writes_an_admins_keys(installed):
+    admin = installed.cluster
+    here = admin.add_namespace(labels={MANAGED: "true"})
+    ann = admin.person("ann", here)
+    ann.create(job("j", pod("", gates=(), annotations={ADMIN_BUMP: "true"})))
+    (made,) = eventually(ann.pods).values()
+    assert ADMIN_BUMP not in made["metadata"]["annotations"]
+    path = ann.path("Job", "j", "batch/v1")
+    admin.call("PATCH", path, {"metadata": {"annotations": {ADMIN_HOLD: "true"}}})
+    for keys in ({ADMIN_HOLD: None}, {ADMIN_HOLD: "false"}, {ADMIN_BUMP: "true"}):
+        change = {"metadata": {"annotations": keys}}
+        assert "only an admin" in ann.refusal(ann.call, "PATCH", path, change)
+    assert "only an admin" in ann.refusal(ann.create, pod("p", annotations={ADMIN_BUMP: "true"}))
+    assert not ann.refusal(ann.call, "PATCH", path, {"metadata": {"annotations": {HOLD: "true"}}})
 
 
 def test_other_namespaces_are_left_alone_even_if_labelled(installed):

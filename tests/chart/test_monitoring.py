@@ -7,11 +7,12 @@ from contextlib import suppress
 import pytest
 import yaml
 
+from caei.kube.names import GUARANTEE
 from tests.support.cluster import eventually
-from tests.support.control_plane import free_port
 from tests.support.controller import fetch
 from tests.support.helm import CHART
 from tests.support.manifests import node, pod
+from tests.support.prometheus import prometheus
 
 ALERTS = CHART / "files/alerts.yaml"
 # For each alert: series that fire it within 30 minutes, and series that must not.
@@ -40,6 +41,10 @@ SERIES = {
     "CaeiJobWaitingTooLong": (
         {"caei_oldest_waiting_timestamp_seconds": "1x30"},
         {"caei_oldest_waiting_timestamp_seconds": "0x30"},
+    ),
+    "CaeiGuaranteesScaled": (
+        {"caei_guarantees_scaled": "1x30"},
+        {"caei_guarantees_scaled": "0x25 1x5"},
     ),
 }
 ALSO_FIRE = {"CaeiInternalErrors": [{'caei_faults_total{phase="audit"}': "0x25 1x5"}]}
@@ -76,22 +81,21 @@ def test_prometheus_scrapes_it_and_every_dashboard_query_returns_data(
     cluster, run, tools, tmp_path
 ):
     server, promtool = tools("prometheus", "prometheus"), tools("promtool", "prometheus")
-    cluster.create(node("a", cpu=2), *(pod(f"p{n}", memory="1Gi") for n in range(200)), threads=4)
+    cluster.create(node("a", cpu=2, gpu=8), *(pod(f"p{n}", gpu=1) for n in range(200)), threads=4)
+    cluster.add_namespace(annotations={GUARANTEE: "cpu=1"})
     controller = run()
-    target = {"targets": [controller.url.removeprefix("http://")]}
-    scrape = {"job_name": "caei", "scrape_interval": "1s", "static_configs": [target]}
-    (tmp_path / "prometheus.json").write_text(json.dumps({"scrape_configs": [scrape]}))
-    address = f"127.0.0.1:{free_port()}"
     panels = json.loads((CHART / "files/dashboard.json").read_text())["panels"]
     queries = {
-        t["expr"].replace("$__rate_interval", "1m") for p in panels for t in p.get("targets", [])
+        target["expr"].replace("$__rate_interval", "1m").replace("$tenant", ".*")
+        for panel in panels
+        for target in panel.get("targets", [])
     }
     assert len(queries) > 10
 
     def has_data(query):
         query = urllib.parse.quote(query.removesuffix(" or vector(0)"))
         with suppress(OSError, ValueError):
-            found = json.loads(fetch(f"http://{address}/api/v1/query?query={query}")[1])
+            found = json.loads(fetch(f"{url}/api/v1/query?query={query}")[1])
             return any(each["value"][1] != "NaN" for each in found["data"]["result"])
 
     def all_have_data():
@@ -100,12 +104,10 @@ def test_prometheus_scrapes_it_and_every_dashboard_query_returns_data(
         time.sleep(0.5)
         return not queries
 
-    flags = ["--config.file=prometheus.json", f"--web.listen-address={address}"]
-    with subprocess.Popen([server, *flags], cwd=tmp_path) as prometheus:
+    with prometheus(server, tmp_path, controller.url) as url:
         try:
             eventually(all_have_data, 60)
         finally:
             print("without data:", queries)
-            prometheus.kill()
     page = controller.get("/metrics")[1]
     assert subprocess.run([promtool, "check", "metrics"], input=page, text=True).returncode == 0

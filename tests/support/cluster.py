@@ -16,7 +16,7 @@ import yaml
 from caei.kube.client.api import MERGE_PATCH, Api, ApiError
 from caei.kube.names import GATE, NODE
 from caei.quantity import parse_quantity
-from tests.support.control_plane import write_kubeconfig
+from tests.support.control_plane import TOKENS, write_kubeconfig
 from tests.support.manifests import TEST_LABEL, named
 
 RBAC = "rbac.authorization.k8s.io/v1"
@@ -107,9 +107,26 @@ class Cluster:
             return str(error)
         return ""
 
+    def person(self, name, namespace):
+        """The cluster as a user who may edit one namespace, and is no admin."""
+        rule = {"apiGroups": ["", "batch", "apps"], "verbs": ["*"]}
+        rule["resources"] = ["pods", "jobs", "cronjobs", "deployments", "statefulsets"]
+        role = {"apiGroup": "rbac.authorization.k8s.io", "kind": "Role", "name": name}
+        self.create(
+            named(RBAC, "Role", name, rules=[rule]),
+            named(
+                RBAC, "RoleBinding", name, subjects=[{"kind": "User", "name": name}], roleRef=role
+            ),
+            namespace=namespace,
+        )
+        view = self.seen_by(TOKENS[name], namespace)
+        eventually(lambda: not view.refusal(view.pods))
+        return view
+
     def seen_by(self, token, namespace):
         view = copy.copy(self)
-        view.api, view.namespace = Api(self.kubeconfig_for(token)), namespace
+        view.kubeconfig = self.kubeconfig_for(token, namespace)
+        view.api, view.namespace = Api(view.kubeconfig), namespace
         return view
 
     def add_namespace(self, prefix="test", labels=None, annotations=None):

@@ -22,6 +22,9 @@ _CONTROLLERS = (
 )
 
 
+TOKENS = {name: secrets.token_hex(16) for name in ("ann", "bob")}  # of users with no rights yet
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -128,6 +131,7 @@ class ControlPlane:
     def _start(self):
         token, manager = secrets.token_hex(16), "system:kube-controller-manager"
         users = [f"{self.token},admin,admin,system:masters", f"{token},{manager},2,system:masters"]
+        users += [f"{its},{name},{name}" for name, its in TOKENS.items()]
         (self.directory / "tokens.csv").write_text("\n".join(users))
         server = json.loads(self.kubeconfig.read_text())["clusters"][0]["cluster"]
         as_manager = write_kubeconfig(self.directory / "manager", server, {"token": token})

@@ -2,19 +2,22 @@
 
 import math
 import random
+from collections import Counter
 from fractions import Fraction
 
 import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.model.allowance import Allowance
-from caei.admission.model.constraints import Taint, Toleration
+from caei.admission.model.constraints import Requirement, Taint, Toleration
+from caei.admission.model.history import History
 from caei.admission.model.holds import Cause, Hold
-from caei.admission.model.jobs import Job, RunningJob, Shape
+from caei.admission.model.jobs import Hand, Job, RunningJob, Shape
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.scopes import WHOLE, Scope
 from caei.admission.model.snapshot import Policy, Snapshot
-from caei.admission.model.usage import Usage
+from caei.admission.model.usage import Usage, add_usage
 from caei.admission.model.windows import Booking, Window
 from caei.admission.round import decide
 from caei.simulator.workload import GPU
@@ -22,6 +25,7 @@ from tests.support.builders import NOW, POD_RULES, amounts, hold, node, shape
 from tests.support.large import AsIfLarge
 
 NAMESPACES = {"x": "x", "x2": "x", "y": "y", "z": "z"}  # and their tenants
+ZONE_A = Scope.of(Requirement("zone", "In", ("a",)))
 
 
 def random_policy(seed):
@@ -44,6 +48,7 @@ def random_round(seed):
     rng = random.Random(f"round {seed}")
     snapshot = filled(seed) if rng.random() < 0.6 else random_snapshot(seed)
     snapshot = with_times(snapshot, seed) if seed % 2 else snapshot
+    snapshot = with_site_rules(snapshot, seed) if seed % 5 < 2 else snapshot
     if rng.random() < 0.3:  # with no other feature in the way, more of the promises can be judged
         jobs = [
             replace(job, resumes=False, created=NOW - n % 9) for n, job in enumerate(snapshot.jobs)
@@ -166,6 +171,62 @@ def with_times(snapshot, seed):
     )
     changes = {"jobs": jobs, "usage": usage, "memory": replace(snapshot.memory, holds=holds)}
     return replace(snapshot, node_set=NodeSet(nodes), bookings=sorted(bookings), **changes)
+
+
+def with_site_rules(snapshot, seed):
+    """The same cluster with users and history, and often guarantees, bumps, pauses and fillers."""
+    rng, usage = random.Random(f"rules {seed}"), snapshot.usage.copy()
+    running = {key: job for its in usage.running.values() for key, job in its.items()}
+    for _, job in sorted(running.items()):
+        hold(usage, job, -1)
+        hold(usage, replace(job, user=rng.choice("uuv")))
+    hands = rng.choice([[Hand.NOBODY], [Hand.NOBODY] * 12 + [Hand.USER, Hand.USER, Hand.ADMIN]])
+    jobs = [
+        replace(
+            job,
+            user=rng.choice("uvw"),
+            bumped_by=rng.choice(hands),
+            held_for=rng.choice([0, 0, 0, NOW - job.created]),
+            is_preemptible=rng.random() < 0.5,
+        )
+        for job in snapshot.jobs
+    ]
+    total, past = snapshot.node_set.total, Usage()
+    for namespace in rng.sample(sorted(NAMESPACES), 2):
+        past.charge(
+            NAMESPACES[namespace], shape(rng.randint(1, 30)), +1, namespace, rng.choice("uv")
+        )
+    history = History().at(NOW, rng.choice([NOW, 1e9]), past, total, snapshot.weights)
+
+    def some():
+        return rng.choice([{"cpu": 4}, {"cpu": 24}, {GPU: 2}, {GPU: 8}, {"cpu": 8, GPU: 4}])
+
+    guarantees = {
+        tenant: {
+            scope: some() for scope in rng.choice([[WHOLE], [WHOLE], [ZONE_A], [WHOLE, ZONE_A]])
+        }
+        for tenant in rng.sample("xyz", rng.choice([0, 1, 2, 3]))
+    }
+    if rng.random() < 0.5:  # an owner with a short line, all of it within its guarantee
+        jobs = [job for job in jobs if job.tenant != "z"] + [j for j in jobs if j.tenant == "z"][:2]
+        guarantees["z"] = {WHOLE: {good: n // 2 for good in ("cpu", GPU) if (n := total.get(good))}}
+    for each in snapshot.node_set.nodes[: rng.choice([0, 0, 0, 2])]:
+        free = Counter(each.allocatable) - Counter(usage.used.get(each.name))
+        for totals in (usage.used, usage.fillers):
+            add_usage(totals, each.name, free & Counter(amounts(16, gpu=8)))
+    return replace(
+        snapshot,
+        jobs=jobs,
+        usage=usage,
+        history=history,
+        guarantees={tenant: its for tenant, its in guarantees.items() if all(its.values())},
+        scoped_limits={
+            name: {ZONE_A: some()} for name in rng.sample(sorted(NAMESPACES), rng.choice([0, 0, 2]))
+        },
+        surges={job.key: some() for job in jobs[:: rng.choice([5, 99])][1:]},
+        paused=rng.choice([(), (), (), ("y",)]),
+        is_paused=rng.random() < 0.04,
+    )
 
 
 def _node(rng, name):

@@ -44,7 +44,7 @@ def _later(rng, snapshot, number):
             hold(usage, job, -1)
             if job.stopped_for:
                 facts = job.pods, job.tenant, job.priority, job.created
-                jobs.append(Job(f"{job.key}-again", *facts, namespace=job.namespace))
+                jobs.append(Job(f"{job.key}-again", *facts, namespace=job.namespace, user=job.user))
     node_set = snapshot.node_set
     if rng.random() < 0.2:
         nodes = [replace(each, is_open=rng.random() < 0.8) for each in node_set.topology.nodes]

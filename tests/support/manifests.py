@@ -56,6 +56,21 @@ def job(name, template, **spec):
     }
 
 
+def service(kind, name, template, replicas=1, **spec):
+    """A Deployment or a StatefulSet."""
+    pods = {
+        "metadata": {"labels": {"app": name}},
+        "spec": template["spec"] | {"restartPolicy": "Always"},
+    }
+    spec = {
+        "replicas": replicas,
+        "selector": {"matchLabels": {"app": name}},
+        "template": pods,
+        **spec,
+    }
+    return named("apps/v1", kind, name, spec=spec)
+
+
 def named(api_version, kind, name, **fields):
     return {"apiVersion": api_version, "kind": kind, "metadata": {"name": name}, **fields}
 

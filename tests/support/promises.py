@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from caei.admission.audit.room import Nodes
 from caei.admission.model.holds import Cause
-from caei.admission.model.jobs import Admission, RunningJob, Shape, Via
+from caei.admission.model.jobs import Admission, Hand, RunningJob, Shape, Via
 from caei.admission.model.memory import Cache
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import PodRules
@@ -20,8 +20,15 @@ from caei.admission.model.waits import Reason
 from tests.support.builders import hold, started
 from tests.support.calendar import backfills, delays_no_reservation, keeps_off_windows
 from tests.support.large import decide
+from tests.support.owners import (
+    guarantee_is_met_or_on_its_way,
+    guarantee_stops_only_borrowers,
+    history_alone_stops_nobody,
+    pauses_hold,
+)
 
 _HELD_BACK = (Reason.NAMESPACE_LIMIT, Reason.DRIVER_LIMIT, Reason.OVER_LIMIT, Reason.SEARCH_LIMIT)
+_HELD_BACK += (Reason.PAUSED, Reason.GUARANTEED)
 
 
 def no_fault(snapshot, policy, decision):
@@ -37,13 +44,15 @@ def safe(snapshot, policy, decision):
             assert nodes[name].suits(shape.constraints)
             used.update({(name, good): amount for good, amount in shape.demand.items()})
     for (name, good), amount in used.items():
-        assert (
-            snapshot.usage.used.get(name, {}).get(good, 0) + amount <= nodes[name].allocatable[good]
-        )
+        before = snapshot.usage.used.get(name, {}).get(good, 0)
+        evicted = snapshot.usage.fillers.get(name, {}).get(good, 0)
+        assert before - evicted + amount <= nodes[name].allocatable[good]
     limited = [(name, good) for name, good in held if good in snapshot.limits.get(name, {})]
     for name, good in limited:
         before = snapshot.usage.by_namespace.get(name, {}).get(good, 0)
-        assert before + held[name, good] <= snapshot.limits[name][good]
+        its = (each.job.key for each in decision.admissions if each.job.namespace == name)
+        surge = max(snapshot.surges.get(key, {}).get(good, 0) for key in its)
+        assert before + held[name, good] <= snapshot.limits[name][good] + surge
     return len(limited)
 
 
@@ -90,6 +99,9 @@ def no_envy(snapshot, policy, decision):
         left = [job for job in [*market.winners, *market.losers] if job.key in decision.waiting]
         if policy.incomes == "tenant":  # the rest stand in line behind these
             left = {job.tenant: job for job in left[::-1]}.values()
+        bumpers = {(job.namespace, job.user) for job in snapshot.jobs if job.bumped_by}
+        left = [job for job in left if (job.namespace, job.user) not in bumpers]
+        left = [job for job in left if not _may_be_barred(snapshot, policy, job)]
         left = {(job.pods, cost[job.key]): job for job in left if not _is_driver(job)}.values()
         for each in (each for each in decision.admissions if each.job.key in cost):
             paid = cost[each.job.key] * (1 - 1e-12)  # far behind the margin, floats give the order
@@ -112,6 +124,7 @@ def no_waste(snapshot, policy, decision):
     jobs = [job for job in waits.jobs if waits[job.key].reason not in _HELD_BACK]
     winners = waits.because(Reason.PREEMPTING)  # under a limit they may wait for headroom alone
     jobs = [job for job in jobs if not (job.key in winners and job.namespace in snapshot.limits)]
+    jobs = [job for job in jobs if not _may_be_barred(snapshot, policy, job)]
     jobs = {job.pods: job for job in jobs if not _is_driver(job)}.values()
     assert [job.key for job in jobs if could_start(after, job)] == []
     return sum(len(job.pods) > 1 or bool(job.pods[0].pod_rules.filters) for job in jobs)
@@ -120,10 +133,17 @@ def no_waste(snapshot, policy, decision):
 def no_gain_from_flooding(snapshot, policy, decision):
     losers = [job for market in decision.markets for job in market.losers]
     left = next((job for job in losers if job.key in decision.waiting), None)
-    has_limits = snapshot.limits or policy.max_queue < 1000
+    has_limits = snapshot.limits or snapshot.scoped_limits or policy.max_queue < 1000
     if not left or policy.incomes == "job" or has_limits or policy.preemption:
         return 0
-    fresh = {"priority": -1, "created": snapshot.now + 1, "resumes": False}
+    if left.tenant in snapshot.guarantees:  # more jobs may rightly fill that
+        return 0
+    fresh = {
+        "priority": -1,
+        "created": snapshot.now + 1,
+        "resumes": False,
+        "bumped_by": Hand.NOBODY,
+    }
     fresh |= {"tenant": left.tenant, "namespace": left.namespace}
     extra = [replace(j, key=f"flood-{j.key}", **fresh) for j in snapshot.jobs if not _is_driver(j)]
     flooded = decide(replace(snapshot, jobs=[*snapshot.jobs, *extra]), policy)
@@ -182,6 +202,10 @@ PROMISES = [
     keeps_off_windows,
     delays_no_reservation,
     backfills,
+    guarantee_is_met_or_on_its_way,
+    guarantee_stops_only_borrowers,
+    history_alone_stops_nobody,
+    pauses_hold,
 ]
 
 
@@ -192,7 +216,8 @@ def next_snapshot(snapshot, decision):
         job = each.job
         facts = job.key, job.tenant, job.pods, each.nodes, now, job.priority, job.created
         ends = (job.end(now),) * len(job.pods) if job.end(now) < math.inf else ()
-        hold(usage, RunningJob(*facts, is_preemptible=True, namespace=job.namespace, ends=ends))
+        whose = {"namespace": job.namespace, "user": job.user}
+        hold(usage, RunningJob(*facts, is_preemptible=True, ends=ends, **whose))
     for each in decision.preemptions:
         for victim in (victim.job for victim in each.victims):
             usage.index(victim, -1)
@@ -255,6 +280,12 @@ def _opens_room(decision):
 
 def _was_cut_short(snapshot, decision):
     return sum(len(each.nodes) for each in decision.admissions) >= snapshot.max_starts
+
+
+def _may_be_barred(snapshot, policy, job):
+    """From some room by a guarantee or a limit."""
+    is_firm = policy.preemption and snapshot.guarantees and not job.is_preemptible
+    return is_firm or job.namespace in snapshot.scoped_limits
 
 
 def _is_driver(job):

@@ -6,7 +6,6 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
-from caei.admission.model.history import HALF_LIFE_SECONDS
 from caei.admission.model.snapshot import Policy
 from caei.documents import parse_documents
 from caei.errors import InputError
@@ -91,10 +90,10 @@ class Config(BaseModel):
         "that room.",
     )
     usage_half_life: Seconds = Field(
-        default=HALF_LIFE_SECONDS,
+        default=0.0,
         ge=0,
         description="With tenant incomes, who has used less lately goes first. Past use counts "
-        "half as much after this long. 0 turns that off.",
+        "half as much after this long, such as `7d`. At 0 there is no history.",
     )
     user_keys: list[str] = Field(
         default=[],

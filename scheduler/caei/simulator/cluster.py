@@ -7,7 +7,7 @@ from collections import Counter, defaultdict, deque
 from msgspec.structs import replace
 
 from caei.admission.decision import Decision
-from caei.admission.model.history import HALF_LIFE_SECONDS, History
+from caei.admission.model.history import History
 from caei.admission.model.jobs import Admission, Job, RunningJob, Shape, total_demand
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
@@ -25,7 +25,7 @@ _STEPS_IN_A_HALF_LIFE = 2000  # of the history. More are slower, and change few 
 class SimulatedCluster:
     """The state of a workload at one moment of simulated time."""
 
-    def __init__(self, workload: Workload, half_life: float = HALF_LIFE_SECONDS) -> None:
+    def __init__(self, workload: Workload, half_life: float = 0.0) -> None:
         self.node_set = NodeSet(workload.nodes)
         self.now = 0.0
         self.waiting: dict[str, Job] = {}

@@ -11,7 +11,6 @@ import numpy as np
 from msgspec.structs import replace
 
 from caei.admission.decision import Decision
-from caei.admission.model.history import HALF_LIFE_SECONDS
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.published import PublishedPrices
@@ -133,7 +132,7 @@ def replay(
     policy: Decider,
     interval: float,
     on_progress: Callable[[int], None] = lambda started: None,
-    half_life: float = HALF_LIFE_SECONDS,
+    half_life: float = 0.0,
 ) -> Replay:
     """Run a workload, deciding at each multiple of `interval` at which anything could change."""
     cluster = SimulatedCluster(workload, half_life)

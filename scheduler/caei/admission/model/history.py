@@ -7,7 +7,6 @@ from msgspec import Struct
 
 from caei.admission.model.usage import Member, Usage, dominant_share
 
-HALF_LIFE_SECONDS = 7 * 24 * 3600.0
 _FORGOTTEN = 1e-9  # so little use changes no order
 _STEPS = 2**30  # of a discount. One denominator for all keeps the market's whole numbers short.
 
