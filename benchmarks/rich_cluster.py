@@ -1,8 +1,9 @@
-"""The big cluster with devices, other operators' gangs and preemption."""
+"""The big cluster with users, devices, other operators' gangs and preemption."""
 
 from functools import cached_property
 
 from benchmarks.big_cluster import BigCluster
+from caei.controller.config import Config
 from caei.kube.names import (
     CHECKPOINT_INTERVAL,
     LIMIT,
@@ -16,6 +17,25 @@ from tests.support.placement import RACK
 from tests.support.scenario import put
 
 DRIVER = devices.Driver("big")
+
+
+class WithUsers(BigCluster):
+    """1,000 tenants of ten users each, with history. If `owned`, each is guaranteed 16 GPUs."""
+
+    def __init__(self, config, owned=False):
+        history = {"usageHalfLife": "7d"} if "usage_half_life" in Config.model_fields else {}
+        super().__init__(config | history, tenants=1000)
+        for number in range(1000):
+            namespace = manifests.named("v1", "Namespace", f"team-{number}")
+            namespace["metadata"]["annotations"] = (
+                {"caei.dev/guarantee": f"{GPU}=16"} if owned else {}
+            )
+            put(self.cache, namespace)
+
+    def manifest(self, shape=None):
+        meta = (pod := super().manifest(shape))["metadata"]
+        meta["annotations"]["caei.dev/user"] = f"{meta['namespace']}-{self._rng.randrange(10)}"
+        return pod
 
 
 class WithDevices(BigCluster):

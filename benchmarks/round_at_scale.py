@@ -8,7 +8,7 @@ import time
 from benchmarks.big_cluster import BigCluster
 from benchmarks.common import report
 from benchmarks.release import ROOT, checked_out, evaluate
-from benchmarks.rich_cluster import WithEverything
+from benchmarks.rich_cluster import WithEverything, WithUsers
 
 CASES = {
     "1,000 shapes": (BigCluster, {}),
@@ -18,6 +18,8 @@ CASES = {
     "each job selects its own pods": (BigCluster, {"rules": "job"}),
     "the same, in gangs of 4": (BigCluster, {"rules": "gang"}),
     "every feature": (WithEverything, {}),
+    "10,000 users": (WithUsers, {}),
+    "and guarantees": (WithUsers, {"owned": True}),
     "run times": (BigCluster, {"timed": True}),
     "run times, own shapes": (BigCluster, {"shapes": 0, "tenants": 1000, "timed": True}),
     "run times, every feature": (WithEverything, {"timed": True}),

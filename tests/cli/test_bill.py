@@ -1,4 +1,4 @@
-"""`caei bill` on a real Prometheus: with a month that is loaded into it, and with a live controller."""
+"""`caei bill` on a real Prometheus, with a month that is loaded into it and with a live caei."""
 
 import csv
 import io
@@ -31,12 +31,11 @@ TERMS = {"a": [(-2, 10), (10, 20)], "b": [(23, 32)]}
 def open_metrics():
     def samples(name, labels, rate):
         for instance, terms in TERMS.items():
+            text = ",".join(f'{k}="{v}"' for k, v in {"instance": instance, **labels}.items())
             for start, end in terms:
                 for second in range(0, (end - start) * DAY, STEP):
-                    text = ",".join(
-                        f'{k}="{v}"' for k, v in {"instance": instance, **labels}.items()
-                    )
-                    yield f"caei_{name}_total{{{text}}} {rate * second} {JUNE + start * DAY + second}"
+                    moment = JUNE + start * DAY + second
+                    yield f"caei_{name}_total{{{text}}} {rate * second} {moment}"
 
     yield from samples("billed_seconds", {}, 1)
     for key, amount in HELD.items():

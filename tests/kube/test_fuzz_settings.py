@@ -26,6 +26,7 @@ from tests.support.scenario import Scenario, put, started_on
 OUR_KEYS = [each for each in vars(names).values() if str(each).startswith("caei.dev/")]
 OUR_KEYS += [*names.GANG_KEYS, *names.GANG_KEYS.values(), "caei.dev/Gang_Size", "caei.io/weight"]
 PIECES = [*'=,/-.012{}[]":', "cpu=", "nvidia.com/gpu", "Gi", "m", "true", "1e999", "nan", RACK]
+PIECES += ["cpu[a=b]=1", f"cpu[{RACK}]=", " in ("]
 HISTORY = {"uid": "j", "count": 1, "queued": 0, "resumed": 1}
 SUSPENSION = {"uid": "j", "winner": "w", "victim": "v", "goneBy": 1}
 TASK_GROUPS = [{"name": "a", "minMember": 2, "minResource": {"cpu": "1"}}]

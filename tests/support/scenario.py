@@ -249,6 +249,8 @@ def store_of(cache, kind, api_version="v1"):
     """The store for a kind, and its schema."""
     if owner := OWNER_KINDS.get((api_version, kind)):
         return cache.gang_owners[owner.resource], owner.fields
+    if kind in ("CronJob", "Deployment", "StatefulSet"):
+        return cache.owners[kind], Object
     if kind in STORAGE_KINDS:
         return cache.storage[kind], STORAGE_KINDS[kind][1]
     if kind in DEVICE_KINDS:

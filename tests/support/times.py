@@ -64,7 +64,7 @@ def asking(cluster, capsys, kubeconfig=None):
     def ask(*words):
         flags = [f"--kubeconfig={kubeconfig or cluster.kubeconfig}", "-n", cluster.namespace]
         capsys.readouterr()
-        main([*words, *flags, f"--status-config-map={cluster.namespace}/status"])
+        main([words[0], *flags, *words[1:], f"--status-config-map={cluster.namespace}/status"])
         out = capsys.readouterr().out
         return json.loads(out) if "json" in words else out
 

@@ -27,7 +27,9 @@ def test_an_owners_node_is_lent_to_a_job_and_not_to_a_bare_pod_and_comes_back(
     assert "guaranteed to another tenant" in cluster.told("bare", "Guaranteed")
     eventually(lambda: "guaranteed to another tenant" in ask("why", "bare"))
     assert cluster.gated() == {"bare"}
-    assert re.search(rf"{contest.other} .*uses 0 of 8 GPUs on pool=vision", ask("usage"))
+    assert re.search(
+        rf"{contest.other} .*uses 0 of 8 GPUs on pool=vision", ask("usage", "-n", contest.other)
+    )
 
     began = time.monotonic()
     contest.arrive()
@@ -59,7 +61,7 @@ def test_guarantees_are_scaled_while_a_node_is_lost(cluster, run, capsys):
     cluster.delete("b", "Node")
     assert "12 GPUs is scaled down" in cluster.told(other, "GuaranteeScaled", other)
     assert controller.reaches("caei_guarantees_scaled", 2)
-    assert "uses 0 of 6 GPUs (scaled from 12)" in ask("usage")
+    assert "uses 0 of 6 GPUs (scaled from 12)" in ask("usage", "-n", other)
     cluster.create(node("b", gpu=8))
     assert controller.reaches("caei_guarantees_scaled", 0)
 

@@ -71,7 +71,7 @@ def with_terms(table: Table, workload: Workload) -> Workload:
 
 def _check_columns(table: Table) -> None:
     for column in table.columns.keys() - {*COLUMNS}:
-        if hint := suggestion(column, set(_TERMS) - table.columns.keys(), cutoff=0.75):
+        if hint := suggestion(column, set(_TERMS[:3]) - table.columns.keys(), cutoff=0.75):
             raise InputError(f"{table.path}: the column {column!r} is not known{hint}")
     if table.columns.keys().isdisjoint(_TERMS):
         raise InputError(f"{table.path}: it has none of the columns {', '.join(_TERMS)}")
