@@ -6,8 +6,9 @@ from collections import Counter
 import pytest
 from msgspec.structs import replace
 
-from caei.admission.model.constraints import Requirement
+from caei.admission.model.constraints import ANY_TAINT, Requirement, Taint
 from caei.admission.model.guarantees import in_force
+from caei.admission.model.jobs import RunningJob
 from caei.admission.model.preemption import MAX_STOPS, Ground
 from caei.admission.model.scopes import WHOLE, Scope
 from caei.admission.model.snapshot import Policy
@@ -25,6 +26,7 @@ from tests.support.builders import (
     occupied,
     reserved,
     running,
+    shape,
     started,
     stopped,
 )
@@ -99,6 +101,40 @@ def test_with_preemption_it_is_lent_only_to_what_gives_it_back(fields, may_borro
     assert started(decided(before, Policy())) == {"j"}
 
 
+def test_a_tenants_own_guarantee_never_keeps_it_out_and_anothers_still_does():
+    policy, wide = Policy(preemption=True), asking("wide", 8, pods=2)
+    assert started(decided(cluster([], [wide]), policy)) == {"wide"}
+    halves = {name: {WHOLE: {GPU: 8}} for name in ("owner", "other")}
+    assert started(decided(cluster([], [wide], guarantees=halves), policy)) == set()
+    nodes = [node(name, 64, gpu=8) for name in "ab"]
+    drivers = [
+        job(f"{name}{n}", 40, tenant=name, created=NOW)
+        for name in ("owner", "guest")
+        for n in range(2)
+    ]
+    assert started(decided(occupied(nodes, [], drivers, guarantees=halves, now=NOW), policy)) == {
+        "owner0"
+    }
+
+
+def with_a_filler(before):
+    before.usage.used["a"] = before.usage.fillers["a"] = {GPU: 8}
+    return before
+
+
+def test_a_fillers_room_is_guaranteed_like_free_room_and_spares_a_victim():
+    busy, policy = [running("r", "b", 8, NOW - DAY)], Policy(preemption=True)
+    assert (
+        started(decided(with_a_filler(cluster(busy, [asking("bare", 8, "other")], VISION)), policy))
+        == set()
+    )
+    decision = decided(
+        with_a_filler(cluster(busy, [asking("own", 8), asking("next", 8)], gpus=16)), policy
+    )
+    assert (len(started(decision)), stopped(decision)) == (1, {"r"})
+    assert stopped(decided(with_a_filler(cluster(busy, [asking("own", 8)])), policy)) == set()
+
+
 def test_guarantees_that_exceed_their_nodes_share_the_shortage():
     declared = {"x": {WHOLE: {GPU: 16}}, "y": {WHOLE: {GPU: 8}}, "z": {VISION: {GPU: 4}}}
     found = {
@@ -108,12 +144,67 @@ def test_guarantees_that_exceed_their_nodes_share_the_shortage():
     assert found == {"x": (8, True), "y": (4, True), "z": (4, False)}
 
 
+def test_a_tenants_guarantees_inside_each_other_count_once():
+    rack = Scope.of(Requirement("rack", "Exists"))
+    nodes = [
+        node("a", gpu=8, pool="vision", rack="1"),
+        node("b", gpu=8, pool="vision"),
+        node("c", gpu=16),
+    ]
+    declared = {"x": {rack: {GPU: 8}, VISION: {GPU: 16}}, "y": {WHOLE: {GPU: 16}}}
+    assert [each.is_scaled for each in in_force(occupied(nodes, [], [], guarantees=declared))] == [
+        False
+    ] * 3
+
+
+def test_a_cordon_costs_an_owner_only_that_node():
+    nodes = [replace(node("a", gpu=8), is_open=False), node("b", gpu=8)]
+    busy = [running("own", "a", 8, 0, "owner"), running("borrower", "b", 8, 0)]
+    before = occupied(
+        nodes, busy, [asking("next", 8)], guarantees={"owner": {WHOLE: {GPU: 16}}}, now=NOW
+    )
+    assert stopped(decided(before, Policy(preemption=True))) == {"borrower"}
+
+
+def test_a_guarantee_of_cores_gives_way_to_one_of_gpus():
+    etl = RunningJob("etl", "etl", (shape(64),), ("a",), 0, is_preemptible=True)
+    declared = {"etl": {WHOLE: {"cpu": 64}}, "owner": {WHOLE: {GPU: 8}}}
+    waiting = [job("own", 8, gpu=8, tenant="owner", created=NOW)]
+    before = occupied(
+        [node("a", 64, gpu=8), node("b", 64)], [etl], waiting, guarantees=declared, now=NOW
+    )
+    assert stopped(decided(before, Policy(preemption=True))) == {"etl"}
+
+
+@pytest.mark.parametrize(
+    ("first", "wish"),
+    [
+        (node("a", 64, gpu=8, taints=(Taint("x"),)), {"tolerations": ANY_TAINT}),
+        (node("a", 16, gpu=8), {}),
+        (node("a", 64, gpu=8, model="rare"), {"model": "rare"}),
+    ],
+    ids=["tainted", "few cores", "wanted by another"],
+)
+def test_room_is_kept_where_it_serves_the_owner_and_is_least_in_the_way(first, wish):
+    bare = job("bare", 1, gpu=8, on=wish, tenant="other", created=NOW)
+    before = occupied(
+        [first, node("b", 64, gpu=8)], [], [bare], guarantees={"owner": {WHOLE: {GPU: 8}}}, now=NOW
+    )
+    assert [each.nodes for each in decided(before, Policy(preemption=True)).admissions] == [("a",)]
+
+
+@pytest.mark.parametrize(("fellow", "starts"), [("a", {"gang"}), ("b", set())])
+def test_a_gangs_replacement_borrows_only_where_its_gang_runs(fellow, starts):
+    rest = asking("gang", 4, "other", resumes=True, on={"pool": "vision"})
+    before = cluster([running("gang", fellow, 4, 0, "other", is_preemptible=False)], [rest], VISION)
+    assert started(decided(before, Policy(preemption=True))) == starts
+
+
 def test_a_limit_on_some_nodes_leaves_the_others_open():
     jobs = [asking(f"j{n}", 2) for n in range(8)]
     before = cluster([], jobs, guarantees={}, scoped_limits={"owner": {VISION: {GPU: 4}}})
     decision = decided(before, Policy())
-    assert Counter(each.nodes[0] for each in decision.admissions)["a"] <= 2
-    assert len(decision.admissions) >= 4
+    assert Counter(each.nodes[0] for each in decision.admissions) == {"a": 2, "b": 4}
 
 
 def test_a_booking_is_made_on_the_selected_nodes():
@@ -125,8 +216,7 @@ def test_a_booking_is_made_on_the_selected_nodes():
 
 def test_a_fillers_room_is_used_last_and_only_by_a_job_that_would_evict_it():
     def nodes_of(*jobs):
-        before = cluster([], jobs, guarantees={})
-        before.usage.used["a"] = before.usage.fillers["a"] = {GPU: 8}
+        before = with_a_filler(cluster([], jobs, guarantees={}))
         return {each.job.key: each.nodes[0] for each in decided(before, Policy()).admissions}
 
     first = asking("first", 8, priority=1)
@@ -134,6 +224,34 @@ def test_a_fillers_room_is_used_last_and_only_by_a_job_that_would_evict_it():
     assert nodes_of(first, asking("next", 8)) == {"first": "b", "next": "a"}
     meek = asking("never", 8, may_preempt=False), asking("low", 8, priority=-9)
     assert nodes_of(first, *meek) == {"first": "b"}
+
+
+@both_modes
+def test_firm_jobs_leave_every_guarantee_its_amount(incomes):
+    """Round after round, on nodes whose GPUs are all that is scarce."""
+    for seed in range(40):
+        rng, nodes, held = random.Random(seed), [node(f"{n}", gpu=8) for n in range(5)], Counter()
+        owned = {tenant: rng.choice([2, 8, 12]) for tenant in "xyz"}
+        terms = {"guarantees": {t: {WHOLE: {GPU: n}} for t, n in owned.items()}, "now": NOW}
+        jobs = [
+            asking(f"j{n}", rng.choice([1, 4, 8]), rng.choice("wxyz"), pods=rng.choice([1, 1, 2]))
+            for n in range(20)
+        ]
+        before = occupied(nodes, [], jobs, **terms)
+        for _ in range(4):
+            decision = decided(before, Policy(incomes, preemption=True))
+            for each in decision.admissions:
+                held[each.job.tenant] += each.job.demand[GPU]
+                firm = RunningJob(each.job.key, each.job.tenant, each.job.pods, each.nodes, NOW)
+                before.usage.count(firm)
+            before = replace(
+                before,
+                jobs=list(decision.waiting.jobs),
+                usage=before.usage.copy(),
+                memory=decision.memory,
+            )
+            assert 40 - held.total() >= (Counter(owned) - held).total(), seed
+        assert held
 
 
 def owners_and_borrowers(seed):

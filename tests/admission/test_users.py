@@ -114,6 +114,12 @@ def test_use_halves_in_a_half_life_however_it_is_stepped():
     assert history.use["x",] == pytest.approx(0.25)
 
 
+def test_tenants_that_are_long_gone_change_no_discount():
+    history = after_using(("x", "x", "ann"))
+    crowded = replace(history, use=history.use | {(f"ci-{n}",): 1e-6 for n in range(200)})
+    assert crowded.at(NOW, DAY, Usage(), {}, {}).discounts["x"] == history.discounts["x"]
+
+
 def test_who_had_the_cluster_last_goes_second():
     old, new = (jobs_of(name, 1, name, name) for name in ("ann", "bob"))
     whole = [replace(each, pods=(shape(gpu=8),)) for each in old + new]

@@ -100,6 +100,7 @@ def test_names_stay_text_in_a_spreadsheet(june, bill):
         ("--rate=gpu=2,50", 2, "'50' is not a rate"),
         ("--rate=cpu=1,cpu=2", 2, "two rates"),
         ("--selector=cluster=a", 1, "Prometheus refused"),
+        ('--selector=tenant="a"', 2, "labels that Prometheus adds"),
         ("--prometheus=file:///etc", 2, "not a URL"),
         ("--prometheus={url}/elsewhere", 1, "HTTP 404"),
         ("--prometheus=http://127.0.0.1:{closed}", 1, "cannot reach"),

@@ -99,6 +99,7 @@ def test_a_user_sees_their_own_standing_and_why_others_go_first(site):
     assert "secret" not in text + str(site.says(site.ann, "usage", "-o", "json"))
     why = site.says(site.ann, "why", "next")
     assert "Its tenant holds 100% of the cluster, and its fair share is 50%." in why
+    assert "not within its tenant's guarantee, which has 0 GPUs left" in why
     assert "Its user holds a larger share than other users" in why
     admin.patch(other, {"metadata": {"annotations": {GUARANTEE: f"{GPU}=4"}}}, "Namespace")
     admin.create(pod("owed", 0, gpu=4), namespace=other)

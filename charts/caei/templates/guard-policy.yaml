@@ -83,6 +83,8 @@ spec:
     namespaceSelector: {{- include "caei.managedNamespaces" . | nindent 6 }}
     resourceRules: {{- include "caei.controlledResources" . | nindent 6 }}
   variables: {{- include "caei.guardVariables" . | nindent 4 }}
+    - name: ownAccounts
+      expression: "'system:serviceaccount:' + request.namespace + ':'"
   validations:
     - expression: >-
         (variables.isNew
@@ -97,6 +99,19 @@ spec:
         (variables.isNew ? optional.none() : oldObject.metadata.?annotations[?key]))
         || variables.mayBypass
       message: only an admin may write the annotations caei.dev/admin-hold and admin-bump
+      reason: Forbidden
+    # What a controller has made takes its user, holds and bumps from its owner.
+    - expression: >-
+        variables.isNew
+        || !oldObject.metadata.?annotations[?'caei.dev/user'].orValue('').startsWith('system:')
+        || oldObject.metadata.annotations['caei.dev/user'].startsWith(variables.ownAccounts)
+        || request.resource.resource == 'pods' && !{{ include "caei.isGated" "oldObject" }}
+        || object.metadata.?ownerReferences == oldObject.metadata.?ownerReferences
+        && object.metadata.?labels[?'pod-template-hash'] == oldObject.metadata.?labels[?'pod-template-hash']
+        || request.userInfo.username.startsWith('system:')
+        && !request.userInfo.username.startsWith(variables.ownAccounts)
+        || variables.mayBypass
+      message: what a controller has made for an owner may not be given another
       reason: Forbidden
 {{- range list $name (printf "%s-controls" $name) }}
 ---

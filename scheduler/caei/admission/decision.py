@@ -117,6 +117,7 @@ class Decision(Struct):
     memory: Memory = field(default_factory=Memory)
     preemptions: list[Preemption] = field(default_factory=list)
     faults: list[Fault] = field(default_factory=list)
+    owners_waiting: frozenset[str] = frozenset()  # the tenants with a job within a guarantee
 
     def drop(self, keys: Collection[str]) -> None:
         """Start none of these jobs, stop nobody for them, and hold no room for them."""

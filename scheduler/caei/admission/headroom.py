@@ -32,13 +32,13 @@ class _Line(NamedTuple):
 
     jobs: Indices
     may_block: Bools
-    is_owed: Bools
+    goes_first: Bools
 
     def only(self, chosen: Bools) -> "_Line":
-        return _Line(self.jobs[chosen], self.may_block[chosen], self.is_owed[chosen])
+        return _Line(self.jobs[chosen], self.may_block[chosen], self.goes_first[chosen])
 
 
-def allot_headroom(ledger: Ledger, is_owed: Bools) -> None:
+def allot_headroom(ledger: Ledger, goes_first: Bools) -> None:
     """Keep back the jobs for which a limit has no headroom. The others could all start.
 
     Under a limit on some of the nodes, such a job may still start on the other nodes.
@@ -46,7 +46,7 @@ def allot_headroom(ledger: Ledger, is_owed: Bools) -> None:
     queue, snapshot = ledger.queue, ledger.snapshot
     barred = defaultdict[tuple[Scope, Wait], list[Indices]](list)
     has_surge = queue.jobs.has(snapshot.surges)
-    for name, line in _lines(ledger, is_owed):
+    for name, line in _lines(ledger, goes_first):
         if limit := snapshot.limits.get(name):
             held = snapshot.usage.by_namespace.get(name, {})
             for jobs, wait in _over(ledger, line, limit, held, WHOLE, has_surge):
@@ -65,25 +65,25 @@ def allot_headroom(ledger: Ledger, is_owed: Bools) -> None:
         ledger.bars.add(jobs[has_others], Bar(room, nodes, Wait(wait.reason, wait.message)))
 
 
-def _lines(ledger: Ledger, is_owed: Bools) -> Iterator[tuple[str, _Line]]:
+def _lines(ledger: Ledger, goes_first: Bools) -> Iterator[tuple[str, _Line]]:
     queue, snapshot, namespaces = ledger.queue, ledger.snapshot, ledger.queue.catalog.namespaces
     is_limited, namespace_of = np.zeros(len(namespaces), dtype=bool), queue.jobs.column("namespace")
     is_limited[namespaces.known([*snapshot.limits, *snapshot.scoped_limits])] = True
     if not len(jobs := np.flatnonzero(is_limited[namespace_of] & ledger.in_play)):
         return
-    is_holder, jobs = np.zeros_like(is_owed), ledger.in_line(jobs)
+    is_holder, jobs = np.zeros_like(goes_first), ledger.in_line(jobs)
     is_holder[list(ledger.earlier_holds(Cause.RESERVATION))] = True
-    is_owed = is_owed[jobs] | (queue.jobs.column("bumped_by")[jobs] == Hand.ADMIN)
+    goes_first = goes_first[jobs] | (queue.jobs.column("bumped_by")[jobs] == Hand.ADMIN)
     is_old = ledger.waited[jobs] >= ledger.policy.reserve_after
     could_fit, priority = fitting(ledger.drained, jobs), queue.priority[jobs]
     is_ready = is_old.copy()
     is_ready[~is_old] = ledger.fitting(jobs[~is_old])
     # Each namespace's jobs get headroom in this order, and then in that of its line.
-    keys = ~could_fit, ~is_owed, -priority, ~is_holder[jobs], ~is_ready
+    keys = ~could_fit, ~goes_first, -priority, ~is_holder[jobs], ~is_ready
     for line in grouped(ordered_by(namespace_of[jobs], *keys), namespace_of[jobs]):
         its, is_urgent = jobs[line], priority[line] > priority[line].min()
-        may_block = (is_urgent | is_owed[line] | is_holder[its] | is_old[line]) & could_fit[line]
-        yield namespaces.values[namespace_of[its[0]]], _Line(its, may_block, is_owed[line])
+        may_block = (is_urgent | goes_first[line] | is_holder[its] | is_old[line]) & could_fit[line]
+        yield namespaces.values[namespace_of[its[0]]], _Line(its, may_block, goes_first[line])
 
 
 def _over(
@@ -102,8 +102,8 @@ def _over(
         if ((used + need[place] <= most + surge) | (need[place] == 0)).all():
             is_allotted[place], used, least = True, used + need[place], surge
     rest = ~is_allotted
-    may_block, is_owed = (line.may_block & ~is_past)[rest], line.is_owed[rest]
-    is_allotted[rest] = _allotted(need[rest], (most - used).clip(0), may_block, is_owed)
+    may_block, goes_first = (line.may_block & ~is_past)[rest], line.goes_first[rest]
+    is_allotted[rest] = _allotted(need[rest], (most - used).clip(0), may_block, goes_first)
     for kind in (False, True):
         if len(jobs := line.jobs[~is_allotted & (is_past == kind)]):
             yield jobs, at_limit(limit, scope, is_past=kind)
@@ -121,15 +121,15 @@ def _charges(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
     return summable(charges.T[position], len(jobs))
 
 
-def _allotted(need: Amounts, left: Amounts, may_block: Bools, is_owed: Bools) -> Bools:
+def _allotted(need: Amounts, left: Amounts, may_block: Bools, goes_first: Bools) -> Bools:
     """Mark the jobs of one line that get headroom. A job that lacks it is passed by smaller ones.
 
-    Nothing passes the first job that may block, or it would starve; nor one that is owed a start.
+    Nothing passes the first job that may block, or it would starve; nor one that `goes_first`.
     """
     allotted, line = np.zeros(len(need), dtype=bool), np.arange(len(need))
     while len(line := line[(need[line] <= left).all(axis=1) | may_block[line]]):
         count = int((need[line].cumsum(axis=0) <= left).all(axis=1).sum())
         allotted[line[:count]] = True
         left = (left - need[line[: count or 1]].sum(axis=0)).clip(0)
-        line, may_block = line[count or 1 :], may_block if count else may_block & is_owed
+        line, may_block = line[count or 1 :], may_block if count else may_block & goes_first
     return allotted

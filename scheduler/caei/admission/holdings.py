@@ -4,7 +4,7 @@ import copy
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 from caei.admission.model.guarantees import Guarantee, in_force
 from caei.admission.model.holds import MAX_HOLD_SECONDS
@@ -18,7 +18,8 @@ from caei.admission.model.usage import Bundle, Totals, add_usage
 
 # A run time of an hour, with the usual grace period. With more, an owner may wait longer.
 SHORT_SECONDS = MAX_HOLD_SECONDS + 60
-_Scopes = Mapping[str, frozenset[Scope]]  # by node: those that it is in
+_Key = tuple[str, str, Scope]  # the kind of sum, of which tenant, namespace or node, and where
+_Scopes = Mapping[str, frozenset[Scope]]  # by node: those that it is in; WHOLE if it is open
 
 
 class Holdings:
@@ -30,13 +31,13 @@ class Holdings:
     def __init__(self, snapshot: Snapshot) -> None:
         self._snapshot = snapshot
         self.guarantees = in_force(snapshot) if snapshot.guarantees else []
-        self._sums: dict[Any, Bundle] = {}
+        self._sums: dict[_Key, Bundle] = {}
         self._is_needed = bool(snapshot.guarantees or snapshot.scoped_limits)
         if self._is_needed:
             basis, cache = (snapshot.guarantees, snapshot.scoped_limits), snapshot.memory.cache
             self._of_tenant = cache.get("guarantees of", self.guarantees, self._by_tenant)
             self._entries = partial(_entries, self._of_tenant, snapshot.scoped_limits)
-            tally: Tally[Any, frozenset[Scope]] = cache.get(
+            tally: Tally[_Key, frozenset[Scope]] = cache.get(
                 Tally, basis, lambda: Tally(self._entries)
             )
             self._sums = tally.read(snapshot.usage.running, self._scopes)
@@ -60,7 +61,7 @@ class Holdings:
         return self._of_tenant.get(tenant, ()) if self._is_needed else ()
 
     def of(self, guarantee: Guarantee) -> Bundle:
-        """What the jobs that it applies to hold on its nodes."""
+        """What the jobs that it applies to hold on its open nodes, which are all that it has."""
         return self._sums.get(("used", guarantee.tenant, guarantee.scope), {})
 
     def without(self, guarantee: Guarantee, jobs: Iterable[RunningJob]) -> Bundle:
@@ -82,7 +83,7 @@ class Holdings:
     @property
     def lent(self) -> Totals:
         """By node: what the jobs hold that are not firm."""
-        return self._sums
+        return {node: held for (kind, node, _), held in self._sums.items() if kind == "lent"}
 
     def is_in(self, node: str, scope: Scope) -> bool:
         return scope == WHOLE or scope in self._scopes.get(node, ())
@@ -104,8 +105,9 @@ class Holdings:
 
 
 def _scopes_by_node(node_set: NodeSet, scopes: set[Scope]) -> _Scopes:
-    """Closed nodes are in it too, since their pods go on."""
+    """Closed nodes are in it too, since their pods still count against a limit."""
     found, topology = defaultdict[str, frozenset[Scope]](frozenset), node_set.topology
+    found |= dict.fromkeys(node_set.index, frozenset([WHOLE]))
     for scope in scopes:
         for node in topology.within(scope).nonzero()[0].tolist():
             found[topology.nodes[node].name] |= {scope}
@@ -117,14 +119,14 @@ def _entries(
     limits: Mapping[str, Mapping[Scope, Bundle]],
     job: RunningJob,
     scopes: _Scopes,
-) -> Iterator[tuple[Any, Bundle]]:
+) -> Iterator[tuple[_Key, Bundle]]:
     is_firm = bool(guarantees) and _is_firm(job)
     own = [each.scope for each in guarantees.get(job.tenant, ()) if each.applies_to(job.pods)]
     for pod, node in zip(job.pods, job.nodes, strict=True):
         here = scopes.get(node, frozenset())
         if guarantees and not is_firm:
-            yield node, pod.demand
-        for scope in (scope for scope in own if scope == WHOLE or scope in here):
+            yield ("lent", node, WHOLE), pod.demand
+        for scope in here.intersection(own) if WHOLE in here else ():
             for name in ("used", "firm") if is_firm else ("used",):
                 yield (name, job.tenant, scope), pod.demand
         for scope in here.intersection(limits.get(job.namespace, ())):

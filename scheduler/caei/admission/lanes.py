@@ -10,7 +10,7 @@ from caei.admission.guarantees.starts import find_owed, start_owed
 from caei.admission.ledger import Ledger
 from caei.admission.lines import behind_bumped
 from caei.admission.model.holds import Cause
-from caei.admission.model.jobs import Via
+from caei.admission.model.jobs import Via, evicts_fillers
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting
@@ -25,7 +25,7 @@ from caei.admission.preemption.preemptor import (
 from caei.admission.pricing.ranking import Ranking, Sale
 from caei.admission.reservations.due import has_waited_long
 from caei.admission.reservations.holders import reserve_ahead, start_reserved
-from caei.market.numeric.arrays import Indices
+from caei.market.numeric.arrays import Indices, grouped, ordered_by
 
 # Given some jobs that are in play, the oldest first, a lane commits those that it starts.
 Lane = Callable[[Ledger, Indices], None]
@@ -115,13 +115,18 @@ def displace_fillers(ledger: Ledger) -> None:
     queue, room = ledger.queue, ledger.room
     if not ledger.snapshot.usage.fillers or ledger.starts_left <= 0:
         return
-    may_evict = ledger.in_play & (queue.priority >= 0) & (queue.jobs.column("may_preempt") > 0)
+    may_evict = ledger.in_play & evicts_fillers(
+        queue.priority, queue.jobs.column("may_preempt") > 0
+    )
     may_evict[ledger.holding(Cause.PREEMPTION)] = False
     with room.counting_as_free(queue.table(ledger.snapshot.usage.fillers, "fillers")):
         for job in [job for job in ledger.holders if may_evict[job]]:
-            nodes = find(room.open_to(queue.jobs[job]).for_job(job), queue.kind_of[job])
+            trial = room.open_to(queue.jobs[job]).within(ledger.bars.open_to(job))
+            nodes = find(trial.for_job(job), queue.kind_of[job])
             ledger.commit({} if nodes is None else {job: nodes})
-        _cheapest_first(ledger, np.flatnonzero(may_evict & ledger.in_play), room.open_to())
+        jobs, bar_of = np.flatnonzero(may_evict & ledger.in_play), ledger.bars.number_of
+        for its in grouped(jobs[ordered_by(bar_of[jobs])], bar_of) if len(jobs) else ():
+            _cheapest_first(ledger, its, room.open_to().within(ledger.bars.open_to(its[0])))
 
 
 def _cheapest_first(ledger: Ledger, jobs: Indices, trial: FreeCapacity) -> None:

@@ -48,7 +48,7 @@ class Ledger:
         cache, fair_share = snapshot.memory.cache, self.shares.fair_share
         self.queue = queue = Queue(snapshot.jobs, snapshot.node_set, cache, fair_share)
         capacity = FreeCapacity(queue, snapshot.usage, snapshot.now, "used")
-        self.bars = capacity.bars = Bars(len(queue.jobs))
+        self.bars = capacity.bars = Bars(len(queue.jobs), len(snapshot.node_set.nodes))
         self.room = Room(capacity, snapshot.now, policy.drain_ahead)
         self.by_namespace = dict(snapshot.usage.by_namespace)
 
@@ -146,9 +146,8 @@ class Ledger:
 
     def area_of(self, job: int) -> Bools:
         """Mark the nodes on which room may be reserved for a job."""
-        guarantee, bar = self.owed.get(job), self.bars.of(job)
-        nodes = self.queue.node_set.within(guarantee.scope if guarantee else WHOLE)
-        return nodes & ~bar.nodes if bar else nodes
+        scope = guarantee.scope if (guarantee := self.owed.get(job)) else WHOLE
+        return self.queue.node_set.within(scope) & self.bars.open_to(job)
 
     def booked_goods(self, namespace: str) -> list[str]:
         """The goods that a namespace has booked for now."""

@@ -38,17 +38,17 @@ def apply_pauses(ledger: Ledger) -> None:
 
 
 def apply_limits(ledger: Ledger) -> None:
-    """Set aside the jobs past each limit. One that is owed a start heeds only its namespace's."""
+    """Set aside the jobs past each limit. Winners and started gangs heed only their namespace's."""
     queue, has_limits = ledger.queue, ledger.snapshot.limits or ledger.snapshot.scoped_limits
     if not (queue.has_drivers or has_limits or len(queue.jobs) > ledger.policy.max_queue):
         return
-    is_owed = queue.resumes.copy()
-    is_owed[list(ledger.earlier_holds(Cause.PREEMPTION))] = True
-    is_bound = ledger.in_play & ~is_owed
+    goes_first = queue.resumes.copy()
+    goes_first[list(ledger.earlier_holds(Cause.PREEMPTION))] = True
+    is_bound = ledger.in_play & ~goes_first
     ledger.set_aside(np.flatnonzero(_surplus_drivers(ledger) & is_bound), DRIVER_LIMIT)
     surplus = _surplus_jobs(queue, ledger.policy.max_queue)
     ledger.set_aside(np.flatnonzero(surplus & is_bound), QUEUE_FULL)
-    allot_headroom(ledger, is_owed)
+    allot_headroom(ledger, goes_first)
 
 
 def _surplus_jobs(queue: Queue, limit: int) -> Bools:

@@ -77,7 +77,7 @@ def taking_turns(
     return order[ordered_by(-jobs.column("priority")[order], turns[order].round(9))]
 
 
-class Standings:
+class MemberShares:
     """For each namespace or each user that has waited: its share, plus its recent use.
 
     It lasts from round to round, and reads only what has changed.

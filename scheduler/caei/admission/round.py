@@ -85,7 +85,10 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) 
     # 9. Say why each of the others waits.
     waiting = explain(ledger)
     admissions, preemptions, memory = ledger.admissions, ledger.preemptions, ledger.memory()
-    return Decision(admissions, waiting, ledger.markets, memory, preemptions, ledger.faults)
+    owners = frozenset(
+        its.tenant for job, its in ledger.owed.items() if its and ledger.waiting[job]
+    )
+    return Decision(admissions, waiting, ledger.markets, memory, preemptions, ledger.faults, owners)
 
 
 def _audited(snapshot: Snapshot, policy: Policy) -> Decision:

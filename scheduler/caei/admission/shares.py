@@ -9,7 +9,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from caei.admission.lines import Lines, Standings, behind_bumped, taking_turns
+from caei.admission.lines import Lines, MemberShares, behind_bumped, taking_turns
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import PRICED_MINUTES, Job, RunningJob, Shape, total_demand
 from caei.admission.model.snapshot import Policy, Snapshot
@@ -212,7 +212,9 @@ class TenantShares(Shares):
 
     def _standings(self, members: Numbering[Member], depth: int) -> Floats:
         snapshot, basis = self._snapshot, (members, self._snapshot.node_set)
-        kept = snapshot.memory.cache.get((Standings, depth), basis, lambda: Standings(members))
+        kept = snapshot.memory.cache.get(
+            (MemberShares, depth), basis, lambda: MemberShares(members)
+        )
         standings = kept.read(snapshot.usage.by_member, snapshot.history.use, self.size)
         for user, charged in self._charged_users.items():
             standings[members.known([user[:depth]])] += self.size(charged)

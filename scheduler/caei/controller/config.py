@@ -42,7 +42,8 @@ class Config(BaseModel):
     incomes: Literal["auto", "job", "tenant"] = Field(
         default="auto",
         description="Who gets an income. With `tenant`, queuing more jobs buys nothing. `auto` is "
-        "`tenant` while any namespace has a weight or a tenant label, and otherwise `job`.",
+        "`tenant` while any namespace has a weight or a tenant label, or `usageHalfLife` is set; "
+        "and otherwise `job`.",
     )
     interval: Seconds = Field(
         default=5.0,
@@ -210,7 +211,7 @@ class Config(BaseModel):
         """What a round reads, in a cluster that has weights or tenant labels, or none."""
         settings = {name: getattr(self, name) for name in Policy.__struct_fields__}
         if self.incomes == "auto":
-            settings["incomes"] = "tenant" if has_tenants else "job"
+            settings["incomes"] = "tenant" if has_tenants or self.usage_half_life else "job"
         return Policy(**settings)
 
     @property

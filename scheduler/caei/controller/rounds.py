@@ -162,6 +162,7 @@ class Rounds:
             self._pace.copy(),
             view,
             self._publisher.guarantees,
+            decision.owners_waiting,
         )
         self._status.show(news)
         self._metrics.unschedulable.set(view.unschedulable)

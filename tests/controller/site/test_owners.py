@@ -81,7 +81,7 @@ def test_the_tenant_that_had_the_cluster_last_goes_second(cluster, run, capsys, 
     cluster.create(pod("older", 0, gpu=8))
     cluster.create(pod("younger", 0, gpu=8), namespace=other)
     if end == "none":
-        eventually(lambda: "By its history" in asking(cluster, capsys)("why", "older"))
+        eventually(lambda: "history shows more use" in asking(cluster, capsys)("why", "older"))
     else:
         getattr(controller, end)()
     cluster.finish("had")

@@ -111,6 +111,23 @@ def test_a_rolling_update_passes_the_limit_and_nothing_else_does(cluster, releas
     assert len(cluster.gated()) == 2
 
 
+def test_an_ended_hold_is_left_nowhere_for_a_rollback_to_find(cluster, capsys):
+    cluster.create(service("Deployment", "api", pod("", gates=())))
+    ask, path = asking(cluster, capsys), cluster.path("ReplicaSet", "", "apps/v1")
+
+    def copies():
+        return [
+            each
+            for each in cluster.call("GET", path)["items"]
+            if "hold" in str(each["metadata"]["annotations"])
+        ]
+
+    assert "deployment/api held" in ask("hold", "deploy/api")
+    eventually(copies)
+    assert "no longer held" in ask("unhold", "api")
+    assert copies() == []
+
+
 def test_a_notebook_queues_gets_a_reservation_and_can_be_held(cluster, release):
     cluster.patch(
         cluster.namespace, {"metadata": {"labels": {QUEUE_SERVICES: "true"}}}, "Namespace"

@@ -64,8 +64,21 @@ def test_naming_another_users_job_as_its_owner_gains_a_pod_nothing(creator):
 
 def test_executors_are_their_drivers_users():
     executor = made(pod("p"), "system:serviceaccount:team:spark", "Pod/d")
-    cache = cache_of(started_on(made(driver("d"), "ann"), "a"), executor, drivers=Config().drivers)
-    assert only_job(cache).user == "ann"
+    cache = cache_of(
+        started_on(made(driver("d"), "ann", admin_bump="true"), "a"),
+        executor,
+        drivers=Config().drivers,
+    )
+    assert (only_job(cache).user, only_job(cache).bumped_by) == ("ann", Hand.NOBODY)
+
+
+def test_a_long_chain_of_owners_reaches_only_so_far():
+    chain = [made(job(f"j{n}", pod("")), CONTROLLER, f"Job/j{n - 1}") for n in range(1, 9)]
+    cache = cache_of(*chain, made(pod("p"), CONTROLLER, "Job/j8"))
+    for holder, is_held in (("j0", False), ("j5", True)):
+        cache.view()
+        put(cache, made(job(holder, pod("")), hold="true"))
+        assert bool(cache.view().blocked) == is_held
 
 
 def test_a_portals_key_counts_instead_of_the_creator():

@@ -77,15 +77,14 @@ class Guarantees:
             held = self._held(each, [*winners, (job, nodes)], ())
             if each.applies_to(job.pods) and each.has_room_for({g: held[g] for g in job.demand}):
                 is_own = any(victim.tenant == job.tenant for victim in victims)
-                if not (is_own or self.shield(victims, each.scope)):
+                if not (is_own or self.shield(victims, each)):
                     return True
         return False
 
-    def shield(self, victims: Sequence[RunningJob], claimed: Scope | None = None) -> bool:
+    def shield(self, victims: Sequence[RunningJob], claimed: Guarantee | None = None) -> bool:
         """Whether some tenant would lose a job that it has not borrowed room for."""
-        contains = self._snapshot.node_set.contains
         for each in (each for t in {v.tenant for v in victims} for each in self._of[t]):
-            if claimed and contains(each.scope, claimed) and not contains(claimed, each.scope):
+            if claimed and each.gives_way_to(claimed, self._snapshot.node_set):
                 continue
             inside = [
                 victim
@@ -112,5 +111,7 @@ class Guarantees:
         placed = [(job.pods, nodes) for job, nodes in more] + [(j.pods, j.nodes) for j in staying]
         for pods, nodes in (each for each in placed if guarantee.applies_to(each[0])):
             for pod, node in zip(pods, nodes, strict=True):
-                held.update(pod.demand if is_in(self._snapshot, node, guarantee.scope) else {})
+                is_open = node in self._snapshot.node_set.index
+                if is_open and is_in(self._snapshot, node, guarantee.scope):
+                    held.update(pod.demand)
         return held

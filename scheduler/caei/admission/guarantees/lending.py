@@ -1,26 +1,28 @@
 """Keeping firm jobs off the room that a tenant has to be able to get back."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
 
 from caei.admission.guarantees.cover import covered
+from caei.admission.guarantees.pieces import Nodes, pieces
 from caei.admission.holdings import SHORT_SECONDS
 from caei.admission.ledger import Ledger
-from caei.admission.model.guarantees import Guarantee, has_device
 from caei.admission.model.holds import Cause
-from caei.admission.model.nodes import by_good
 from caei.admission.model.scopes import Scope
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.placement.bars import Bar
-from caei.market.numeric.arrays import Amounts, Bools, Indices, ordered_by, summable
+from caei.market.numeric.arrays import Amounts, Indices
 
 GUARANTEED = Wait(
     Reason.GUARANTEED,
     "the free room is guaranteed to another tenant, and is lent only to Jobs that can be stopped "
     "and to run times of up to 1h",
 )
+
+
+_MAX_OWN_BARS = 8  # in each scope. Each costs the round a pass over its jobs.
 
 
 def bar_firm_jobs(ledger: Ledger) -> None:
@@ -31,29 +33,78 @@ def bar_firm_jobs(ledger: Ledger) -> None:
     holdings, queue, node_set = ledger.holdings, ledger.queue, ledger.queue.node_set
     if not (ledger.policy.preemption and holdings.guarantees and len(jobs := _firm(ledger))):
         return
-    goods = tuple(node_set.total)
-    size, lent = node_set.allocatable(goods), queue.table(holdings.lent, "lent", goods).copy()
-    room = (size - queue.table(ledger.snapshot.usage.used, "all used", goods) + lent).clip(min=0)
-    reserved = node_set.mask(node for hold in ledger.snapshot.memory.holds for node in hold.nodes)
-    # A tenant's own firm jobs may have the room, up to its guarantee.
-    own = covered(ledger, jobs, holdings.firm)
-    rows = [(row, goods.index(good)) for row, good in enumerate(queue.goods) if good in goods]
-    for scope, wanted in _to_keep(ledger):
-        kept = _pieces(goods, wanted, size, room * node_set.within(scope), lent, reserved)
-        idle = (kept - lent).clip(min=0)
-        room, lent = room - kept, lent - (kept - idle)
-        closed = np.zeros_like(ledger.room.capacity.free)
-        for row, good in rows:
-            closed[row] = idle[good]
-        owners = [job for job, guarantee in own.items() if guarantee.scope == scope]
-        others = np.setdiff1d(jobs, owners, assume_unique=True)
-        ledger.bars.add(others, Bar(closed, np.asarray(kept.any(axis=0)), GUARANTEED))
+    goods, usage = tuple(node_set.total), ledger.snapshot.usage
+    size, used = node_set.allocatable(goods), queue.table(usage.used, "all used", goods)
+    lent = queue.table(holdings.lent, "lent", goods)
+    if usage.fillers:
+        lent = lent + queue.table(usage.fillers, "all fillers", goods)
+    room = (size - used + lent).clip(min=0)
+    within, nodes = covered(ledger, jobs, holdings.firm), Nodes.of(ledger, jobs)
+    for scope, left in _to_keep(ledger).items():
+        wanted = _total(left.values())
+        kept = pieces(wanted, room * node_set.within(scope), lent, nodes)
+        owners = np.array([job for job, each in within.items() if each.scope == scope], np.intp)
+        others = np.setdiff1d(jobs, [*owners, *_there_already(ledger, jobs, scope)])
+        for own, barred in _by_own_part(ledger, others, owners, left):
+            closed = pieces(wanted - own, kept, lent, nodes) if own else kept
+            if closed.any():
+                idle = _of_queue(ledger, (closed - lent).clip(min=0), goods)
+                ledger.bars.add(barred, Bar(idle, np.asarray(closed.any(axis=0)), GUARANTEED))
+        room, lent = room - kept, (lent - kept).clip(min=0)
+
+
+def _there_already(ledger: Ledger, jobs: Indices, scope: Scope) -> list[int]:
+    """Those that are the rest of a gang which runs on a scope's nodes, or have no gate any more."""
+    queue, running = ledger.queue, ledger.snapshot.usage.running
+    resumed = jobs[queue.resumes[jobs]].tolist()
+    if not (resumed and scope.selector):
+        return list(resumed)
+    names = queue.node_set.names(np.flatnonzero(queue.node_set.within(scope)))
+    there = {key for name in names for key in running.get(name, ())}
+    # A later stage has its gang's key, with a number after it.
+    its = ((job, queue.jobs[job]) for job in resumed)
+    return [job for job, each in its if not each.namespace or each.key.partition("+")[0] in there]
+
+
+def _by_own_part(
+    ledger: Ledger, jobs: Indices, owners: Indices, left: Mapping[str, Counter[str]]
+) -> Iterator[tuple[Counter[str], Indices]]:
+    """Jobs that are not within a guarantee, by the part of the kept room that is their tenant's.
+
+    They may have that part, unless it is about to go to the `owners`, which are within it.
+    """
+    tenants, tenant_of = ledger.queue.catalog.tenants, ledger.queue.jobs.column("tenant")
+    numbers, firsts = np.unique(tenant_of[jobs], return_index=True)
+    taken, group_of = set(tenant_of[owners].tolist()), np.zeros(len(tenants), dtype=np.intp)
+    groups: dict[frozenset[tuple[str, int]], int] = {frozenset(): 0}
+    for number in numbers[firsts.argsort()].tolist():  # the tenant with the oldest job first
+        part = frozenset(left.get(tenants.values[number], {}).items())
+        if number not in taken and (part in groups or len(groups) <= _MAX_OWN_BARS):
+            group_of[number] = groups.setdefault(part, len(groups))
+    for part, group in groups.items():
+        if len(its := jobs[group_of[tenant_of[jobs]] == group]):
+            yield Counter(dict(part)), its
+
+
+def _of_queue(ledger: Ledger, table: Amounts, goods: tuple[str, ...]) -> Amounts:
+    """A [good, node] table, with the rows of the queue's goods."""
+    found = np.zeros_like(ledger.room.capacity.free)
+    for row, good in enumerate(ledger.queue.goods):
+        found[row] = table[goods.index(good)] if good in goods else 0
+    return found
+
+
+def _total(amounts: Iterable[Counter[str]]) -> Counter[str]:
+    total = Counter[str]()
+    for each in amounts:
+        total.update(each)
+    return total
 
 
 def _firm(ledger: Ledger) -> Indices:
     """The waiting jobs that would be firm. One that has waited `reserveWithin` is let off."""
     queue, ends = ledger.queue, ledger.room.capacity.lifetimes.ends
-    is_firm = ledger.in_play & ~queue.resumes & (queue.jobs.column("is_preemptible") == 0)
+    is_firm = ledger.in_play & (queue.jobs.column("is_preemptible") == 0)
     is_firm &= (ends > ledger.now + SHORT_SECONDS) & (ledger.waited < ledger.policy.reserve_within)
     is_firm[list(ledger.earlier_holds(Cause.PREEMPTION))] = False
     if is_firm.any():
@@ -61,43 +112,19 @@ def _firm(ledger: Ledger) -> Indices:
     return np.flatnonzero(is_firm)
 
 
-def _to_keep(ledger: Ledger) -> Iterator[tuple[Scope, Counter[str]]]:
-    """For each scope, the smallest first: its guarantees, less what their firm jobs hold."""
-    node_set, by_scope = ledger.queue.node_set, defaultdict[Scope, Counter[str]](Counter)
-    earlier = defaultdict[str, list[tuple[Guarantee, dict[str, int]]]](list)
+def _to_keep(ledger: Ledger) -> dict[Scope, dict[str, Counter[str]]]:
+    """By scope, the smallest first, and by tenant: its guarantee, less what its firm jobs hold."""
+    node_set, found = ledger.queue.node_set, defaultdict[Scope, dict[str, Counter[str]]](dict)
     for each in ledger.holdings.guarantees:
-        firm, its = ledger.holdings.firm(each), earlier[each.tenant]
-        inner = [kept for other, kept in its if node_set.contains(each.scope, other.scope)]
-        left = {
-            good: max(0, amount - firm.get(good, 0) - sum(kept.get(good, 0) for kept in inner))
-            for good, amount in each.named.items()
-        }
-        its.append((each, left))
-        by_scope[each.scope].update(left)
-    return ((scope, +wanted) for scope, wanted in by_scope.items() if +wanted)
-
-
-def _pieces(
-    goods: tuple[str, ...],
-    wanted: Counter[str],
-    size: Amounts,
-    room: Amounts,
-    lent: Amounts,
-    reserved: Bools,
-) -> Amounts:
-    """[good, node]: the wanted amounts on few nodes, each with the same part of its other goods."""
-    pieces, is_device = np.zeros_like(room), np.array([has_device([good]) for good in goods])
-    amounts = by_good([wanted], goods)[:, 0]
-    for good in ordered_by(~is_device).tolist():
-        if (lack := int(amounts[good]) - sum(pieces[good].tolist())) <= 0:
-            continue
-        spare = room[good] - pieces[good]
-        # 1. Not where a job is gathering room. 2. Room for large pods. 3. The least that idles.
-        order = ordered_by(reserved, -np.minimum(spare, lack), -lent[good])
-        offered = summable(spare[order], len(order))
-        taken = np.minimum(offered, (lack - offered.cumsum() + offered).clip(min=0))
-        pieces[good, order] += taken.astype(np.int64)
-        if is_device[good]:
-            beside = np.ceil(pieces[good] / np.maximum(size[good], 1) * size).astype(np.int64)
-            pieces = np.maximum(pieces, np.minimum(beside, room) * ~is_device[:, None])
-    return pieces
+        firm = ledger.holdings.firm(each)
+        left = Counter({g: n - firm.get(g, 0) for g, n in each.named.items() if n > firm.get(g, 0)})
+        for inner in ledger.holdings.guarantees_of(each.tenant):
+            if (
+                inner.scope in found
+                and inner is not each
+                and node_set.contains(each.scope, inner.scope)
+            ):
+                left -= found[inner.scope].get(each.tenant, Counter())
+        if left:
+            found[each.scope][each.tenant] = left
+    return found

@@ -32,6 +32,12 @@ class Guarantee(Struct, frozen=True, eq=False):
         is_of_its_kind = has_device(self.named) or not has_device(goods)
         return is_of_its_kind and not goods.isdisjoint(self.named)
 
+    def gives_way_to(self, other: "Guarantee", node_set: NodeSet) -> bool:
+        """Whether this could be met elsewhere: it has more nodes, or needs none with devices."""
+        has_more_nodes = not node_set.contains(other.scope, self.scope)
+        needs_no_device = has_device(other.named) and not has_device(self.named)
+        return node_set.contains(self.scope, other.scope) and (has_more_nodes or needs_no_device)
+
     def has_room_for(self, held: Bundle) -> bool:
         return all(held.get(good, 0) <= amount for good, amount in self.amounts.items())
 
@@ -49,22 +55,26 @@ def in_force(snapshot: Snapshot) -> list[Guarantee]:
 def _scaled(snapshot: Snapshot) -> list[Guarantee]:
     """Guarantees on the same nodes share a shortage. Those on a part of the nodes come first."""
     node_set, found = snapshot.node_set, list[Guarantee]()
+    granted = list[tuple[Scope, str, Counter[str]]]()  # beyond the tenant's on a part of the nodes
     by_nodes = defaultdict[bytes, list[tuple[Scope, str]]](list)
     for scope, tenant in sorted((s, t) for t, its in snapshot.guarantees.items() for s in its):
         by_nodes[node_set.within(scope).tobytes()].append((scope, tenant))
     for claims in sorted(by_nodes.values(), key=lambda its: node_set.within(its[0][0]).sum()):
         outer, inner = claims[0][0], defaultdict[str, Counter[str]](Counter)
-        for each in (each for each in found if node_set.contains(outer, each.scope)):
-            inner[each.tenant].update(each.named)
+        for scope, tenant, more in granted:
+            inner[tenant].update(more if node_set.contains(outer, scope) else {})
         # A tenant's guarantees on a part of these nodes count towards the one on all of them.
         extra = defaultdict[str, Counter[str]](Counter)
         for scope, tenant in claims:
             extra[tenant] |= Counter(snapshot.guarantees[tenant][scope]) - inner[tenant]
         wanted = sum(extra.values(), Counter[str]())
         left = Counter(node_set.total_within(outer)) - sum(inner.values(), Counter[str]())
+        for tenant, its in extra.items():
+            more = Counter({g: min(n, n * left[g] // wanted[g]) for g, n in its.items()})
+            granted.append((outer, tenant, more))
+            inner[tenant].update(more)
         for scope, tenant in claims:
-            declared, given = snapshot.guarantees[tenant][scope], inner[tenant].copy()
-            given.update({g: min(n, n * left[g] // wanted[g]) for g, n in extra[tenant].items()})
+            declared, given = snapshot.guarantees[tenant][scope], inner[tenant]
             named = {good: min(amount, given[good]) for good, amount in declared.items()}
             amounts = _implied(named, scope, node_set) | named
             found.append(Guarantee(tenant, scope, declared, named, amounts))

@@ -8,6 +8,7 @@ from msgspec import Struct
 from caei.admission.model.usage import Member, Usage, dominant_share
 
 _FORGOTTEN = 1e-9  # so little use changes no order
+_NEGLIGIBLE = 0.01  # of the heaviest's use. A tenant with less is left out of the fair shares.
 _STEPS = 2**30  # of a discount. One denominator for all keeps the market's whole numbers short.
 
 
@@ -42,7 +43,8 @@ class History(Struct, frozen=True):
 def _discounts(use: Mapping[Member, float], weights: Mapping[str, Fraction]) -> dict[str, Fraction]:
     """A tenant that has used its fair share has half its income, and at twice that a third."""
     weight_of = {m[0]: float(weights.get(m[0], 1)) for m, n in use.items() if len(m) == 1 and n}
-    everyone = sum(weight_of.values())
+    least = _NEGLIGIBLE * max((use[tenant,] for tenant in weight_of), default=0)
+    everyone = sum(weight for tenant, weight in weight_of.items() if use[tenant,] >= least)
     return {
         tenant: Fraction(max(1, round(_STEPS / (1 + use[tenant,] * everyone / weight))), _STEPS)
         for tenant, weight in weight_of.items()

@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from enum import IntEnum, StrEnum
+from typing import Any
 
 from msgspec import Struct
 
@@ -74,6 +75,11 @@ def _sum(bundles: Iterable[Mapping[str, int]]) -> Mapping[str, int]:
     return total
 
 
+def evicts_fillers(priority: Any, may_preempt: Any) -> Any:
+    """Whether kube-scheduler would evict pods of negative priority for a job. Takes arrays too."""
+    return (priority >= 0) & may_preempt
+
+
 class Hand(IntEnum):
     """Who has bumped a job, or held it."""
 
@@ -108,8 +114,7 @@ class Job(Struct, frozen=True, gc=False):
 
     @property
     def may_evict(self) -> bool:
-        """Whether kube-scheduler would evict fillers for it: pods of negative priority."""
-        return self.may_preempt and self.priority >= 0
+        return bool(evicts_fillers(self.priority, self.may_preempt))
 
     def end(self, start: float) -> float:
         """When it will be gone if it starts at some moment."""

@@ -54,10 +54,7 @@ def guarantees_in_use(snapshot: Snapshot) -> dict[Guarantee, Bundle]:
     if not snapshot.guarantees:
         return {}
     holdings = Holdings(snapshot)
-    return {
-        each: {good: holdings.of(each).get(good, 0) for good in each.named}
-        for each in holdings.guarantees
-    }
+    return {each: holdings.of(each) for each in holdings.guarantees}
 
 
 def tenant_usage(snapshot: Snapshot) -> list[TenantUsage]:

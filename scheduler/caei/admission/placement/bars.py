@@ -19,7 +19,8 @@ class Bar(NamedTuple):
 class Bars:
     """Each job's bars. Jobs with the same bars have the same number, and 0 is for none."""
 
-    def __init__(self, jobs: int) -> None:
+    def __init__(self, jobs: int, nodes: int) -> None:
+        self._all_nodes = np.ones(nodes, dtype=bool)
         self.number_of = np.zeros(jobs, dtype=np.intp)
         self._bars: list[tuple[Bar, ...]] = [()]
         self._merged: dict[int, Bar] = {}
@@ -34,6 +35,10 @@ class Bars:
 
     def wait_of(self, job: int) -> Wait:
         return self._bars[self.number_of.item(job)][0].wait
+
+    def open_to(self, job: int) -> Bools:
+        """Mark the nodes on which room may be reserved or cleared for a job."""
+        return ~bar.nodes if (bar := self.of(job)) else self._all_nodes
 
     def of(self, job: int) -> Bar | None:
         """All of a job's bars in one."""

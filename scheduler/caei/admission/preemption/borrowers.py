@@ -9,7 +9,7 @@ from caei.admission.holdings import Holdings
 from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.jobs import RunningJob
 from caei.admission.model.nodes import NodeSet
-from caei.admission.model.scopes import WHOLE, Scope
+from caei.admission.model.scopes import WHOLE
 from caei.admission.preemption.candidates import Candidates
 from caei.market.numeric.arrays import Bools
 
@@ -17,7 +17,7 @@ from caei.market.numeric.arrays import Bools
 class Shields:
     """A job is shielded while its tenant is within a guarantee on whose nodes it runs.
 
-    A guarantee does not shield against one on a part of its nodes: it can be met elsewhere.
+    A guarantee does not shield against one to which it gives way.
     """
 
     def __init__(self, holdings: Holdings, node_set: NodeSet) -> None:
@@ -31,7 +31,7 @@ class Shields:
         its = holdings.guarantees_of(job.tenant)
         self._intact.update(each for each in its if each.has_room_for(holdings.of(each)))
 
-    def rows(self, table: Candidates, tenant: str, claimed: Scope | None) -> Bools:
+    def rows(self, table: Candidates, tenant: str, claimed: Guarantee | None) -> Bools:
         """Mark the candidates that are plainly shielded from a tenant. `shields` knows of more."""
         found = np.zeros(len(table.node), dtype=bool)
         for group in (group for group in self._groups if self._holds(group[0], claimed)):
@@ -42,7 +42,7 @@ class Shields:
             found |= its & applying(group[0], table.goods, table.held > 0)
         return found
 
-    def shields(self, victims: Sequence[RunningJob], claimed: Scope | None) -> bool:
+    def shields(self, victims: Sequence[RunningJob], claimed: Guarantee | None) -> bool:
         """Whether the last victim is shielded once the others are gone."""
         *others, last = victims
         for each in self._holdings.guarantees_of(last.tenant):
@@ -52,6 +52,5 @@ class Shields:
                 return True
         return False
 
-    def _holds(self, guarantee: Guarantee, claimed: Scope | None) -> bool:
-        contains, own = self._node_set.contains, guarantee.scope
-        return claimed is None or not contains(own, claimed) or contains(claimed, own)
+    def _holds(self, guarantee: Guarantee, claimed: Guarantee | None) -> bool:
+        return claimed is None or not guarantee.gives_way_to(claimed, self._node_set)

@@ -225,7 +225,7 @@ class _Preemptor:
         queue = self._ledger.queue
         waiting, kind = queue.jobs[job], int(queue.kind_of[job])
         trial = self._open_to(job, area)
-        if (nodes := find(trial, kind)) is not None:  # it is coming free, and the market sells it
+        if (nodes := self._without_victims(job, trial)) is not None:
             self.rights.expect_start(waiting)
             # It may yet be outbid, so no winner's affinity or spread is to rest on it.
             np.subtract.at(self._future.free.T, nodes, queue.need.T[queue.pods(kind)])
@@ -241,6 +241,16 @@ class _Preemptor:
         return self._carry_out(
             job, trial, clear_room_within_limit(trial, self.rights, waiting, kind)
         )
+
+    def _without_victims(self, job: int, trial: FreeCapacity) -> Indices | None:
+        """Room that is coming free, or is a filler's. Either is sold like any other."""
+        queue, fillers = self._ledger.queue, self._ledger.snapshot.usage.fillers
+        nodes = find(trial, kind := queue.kind_of[job])
+        if nodes is None and fillers and queue.jobs[job].may_evict:
+            trial, taken = trial.copy(), np.minimum(self._future.free, 0)
+            trial.free += (queue.table(fillers, "fillers") + taken * (trial.free >= 0)).clip(min=0)
+            nodes = find(trial, kind)
+        return nodes
 
     def _open_to(self, job: int, area: Bools | None) -> FreeCapacity:
         ledger, queue = self._ledger, self._ledger.queue

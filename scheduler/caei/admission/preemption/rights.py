@@ -21,7 +21,6 @@ from caei.admission.model.preemption import (
     ends_in_time,
     leaving,
 )
-from caei.admission.model.scopes import Scope
 from caei.admission.model.usage import Bundle, add_usage
 from caei.admission.preemption.borrowers import Shields
 from caei.admission.preemption.candidates import Candidates
@@ -236,7 +235,7 @@ class GuaranteedRights(_OwnersRights):
     """Those of a job within a guarantee: it may stop other tenants' jobs that none shields."""
 
     def __init__(self, ledger: Ledger) -> None:
-        self._claimed: dict[str, Scope] = {}  # by job key
+        self._claimed: dict[str, Guarantee] = {}  # by job key
         super().__init__(ledger)
         self._holdings = ledger.holdings.copy()
         for winner in (ledger.holders[job] for job in ledger.holding(Cause.PREEMPTION)):
@@ -244,7 +243,7 @@ class GuaranteedRights(_OwnersRights):
 
     def claim(self, job: Job, guarantee: Guarantee) -> bool:
         """Whether a job is still within a guarantee, beside the jobs that have won since."""
-        self._claimed[job.key] = guarantee.scope
+        self._claimed[job.key] = guarantee
         held = Counter(self._holdings.of(guarantee)) + Counter(job.demand)
         return guarantee.has_room_for({good: held[good] for good in job.demand})
 
@@ -254,10 +253,10 @@ class GuaranteedRights(_OwnersRights):
             self._holdings.count_start(preemption.job, preemption.nodes)
 
     def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
-        rows, scope = self.candidates, self._claimed[job.key]
+        rows, claimed = self.candidates, self._claimed[job.key]
         others = np.array([tenant != job.tenant for tenant in rows.tenants], bool)[rows.tenant]
-        others &= self._snapshot.node_set.within(scope)[rows.node] & self._still_running()
-        yield math.inf, others & ~self._shields.rows(rows, job.tenant, scope)
+        others &= self._snapshot.node_set.within(claimed.scope)[rows.node] & self._still_running()
+        yield math.inf, others & ~self._shields.rows(rows, job.tenant, claimed)
 
     def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         return not self._shields.shields(victims, self._claimed[job.key])

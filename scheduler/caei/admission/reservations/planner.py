@@ -31,6 +31,9 @@ def end_of_term(ledger: Ledger, job: int, start: float) -> float:
     return ledger.now + max(_LEAST_TERM_SECONDS, _TERM_PART * ledger.waited.item(job))
 
 
+_Alike = tuple[int, int]  # a kind and its bars: what holds for one such job holds for all
+
+
 class Planner:
     """Gives each node to at most one job, and at most `reserveFraction` of the nodes in all.
 
@@ -45,8 +48,8 @@ class Planner:
         self._given: set[str] = set()
         self._tenants, self._pools = set[str](), set[bytes]()  # of the jobs that were given nodes
         self._tries = self._replans = 0
-        self._without_time: set[int] = set()  # kinds for which no start was found
-        self._refused: dict[int, float] = {}  # by kind: jobs that wait since then need not try
+        self._without_time: set[_Alike] = set()  # kinds for which no start was found
+        self._refused: dict[_Alike, float] = {}  # by kind: jobs that wait since then need not try
 
     def keep(self, job: int) -> bool:
         """Let a reservation stand, unless its term is over or it has lost its nodes or its time.
@@ -78,12 +81,11 @@ class Planner:
     def grant(self, job: int, may_drain: bool) -> None:
         """Make a new reservation: with a start time, or else if the drain is worth it."""
         ledger, queue = self._ledger, self._queue
-        kind, created = queue.kind_of[job], queue.jobs[job].waits_since
+        kind = queue.kind_of.item(job), ledger.bars.number_of.item(job)
+        created = queue.jobs[job].waits_since
         if job in ledger.owed:
             self._place(job, set(), ledger.now)
             return
-        if ledger.bars.of(job):  # what holds for its kind may not hold for it
-            kind = -1 - kind - len(queue.demands) * ledger.bars.number_of[job]
         if self._tries >= MAX_TRIES or created >= self._refused.get(kind, math.inf):
             return
         self._tries += 1

@@ -92,6 +92,8 @@ def read_rates(texts: Iterable[str]) -> Rates:
 
 def bill_of(server: Prometheus, month: Month, rates: Rates, selector: str) -> Bill:
     """`increase` adds up what each leader counted, across restarts and gaps between scrapes."""
+    if re.search(rf"\b({'|'.join(_LABELS)})\s*[=!]", selector):
+        raise InputError('--selector is for labels that Prometheus adds, such as cluster="a"')
     over = f"{{{selector.strip().strip('{}')}}}[{round(month.end - month.start)}s]"
     used = f"sum by ({', '.join(_LABELS)}) (increase(caei_namespace_resource_seconds_total{over}))"
     charges = []

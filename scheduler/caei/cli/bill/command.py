@@ -95,7 +95,9 @@ def _warnings(bill: "Bill", rates: "Rates") -> Iterator[str]:
         yield "Time counts twice: caei is scraped twice, or in two clusters. Give --selector."
     used = {_name(each.resource, model) for each in bill.charges for model in ("", each.model)}
     for name in sorted({_name(*key) for key in rates} - used) if used else ():
-        yield f"The rate of {name} applies to nothing{suggestion(name, used) or '.'}"
+        whole = [each for each in used if each.endswith(f"/{name}")]
+        hint = f"; did you mean {min(whole)!r}?" if whole else suggestion(name, used)
+        yield f"The rate of {name} applies to nothing{hint or '.'}"
     if rates and (
         free := {_name(each.resource, each.model) for each in bill.charges if each.rate is None}
     ):

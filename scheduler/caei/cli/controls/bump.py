@@ -2,13 +2,13 @@
 
 import argparse
 
-from caei.cli.controls import marks
+from caei.cli.controls import switches
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    marks.add_flags(parser)
+    switches.add_flags(parser)
     parser.add_argument("--undo", action="store_true", help="put it back in its old place")
 
 
 def execute(options: argparse.Namespace) -> int:
-    return (marks.clear if options.undo else marks.put)(marks.BUMP, options)
+    return (switches.clear if options.undo else switches.put)(switches.BUMP, options)

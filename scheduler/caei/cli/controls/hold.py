@@ -2,10 +2,10 @@
 
 import argparse
 
-from caei.cli.controls import marks
+from caei.cli.controls import switches
 
-configure = marks.add_flags
+configure = switches.add_flags
 
 
 def execute(options: argparse.Namespace) -> int:
-    return marks.put(marks.HOLD, options)
+    return switches.put(switches.HOLD, options)

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import TYPE_CHECKING
@@ -45,6 +46,10 @@ def switch(options: argparse.Namespace, is_paused: bool) -> int:
         if not (target := fetch(api, NAMESPACES, None, name)):
             raise CaeiError(f"there is no namespace {name!r}")
         what = f"namespace/{name}"
+        if is_paused and target.meta.labels.get(names.MANAGED) != "true":
+            print(
+                f"caei does not manage {name}, so only pods with the gate pause.", file=sys.stderr
+            )
         target.set(api, {names.PAUSED: value})
     print(f"{what} {'paused' if is_paused else 'resumed'}")
     with suppress(ApiError):
@@ -57,8 +62,10 @@ def _state_map(api: "Api", options: argparse.Namespace) -> str:
     """It is never guessed: a pause that no controller reads would only seem to work."""
     from caei.kube.objects.status import Status, read_status
 
-    place = options.state_config_map
-    place = place or (read_status(api, options.status_config_map) or Status()).state_config_map
+    status = read_status(api, options.status_config_map) or Status()
+    place = options.state_config_map or status.state_config_map
+    if status.is_alive(time.time()) and status.state_config_map not in ("", place):
+        raise CaeiError(f"the controller reads {status.state_config_map}, and not {place}")
     if not str(place).partition("/")[2]:
         raise CaeiError(
             f"no controller has named its stateConfigMap in {options.status_config_map}; "

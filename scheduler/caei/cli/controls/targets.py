@@ -9,10 +9,12 @@ from caei.cli.jobs.lookup import kind_named, pods_named
 from caei.cli.jobs.reader import JobReader
 from caei.errors import CaeiError, InputError
 from caei.kube.client.api import MERGE_PATCH, Api, ApiError, decode
+from caei.kube.client.lists import readable_objects
 from caei.kube.client.resources import PODS, Metadata, Object, Resource
 from caei.kube.objects.controls import CONTROLLED_OWNERS
 
 _KINDS = {PODS: "pod"} | {resource: kind.lower() for resource, kind in CONTROLLED_OWNERS.items()}
+_REPLICA_SETS = Resource("replicasets", "apps")
 
 
 class Target(NamedTuple):
@@ -43,6 +45,15 @@ def fetch(api: Api, resource: Resource, namespace: str | None, name: str) -> Tar
     return Target(resource, decode(answer, Object).metadata)
 
 
+def replica_sets(api: Api, target: Target) -> Iterator[Target]:
+    """A Deployment's. They have copies of its annotations, which a rollback would bring back."""
+    if target.resource.plural == "deployments":
+        with suppress(ApiError):
+            for each in readable_objects(api, _REPLICA_SETS.path(target.meta.namespace), Object):
+                if each.metadata.owner.uid == target.meta.uid:
+                    yield Target(_REPLICA_SETS, each.metadata)
+
+
 def with_kinds(words: Sequence[str]) -> list[str]:
     """
     >>> with_kinds(["job", "a", "b"]), with_kinds(["job/a", "b"]), with_kinds(["job"])
@@ -69,6 +80,9 @@ def targets_named(api: Api, namespace: str, text: str, status_map: str) -> list[
 
 def _objects(api: Api, namespace: str, kind: str, name: str) -> Iterator[Target]:
     for resource in (each for each, its in _KINDS.items() if kind in ("", its)):
-        with suppress(*[ApiError] * (not kind)):  # a user may not read most kinds
+        try:
             if found := fetch(api, resource, namespace, name):
                 yield found
+        except ApiError as error:
+            if kind or error.status != 403:  # a user may not read most kinds
+                raise

@@ -192,11 +192,8 @@ def _extend(reason: Reason, waiting: Sequence[JobStatus]) -> None:
 def _places(line: Sequence[Job], admitted: Sequence[Job], reader: JobReader) -> Mapping[str, int]:
     """By key, each job's place: as in the market, but at the steady scarcity prices."""
     status, weights = reader.status or Status(), weights_of(reader.namespaces)
-    size, spent, turns = (
-        partial(dominant_share, total=status.capacity),
-        defaultdict[str, float](float),
-        {},
-    )
+    size = partial(dominant_share, total=status.capacity)
+    spent, turns = defaultdict[str, float](float), {}
     discounts = {name: each.discount for name, (each, _) in reader.standings.items()}
     order = precedence(line, holdings(admitted), size, status.incomes == "tenant")
     for job in (*admitted, *order):

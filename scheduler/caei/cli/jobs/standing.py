@@ -2,28 +2,44 @@
 
 from collections.abc import Iterator, Sequence
 
+from caei.admission.model.jobs import Hand, Job
 from caei.admission.model.usage import dominant_share
-from caei.admission.model.waits import FOR_ROOM
+from caei.admission.model.waits import FOR_ROOM, Reason
 from caei.cli.jobs.line import JobStatus
 from caei.cli.jobs.order import holdings, member_of
 from caei.cli.jobs.reader import JobReader
 from caei.kube.objects.status import Standing, Status
+from caei.quantity import format_amount
 
 _NOTICEABLE = 1.05  # as a ratio
 
 
 def who_goes_first(job: JobStatus, jobs: Sequence[JobStatus], reader: JobReader) -> Iterator[str]:
     """Sentences that name no other tenant. `jobs` are all that can be read."""
-    status = reader.status
+    status, is_in_line = reader.status, job.reason in (*FOR_ROOM, Reason.RESERVED)
+    if is_in_line and job.job.bumped_by is Hand.ADMIN:
+        yield "An admin has bumped it, so it goes before all other jobs."
+        return
+    if is_in_line and job.job.bumped_by:
+        yield "It is bumped, so it goes before its user's other jobs."
     if not (status and status.is_alive(reader.now) and job.reason in FOR_ROOM) or job.is_lasting:
         return
     own, _ = reader.standings.get(job.job.namespace, (None, False))
     rivals = [each for each in status.standings if own and each is not own and each.waiting]
-    if any(guarantee.is_unused for each in rivals for guarantee in each.guarantees):
+    yield from _beyond_its_guarantee(job.job, own) if own else ()
+    if own and not own.is_owed and any(each.is_owed for each in rivals):
         yield "Another tenant waits for room that is guaranteed to it, and goes first."
     if status.incomes == "tenant":
         yield from _among_tenants(own, rivals) if own else ()
         yield from _inside_its_tenant(job, jobs, status)
+
+
+def _beyond_its_guarantee(job: Job, own: Standing) -> Iterator[str]:
+    its = [each for each in own.guarantees if each.amounts.keys() & job.demand.keys()]
+    lacks = [{g: n for g, n in each.left.items() if job.demand.get(g, 0) > n} for each in its]
+    if lacks and all(lacks):
+        left = " and ".join(format_amount(good, amount) for good, amount in lacks[-1].items())
+        yield f"It is not within its tenant's guarantee, which has {left} left."
 
 
 def _among_tenants(own: Standing, rivals: Sequence[Standing]) -> Iterator[str]:
@@ -35,10 +51,8 @@ def _among_tenants(own: Standing, rivals: Sequence[Standing]) -> Iterator[str]:
     use = own.recent_use / own.weight
     if lighter := [each for each in rivals if each.recent_use / each.weight * _NOTICEABLE < use]:
         ratio = max(each.discount for each in lighter) / own.discount
-        effect = (
-            f"it pays {ratio:.1f} times as much" if ratio > _NOTICEABLE else "a tie goes to them"
-        )
-        yield f"By its history, its tenant has used more than others who wait, so {effect}."
+        effect = f"it pays {ratio:.1f} times as much" if ratio > _NOTICEABLE else "they win ties"
+        yield f"Its tenant's history shows more use than other waiting tenants', so {effect}."
 
 
 def _inside_its_tenant(job: JobStatus, jobs: Sequence[JobStatus], status: Status) -> Iterator[str]:

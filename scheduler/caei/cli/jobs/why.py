@@ -4,7 +4,6 @@ import argparse
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
-from caei.admission.model.jobs import Hand
 from caei.cli.jobs.common import (
     add_flags,
     as_json,
@@ -78,10 +77,10 @@ def execute(options: argparse.Namespace) -> int:
     uids, controller = {pod.uid for pod in pods}, controller_state(reader)
     everyone = statuses(reader)
     found = [each for each in everyone if any(pod.uid in uids for pod in each.pods)]
-    stories: dict[tuple[str, str, str], list[str]] = {}
+    stories: dict[object, list[str]] = {}
 
     def story(job: "JobStatus") -> Iterator[str]:
-        key = job.reason, job.job.namespace, job.job.user  # a Job may have thousands of pods
+        key = job.reason, job.job.namespace, job.job.user, job.job.bumped_by  # for many pods
         if key not in stories:
             stories[key] = list(who_goes_first(job, everyone, reader))
         return _story(job, reader, stories[key])
@@ -128,13 +127,7 @@ def _story(job: "JobStatus", reader: "JobReader", rivals: Sequence[str]) -> Iter
     if job.ahead is not None:
         count = {0: "No job is", 1: "1 job is"}.get(job.ahead, f"{job.ahead:,} jobs are")
         yield f"{count} ahead of it{' in this namespace' * bool(reader.scope)}."
-    if job.job.bumped_by is Hand.ADMIN and not job.is_admitted:
-        yield "An admin has bumped it, so it goes before all other jobs."
-    elif not job.is_admitted:
-        yield from ["It is bumped, so it goes before its user's other jobs."] * bool(
-            job.job.bumped_by
-        )
-        yield from rivals
+    yield from rivals
     if job.reason == "priced_out" and job.costs and job.cost:
         good, part = max(job.costs.items(), key=lambda each: each[1])
         yield (

@@ -12,6 +12,7 @@ from caei.admission.model.scopes import WHOLE, Scope, Scoped
 from caei.admission.model.usage import Bundle, Member, dominant_share
 from caei.admission.outlook.overview import guarantees_in_use, tenant_usage
 from caei.kube.cache.cluster import ClusterCache
+from caei.kube.objects.guarantees import as_shown
 from caei.kube.objects.status import Guaranteed, Standing, Status
 
 Exempt = Mapping[str, Bundle]  # what a tenant holds that cannot be preempted, by cause
@@ -72,10 +73,8 @@ def tenants_of(
         for depth in (1, 2, 3) if job.namespace else (1,):
             _count(holder((job.tenant, job.namespace, job.user)[:depth]), job)
     for each, used in guarantees_in_use(snapshot).items() if capacity is None else ():
-        nodes = None if each.scope == WHOLE else int(snapshot.node_set.within(each.scope).sum())
-        tenants[each.tenant].guarantees.append(
-            (each.scope.name, Guaranteed(each.named, each.declared, used, nodes))
-        )
+        shown = as_shown(each, used, snapshot.node_set)
+        tenants[each.tenant].guarantees.append((each.scope.name, shown))
     for namespace in (each for each in view.namespaces if each.tenant in tenants):
         limits: dict[Scope, Bundle] = dict(snapshot.scoped_limits.get(namespace.name, {}))
         if namespace.limit:

@@ -27,7 +27,7 @@ class BillingMetrics:
             *("tenant", "tenant_namespace", "resource", "model"),  # a scrape sets `namespace`
         )
         self._counted = registry.counter(
-            "billed_seconds_total", "The seconds for which this process has counted that."
+            "billed_seconds_total", "Seconds for which this process has recorded use for the bill."
         )
         self._devices = registry.gauges("devices", "Devices on ready nodes.", "resource", "model")
         self._model_labels, self._tally = model_labels, Tally(_entries)
@@ -53,7 +53,7 @@ class BillingMetrics:
         self._counted.inc(seconds := max(0.0, seconds))
         for (tenant, namespace, model), held in self._held.items():
             for good in filter(_is_billed, held):
-                labels = tenant, namespace, good, model * ("/" in good)
+                labels = tenant, namespace, good, _model_of(good, model)
                 self._used.labels(*labels).inc(held[good] / units_per_whole(good) * seconds)
                 self._last_grown[labels] = now
         for idle in [each for each, at in self._last_grown.items() if now - at > _IDLE_SECONDS]:
@@ -76,8 +76,13 @@ class BillingMetrics:
                 for good, amount in node.allocatable.items()
                 if amount and "/" in good and _is_billed(good)
             ):
-                devices[good, self._model_of[node.name]] += node.allocatable[good]
+                devices[good, _model_of(good, self._model_of[node.name])] += node.allocatable[good]
         self._devices.show(devices)
+
+
+def _model_of(good: str, nodes_model: str) -> str:
+    """A node's other devices, such as its network cards, are not of its GPUs' model."""
+    return nodes_model if "gpu" in good or "/mig-" in good else ""
 
 
 def _is_billed(good: str) -> bool:

@@ -1,26 +1,30 @@
 """How each tenant stands, for the public status: under digests that only its own users can make."""
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from itertools import islice
 
 import numpy as np
 
 from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.history import History
-from caei.admission.model.scopes import WHOLE
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.usage import Bundle
 from caei.admission.queue.table import JobTable
 from caei.admission.shares import Shares
 from caei.kube.cache.view import CacheView
+from caei.kube.objects.guarantees import as_shown
 from caei.kube.objects.status import Guaranteed, Standing, digest_of
 
 _MAX_NAMESPACES, _MAX_GUARANTEES = 1200, 1200  # in all, so that the status fits its ConfigMap
 
 
 def standings(
-    view: CacheView, policy: Policy, history: History, in_use: Mapping[Guarantee, Bundle]
+    view: CacheView,
+    policy: Policy,
+    history: History,
+    in_use: Mapping[Guarantee, Bundle],
+    owed: Container[str],
 ) -> tuple[Standing, ...]:
     """Of the tenants that wait first, and then of those that hold, own or have used anything."""
     snapshot, jobs = view.snapshot, JobTable.of(view.snapshot.jobs)
@@ -28,12 +32,13 @@ def standings(
     waiting = dict(zip(jobs.catalog.tenants.values, counts, strict=False))
     guarantees = defaultdict[str, list[Guaranteed]](list)
     for its, used in islice(in_use.items(), _MAX_GUARANTEES):
-        nodes = None if its.scope == WHOLE else int(snapshot.node_set.within(its.scope).sum())
-        guarantees[its.tenant].append(Guaranteed(its.named, its.declared, used, nodes))
+        guarantees[its.tenant].append(as_shown(its, used, snapshot.node_set))
+
+    def is_active(tenant: str) -> bool:
+        return bool(waiting.get(tenant)) or tenant in snapshot.usage.by_tenant
 
     def has_standing(tenant: str) -> bool:
-        is_active = waiting.get(tenant) or tenant in snapshot.usage.by_tenant
-        return bool(is_active or tenant in guarantees or (tenant,) in history.use)
+        return is_active(tenant) or tenant in guarantees or (tenant,) in history.use
 
     members, paused = defaultdict[str, list[str]](list), defaultdict[str, list[str]](list)
     namespaces = [each for each in view.namespaces if each.is_paused or has_standing(each.tenant)]
@@ -48,13 +53,12 @@ def standings(
             tuple(sorted(digests)),
             shares.weight(tenant),
             _rounded(shares.size(shares.held(tenant))),
-            _rounded(shares.fair_share(tenant))
-            if waiting.get(tenant) or shares.held(tenant)
-            else 0.0,
+            _rounded(shares.fair_share(tenant)) if is_active(tenant) else 0.0,
             _rounded(history.use.get((tenant,), 0.0)),
             _rounded(float(history.discounts.get(tenant, 1))) if shares.has_lines else 1.0,
             waiting.get(tenant, 0),
             tuple(guarantees[tenant]),
+            tenant in owed,
             tuple(sorted(paused[tenant])),
         )
         for tenant, digests in members.items()

@@ -43,6 +43,7 @@ from caei.kube.objects.status import (
 _GAP_SECONDS = 1.0
 _MAX_RULES, _MAX_SHAPES, _MAX_LINES, _MAX_NAMESPACES = 100, 200, 128, 64
 _MAX_SLOTS = 256
+_STANDINGS_PER_SECOND = 200  # a large status is posted less often, to spare etcd
 
 
 class News(NamedTuple):
@@ -54,6 +55,7 @@ class News(NamedTuple):
     pace: Pace
     view: CacheView
     guarantees: Mapping[Guarantee, Bundle]  # with what is used of each
+    owners_waiting: frozenset[str]
 
 
 class StatusWriter:
@@ -104,9 +106,12 @@ class StatusWriter:
         status = replace(self._status_of(news) if news else self._status, starts=self._starts)
         is_due, self._shown = began - self._posted_at >= HEARTBEAT_SECONDS, news or self._shown
         if (last := self._shown) and (news or is_due):
-            found = standings(last.view, last.policy, self._history, last.guarantees)
+            found = standings(
+                last.view, last.policy, self._history, last.guarantees, last.owners_waiting
+            )
             status = replace(status, standings=found, history_since=self._history.since or None)
         pause = max(_GAP_SECONDS, 20 * (time.monotonic() - began))
+        pause = max(pause, len(status.standings) / _STANDINGS_PER_SECOND)
         with self._lock:
             if self._status.running and (is_due or status != self._status):
                 self._post(status)

@@ -132,7 +132,7 @@ class TenantMetrics:
                         each.scope.name * (label != OTHER_TENANTS),
                     )
                     amounts[labels] += amount / units_per_whole(good)
-                    used[labels] += held[good] / units_per_whole(good)
+                    used[labels] += held.get(good, 0) / units_per_whole(good)
         self._guarantee.show(amounts)
         self._guarantee_use.show(used)
         self._scaled.set(sum(each.is_scaled for each in in_use))

@@ -91,10 +91,8 @@ def review(body: bytes | memoryview, path: str = "/gate") -> dict[str, Any]:
     """
     request, patch = msgspec.json.decode(body, type=_Review).request, []
     response = {"uid": _small(request.uid, str), "allowed": True}
-    is_new, role = (
-        _small(request.operation, str) == "CREATE",
-        path.partition("?")[0].rpartition("/")[2],
-    )
+    is_new = _small(request.operation, str) == "CREATE"
+    role = path.partition("?")[0].rpartition("/")[2]
     if request.object and is_new and role != "user":
         patch = _gate_patch(request.object, role == "services")
     if patch := patch + _user_patch(request, is_new):

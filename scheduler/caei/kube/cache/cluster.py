@@ -93,9 +93,7 @@ class ClusterCache:
         self._retry_at: dict[str, float] = {}
         self._unschedulable_since: dict[str, float] = {}
         self._misplaced: set[str] = set()  # as the last view found
-        self._lends = (
-            False  # booked or guaranteed room, so it matters which waiting jobs could be stopped
-        )
+        self._lends = False  # if it does, it matters which waiting jobs could be stopped
         # Derived from the entries by `_index` and `_unindex` alone.
         self._stops = StopIndex(preemption, self._namespaces, self._revisit)
         self._pending: PendingJobs = PendingJobs(
@@ -554,10 +552,9 @@ class ClusterCache:
 
     def _follow_owners(self) -> None:
         """Index anew the pods whose owners' controls have changed."""
-        if changed := self._owners.take_changed():
-            for entry in [e for e in self._entries.values() if e.pod.controls.owner in changed]:
-                self._unindex(entry)
-                self._index(entry)
+        for entry in map(self._entries.__getitem__, self._owners.take_changed()):
+            self._unindex(entry)
+            self._index(entry)
         self._has_followed_owners = True
 
     def _revise(self) -> None:

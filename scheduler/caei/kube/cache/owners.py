@@ -1,12 +1,11 @@
 """The controls of the objects that own pods, and what they come to for each pod."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from caei.admission.model.jobs import Hand
 from caei.admission.model.waits import Reason, Wait
-from caei.kube.cache.table import Table, count
+from caei.kube.cache.table import Table, discard
 from caei.kube.objects.controls import (
     CONTROLLED_OWNERS,
     Controls,
@@ -33,14 +32,17 @@ class Owners:
             for kind in (*CONTROLLED_OWNERS.values(), "Pod")
         }
         self._controls: dict[str, Controls] = {}  # by `owner_key`
-        self._dependents = Counter[str]()  # by the same: how many pods and owners name it
+        self._owners_below: dict[str, set[str]] = {}  # by the same: their keys
+        self._pods_below: dict[str, set[str]] = {}  # by the same: their UIDs
         self._changed: set[str] = set()
         self._on_change = on_change
 
     def count(self, pod: Pod, sign: int) -> None:
         """Count a pod under its owner, or with a sign of -1 undo that."""
-        if pod.controls.owner:
-            count(self._dependents, pod.controls.owner, sign)
+        if pod.controls.owner and sign > 0:
+            self._pods_below.setdefault(pod.controls.owner, set()).add(pod.uid)
+        elif pod.controls.owner:
+            discard(self._pods_below, pod.controls.owner, pod.uid)
 
     def put_driver(self, pod: Pod) -> None:
         if pod.shape.constraints.is_driver:
@@ -65,7 +67,9 @@ class Owners:
             if owner.held_by > held_by:
                 held_by, held_on = owner.held_by, key
             if is_theirs:
-                user, bumped_by = user or owner.user, max(bumped_by, owner.bumped_by)
+                user = user or owner.user
+                if kind_and_name(key)[0] != "Pod":  # any service account can name a driver
+                    bumped_by = max(bumped_by, owner.bumped_by)
             is_theirs &= owner.is_owners_work
         return shared(Controls(user, held_by, bumped_by, held_on=held_on))
 
@@ -76,24 +80,25 @@ class Owners:
                 return
             yield key, (controls := self._controls[key])
 
-    def take_changed(self) -> set[str]:
-        """The keys of the owners whose pods' controls may have changed since the last call."""
+    def take_changed(self) -> list[str]:
+        """The UIDs of the pods whose owners' controls may have changed since the last call."""
         changed, self._changed = self._changed, set()
-        found = changed
-        while found:
-            found = {key for key, its in self._controls.items() if its.owner in found} - changed
-            changed |= found
-        return changed
+        level = changed
+        for _ in range(_MAX_DEPTH - 1):
+            level = {key for owner in level for key in self._owners_below.get(owner, ())} - changed
+            changed |= level
+        return [uid for owner in changed for uid in self._pods_below.get(owner, ())]
 
     def _set(self, kind: str, place: str, before: Controls | None, after: Controls | None) -> None:
         namespace, _, name = place.partition("/")
         self._controls.pop(key := owner_key(namespace, kind, name), None)
+        if before and before.owner:
+            discard(self._owners_below, before.owner, key)
         if after:
             self._controls[key] = after
-        for controls, sign in ((before, -1), (after, +1)):
-            if controls and controls.owner:
-                count(self._dependents, controls.owner, sign)
-        if key in self._dependents:
+        if after and after.owner:
+            self._owners_below.setdefault(after.owner, set()).add(key)
+        if key in self._pods_below or key in self._owners_below:
             self._changed.add(key)
             self._on_change()
 

@@ -21,7 +21,7 @@ from typing import Self
 from msgspec import Struct
 
 from caei.admission.misplaced import PlannedPod
-from caei.admission.model.jobs import Shape
+from caei.admission.model.jobs import Shape, evicts_fillers
 from caei.kube.cache.run_times import START_SECONDS
 from caei.kube.objects.controls import NO_CONTROLS, Controls
 from caei.kube.objects.pods import Pod
@@ -123,7 +123,7 @@ class PodState(Struct, gc=False):
             if allocated := Counter(dict(pod.devices.allocated)):  # those stay where they are
                 shape = Shape(Counter(shape.demand) - allocated, shape.constraints, shape.pod_rules)
             facts = pod.is_permanent, is_ungated, was_refused, self.ends_by
-            may_evict = pod.may_preempt and pod.priority >= 0
+            may_evict = evicts_fillers(pod.priority, pod.may_preempt)
             return PlannedPod(pod.uid, shape, self.node, *facts, may_evict)
         return None
 

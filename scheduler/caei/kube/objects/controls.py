@@ -71,7 +71,8 @@ def controls_of(meta: Metadata, user_keys: Sequence[str] = ()) -> Controls:
 def _hand(meta: Metadata, users_key: str, admins_key: str) -> Hand:
     if is_on(meta.annotations.get(admins_key)):
         return Hand.ADMIN
-    return Hand.USER if is_on(setting(meta, users_key)) else Hand.NOBODY
+    is_label = is_on(meta.labels.get(admins_key))  # the guard lets anybody write that
+    return Hand.USER if is_label or is_on(setting(meta, users_key)) else Hand.NOBODY
 
 
 def _owner_of(meta: Metadata) -> str:

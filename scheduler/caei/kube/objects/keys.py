@@ -65,7 +65,9 @@ def _misplaced(meta: Metadata, kind: str) -> Iterator[str]:
         return
     if setting(meta, _GANG_SIZE) and not any(setting(meta, key) for key in names.GANG_KEYS):
         yield f"{_GANG_SIZE} does nothing without {_GANG}"
-    yield from (f"{key} works only as an annotation" for key in _GUARDED if key in meta.labels)
+    yield from (
+        f"{key} has its full effect only as an annotation" for key in _GUARDED if key in meta.labels
+    )
 
 
 @lru_cache(maxsize=4096)

@@ -50,12 +50,8 @@ class Guaranteed(msgspec.Struct, frozen=True):
     amounts: Mapping[str, int]  # as in force
     declared: Mapping[str, int]
     used: Mapping[str, int]
+    left: Mapping[str, int]  # also of the cores and the memory that come with it
     nodes: int | None = None  # how many it selects; None for the whole cluster
-
-    @property
-    def is_unused(self) -> bool:
-        """Whether some of each good is left."""
-        return all(self.used.get(good, 0) < amount for good, amount in self.amounts.items())
 
 
 class Standing(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
@@ -69,6 +65,7 @@ class Standing(msgspec.Struct, frozen=True, rename="camel", omit_defaults=True):
     discount: float = 1.0  # the part of its weight that its recent use leaves it
     waiting: int = 0  # the jobs that a round sees
     guarantees: tuple[Guaranteed, ...] = ()
+    is_owed: bool = False  # a job of its waits, and is within a guarantee
     paused: tuple[str, ...] = ()  # those of the members that are of paused namespaces
 
 

@@ -53,6 +53,7 @@ def with_terms(table: Table, workload: Workload) -> Workload:
         limits[name] = _amounts(row, "limit", node_set, good)
     jobs = [replace(s, job=replace(s.job, namespace=s.job.tenant)) for s in workload.submissions]
     notes = [*skipped_note(table.path, table.skipped), *_unmatched(table, weights, known.values())]
+    notes += [f"{table.path}: only the caei policies heed its limits."] * any(limits.values())
     return dataclasses.replace(
         workload,
         submissions=jobs,

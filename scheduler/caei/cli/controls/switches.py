@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from caei.kube.client.api import Api
 
 
-class Mark(NamedTuple):
+class Switch(NamedTuple):
     """A hold or a bump."""
 
     noun: str
@@ -23,8 +23,8 @@ class Mark(NamedTuple):
     admins_key: str
 
 
-HOLD = Mark("hold", "held", names.HOLD, names.ADMIN_HOLD)
-BUMP = Mark("bump", "bumped", names.BUMP, names.ADMIN_BUMP)
+HOLD = Switch("hold", "held", names.HOLD, names.ADMIN_HOLD)
+BUMP = Switch("bump", "bumped", names.BUMP, names.ADMIN_BUMP)
 
 
 def add_flags(parser: argparse.ArgumentParser) -> None:
@@ -37,34 +37,47 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add_status_flag(parser)
 
 
-def put(mark: Mark, options: argparse.Namespace) -> int:
+def put(switch: Switch, options: argparse.Namespace) -> int:
     api, is_admin, found = _read(options)
     for target in (target for targets in found.values() for target in targets):
-        target.set(api, {mark.admins_key if is_admin else mark.users_key: "true"})
-        print(printable(f"{target} {mark.past}{' by an admin' * is_admin}"))
+        target.set(api, {switch.admins_key if is_admin else switch.users_key: "true"})
+        print(printable(f"{target} {switch.past}{' by an admin' * is_admin}"))
     for text, pods in _waits(api, options, found).items():
         if not pods:
-            print(printable(f"No pod of {text} waits now. Pods that run go on."), file=sys.stderr)
+            note = f"No pod of {text} waits now. This acts only on pods that come to queue"
+            hint = (
+                f"; a service's do so with {names.QUEUE_SERVICES}."
+                if _is_service(found[text])
+                else "."
+            )
+            print(printable(note + hint), file=sys.stderr)
     return 0
 
 
-def clear(mark: Mark, options: argparse.Namespace) -> int:
+def clear(switch: Switch, options: argparse.Namespace) -> int:
+    from caei.cli.controls.targets import replica_sets
     from caei.kube.objects.keys import is_on
 
     api, is_admin, found = _read(options)
     targets = [target for targets in found.values() for target in targets]
     for target in () if is_admin else targets:
-        if is_on(target.meta.annotations.get(mark.admins_key)):
-            raise CaeiError(f"an admin has {mark.past} {target}, so only an admin can undo that")
+        if is_on(target.meta.annotations.get(switch.admins_key)):
+            raise CaeiError(f"an admin has {switch.past} {target}, so only an admin can undo that")
     for target in targets:
-        keys = [mark.users_key, *[mark.admins_key] * is_admin]
-        if keys := [key for key in keys if key in target.meta.annotations | target.meta.labels]:
-            target.set(api, dict.fromkeys(keys))
-        print(printable(f"{target} {'is no longer' if keys else 'was not itself'} {mark.past}"))
-    for text, messages in _waits(api, options, found).items() if mark is HOLD else ():
+        present = target.meta.annotations | target.meta.labels
+        keys = [switch.users_key, switch.admins_key]
+        keys = [key for key in keys if is_on(present.get(key))]
+        for each in (target, *replica_sets(api, target)) if keys else ():
+            each.set(api, dict.fromkeys(keys))
+        print(printable(f"{target} {'is no longer' if keys else 'was not itself'} {switch.past}"))
+    for text, messages in _waits(api, options, found).items() if switch is HOLD else ():
         if held := next(filter(None, messages), ""):
             raise CaeiError(f"{text} still waits: {held}")
     return 0
+
+
+def _is_service(targets: list["Target"]) -> bool:
+    return any(target.resource.group == "apps" for target in targets)
 
 
 def _read(options: argparse.Namespace) -> tuple["Api", bool, dict[str, list["Target"]]]:
