@@ -10,7 +10,6 @@ from benchmarks.common import report
 from benchmarks.replay import the_replay
 from caei.admission.model.snapshot import Policy
 from caei.simulator.formats.detect import read_workload
-from caei.simulator.generator import generate
 from caei.simulator.replay import policies, replay
 
 
@@ -23,20 +22,12 @@ def philly(part):
     return long_jobs.parts(read_workload(None, Path(os.environ["PHILLY"])))[part][0]
 
 
-_PHILLY = ("whole", "first-half", "second-half", "72-nodes", "96-nodes")
 REPLAYS = {  # the variable that names its data, its workload, and whether with preemption
-    **{
-        f"generated-{n}": ("", partial(generate, n, load=x), False) for n, x in [(1, 1.3), (2, 1.6)]
-    },
-    **{f"alibaba-{x}": ("TRACE", partial(the_replay, x), False) for x in (1.1, 1.3, 1.6)},
     **{name: (its[0], partial(untimed, name), False) for name, its in wide_jobs.PARTS.items()},
-    **{
-        f"timed-{name}": ("KTH", partial(run_times.kth_workload, *its[:2]), False)
-        for name, its in run_times.KTH.items()
-    },
-    **{f"philly-{part}": ("PHILLY", partial(philly, part), False) for part in _PHILLY},
-    **{f"philly-{part}-preemption": ("PHILLY", partial(philly, part), True) for part in _PHILLY},
-    **{f"venus-{n}": ("VENUS", partial(owners.venus, n), True) for n in (135, 122, 110)},
+    "kth-with-run-times": ("KTH", partial(run_times.kth_workload, 1, "own"), False),
+    "alibaba": ("TRACE", partial(the_replay, 1.3), False),
+    "philly-second-half": ("PHILLY", partial(philly, "second-half"), False),
+    "venus-122": ("VENUS", partial(owners.venus, 122), True),
 }
 
 

@@ -50,8 +50,8 @@ class Snapshot(Struct, frozen=True):
 
     def income(self, tenant: str) -> Fraction:
         """With tenant incomes: its weight, less a discount for its recent use."""
-        discount = self.history.discounts.get(tenant)
-        return self.weight(tenant) * discount if discount else self.weight(tenant)
+        discount = self.history.discounts.get(tenant, _ONE)
+        return self.weights[tenant] * discount if tenant in self.weights else discount
 
     def excess(self, job: Job, by_namespace: Totals) -> Counter[str]:
         """By how much a job's start would put its namespace over its limit."""

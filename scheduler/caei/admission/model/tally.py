@@ -1,6 +1,8 @@
 """Sums over the running jobs that depend on their nodes, kept up from round to round."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
+from itertools import chain, compress
+from operator import is_not
 from typing import Generic, TypeVar
 
 from caei.admission.model.jobs import RunningJob
@@ -40,9 +42,9 @@ class Tally(Generic[K, G]):
 
 
 def _only_in(these: Running, others: Running, moved: set[str]) -> Iterable[RunningJob]:
-    found = {}
-    for node, jobs in these.items():
-        if jobs is not others.get(node) or node in moved:  # an entry is replaced, never edited
-            same = {} if node in moved else others.get(node, {})
-            found.update({key: job for key, job in jobs.items() if same.get(key) is not job})
+    # A node's entry is replaced, and never edited.
+    found, changed = {}, compress(these, map(is_not, these.values(), map(others.get, these)))
+    for node in chain(changed, moved & these.keys()):
+        same = {} if node in moved else others.get(node, {})
+        found.update({key: job for key, job in these[node].items() if same.get(key) is not job})
     return found.values()

@@ -14,7 +14,7 @@ from caei.quantity import units_per_whole
 
 # A series that has stopped growing stays for this long, so that its last value is scraped.
 _IDLE_SECONDS = 3600.0
-_SECONDS_A_NAMESPACE = 0.001  # so that counting takes about a hundredth of the time
+_SECONDS_A_NAMESPACE = 0.004  # so that counting takes about a hundredth of the time
 
 
 class BillingMetrics:
