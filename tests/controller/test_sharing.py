@@ -39,7 +39,7 @@ def test_tenants_share_by_weight_across_their_namespaces(cluster, run):
         cluster.create(*(pod(f"p{n}") for n in range(12)), namespace=namespace)
     cluster.create(node("a", cpu=12))
     controller = run(incomes="tenant")
-    eventually(lambda: [len(cluster.bound(each)) for each in (heavy, *team)] == [8, 4, 0])
+    eventually(lambda: [len(cluster.bound(each)) for each in (heavy, *team)] == [8, 2, 2])
     assert controller.reaches("caei_tenant_share", 4 / 12, tenant="team", resource="cpu")
     assert controller.reaches("caei_tenant_weight", 2, tenant=heavy)
 
