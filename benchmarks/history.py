@@ -5,7 +5,7 @@ import sys
 from functools import partial
 from pathlib import Path
 
-from benchmarks import long_jobs, owners, run_times, wide_jobs
+from benchmarks import long_jobs, run_times, wide_jobs
 from benchmarks.common import report
 from benchmarks.replay import the_replay
 from caei.admission.model.snapshot import Policy
@@ -22,19 +22,18 @@ def philly(part):
     return long_jobs.parts(read_workload(None, Path(os.environ["PHILLY"])))[part][0]
 
 
-REPLAYS = {  # the variable that names its data, its workload, and whether with preemption
-    **{name: (its[0], partial(untimed, name), False) for name, its in wide_jobs.PARTS.items()},
-    "kth-with-run-times": ("KTH", partial(run_times.kth_workload, 1, "own"), False),
-    "alibaba": ("TRACE", partial(the_replay, 1.3), False),
-    "philly-second-half": ("PHILLY", partial(philly, "second-half"), False),
-    "venus-122": ("VENUS", partial(owners.venus, 122), True),
+_WIDE = ("kth-1x100", "kth-25x4", "nasa-16x8", "lab-6", "lab-7")
+REPLAYS = {  # the variable that names its data, and its workload
+    **{name: (wide_jobs.PARTS[name][0], partial(untimed, name)) for name in _WIDE},
+    "kth-with-run-times": ("KTH", partial(run_times.kth_workload, 1, "own")),
+    "alibaba": ("TRACE", partial(the_replay, 1.3)),
+    "philly-second-half": ("PHILLY", partial(philly, "second-half")),
 }
 
 
 def measure(name):
     """The mean wait in minutes, without history and with it."""
-    _, workload, preempts = REPLAYS[name]
-    run = partial(replay, workload(), policies(Policy(preemption=preempts))["caei-tenant"], 30)
+    run = partial(replay, REPLAYS[name][1](), policies(Policy())["caei-tenant"], 30)
     return [run(half_life=each).summary()["mean_wait"] / 60 for each in (0, 7 * 86400)]
 
 

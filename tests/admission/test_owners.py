@@ -117,6 +117,15 @@ def test_a_tenants_own_guarantee_never_keeps_it_out_and_anothers_still_does():
     }
 
 
+def test_an_owner_at_its_guarantee_may_add_a_narrow_firm_job_and_no_wide_one():
+    halves = {name: {WHOLE: {GPU: 8}} for name in ("owner", "other")}
+    for gpus, starts in ((1, {"bare"}), (8, set())):
+        before = cluster(
+            [running("old", "a", 8, 0, "owner")], [asking("bare", gpus)], guarantees=halves
+        )
+        assert started(decided(before, Policy(preemption=True))) == starts
+
+
 def with_a_filler(before):
     before.usage.used["a"] = before.usage.fillers["a"] = {GPU: 8}
     return before

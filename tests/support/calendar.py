@@ -81,7 +81,7 @@ def _leaves_room(snapshot, admissions, hold, pods):
         before, after = (
             _free(snapshot, its, name, hold.start) for its in (admissions[:-1], admissions)
         )
-        for free in (before, after) if last.via is Via.LEFTOVER else ():
+        for free in (before, after) if last.via is not Via.MARKET else ():
             free.update(snapshot.usage.fillers.get(name, {}))
         need = sum(
             (Counter(p.demand) for p, n in zip(pods, hold.nodes, strict=True) if n == name),

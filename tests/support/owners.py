@@ -9,7 +9,7 @@ from caei.admission.model.history import History
 from caei.admission.model.pod_rules import NO_RULES
 from caei.admission.model.preemption import Ground
 from caei.admission.model.waits import Reason
-from tests.support.builders import started
+from tests.support.builders import GPU, started
 from tests.support.large import decide
 
 _KEPT_BACK = (Reason.NAMESPACE_LIMIT, Reason.PAUSED, Reason.OVER_LIMIT, Reason.FAULT)
@@ -35,9 +35,11 @@ def guarantee_is_met_or_on_its_way(snapshot, policy, decision):
 
 
 def guarantee_stops_only_borrowers(snapshot, policy, decision):
-    """A tenant whose pods all fit in its guarantee of the whole cluster loses none to another."""
+    """A tenant whose pods all fit in its GPUs of the whole cluster loses none to another."""
     checked = 0
-    for each in (each for each in in_force(snapshot) if not each.scope.selector):
+    for each in (
+        each for each in in_force(snapshot) if not each.scope.selector and GPU in each.named
+    ):
         held = _held(snapshot, each.tenant)
         for admission in (a for a in decision.admissions if a.job.tenant == each.tenant):
             held.update(admission.job.demand)

@@ -64,7 +64,7 @@ def held_room_is_not_sold(snapshot, policy, decision):
     }
     for each in decision.memory.holds:
         is_kept = (each.owner, each.cause, each.nodes) in earlier and each.start <= snapshot.now
-        if is_kept and len(each.pods) == 1:
+        if is_kept and len(each.pods) == 1 and each.nodes[0] not in snapshot.usage.fillers:
             is_firm = policy.incomes == "tenant" or each.cause is Cause.PREEMPTION
             sold = [a for a in decision.admissions if a.via is not Via.RESERVATION]
             sold = [a for a in sold if is_firm or a.job.priority <= jobs[each.owner].priority]

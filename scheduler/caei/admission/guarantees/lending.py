@@ -9,6 +9,7 @@ from caei.admission.guarantees.cover import covered
 from caei.admission.guarantees.pieces import Nodes, pieces
 from caei.admission.holdings import SHORT_SECONDS
 from caei.admission.ledger import Ledger
+from caei.admission.model.guarantees import Guarantee
 from caei.admission.model.holds import Cause
 from caei.admission.model.scopes import Scope
 from caei.admission.model.waits import Reason, Wait
@@ -39,18 +40,29 @@ def bar_firm_jobs(ledger: Ledger) -> None:
     if usage.fillers:
         lent = lent + queue.table(usage.fillers, "all fillers", goods)
     room = (size - used + lent).clip(min=0)
-    within, nodes = covered(ledger, jobs, holdings.firm), Nodes.of(ledger, jobs)
+    within, nodes = _own_jobs(ledger, jobs), Nodes.of(ledger, jobs)
     for scope, left in _to_keep(ledger).items():
         wanted = _total(left.values())
         kept = pieces(wanted, room * node_set.within(scope), lent, nodes)
         owners = np.array([job for job, each in within.items() if each.scope == scope], np.intp)
         others = np.setdiff1d(jobs, [*owners, *_there_already(ledger, jobs, scope)])
-        for own, barred in _by_own_part(ledger, others, owners, left):
+        for own, barred in _by_own_part(ledger, others, owners, _unused(ledger, scope, left)):
             closed = pieces(wanted - own, kept, lent, nodes) if own else kept
             if closed.any():
                 idle = _of_queue(ledger, (closed - lent).clip(min=0), goods)
                 ledger.bars.add(barred, Bar(idle, np.asarray(closed.any(axis=0)), GUARANTEED))
         room, lent = room - kept, (lent - kept).clip(min=0)
+
+
+def _own_jobs(ledger: Ledger, jobs: Indices) -> dict[int, Guarantee]:
+    """Those of the firm jobs that may have the room which is kept for their tenant.
+
+    A narrow one may, even if its tenant's other jobs then count as the borrowers. A wide one
+    would often cost a job that has run for days, so it has to be within the guarantee.
+    """
+    queue, within = ledger.queue, covered(ledger, jobs, ledger.holdings.of)
+    is_narrow = ~queue.is_wide[queue.kind_of[jobs]] & (queue.pod_counts[queue.kind_of[jobs]] == 1)
+    return covered(ledger, jobs[is_narrow | np.isin(jobs, [*within])], ledger.holdings.firm)
 
 
 def _there_already(ledger: Ledger, jobs: Indices, scope: Scope) -> list[int]:
@@ -84,6 +96,22 @@ def _by_own_part(
     for part, group in groups.items():
         if len(its := jobs[group_of[tenant_of[jobs]] == group]):
             yield Counter(dict(part)), its
+
+
+def _unused(
+    ledger: Ledger, scope: Scope, left: Mapping[str, Counter[str]]
+) -> dict[str, Counter[str]]:
+    """By tenant: the part of what is kept for it that its own jobs do not hold.
+
+    A firm job on the rest would make those jobs borrowers, and they may have run for days.
+    """
+    holdings = ledger.holdings
+    return {
+        each.tenant: kept & (Counter(each.named) - Counter(holdings.of(each)))
+        for tenant, kept in left.items()
+        for each in holdings.guarantees_of(tenant)
+        if each.scope == scope
+    }
 
 
 def _of_queue(ledger: Ledger, table: Amounts, goods: tuple[str, ...]) -> Amounts:
