@@ -54,7 +54,7 @@ if __name__ == "__main__":
         sys.exit(0)
     headers = ["", "Mean", "p99", "Within a guarantee: start in a minute", "Work lost", "Never fit"]
     with ProcessPoolExecutor() as pool:
-        for nodes in map(int, sys.argv[1:] or (135, 122, 110)):
+        for nodes in map(int, sys.argv[1:] or (135, 122)):
             rows, waits = zip(*pool.map(measure, [nodes] * len(ROWS), ROWS), strict=True)
             report(f"Venus on {nodes} nodes, in minutes", headers, rows)
             owned = Counter(

@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.usage import Bundle, Member
 from caei.admission.queue.catalog import Numbering
 from caei.admission.queue.table import JobTable
@@ -88,13 +89,21 @@ class MemberShares:
         self._held: list[Bundle | None] = []
         self._shares, self._recent = np.empty(0), np.empty(0)
         self._use: Mapping[Member, float] = {}
+        self._snapshot: Snapshot | None = None
 
-    def read(
+    def read(self, snapshot: Snapshot, size: Callable[[Bundle], float]) -> Floats:
+        """[member], in an array of the caller's own."""
+        if snapshot is not self._snapshot or len(self._members) > len(self._held):
+            self._snapshot = snapshot
+            self._update(snapshot.usage.by_member, snapshot.history.use, size)
+        return self._shares + self._recent
+
+    def _update(
         self,
         held: Mapping[Member, Bundle],
         use: Mapping[Member, float],
         size: Callable[[Bundle], float],
-    ) -> Floats:
+    ) -> None:
         if new := len(self._members) - len(self._held):
             self._held += [None] * new
             self._shares = np.pad(self._shares, (0, new))
@@ -104,4 +113,3 @@ class MemberShares:
         changed = list(compress(range(len(bundles)), map(is_not, bundles, self._held)))
         self._shares[changed] = [size(bundles[member] or {}) for member in changed]
         self._held = bundles
-        return self._shares + self._recent

@@ -215,7 +215,7 @@ class TenantShares(Shares):
         kept = snapshot.memory.cache.get(
             (MemberShares, depth), basis, lambda: MemberShares(members)
         )
-        standings = kept.read(snapshot.usage.by_member, snapshot.history.use, self.size)
+        standings = kept.read(snapshot, self.size)
         for user, charged in self._charged_users.items():
             standings[members.known([user[:depth]])] += self.size(charged)
         return standings

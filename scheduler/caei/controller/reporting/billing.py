@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from caei.admission.model.jobs import RunningJob
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.snapshot import Snapshot
-from caei.admission.model.tally import Tally
+from caei.admission.model.tally import Running, Tally
 from caei.admission.model.usage import Bundle
 from caei.controller.reporting.series import Labels, Registry
 from caei.kube.names import BUNDLE_PREFIX
@@ -14,7 +14,8 @@ from caei.quantity import units_per_whole
 
 # A series that has stopped growing stays for this long, so that its last value is scraped.
 _IDLE_SECONDS = 3600.0
-_SECONDS_A_NAMESPACE = 0.004  # so that counting takes about a hundredth of the time
+# The least pause between two counts, so that counting takes about a hundredth of the time.
+_SECONDS_A_NAMESPACE, _SECONDS_A_NODE = 0.004, 0.0002
 
 
 class BillingMetrics:
@@ -33,25 +34,27 @@ class BillingMetrics:
         self._model_labels, self._tally = model_labels, Tally(_entries)
         self._node_set: NodeSet | None = None
         self._model_of: dict[str, str] = {}  # by node
-        self._held: Mapping[Labels, Bundle] | None = None  # by tenant, namespace and model
+        self._running: Running | None = None
         self._last_grown: dict[Labels, float] = {}
-        self._accrued_at = 0.0
+        self._accrued_at = self._pause = 0.0
 
     def show(self, snapshot: Snapshot) -> None:
         """Note what is held from now on."""
         if snapshot.node_set is not self._node_set:
             self._read_nodes(snapshot.node_set)
-        self._held = self._tally.read(snapshot.usage.running, self._model_of)
+        self._running = snapshot.usage.running
 
     def accrue(self, now: float) -> None:
-        """Count the time since the last count. With many namespaces, a short time has to wait."""
-        if 0 <= (seconds := now - self._accrued_at) < _SECONDS_A_NAMESPACE * len(self._held or ()):
+        """Count the time since the last count. In a large cluster, a short time has to wait."""
+        if self._running is not None and 0 <= now - self._accrued_at < self._pause:
             return
-        self._accrued_at = now
-        if self._held is None:
+        seconds, self._accrued_at = now - self._accrued_at, now
+        if self._running is None:
             return
+        holdings = self._tally.read(self._running, self._model_of)
+        self._pause = _SECONDS_A_NAMESPACE * len(holdings) + _SECONDS_A_NODE * len(self._running)
         self._counted.inc(seconds := max(0.0, seconds))
-        for (tenant, namespace, model), held in self._held.items():
+        for (tenant, namespace, model), held in holdings.items():
             for good in filter(_is_billed, held):
                 labels = tenant, namespace, good, _model_of(good, model)
                 self._used.labels(*labels).inc(held[good] / units_per_whole(good) * seconds)
@@ -61,7 +64,7 @@ class BillingMetrics:
             del self._last_grown[idle]
 
     def stand_by(self) -> None:
-        self._held = self._node_set = None
+        self._running = self._node_set = None
         self._devices.show({})
 
     def _read_nodes(self, node_set: NodeSet) -> None:
