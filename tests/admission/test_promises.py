@@ -26,7 +26,7 @@ from tests.support.promises import PROMISES
 
 @cache
 def rounds():
-    return [each for seed in range(700) for each in rounds_of(seed)]
+    return [each for seed in range(1000) for each in rounds_of(seed)]
 
 
 @pytest.mark.parametrize("incomes", ["job", "tenant"])
