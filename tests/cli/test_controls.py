@@ -71,8 +71,9 @@ def test_two_users_hold_four_each_and_no_name_is_public(site, installed):
     eventually(lambda: len(running(site)) == 8)
     assert [name[:3] for name in running(site)] == ["ann"] * 4 + ["bob"] * 4
 
-    tree = eventually(lambda: "RECENT USE" in (text := site.says(site.admin, "usage")) and text)
-    assert re.search(r"\n  user ann +4 nvidia.com/gpu +50% +\d+% +16 .*\n  user bob ", tree)
+    # The status follows the admissions by up to a second.
+    tree = r"(?s:RECENT USE.*)\n  user ann +4 nvidia.com/gpu +50% +\d+% +16 .*\n  user bob "
+    eventually(lambda: re.search(tree, site.says(site.admin, "usage")))
     status = site.bob.call(
         "GET", site.bob.path("ConfigMap", "caei-status", namespace="kube-public")
     )
