@@ -71,7 +71,7 @@ def test_two_users_hold_four_each_and_no_name_is_public(site, installed):
     eventually(lambda: len(running(site)) == 8)
     assert [name[:3] for name in running(site)] == ["ann"] * 4 + ["bob"] * 4
 
-    # The status follows the admissions by up to a second.
+    # A user has a recent use only once the status of a later round is published.
     tree = r"(?s:RECENT USE.*)\n  user ann +4 nvidia.com/gpu +50% +\d+% +16 .*\n  user bob "
     eventually(lambda: re.search(tree, site.says(site.admin, "usage")))
     status = site.bob.call(
