@@ -36,13 +36,8 @@ class Target(NamedTuple):
 
 def fetch(api: Api, resource: Resource, namespace: str | None, name: str) -> Target | None:
     """None if there is no such object."""
-    try:
-        answer = api.request("GET", f"{resource.path(namespace)}/{quote(name, safe='')}")
-    except ApiError as error:
-        if error.status == 404:
-            return None
-        raise
-    return Target(resource, decode(answer, Object).metadata)
+    answer = api.get(f"{resource.path(namespace)}/{quote(name, safe='')}")
+    return None if answer is None else Target(resource, decode(answer, Object).metadata)
 
 
 def replica_sets(api: Api, target: Target) -> Iterator[Target]:

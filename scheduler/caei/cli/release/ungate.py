@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from caei.errors import CaeiError, InputError
 from caei.kube import names
-from caei.kube.client.api import Api, ApiError, decode
+from caei.kube.client.api import Api, decode
 from caei.kube.client.lists import list_objects
 from caei.kube.client.resources import PODS, Object, Resource
 from caei.kube.client.writes import PodChangedError, Writer
@@ -26,13 +26,8 @@ def is_installed(api: Api, place: str) -> bool:
     if not re.fullmatch("[a-z0-9-]+/[a-z0-9.-]+", place):
         raise InputError(f"{place!r} is not NAMESPACE/NAME")
     namespace, name = place.split("/")
-    try:
-        answer = api.request("GET", f"{Resource('deployments', 'apps').path(namespace)}/{name}")
-    except ApiError as error:
-        if error.status == 404:
-            return False
-        raise
-    return decode(answer, Object).metadata.deletion_timestamp is None
+    answer = api.get(f"{Resource('deployments', 'apps').path(namespace)}/{name}")
+    return answer is not None and decode(answer, Object).metadata.deletion_timestamp is None
 
 
 def gated_pods(api: Api, namespace: str | None) -> Iterator[Pod]:

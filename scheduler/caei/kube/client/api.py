@@ -58,6 +58,15 @@ class Api:
         with self._open(method, path, body, query, content_type, timeout) as response:
             return bytes(response.data)
 
+    def get(self, path: str) -> bytes | None:
+        """The body of the answer, or None if there is nothing at that path."""
+        try:
+            return self.request("GET", path)
+        except ApiError as error:
+            if error.status == 404:
+                return None
+            raise
+
     def lines(self, path: str, query: Query, silence: float) -> Iterator[bytes]:
         """The lines of a stream, after an empty one that says it is open."""
         with self._open("GET", path, None, query, "application/json", silence) as response:

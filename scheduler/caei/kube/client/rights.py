@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from caei.kube.client.api import Api, ApiError
+from caei.kube.client.api import Api
 
 
 class Right(NamedTuple):
@@ -28,12 +28,7 @@ def missing_rights(api: Api, rights: Iterable[Right]) -> list[Right]:
 
 def serves(api: Api, group: str) -> bool:
     """Whether the cluster has an API group. Anybody may ask that."""
-    try:
-        return bool(api.request("GET", f"/apis/{group}"))
-    except ApiError as error:
-        if error.status == 404:
-            return False
-        raise
+    return bool(api.get(f"/apis/{group}"))
 
 
 def _allowed(api: Api, right: Right) -> bool:
