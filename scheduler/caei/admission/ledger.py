@@ -60,7 +60,7 @@ class Ledger:
         self.bookings: list[Booked] = []
         self.faults: list[Fault] = []
         self.holders: dict[int, Job] = {}
-        # In the order in which they go first: within a guarantee, or with none bumped by an admin.
+        # The jobs that go first, in order, each with its guarantee; None for an admin's bump.
         self.owed: dict[int, Guarantee | None] = {}
         self.next_search = dict(snapshot.memory.next_search)
         self.misses, self.wins = Ration(_MAX_MISSES, fair_share), Ration(_MAX_WINNERS, fair_share)

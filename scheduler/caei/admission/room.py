@@ -118,7 +118,7 @@ class Room:
 
     @contextmanager
     def counting_as_free(self, held: Amounts) -> Iterator[None]:
-        """Meanwhile jobs may take a [good, node] part of what pods hold, who will be evicted."""
+        """Inside the block, jobs may take `held`: the [good, node] room of pods to be evicted."""
         capacity, balance = self.capacity, self.capacity.balance
         extra = (held + np.minimum(balance, 0)).clip(min=0)
         capacity.free += extra

@@ -91,7 +91,7 @@ class StateKeeper:
             return sum(map(len, data.values()))
 
     def _load(self, snapshot: Snapshot) -> History:
-        """Nothing counts as held since the last save: what was, is not known."""
+        """The time since the last save counts as idle, because nobody recorded its use."""
         try:
             found, cause = self._seen.history(), "none is saved"
         except InputError as error:

@@ -18,7 +18,7 @@ from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 def covered(
     ledger: Ledger, jobs: Indices, held: Callable[[Guarantee], Bundle]
 ) -> dict[int, Guarantee]:
-    """Those of some jobs that fit together in what `held` leaves of a guarantee, each with it.
+    """Map each job that is within a guarantee to it. `held` gives the part already in use.
 
     A tenant's jobs are taken in its own order, after those that hold room already.
     """
