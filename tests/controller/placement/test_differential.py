@@ -14,9 +14,13 @@ def test_kube_scheduler_agrees_on_a_thousand_random_pods(control_plane, cluster,
     assert verdict.disagreements == []
     assert counts["pods"] == 1000
     assert counts["on_plan"] >= 0.99 * counts["admitted"], verdict.off_plan
-    # Each feature is seen on pods that started, and on pods that were left waiting.
-    assert len(verdict.features) == 2 * 17
-    assert min(verdict.features.values()) >= 5
+    # Each feature is seen on pods that started, and each hard one on pods that were left waiting.
+    # A preference keeps no pod waiting, so how many such pods wait is up to the order of arrival.
+    seen = verdict.features
+    features = {name for name, _ in seen}
+    assert len(features) == 17
+    assert min(seen[name, True] for name in features) >= 5
+    assert min(seen[name, False] for name in features if not name.startswith("soft")) >= 5
     assert min(verdict.reasons["placement_rule"], verdict.reasons["volume_not_ready"]) >= 5
 
 
