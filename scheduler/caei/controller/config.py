@@ -114,6 +114,17 @@ class Config(BaseModel):
         default=Policy().preemption,
         description="Whether a waiting job may stop running Jobs, within a budget of lost work.",
     )
+    preemption_scope: Literal["jobs", "all"] = Field(
+        default="jobs",
+        description="With `jobs`, preemption stops only whole Jobs. With `all`, it also stops the "
+        "jobs of JobSet, Kubeflow and KubeRay, and takes some pods from a Job of independent ones.",
+    )
+    ready_timeout: Seconds = Field(
+        default=1800.0,
+        ge=0,
+        description="How long an admitted gang may take to become ready. Then it gets an Event, "
+        "and with `preemption` it queues again. At 0 there is no limit.",
+    )
     scale_up: bool = Field(
         default=False,
         description="Whether whole jobs that lack only nodes ask the autoscaler for them.",
@@ -128,6 +139,17 @@ class Config(BaseModel):
         default=900.0,
         ge=1,
         description="How long a job asks. Then it pauses for as long, and twice as long each time.",
+    )
+    protect_held_nodes: bool = Field(
+        default=False,
+        description="Whether to mark the nodes whose room is held for a job, so that the "
+        "autoscaler does not remove them while they are empty.",
+    )
+    topology_levels: list[str] = Field(
+        default=[],
+        max_length=16,
+        description="The node labels of the topology's levels, the widest first. If empty, caei "
+        "finds the usual labels by itself.",
     )
     ignore_gangs_of: list[Source] = Field(
         default=[],
