@@ -12,6 +12,7 @@ from caei.controller.config import Config
 from caei.kube import listing, names
 from caei.kube.cache.cluster import ClusterCache
 from caei.kube.objects import pods as pod_records
+from caei.kube.objects.status import Status
 from caei.simulator.workload import GPU
 from tests.support.cluster import eventually
 from tests.support.manifests import job, member, named, node, pod
@@ -54,7 +55,7 @@ def gets(cluster, selfish, other):
     """Its GPUs after a round: if a node comes free, and if the other tenant may take all."""
     found = []
     for weight, free in ((1, 8), (1000, 0)):
-        cache = listing.listed_cache(cluster.api)
+        cache = listing.listed_cache(cluster.api, Status())
         cache.set_kueue(True)
         put(cache, node("free", gpu=free))
         snapshot = replace(cache.view().snapshot, now=time.time(), scarcity={GPU: 1.0})

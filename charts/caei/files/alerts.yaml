@@ -55,3 +55,9 @@ groups:
         annotations:
           summary: The ready nodes cannot meet all guarantees, so caei has scaled them down.
           runbook: docs/runbook.md#caeiguaranteesscaled
+      - alert: CaeiGangsNotReady
+        expr: max(caei_gangs_not_ready) > 0 or sum(increase(caei_ready_timeouts_total[15m])) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: A gang has held its room for too long without becoming ready.
+          runbook: docs/runbook.md#caeigangsnotready

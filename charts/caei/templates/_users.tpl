@@ -4,10 +4,10 @@
 - {apiGroups: [""], apiVersions: [v1], operations: {{ $operations }}, resources: [pods]}
 - {apiGroups: [batch], apiVersions: [v1], operations: {{ $operations }}, resources: [jobs, cronjobs]}
 - {apiGroups: [apps], apiVersions: [v1], operations: {{ $operations }}, resources: [deployments, statefulsets]}
-- apiGroups: [jobset.x-k8s.io, kubeflow.org, trainer.kubeflow.org, ray.io]
+- apiGroups: [jobset.x-k8s.io, kubeflow.org, trainer.kubeflow.org, ray.io, leaderworkerset.x-k8s.io]
   apiVersions: ["*"]
   operations: {{ $operations }}
-  resources: [jobsets, pytorchjobs, tfjobs, xgboostjobs, paddlejobs, jaxjobs, mpijobs, trainjobs, rayclusters, rayjobs]
+  resources: [jobsets, pytorchjobs, tfjobs, xgboostjobs, paddlejobs, jaxjobs, mpijobs, trainjobs, rayclusters, rayjobs, leaderworkersets]
 {{- end }}
 
 {{/* An admin's keys that a new object has only because its owner or its template had them. */}}

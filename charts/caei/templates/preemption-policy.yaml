@@ -10,43 +10,86 @@ metadata:
 spec:
   failurePolicy: Fail
   matchConstraints:
-    resourceRules:
-      - {apiGroups: [batch], apiVersions: [v1], operations: [UPDATE], resources: [jobs]}
+    resourceRules: {{- include "caei.stoppableResources" (list . "apiVersions: ['*'], operations: [UPDATE]") | nindent 6 }}
   variables:
     - name: isCaei
       expression: request.userInfo.username in ['{{ $account }}', '{{ $account }}-release']
     - name: ours
       expression: "['caei.dev/suspended-for', 'caei.dev/preemptions']"
+    - name: mayBypass
+      expression: >-
+        authorizer.group('caei.dev').resource('admission').namespace(request.namespace)
+        .check('bypass').allowed()
     - name: notes
       expression: object.metadata.?annotations.orValue({})
     - name: oldNotes
       expression: oldObject.metadata.?annotations.orValue({})
+    - name: isJob
+      expression: request.resource.group == 'batch'
+    - name: hasRunPolicy
+      expression: request.resource.group == 'kubeflow.org'
+    # What holds the suspend field: now, and before.
+    - name: terms
+      expression: >-
+        [object, oldObject].map(it, variables.hasRunPolicy ? it.spec.?runPolicy.orValue({}) : it.spec)
     - name: isSuspended
-      expression: object.spec.?suspend.orValue(false)
+      expression: variables.terms[0].?suspend.orValue(false)
     - name: wasSuspended
-      expression: oldObject.spec.?suspend.orValue(false)
+      expression: variables.terms[1].?suspend.orValue(false)
+    - name: growth
+      expression: >-
+        variables.isJob ? object.spec.?parallelism.orValue(1) - oldObject.spec.?parallelism.orValue(1) : 0
+    # The end of the note on a Job that has given back pods: the parallelism to restore.
+    - name: restores
+      expression: >-
+        [variables.notes, variables.oldNotes].map(it, it[?'caei.dev/suspended-for'].orValue('')
+        .find('"parallelism":[0-9]+}$').find('[0-9]+'))
     - name: isHeld
       expression: "'caei.dev/suspended-for' in variables.notes"
     - name: wasHeld
       expression: "'caei.dev/suspended-for' in variables.oldNotes"
+    - name: isStopping
+      expression: >-
+        variables.isJob ? oldObject.status.?active.orValue(0) > (variables.wasSuspended ? 0
+        : oldObject.spec.parallelism) && (variables.wasSuspended || variables.restores[1] != '')
+        : variables.wasSuspended && !(oldObject.?status.?conditions.orValue([])
+        .filter(it, it.status == 'True').map(it, it.type)
+        + [oldObject.?status.?jobDeploymentStatus.orValue('')])
+        .exists(it, it in ['Suspended', 'Complete', 'Completed', 'Succeeded', 'Failed'])
+    - name: manager
+      expression: request.?options.?fieldManager.orValue('')
   validations:
     - expression: >-
         !variables.isCaei || [[dyn(object), dyn(oldObject)], [dyn(oldObject), dyn(object)]].all(two,
-        two[0].spec.all(key, key == 'suspend' || two[0].spec[?key] == two[1].spec[?key])
+        two[0].spec.all(key, two[0].spec[?key] == two[1].spec[?key]
+        || key == (variables.hasRunPolicy ? 'runPolicy' : 'suspend')
+        {{- if include "caei.stopsAll" . }}
+        || (key == 'parallelism' && variables.isJob)
+        {{- end }})
         && ['labels', 'finalizers', 'ownerReferences'].all(key,
         two[0].metadata[?key] == two[1].metadata[?key])
         && two[0].metadata.?annotations.orValue({}).all(key, key in variables.ours
         || two[0].metadata.?annotations[?key] == two[1].metadata.?annotations[?key]))
-      message: caei may change only a Job's suspend field and its own annotations
+        && (!variables.hasRunPolicy || variables.terms.all(one, one.all(key, key == 'suspend'
+        || variables.terms[0][?key] == variables.terms[1][?key])))
+      message: caei may change only a job's suspend field, a Job's parallelism and its own annotations
       reason: Forbidden
     - expression: >-
-        !variables.isCaei || (variables.wasHeld ? !variables.isHeld
+        !variables.isCaei || variables.growth < 0 || (variables.wasHeld ? !variables.isHeld
         && (variables.wasSuspended || !variables.isSuspended)
         : variables.isHeld && variables.isSuspended && !variables.wasSuspended)
       message: caei may only suspend a running Job, with its annotation, and resume one that has it
       reason: Forbidden
     - expression: >-
-        !variables.isCaei || variables.wasHeld || !(request.namespace in
+        !variables.isCaei || variables.growth == 0 || (variables.isSuspended == variables.wasSuspended
+        && (variables.growth > 0
+        ? !variables.isHeld && variables.restores[1] == string(object.spec.parallelism)
+        : variables.restores[0] != ''
+        && variables.restores[0] in [string(oldObject.spec.parallelism), variables.restores[1]]))
+      message: caei may only lower a Job's parallelism, with a note of it, and restore what it noted
+      reason: Forbidden
+    - expression: >-
+        !variables.isCaei || !variables.isHeld || !(request.namespace in
         {{ append .Values.gating.excludedNamespaces .Release.Namespace | uniq | toJson }}
         || namespaceObject.metadata.?annotations[?'caei.dev/preemptible'].orValue('') == 'false')
       message: caei may suspend no Job in this namespace
@@ -54,20 +97,22 @@ spec:
     - expression: >-
         variables.isCaei || variables.ours.all(key,
         !(key in variables.notes) || variables.notes[?key] == variables.oldNotes[?key])
-        || authorizer.group('caei.dev').resource('admission').namespace(request.namespace)
-        .check('bypass').allowed()
+        || variables.mayBypass
       message: only caei may write the annotations caei.dev/suspended-for and preemptions
       reason: Forbidden
-    # Undone before the Job controller has seen it, a suspension would stop nothing.
+    # Undone before the job's own controller has seen it, a stop would free nothing.
     - expression: >-
-        variables.isCaei || !variables.wasHeld || !variables.wasSuspended
-        || (variables.isHeld && variables.isSuspended) || oldObject.status.?active.orValue(0) == 0
-        || authorizer.group('caei.dev').resource('admission').namespace(request.namespace)
-        .check('bypass').allowed()
-      message: caei is stopping this Job; try again once it has no active pods
+        variables.isCaei || !variables.wasHeld || !variables.isStopping
+        || (variables.isHeld && (variables.wasSuspended ? variables.isSuspended : variables.growth <= 0))
+        || variables.mayBypass
+      message: caei is stopping this Job; try again once it has no active pods to stop
       reason: Forbidden
-    # Suspending a suspended Job leaves no trace, so caei would resume it against its user's will.
-    - expression: "variables.isCaei || !variables.isHeld || !variables.isSuspended || object != oldObject"
+    # Suspending a suspended job leaves no trace, so caei would resume it against its user's will.
+    # Helm, and whoever applies on the server side, only send a whole manifest again.
+    - expression: >-
+        variables.isCaei || !variables.isHeld || !variables.isSuspended || object != oldObject
+        || variables.manager == 'helm' || object.metadata.?managedFields.orValue([])
+        .exists(it, it.operation == 'Apply' && it.manager == variables.manager)
       message: >-
         caei has suspended this Job, and will resume it. To keep it suspended, remove its
         annotation caei.dev/suspended-for

@@ -22,7 +22,10 @@ rules:
   - {apiGroups: [""], resources: [pods], verbs: [get, list, patch]}
   - {apiGroups: [""], resources: [pods/status], verbs: [patch]}
   {{- if .Values.config.preemption }}
-  - {apiGroups: [batch], resources: [jobs], verbs: [get, list, patch]}
+  {{- include "caei.stoppableResources" (list . "verbs: [get, list, patch]") | nindent 2 }}
+  {{- end }}
+  {{- if include "caei.stopsAll" . }}
+  - {apiGroups: [ray.io], resources: [rayclusters], verbs: [list]}
   {{- end }}
   - {apiGroups: [apps], resources: [deployments], resourceNames: [{{ include "caei.name" . }}], verbs: [get]}
   - {apiGroups: [caei.dev], resources: [admission], verbs: [bypass]}

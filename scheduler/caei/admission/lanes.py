@@ -31,6 +31,15 @@ from caei.market.numeric.arrays import Indices, grouped, ordered_by
 Lane = Callable[[Ledger, Indices], None]
 
 
+def start_later_stages(ledger: Ledger, _: Indices) -> None:
+    """Start the later stages of gangs on the room that was kept for them until this round."""
+    kept = ledger.snapshot.kept_nodes
+    for key, job in sorted(ledger.queue.jobs.positions(kept).items()):
+        nodes = ledger.nodes_of(job, kept[key]) if ledger.in_play[job] else None
+        if nodes is not None and ledger.room.open_to(ledger.queue.jobs[job]).suits(job, nodes):
+            ledger.commit({job: nodes})
+
+
 def start_resumed(ledger: Ledger, jobs: Indices) -> None:
     """Start the rest of started gangs, and pods that lost their node: their fellows sit idle."""
     queue = ledger.queue
@@ -141,6 +150,7 @@ def _cheapest_first(ledger: Ledger, jobs: Indices, trial: FreeCapacity) -> None:
 
 # These are owed a start, whatever their priority.
 FIRST_LANES: tuple[Lane, ...] = (
+    start_later_stages,
     start_winners,
     start_booked,
     start_resumed,

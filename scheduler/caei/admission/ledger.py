@@ -154,11 +154,11 @@ class Ledger:
         held = (each.booking for each in self.bookings if each.hold and each.hold.start <= self.now)
         return sorted({g for each in held if each.namespace == namespace for g, _ in each.amounts})
 
-    def nodes_of(self, job: int, hold: Hold) -> Indices | None:
-        """The nodes of a job's hold, if they are all still open and suit its pods."""
-        queue, nodes = self.queue, self.queue.node_set.positions(hold.nodes)
+    def nodes_of(self, job: int, names: tuple[str, ...]) -> Indices | None:
+        """The nodes that were planned for a job, if they are all still open and suit its pods."""
+        queue, nodes = self.queue, self.queue.node_set.positions(names)
         numbers = queue.constraints_of[queue.pods(queue.kind_of[job])].tolist()
-        if not len(nodes) == len(hold.nodes) == len(numbers):
+        if not len(nodes) == len(names) == len(numbers):
             return None
         pairs = zip(numbers, nodes.tolist(), strict=True)
         return nodes if all(queue.eligible[number][node] for number, node in pairs) else None

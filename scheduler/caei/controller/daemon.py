@@ -53,6 +53,7 @@ class Daemon:
             config.ignore_gangs_of,
             is_live=True,
             user_keys=config.user_keys,
+            stops_all=config.preemption_scope == "all",
         )
         self._lease = Lease(api, config.lease) if config.lease and not dry_run else None
         self._elector = LeaderElector(self._lease, config.lease_duration, self._trigger.wake)

@@ -1,4 +1,4 @@
-"""Carrying out preemptions: suspending the victims' Jobs, and resuming them once they are empty.
+"""Carrying out preemptions: stopping the victims, and resuming them once their pods are gone.
 
 Every step leaves in the cluster what the next needs, so that any later leader can go on.
 """
@@ -17,7 +17,7 @@ from caei.admission.model.preemption import Preemption
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
-from caei.controller.reporting.preemptions import PreemptionReporter
+from caei.controller.reporting.preemptions import PreemptionReporter, winner_in_words
 from caei.controller.reporting.retries import FailureLog, WorkQueue
 from caei.errors import CaeiError
 from caei.kube.cache.cluster import ClusterCache
@@ -26,6 +26,7 @@ from caei.kube.client.api import ApiError
 from caei.kube.client.writes import NotLeaderError, Writer
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import StoppableJob
+from caei.kube.objects.stops import History
 from caei.kube.suspension import resume, suspend
 
 log = structlog.get_logger()
@@ -106,7 +107,7 @@ class PreemptionWriter:
     def _write(self, task: _Task, dry_run: bool) -> bool:
         """Whether every Job that was left took the suspension."""
         stops = list(task.left)
-        results = list(self._pool.map(partial(self._suspend, dry_run), stops))
+        results = list(self._pool.map(partial(self._suspend, task, dry_run), stops))
         refused = set()
         for stop, result in zip(stops, results, strict=True):
             if isinstance(result, CaeiError):
@@ -121,11 +122,17 @@ class PreemptionWriter:
             self._abandon(task, refused)
         return not any(isinstance(result, CaeiError) for result in results)
 
-    def _suspend(self, dry_run: bool, stop: Stop) -> bool | CaeiError:
+    def _suspend(self, task: _Task, dry_run: bool, stop: Stop) -> bool | CaeiError:
+        keeps = stop.suspension.keeps or 0
+        record = partial(
+            History.preempted,
+            now=time.time(),
+            queued=stop.victim.job.created,
+            winner=winner_in_words(task.preemption, task.winner),
+            spared=keeps / (keeps + len(stop.pods)),
+        )
         try:
-            return suspend(
-                self._writer, stop.job, stop.suspension, stop.victim.job.created, dry_run
-            )
+            return suspend(self._writer, stop.job, stop.suspension, record, dry_run)
         except NotLeaderError as error:
             return ApiError(0, str(error))  # the task ends with the term
         except CaeiError as error:
@@ -145,7 +152,7 @@ class PreemptionWriter:
         def write() -> None:
             if resume(self._writer, job):
                 log.info("resumed", job=str(job))
-            elif not job.is_suspended:
+            elif not job.is_stopped_by_us:
                 log.warning("suspension undone by somebody else", job=str(job))
 
         return self._failures.attempt(write)

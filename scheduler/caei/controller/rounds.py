@@ -16,6 +16,7 @@ from caei.controller.config import Config
 from caei.controller.dry_run import DryRun
 from caei.controller.holds import HoldKeeper
 from caei.controller.preemptions import PreemptionWriter
+from caei.controller.readiness import ReadinessKeeper
 from caei.controller.reporting.annotations import AnnotationWriter
 from caei.controller.reporting.complaints import complaints
 from caei.controller.reporting.events import EventRecorder
@@ -60,6 +61,7 @@ class Rounds:
         )
         self._preemptions = PreemptionWriter(config, writer, cache, self._events, metrics)
         self._scale_up = ScaleUpRequests(config, writer, cache, self._events, metrics)
+        self._readiness = ReadinessKeeper(config, writer, cache, self._events, metrics)
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
         self._forecaster = Forecaster(self._status.show_starts)
@@ -75,6 +77,7 @@ class Rounds:
         self._supervisor.start("sequencer", self._admitter.sequencer.step)
         self._supervisor.start("preemption", self._preemptions.step)
         self._supervisor.start("preemption", self._preemptions.resumptions.step)
+        self._supervisor.start("preemption", self._readiness.queue.step)
         self._supervisor.start("scale_up", self._scale_up.queue.step)
         self._supervisor.start("events", self._events.queue.step)
         self._supervisor.start("annotations", self._annotations.queue.step)
@@ -94,6 +97,7 @@ class Rounds:
         if not self._dry_run:
             self._admitter.settle_nominations()
             self._preemptions.resume_due()
+            self._readiness.tick(time.time())
             self._scale_up.tick(time.time())
             self._status.beat()
         self._refresh_scarcity()
@@ -106,6 +110,7 @@ class Rounds:
         """Drop all that was decided, since another leader may have come between."""
         self._admitter.reset()
         self._preemptions.start((), ())
+        self._readiness.reset()
         self._keeper = self._unpriced = None
         self._pace = Pace()
         self.state.reset()

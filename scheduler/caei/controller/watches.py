@@ -68,10 +68,14 @@ def watches(
         ),
         *(
             watch(
-                it, fields, cache.gang_owners[it], needed_for=f"the gangs of {source}", may_lag=True
+                it.resource,
+                it.fields,
+                cache.gang_owners[it.resource],
+                needed_for=f"the gangs of {source}",
+                may_lag=True,
             )
             for source, adapter in ADAPTERS.items()
-            for _, it, fields, _ in adapter.kinds
+            for it in adapter.all_kinds
             if source not in config.ignore_gangs_of
         ),
         *(

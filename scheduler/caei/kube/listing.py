@@ -1,7 +1,6 @@
 """A cache from one list of each resource, for a command that looks once."""
 
 import time
-from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -26,16 +25,20 @@ from caei.kube.objects.controls import PLAIN_OWNERS
 from caei.kube.objects.devices.schema import DEVICE_KINDS
 from caei.kube.objects.operators import OWNER_KINDS
 from caei.kube.objects.preemption import KUEUE_GROUP
+from caei.kube.objects.status import Status
 
 
-def listed_cache(
-    api: Api, user_keys: Sequence[str] = (), namespace: str | None = None
-) -> ClusterCache:
+def listed_cache(api: Api, status: Status, namespace: str | None = None) -> ClusterCache:
     """Nodes, namespaces and pods; and devices and owners, as far as the caller may read them.
 
-    With a `namespace`, only what is in that one, and no nodes.
+    They are read with the settings in `status`. With a `namespace`, only what is in that one,
+    and no nodes.
     """
-    cache = ClusterCache(preemption=True, user_keys=user_keys)  # so that it knows what is exempt
+    cache = ClusterCache(
+        preemption=True,  # so that it knows what is exempt
+        user_keys=status.user_keys,
+        stops_all=status.preemption_scope == "all",
+    )
 
     def load(resource: Resource, fields: Any, store: Store[Any]) -> None:
         items = list(readable_objects(api, resource.path(namespace), fields))
@@ -52,7 +55,7 @@ def listed_cache(
         (JOBS, schema.Job, cache.jobs),
         (BUDGETS, schema.DisruptionBudget, cache.budgets),
         *((it, fields, cache.devices[kind]) for kind, (it, fields, _) in DEVICE_KINDS.items()),
-        *((it, fields, cache.gang_owners[it]) for _, it, fields, _ in OWNER_KINDS.values()),
+        *((it.resource, it.fields, cache.gang_owners[it.resource]) for it in OWNER_KINDS.values()),
         *((resource, Object, cache.owners[kind]) for resource, kind in PLAIN_OWNERS.items()),
     ):
         with suppress(ApiError):

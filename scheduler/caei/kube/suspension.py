@@ -1,9 +1,11 @@
-"""Suspending and resuming Jobs. Each write is judged on the Job as it is, and holds only for that.
+"""Stopping and resuming jobs. Each write is judged on the job as it is, and holds only for that.
 
-A suspended Job's controller deletes its pods, and counts none of them as failed.
+A job's own controller then deletes its pods, and counts none of them as failed.
 """
 
 import time
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import msgspec
 import tenacity
@@ -14,8 +16,11 @@ from caei.kube import names
 from caei.kube.client.api import ApiError, decode
 from caei.kube.client.writes import FIELD_MANAGER, Writer
 from caei.kube.objects import schema
-from caei.kube.objects.preemption import ENDING, History, StoppableJob, Suspension, stoppable_record
+from caei.kube.objects.operators.adapter import ENDING
+from caei.kube.objects.preemption import StoppableJob, stoppable_record
+from caei.kube.objects.stops import History, Suspension
 
+_PARALLELISM = "spec", "parallelism"
 _retry_conflicts = tenacity.retry(
     retry=tenacity.retry_if_exception(lambda e: isinstance(e, ApiError) and e.status == 409),
     stop=tenacity.stop_after_attempt(8),
@@ -24,51 +29,82 @@ _retry_conflicts = tenacity.retry(
 
 
 class JobChangedError(CaeiError):
-    """Since the decision, the Job has become one that is not to be stopped."""
+    """Since the decision, the job has become one that is not to be stopped."""
 
 
 @_retry_conflicts
 def suspend(
-    writer: Writer, job: StoppableJob, suspension: Suspension, queued: float, dry_run: bool = False
+    writer: Writer,
+    job: StoppableJob,
+    suspension: Suspension,
+    record: Callable[[History], History],
+    dry_run: bool = False,
 ) -> bool:
-    """Suspend a Job, with the note that has it resumed. False if it has gone or ended by itself."""
-    answer = writer.read_job(job.namespace, job.name)
-    if answer is None or (current := decode(answer, schema.Job)).metadata.uid != job.uid:
+    """Suspend or shrink a job, with the note that has it resumed. False if it has ended or gone.
+
+    `record` adds this stop to its history.
+    """
+    answer = writer.read_owner(job.api.resource, job.namespace, job.name)
+    if answer is None or (current := decode(answer, job.api.fields)).metadata.uid != job.uid:
         return False
-    now = stoppable_record(current)
-    if now.stops > job.stops:  # an attempt whose answer was lost
+    now, keeps = stoppable_record(current, job.api), suspension.keeps
+    is_shrunk = keeps is not None and now.is_stopped_by_us and (now.parallelism or 0) > keeps
+    if _count(now) > _count(job) and not is_shrunk:  # an attempt whose answer was lost
         return True
     if now.is_suspended or now.obstacle == ENDING:
         return False
-    if now.obstacle or now.history != job.history:
+    if now.obstacle or _count(now) < _count(job):
         raise JobChangedError(f"{job} is not stopped: {now.obstacle or 'it has changed'}")
-    history = History(job.uid, now.stops + 1, queued)
+    change = _nested(job.api.suspend_field, True)
+    if keeps is not None:
+        if (now.parallelism or 0) <= keeps:  # its user has shrunk it meanwhile
+            return False
+        full = now.suspension.parallelism if now.suspension and is_shrunk else now.parallelism
+        suspension, change = replace(suspension, parallelism=full), _nested(_PARALLELISM, keeps)
+    history = record(now.history or History(job.uid, 0, 0.0))
     notes = {names.SUSPENDED_FOR: _text(suspension), names.PREEMPTIONS: _text(history)}
-    patch = {"metadata": {"annotations": notes}, "spec": {"suspend": True}}
-    writer.patch_job(current.metadata, patch, dry_run)
+    writer.patch_owner(job.api.resource, current.metadata, notes, change, dry_run)
     return True
 
 
 @_retry_conflicts
 def resume(writer: Writer, job: StoppableJob) -> bool:
-    """End our suspension of a Job. True if that resumed it.
+    """End our suspension of a job. True if that resumed it, or restored its parallelism.
 
-    One that somebody else has suspended too stays so.
+    What somebody else has set meanwhile stays so.
     """
-    if (answer := writer.read_job(job.namespace, job.name)) is None:
+    if (answer := writer.read_owner(job.api.resource, job.namespace, job.name)) is None:
         return False
-    now = stoppable_record(current := decode(answer, schema.Job))
+    now = stoppable_record(current := decode(answer, job.api.fields), job.api)
     if now.suspension is None or now.suspension != job.suspension:
         return False
     notes: dict[str, str | None] = {names.SUSPENDED_FOR: None}
     if now.history:
         notes[names.PREEMPTIONS] = _text(replace(now.history, resumed=time.time()))
+    field, value = job.api.suspend_field, now.suspension.parallelism or False
+    if now.suspension.parallelism:
+        field = _PARALLELISM
     managers = decode(answer, schema.ManagedObject).metadata.managed_fields
-    others = {m.manager for m in managers if "f:suspend" in m.fields_v1.get("f:spec", {})}
-    is_ours = now.is_suspended and others <= {FIELD_MANAGER}
-    spec = {"spec": {"suspend": False}} if is_ours else {}
-    writer.patch_job(current.metadata, {"metadata": {"annotations": notes}, **spec})
+    others = {each.manager for each in managers if _manages(each.fields_v1, field)}
+    is_ours = now.is_stopped_by_us and others <= {FIELD_MANAGER}
+    change = _nested(field, value) if is_ours else {}
+    writer.patch_owner(job.api.resource, current.metadata, notes, change)
     return is_ours
+
+
+def _count(job: StoppableJob) -> int:
+    """Of its stops for any cause."""
+    history = job.history or History(job.uid, 0, 0.0)
+    return history.count + (history.not_ready.count if history.not_ready else 0)
+
+
+def _nested(field: Sequence[str], value: object) -> dict[str, Any]:
+    return {field[0]: _nested(field[1:], value) if field[1:] else value}
+
+
+def _manages(fields: Any, field: Sequence[str]) -> bool:
+    key = f"f:{field[0]}"
+    return key in fields and (len(field) == 1 or _manages(fields[key], field[1:]))
 
 
 def _text(value: Suspension | History) -> str:

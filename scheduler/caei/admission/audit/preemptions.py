@@ -39,6 +39,7 @@ class Future:
         self._then = replace(snapshot, usage=snapshot.usage.copy())
         self._usage, self._by_tenant = self._then.usage, policy.incomes == "tenant"
         self._disruptions, self._held_nodes = Counter(snapshot.disruptions), set[str]()
+        self._given_back: set[tuple[str, int]] = set()  # places in Jobs' orders of removal
         self._started = {each.job.key for each in decision.admissions}
         for node, devices in snapshot.usage.releasing.items():
             add_usage(self._usage.used, node, devices, -1)
@@ -84,6 +85,10 @@ class Future:
                 each.job, now
             ):
                 return f"stops {each.job.key}, which ends by itself in time"
+        removed = {each.job.removal for each in preemption.victims if each.job.removal}
+        places = self._given_back | {(each.job, each.place) for each in removed}
+        if any(each.place and (each.job, each.place - 1) not in places for each in removed):
+            return "takes a pod that its Job would not give back yet"
         if not all(ends_in_time(each, now) for each in preemption.awaited):
             return "waits for a job that does not end in time"
         shares = {victim.key: self._shares(job, job, victim) for victim in victims}
@@ -97,6 +102,7 @@ class Future:
                 self._usage.count(victim, +1)
         else:
             self.start(job, preemption.nodes)
+            self._given_back = places
             self._guarantees.count_winner(job, preemption.nodes)
             self._guarantees.count_ends(victims)
             self._held_nodes.update(preemption.nodes)
@@ -128,7 +134,8 @@ class Future:
                 goods.update(dict(each.booking.amounts))
                 booked.update(total_demand(each.hold.pods))
         return all(job.demand.get(good, 0) <= booked[good] for good in goods) and all(
-            each.namespace != job.namespace and not nodes.isdisjoint(each.nodes) for each in victims
+            each.namespace != job.namespace and (each.removal or not nodes.isdisjoint(each.nodes))
+            for each in victims
         )
 
     def _faults_of_rights(

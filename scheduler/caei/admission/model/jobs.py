@@ -7,6 +7,7 @@ from enum import IntEnum, StrEnum
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.pod_rules import NO_RULES, PodRules
@@ -153,6 +154,22 @@ class Admission(Struct, frozen=True, gc=False):
     via: Via
     order: tuple[int, ...] = ()  # in which its pods must be bound, if that is not their own
 
+    def of_first(self, count: int) -> "Admission":
+        """The same for the job's first pods alone."""
+        if count == len(self.nodes):
+            return self
+        job, order = replace(self.job, pods=self.job.pods[:count]), self.order
+        order = tuple(pod for pod in order if pod < count)
+        return replace(self, job=job, nodes=self.nodes[:count], order=order)
+
+
+class Removal(Struct, frozen=True, gc=False):
+    """A pod's place in the order in which its Job gives pods back. Those ahead go with it."""
+
+    job: str
+    place: int
+    last: int  # the last place of the pods that might be taken instead of it
+
 
 class RunningJob(Struct, frozen=True, gc=False):
     """A tenant's pods that hold room now, and that can only be stopped together."""
@@ -174,6 +191,7 @@ class RunningJob(Struct, frozen=True, gc=False):
     namespace: str = ""
     ends: tuple[float, ...] = ()  # when each pod will be gone; empty if none has declared that
     user: str = ""
+    removal: Removal | None = None  # for one of a Job's independent pods
 
     @property
     def ends_by(self) -> float:

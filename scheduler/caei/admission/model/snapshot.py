@@ -44,6 +44,7 @@ class Snapshot(Struct, frozen=True):
     history: History = History()
     paused: Collection[str] = ()  # namespaces
     is_paused: bool = False
+    kept_nodes: Mapping[str, tuple[str, ...]] = {}  # by job key: where a later stage's room was
 
     def weight(self, tenant: str) -> Fraction:
         return self.weights.get(tenant, _ONE)

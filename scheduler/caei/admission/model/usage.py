@@ -73,6 +73,10 @@ class Usage(Struct, frozen=True):
     def count(self, job: RunningJob, sign: int = 1) -> None:
         """Count a whole job in every way, or with a sign of -1 take it off."""
         self.index(job, sign)
+        self.count_pods(job, sign)
+
+    def count_pods(self, job: RunningJob, sign: int = 1) -> None:
+        """The same, without listing the job."""
         for shape, node, end in zip_longest(job.pods, job.nodes, job.ends):
             self.occupy(node, shape, sign, end=math.inf if end is None else end)
             self.charge(job.tenant, shape, sign, job.namespace, job.user)

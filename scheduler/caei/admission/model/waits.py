@@ -40,6 +40,7 @@ class Reason(StrEnum):
     GUARANTEED = "guaranteed"
     HELD = "held"
     PAUSED = "paused"
+    NOT_READY = "not_ready"
 
 
 class Wait(Struct, frozen=True, gc=False):

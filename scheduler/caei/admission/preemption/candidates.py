@@ -4,16 +4,17 @@ from collections.abc import Iterable, Mapping
 from operator import itemgetter
 
 import numpy as np
+from msgspec.structs import astuple
 
 from caei.admission.model.holds import MAX_HOLD_SECONDS
-from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, RunningJob, total_demand
+from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job, RunningJob, total_demand
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.preemption import can_be_stopped
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.queue.catalog import Numbering
 from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 
-_FIELDS = 8
+_FIELDS = 10
 # In choosing among victims, a start is worth this much work: fewer and smaller ones go first.
 _RESTART_SECONDS = 60.0
 
@@ -28,7 +29,7 @@ class Candidates:
         self._jobs, rows = reader.read(snapshot.usage.running)
         self.goods, self.tenants = reader.goods, reader.tenants.values
         self._node_set = snapshot.node_set
-        node, _, _, _, started, interval, _, ends_by = rows[:_FIELDS]
+        node, _, _, _, started, interval, _, ends_by, line, place = rows[:_FIELDS]
         held, whole = np.split(rows[_FIELDS:], 2)
         worth = np.array([prices[good] for good in self.goods])[:, None] * whole
         size = worth.sum(axis=0)
@@ -38,7 +39,10 @@ class Candidates:
         is_awaited = (wait > 0) & (wait <= 1)
         rank = size * np.where(is_awaited, wait, unsaved + _RESTART_SECONDS)
         unsaved[is_awaited] = 0
-        self._order = order = ordered_by(node.astype(np.intp), rank)
+        reach = rank * np.where(is_awaited, 1, 1 + place)
+        self._order = order = ordered_by(node.astype(np.intp), reach)
+        self._line, self._place, self._is_awaited = line[order], place[order], is_awaited[order]
+        self.reach: Floats = reach[order]  # about the rank of all that would go with it
 
         self.node: Indices = node[order].astype(np.intp)
         self.tenant: Indices = rows[1][order].astype(np.intp)
@@ -50,6 +54,22 @@ class Candidates:
     def job(self, row: int) -> RunningJob:
         node = int(self.node[row])
         return self._jobs[node][int(self._order[row] - self.node.searchsorted(node))]
+
+    def ahead_of(self, row: int, winner: Job) -> list[int] | None:
+        """The rows that a Job would give back too, for this one; None if some are not to be had.
+
+        Where the Job may take any of several pods, it must take them all. That does not matter to a
+        winner that is served by whichever goes, since no pod of its own is larger.
+        """
+        victim = self.job(row)
+        if victim.removal is None or self._is_awaited[row]:
+            return []
+        freed, (_, place, last) = victim.pods[0].demand, astuple(victim.removal)
+        if all(n <= freed.get(g, 0) for pod in set(winner.pods) for g, n in pod.demand.items()):
+            last = place
+        rows = np.flatnonzero((self._line == self._line[row]) & (self._place <= last))
+        is_whole = len(rows) == last + 1 and not self._is_awaited[rows].any()
+        return [each for each in rows.tolist() if each != row] if is_whole else None
 
     def of(self, jobs: Iterable[RunningJob]) -> Bools:
         """Mark the rows of these jobs."""
@@ -91,5 +111,6 @@ class _Reader:
         return [
             *(node, self.tenants.of(job.tenant), job.priority, job.created, job.started),
             *(job.checkpoint_interval, len(set(job.nodes)), job.ends_by),
+            *((hash(job.removal.job) % 2**52, job.removal.place) if job.removal else (-1, 0)),
             *(demand.get(good, 0) for demand in demands for good in self.goods),
         ]

@@ -37,7 +37,7 @@ def start_winners(ledger: Ledger, _: Indices) -> None:
         return
     future = _future(ledger)
     for job, hold in ((job, holds[0]) for job, holds in earlier.items()):
-        if (nodes := ledger.nodes_of(job, hold)) is None:
+        if (nodes := ledger.nodes_of(job, hold.nodes)) is None:
             continue
         pods = queue.pods(queue.kind_of[job])
         waiting = queue.jobs[job]

@@ -119,12 +119,17 @@ class Rights:
 
     def allow_together(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         """Whether the last victim may go as well as the others."""
-        last = victims[-1]
-        if last.budgets:
-            disrupted = Counter(budget for each in victims for budget in each.budgets)
-            if any(disrupted[each] > self._disruptions.get(each, 0) for each in last.budgets):
-                return False
+        disrupted = Counter(budget for each in victims for budget in each.budgets)
+        if any(count > self._disruptions.get(each, 0) for each, count in disrupted.items()):
+            return False
         return self._leaves_its_share(job, victims)
+
+    def going_with(self, job: Job, row: int) -> list[int]:
+        """A candidate's row, after those that would go with it. None of them if it cannot go."""
+        if not (ahead := self.candidates.ahead_of(row, job)):
+            return [] if ahead is None else [row]
+        is_running = self._still_running()
+        return [*(each for each in ahead if is_running[each]), row]
 
     def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         last = victims[-1]

@@ -55,7 +55,7 @@ def clear_room(
             if search.choose(capacity.within(area), pods):
                 trial = capacity.copy()
                 gone = {row: trial.vacate(table.job(row)) for row in search.rows}
-                rows = _spare(trial, table, gone, lambda left, _: can_place(left, kind))
+                rows = _spare(trial, rights, job, gone, lambda left, _: can_place(left, kind))
                 if rows and (nodes := find(trial, kind)) is not None:
                     clearance = Clearance(nodes, list(map(table.job, rows)), budget)
                     found.append((table.rank[rows].sum(), clearance))
@@ -81,22 +81,19 @@ def clear_room_within_limit(
         return lack - Counter(total_charge([pod for row in rows for pod in table.job(row).pods]))
 
     left, victims, own = shortfall(rows), list(map(table.job, rows)), offered.nonzero()[0]
-    for row in own[np.argsort(table.rank[own], kind="stable")].tolist():
-        held = total_charge((victim := table.job(row)).pods)
-        if (
-            left.keys() & held
-            and victim not in victims
-            and rights.allow_together(job, [*victims, victim])
-        ):
-            rows.append(row)
-            victims.append(victim)
-            left -= Counter(held)
+    for row in own[np.argsort(table.reach[own], kind="stable")].tolist():
+        if not left.keys() & total_charge((victim := table.job(row)).pods) or victim in victims:
+            continue
+        added = [each for each in rights.going_with(job, row) if each not in rows]
+        if added and rights.allow_together(job, more := [*victims, *map(table.job, added)]):
+            rows, victims = rows + added, more
+            left = shortfall(rows)
     if left:
         return None
     trial = capacity.copy()
     gone = {row: trial.vacate(table.job(row)) for row in rows}
     rows = _spare(
-        trial, table, gone, lambda left, rest: not shortfall(rest) and can_place(left, kind)
+        trial, rights, job, gone, lambda left, rest: not shortfall(rest) and can_place(left, kind)
     )
     nodes = find(trial, kind) if rows and table.cost[rows].sum() <= budget else None
     return None if nodes is None else Clearance(nodes, list(map(table.job, rows)), budget)
@@ -104,15 +101,23 @@ def clear_room_within_limit(
 
 def _spare(
     trial: FreeCapacity,
-    table: Candidates,
+    rights: Rights,
+    job: Job,
     gone: dict[int, Callable[[], None]],
     is_enough: Callable[[FreeCapacity, Iterable[int]], bool],
 ) -> list[int]:
     """Put back each victim that is not needed, the dearest first. Returns the others' rows."""
-    for row in sorted(gone, key=table.rank.__getitem__)[::-1]:
-        gone.pop(row)()
+    table, needed = rights.candidates, set[int]()
+    ahead = {row: set(table.ahead_of(row, job) or ()) for row in gone}
+    for row in sorted(gone, key=table.reach.__getitem__)[::-1]:
+        if row in needed or row not in gone:
+            continue
+        spared = [each for each in gone if each == row or row in ahead[each]]
+        for each in spared:
+            gone.pop(each)()
         if not is_enough(trial, gone):
-            gone[row] = trial.vacate(table.job(row))
+            gone |= {each: trial.vacate(table.job(each)) for each in spared}
+            needed |= ahead[row]
     return list(gone)
 
 
@@ -184,7 +189,7 @@ class _Search:
                 is_possible &= on_node >= lack
                 cheaper = held.cumsum() - held - (on_node.cumsum() - on_node)[node]
                 is_taken |= (held > 0) & (cheaper < lack[node])
-        ranks = is_taken * table.rank[rows] / np.minimum(table.nodes_spanned[rows], left)
+        ranks = is_taken * table.reach[rows] / np.minimum(table.nodes_spanned[rows], left)
         return np.where(is_possible, np.bincount(node, ranks, nodes), np.inf)
 
     def _option(self, trial: FreeCapacity, shape: int, node: int, left: int) -> _Option | None:
@@ -193,13 +198,15 @@ class _Search:
         def fits(capacity: FreeCapacity, _: object = None) -> bool:
             return bool((capacity.free[:, node] >= need).all() and capacity.allowed(shape)[node])
 
-        victims, gone = list(map(table.job, self.rows)), {}
+        rights, job, chosen = self._rights, self._job, set(self.rows)
+        victims, gone = list(map(table.job, self.rows)), dict[int, Callable[[], None]]()
         for row in self._open[table.node[self._open] == node].tolist():
-            if self._rights.allow_together(self._job, [*victims, victim := table.job(row)]):
-                victims.append(victim)
-                gone[row] = trial.vacate(victim)
+            added = [r for r in rights.going_with(job, row) if r not in gone and r not in chosen]
+            if added and rights.allow_together(job, more := [*victims, *map(table.job, added)]):
+                victims = more
+                gone |= {each: trial.vacate(table.job(each)) for each in added}
                 if fits(trial):
-                    rows = _spare(trial, table, gone, fits) if len(gone) > 1 else [row]
+                    rows = _spare(trial, rights, job, gone, fits) if len(gone) > 1 else [row]
                     slots = slots_in(trial.free.clip(min=0), need, left) @ trial.allowed(shape)
                     return _Option(table.rank[rows].sum() / min(left, slots), rows, trial)
         return None

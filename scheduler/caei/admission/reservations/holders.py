@@ -23,7 +23,7 @@ def start_reserved(ledger: Ledger, jobs: Indices) -> None:
         if job in ledger.holders:  # an earlier lane has held its room
             continue
         for hold in holds:
-            nodes, pods = ledger.nodes_of(job, hold), queue.pods(queue.kind_of[job])
+            nodes, pods = ledger.nodes_of(job, hold.nodes), queue.pods(queue.kind_of[job])
             if nodes is not None and (hold.start > ledger.now or ledger.drained.fits(pods, nodes)):
                 if hold.end == math.inf:  # it was read from the cluster
                     hold = replace(hold, end=end_of_term(ledger, job, hold.start))

@@ -103,7 +103,7 @@ def statuses(reader: JobReader) -> list[JobStatus]:
 
 
 def _job(group: PodGroup, reader: JobReader) -> Job:
-    first, shapes = group.pods[0], tuple(pod.shape for pod in group.pods)
+    first, shapes = group.pods[0], tuple(pod.shape for pod in group.whole.pods)
     tenant = each.tenant if (each := reader.namespaces.get(first.namespace)) else first.namespace
     age, priority = (first.created, first.arrival), min(pod.priority for pod in group.pods)
     run_time, ends_by = reader.run_times.planned(group)

@@ -17,9 +17,14 @@ _SHORT_KINDS = {
     "pg": "podgroup",
     "deploy": "deployment",
     "sts": "statefulset",
+    "lws": "leaderworkerset",
 }
 _GANG_KINDS = ("gang", "podgroup", "trainjob", *(kind.lower() for _, kind in OWNER_KINDS))
-_KINDS = ("pod", "job", "cronjob", "rayjob", "deployment", "statefulset", *_GANG_KINDS)
+_KINDS = ("pod", "job", "cronjob", "deployment", "statefulset", *_GANG_KINDS)
+
+
+class NotFoundError(CaeiError):
+    """No pod goes by a name."""
 
 
 def kind_named(word: str) -> str:
@@ -44,7 +49,7 @@ def pods_named(reader: JobReader, namespace: str | None, text: str) -> list[Pod]
     if not (found := [(its_kind, pod) for its_kind, its, pod in known if its == name]):
         hint = suggestion(name, {its for _, its, _ in known})
         what = "pod" if kind == "pod" else f"pod of the {kind}" if kind else "pod, gang or owner"
-        raise CaeiError(f"no {what} {name!r} in {in_words(namespace)}{hint}")
+        raise NotFoundError(f"no {what} {name!r} in {in_words(namespace)}{hint}")
     own = [pod for its_kind, pod in found if its_kind == "pod" and not pod.outcome]
     return own or list({pod.uid: pod for _, pod in found}.values())
 

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import TypeVar
@@ -10,6 +10,7 @@ from typing import TypeVar
 from caei.kube.cache.gangs.declared import Declarations, jobs_of_gang
 from caei.kube.cache.gangs.grouping import PodGroup, gang_key
 from caei.kube.cache.gangs.members import AdmittedGangIndex
+from caei.kube.cache.job_tree import JobTree
 from caei.kube.cache.owners import Owners
 from caei.kube.cache.run_times import RunTimes
 from caei.kube.client.api import Api, ApiError, decode
@@ -17,11 +18,14 @@ from caei.kube.client.lists import has_at_most, readable_objects
 from caei.kube.client.resources import JOBS, NAMESPACES, PODS, Object, Resource
 from caei.kube.objects import schema
 from caei.kube.objects.controls import CONTROLLED_OWNERS, kind_and_name
+from caei.kube.objects.inheritance import inheriting
 from caei.kube.objects.jobs import job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record
-from caei.kube.objects.operators import ADAPTERS
+from caei.kube.objects.operators import ADAPTERS, OWNER_KINDS
 from caei.kube.objects.pods import Pod, pod_record
+from caei.kube.objects.preemption import STOPPABLE_KINDS, StoppableJob, stoppable_record
 from caei.kube.objects.status import Standing, Status, digest_of, read_status
+from caei.kube.objects.stops import History
 from caei.kube.objects.times import owners_run_time
 
 T = TypeVar("T", bound=Object)
@@ -36,6 +40,7 @@ class JobReader:
         self.now, self._api = time.time(), api
         self.status: Status | None = None
         self.status_error = ""
+        self._listed: dict[Resource, Sequence[Object]] = {}
         try:
             self.status = read_status(api, status_map)
         except ApiError as error:
@@ -89,13 +94,35 @@ class JobReader:
         below = [pod.controls for pod in self.pods if not pod.outcome]
         while kinds := {kind_and_name(each.owner)[0] for each in below if each.owner} - listed:
             for resource, kind in (each for each in CONTROLLED_OWNERS.items() if each[1] in kinds):
-                for item in self._jobs if resource == JOBS else self.optional(resource, Object):
+                for item in self._owners_of(resource):
                     owners.tables[kind].put(item)
             for pod in self.pods if "Pod" in kinds else ():
                 owners.tables["Pod"].store(str(pod), pod.controls)
             listed |= kinds
             below = [each for table in owners.tables.values() for each in table.records.values()]
         return owners
+
+    def history_of(self, pod: Pod) -> History | None:
+        """What caei has recorded of the stops of a pod's job."""
+        top = self._job_tree.top(pod.parent)
+        return top.history if top else None
+
+    def stopped_jobs(self, namespace: str | None, kind: str, name: str) -> Iterator[StoppableJob]:
+        """Those of this name, and kind if one is given, that caei is yet to resume."""
+        for each in (each for each in STOPPABLE_KINDS if kind in ("", each.kind.lower())):
+            for owner in self.optional(each.resource, each.fields):
+                meta = owner.metadata
+                is_named = meta.name == name and namespace in (None, meta.namespace)
+                if is_named and (job := stoppable_record(owner, each)).suspension:
+                    yield job
+
+    @cached_property
+    def _job_tree(self) -> JobTree:
+        tree, tables = JobTree(), self.owners.tables
+        for kind in (each for each in STOPPABLE_KINDS if tables[each.kind].records):
+            for owner in self._owners_of(kind.resource):
+                tree.put(stoppable_record(owner, kind))
+        return tree
 
     @cached_property
     def standings(self) -> dict[str, tuple[Standing, bool]]:
@@ -133,11 +160,19 @@ class JobReader:
                 jobs[gang or pod.uid].append(pod)
         return list(jobs.values())
 
+    def _owners_of(self, resource: Resource) -> Sequence[Object]:
+        if resource not in self._listed:
+            fields = (each.fields for each in OWNER_KINDS.values() if each.resource == resource)
+            found = (
+                self._jobs if resource == JOBS else self.optional(resource, next(fields, Object))
+            )
+            self._listed[resource] = found
+        return self._listed[resource]
+
     @cached_property
     def _gated(self) -> list[Pod]:
-        return [
-            pod for pod in self.pods if pod.is_gated and not (pod.is_terminating or pod.outcome)
-        ]
+        gated = (p for p in self.pods if p.is_gated and not (p.is_terminating or p.outcome))
+        return [inheriting(pod, self.owners.of(pod)) for pod in gated]
 
     @cached_property
     def _jobs(self) -> list[schema.Job]:
@@ -154,9 +189,9 @@ class JobReader:
             admitted.set_owner(job.metadata.uid, job_record(job))
         members = (pod.gang.membership for pod in self._gated if pod.gang)
         for source in {each.source for each in members if each} & ADAPTERS.keys():
-            for _, resource, fields, _ in ADAPTERS[source].kinds:
-                for owner in self.optional(resource, fields):
-                    declarations.tables[resource].put(owner)
+            for kind in ADAPTERS[source].all_kinds:
+                for owner in self._owners_of(kind.resource):
+                    declarations.tables[kind.resource].put(owner)
         return admitted, declarations
 
 

@@ -1,6 +1,7 @@
 """Say why a job waits, when it is likely to start, and what would help."""
 
 import argparse
+import time
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from caei.cli.jobs.line import JobStatus
     from caei.cli.jobs.reader import JobReader
     from caei.kube.objects.pods import Pod
+    from caei.kube.objects.stops import History
 
 _REMEDIES = {
     "no_room": "It can start when running jobs end.",
@@ -53,6 +55,7 @@ _REMEDIES = {
     "that can be stopped, it may borrow that room.",
     "held": "It keeps its place in line. `caei unhold` lets it go on.",
     "paused": "It keeps its place in line, until an admin runs `caei resume`.",
+    "not_ready": "Look at its image and its readiness probe; its Events name the pods.",
     "search_limit": "Fewer different sizes of pod are easier to place.",
 }
 _LASTING_REMEDIES = {"namespace_limit": f"Ask for less, or ask an admin to raise {names.LIMIT}."}
@@ -67,13 +70,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(options: argparse.Namespace) -> int:
     from caei.cli.jobs.line import statuses
-    from caei.cli.jobs.lookup import pods_named
+    from caei.cli.jobs.lookup import NotFoundError, kind_named, pods_named
     from caei.cli.jobs.reader import JobReader
     from caei.cli.jobs.standing import who_goes_first
 
     api, namespace = connect(options)
     reader, text = JobReader(api, namespace, options.status_config_map), "/".join(options.name)
-    pods = pods_named(reader, namespace, text)
+    try:
+        pods = pods_named(reader, namespace, text)
+        history = reader.history_of(pods[0])
+    except NotFoundError:
+        kind, _, name = text.rpartition("/")
+        if not (stopped := next(reader.stopped_jobs(namespace, kind_named(kind), name), None)):
+            raise
+        pods, history = [], stopped.history
     uids, controller = {pod.uid for pod in pods}, controller_state(reader)
     everyone = statuses(reader)
     found = [each for each in everyone if any(pod.uid in uids for pod in each.pods)]
@@ -96,12 +106,15 @@ def execute(options: argparse.Namespace) -> int:
     for first, *others in alike.values():
         paragraphs.append(" ".join([first.name, *story(first), *_the_rest(others)]))
     if not found:
-        paragraphs.append(f"{text.rpartition('/')[2]} {_outside(pods)}")
+        words = text.rpartition("/")[2], _outside(pods), *_stops(history)
+        paragraphs.append(" ".join(words))
     print("\n\n".join(map(printable, paragraphs)))
     return 0
 
 
 def _outside(pods: Sequence["Pod"]) -> str:
+    if not pods:
+        return "is suspended by caei, which is about to resume it."
     if all(pod.outcome for pod in pods):
         return "has finished."
     if all(pod.outcome or pod.is_terminating for pod in pods):
@@ -121,9 +134,11 @@ def _story(job: "JobStatus", reader: "JobReader", rivals: Sequence[str]) -> Iter
     if job.reason == "admitted":
         paid = "" if job.paid is None else f" at a cost of {job.paid:.3g} incomes"
         yield f"is not waiting: it was {job.message}{paid}."
+        yield from _stops(reader.history_of(job.pods[0]))
         return
     status, verb = reader.status, "was admitted but is not bound" if job.is_admitted else "waits"
     yield f"{verb}: {job.cause.rstrip('.')}."
+    yield from _stops(reader.history_of(job.pods[0]))
     if job.ahead is not None:
         count = {0: "No job is", 1: "1 job is"}.get(job.ahead, f"{job.ahead:,} jobs are")
         yield f"{count} ahead of it{' in this namespace' * bool(reader.scope)}."
@@ -144,6 +159,24 @@ def _story(job: "JobStatus", reader: "JobReader", rivals: Sequence[str]) -> Iter
         filter(None, (job.pods[0].ignored_keys, reader.run_times.fault(job.pods[0])))
     ):
         yield f"Also, {'. '.join(faults)}"
+
+
+def _stops(history: "History | None") -> Iterator[str]:
+    if history and history.count:
+        who = "Its Job gave back pods" if history.spared else "It was stopped"
+        last = f" at {format_time(history.stopped)} for {history.winner}" if history.stopped else ""
+        yield f"{who} {_times(history.count)}{', last' * bool(last and history.count > 1)}{last}."
+    if setback := history and history.not_ready:
+        yield (
+            f"It was stopped {_times(setback.count)} because it did not become ready, "
+            f"{'last ' * (setback.count > 1)}at {format_time(setback.time)}."
+        )
+        if setback.nodes and time.time() < setback.avoids_until:
+            yield f"It avoids {', '.join(setback.nodes)} until {format_time(setback.avoids_until)}."
+
+
+def _times(count: int) -> str:
+    return {1: "once", 2: "twice"}.get(count, f"{count} times")
 
 
 def _when(job: "JobStatus") -> Iterator[str]:

@@ -46,7 +46,7 @@ def execute(options: argparse.Namespace) -> int:
         for pod in gated_pods(api, options.namespace):
             print(f"would release {pod}")
         for job in suspended_jobs(api, options.namespace):
-            print(f"would resume the Job {job}")
+            print(f"would resume the {job.api.kind} {job}")
         return 0
     is_unasked = not (options.namespace or options.all_namespaces)
     if is_unasked and sys.stdin and sys.stdin.isatty() and sys.stdout.isatty():

@@ -31,7 +31,7 @@ def read(api: Api, namespace: str | None, status_map: str) -> Reading:
     with suppress(ApiError):
         status = read_status(api, status_map) or status
     try:
-        cache = listed_cache(api, status.user_keys)
+        cache = listed_cache(api, status)
     except ApiError as error:
         if error.status != 403:
             raise
@@ -51,7 +51,7 @@ def read(api: Api, namespace: str | None, status_map: str) -> Reading:
 
 
 def _of_one_namespace(api: Api, namespace: str, status: Status, status_map: str) -> Reading:
-    cache = listed_cache(api, status.user_keys, namespace)
+    cache = listed_cache(api, status, namespace)
     tenants, name = tenants_of(cache, status.capacity, None), cache.tenant_of(namespace)
     if found := JobReader(api, namespace, status_map).standings.get(namespace):
         apply_standing(tenants.setdefault(name, Tenant(name)), found[0], status)

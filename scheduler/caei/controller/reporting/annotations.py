@@ -36,6 +36,7 @@ _ANNOTATED = frozenset(
         Reason.WORK_BUDGET,
         Reason.RUN_TIME_LIMIT,
         Reason.OWNER_NOT_SEEN,
+        Reason.NOT_READY,
         *FOR_A_WINDOW,
     }
 )

@@ -92,13 +92,17 @@ class EventRecorder:
         topic: str = "",
     ) -> None:
         """Queue one Event. It replaces a queued one with the same object, reason and topic."""
-        kind = "Job" if isinstance(about, StoppableJob) else type(about).__name__
+        kind, version = type(about).__name__, "v1"
+        if isinstance(about, StoppableJob):
+            kind, version = about.api.kind, about.api.api_version
         if isinstance(about, Node):  # the kubelet too gives a node's name as its UID
             namespace, uid = "", about.name
         else:
             namespace = about.name if isinstance(about, Namespace) else about.namespace
             uid = about.uid
-        event = Event(kind, namespace, about.name, uid, reason, message, is_warning, time.time_ns())
+        event = Event(
+            kind, namespace, about.name, uid, reason, message, is_warning, time.time_ns(), version
+        )
         tenant = self._cache.tenant_of(namespace)
         if len(self.queue) < _MAX_QUEUED or self.queue.size_of(tenant) < _FEW_QUEUED:
             self.queue.put(f"{uid} {reason}{topic}", event, tenant, URGENT)

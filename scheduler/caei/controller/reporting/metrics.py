@@ -85,6 +85,10 @@ class Metrics:
         )
         self.watch_failures = counter("watch_failures_total", "Watches that broke.", "kind")
         self.unschedulable = gauge("pods_unschedulable", "Admitted pods that cannot be bound.")
+        self.gangs_not_ready = gauge(
+            "gangs_not_ready", "Gangs that hold room, and are not ready after `readyTimeout`."
+        )
+        self.ready_timeouts = counter("ready_timeouts_total", "How often a gang has come to that.")
         self.pods_cached = gauge("pods_cached", "Unfinished pods held in memory.")
         self._work_lost = counter(
             "work_lost_seconds_total",
@@ -144,6 +148,7 @@ class Metrics:
             self._oldest,
             self._paused,
             self.unschedulable,
+            self.gangs_not_ready,
             self.suspended,
             self.asking_for_nodes,
         ):

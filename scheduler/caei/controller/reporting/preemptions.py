@@ -12,6 +12,7 @@ from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
 from caei.kube.cache.stops import Stop
 from caei.kube.objects.pods import Pod
+from caei.kube.objects.preemption import JOB
 from caei.quantity import format_duration
 
 log = structlog.get_logger()
@@ -31,20 +32,31 @@ class PreemptionReporter:
         """Report a suspended Job. `told` has the victims of which another Job was reported."""
         victim, terms = stop.victim, terms_of(preemption, stop.victim)
         log.info("preempted", job=str(stop.job), winner=str(winner[0]), terms=terms)
+        what = f"the {stop.job.api.kind} {stop.job}"
+        cause = f"{winner_in_words(preemption, winner)}, since {terms}"
         message = (
-            f"Stopped for {winner[0]} of the tenant {preemption.job.tenant}, since {terms}. "
-            f"It queues again with its old age; this is stop {victim.job.stops + 1} "
-            f"of at most {MAX_STOPS}"
+            f"Stopped for {cause}. It queues again with its old age; "
+            f"this is stop {victim.job.stops + 1} of at most {MAX_STOPS}"
         )
-        own = [pod for pod in stop.pods if pod.job == stop.job.key][:_MAX_PODS_TOLD]
+        if (keeps := stop.suspension.keeps) is not None:
+            pods = f"{len(stop.pods)} pod{'s' * (len(stop.pods) != 1)}"
+            message = (
+                f"Gave back {pods} for {cause}. The Job keeps {keeps}, and the rest queue again"
+            )
+            what = f"{pods} of {what}"
+        own = [pod for pod in stop.pods if pod.job == stop.job.key or stop.job.api is not JOB]
         self._events.record(stop.job, "Preempted", message, is_warning=True)
-        for pod in own:
+        for pod in own[:_MAX_PODS_TOLD]:
             self._events.record(pod, "Preempted", message, is_warning=True)
-        message = f"Stopped the Job {stop.job} of the tenant {victim.job.tenant}, since {terms}"
+        message = f"Stopped {what} of the tenant {victim.job.tenant}, since {terms}"
         self._events.record(winner[0], "Preempting", message, topic=stop.job.uid)
         if victim.job.key not in told:
             told.add(victim.job.key)
             self._metrics.preempted(victim.job, time.time())
+
+
+def winner_in_words(preemption: Preemption, pods: Sequence[Pod]) -> str:
+    return f"{pods[0]} of the tenant {preemption.job.tenant}"
 
 
 def terms_of(preemption: Preemption, victim: Victim) -> str:

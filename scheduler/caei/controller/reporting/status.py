@@ -160,6 +160,7 @@ class StatusWriter:
             usage_half_life=self._config.usage_half_life,
             state_config_map=self._config.state_config_map,
             user_keys=tuple(self._config.user_keys),
+            preemption_scope=self._config.preemption_scope,
         )
 
 

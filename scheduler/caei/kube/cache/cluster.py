@@ -25,6 +25,7 @@ from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.usage import add_mark
 from caei.admission.model.waits import Reason, Wait
 from caei.kube.cache.gangs.grouping import PodGroup
+from caei.kube.cache.gangs.later import kept_by_pod
 from caei.kube.cache.gangs.members import GangKey
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.nodes import Nodes
@@ -38,14 +39,17 @@ from caei.kube.cache.stops import Stop, StopIndex
 from caei.kube.cache.surges import Surges
 from caei.kube.cache.table import Table
 from caei.kube.cache.unbound import UnboundPods
+from caei.kube.cache.unready import LateGang, UnreadyPods
 from caei.kube.cache.view import CacheView
 from caei.kube.client.resources import Metadata, Store, both
 from caei.kube.objects import schema
 from caei.kube.objects.controls import CONTROLLED_OWNERS
+from caei.kube.objects.inheritance import inheriting
 from caei.kube.objects.jobs import OwnerJob, job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record
+from caei.kube.objects.operators.adapter import OwnerKind
 from caei.kube.objects.pods import NO_DRIVERS, Drivers, Pod, admitted_as, as_if_managed, pod_record
-from caei.kube.objects.preemption import StoppableJob, Suspension, stoppable_record
+from caei.kube.objects.preemption import JOB, STOPPABLE_KINDS, StoppableJob, stoppable_record
 from caei.kube.objects.sharing import shared
 from caei.kube.objects.times import RunTime, owners_run_time
 
@@ -69,6 +73,7 @@ class ClusterCache:
         ignored_gangs: Container[str] = (),
         is_live: bool = False,
         user_keys: Sequence[str] = (),
+        stops_all: bool = False,
     ) -> None:
         """A cache that `is_live` leaves slow work for later, and somebody must call `judge`."""
         self.revision = 0  # grows whenever a round could come out differently
@@ -95,17 +100,21 @@ class ClusterCache:
         self._misplaced: set[str] = set()  # as the last view found
         self._lends = False  # if it does, it matters which waiting jobs could be stopped
         # Derived from the entries by `_index` and `_unindex` alone.
-        self._stops = StopIndex(preemption, self._namespaces, self._revisit)
+        self._stops = StopIndex(preemption, stops_all, self._namespaces, self._revisit)
         self._pending: PendingJobs = PendingJobs(
             self._namespaces,
             self._stops.age_of,
+            self._stops.setback_of,
             lambda pods: self._lends and self._stops.could_stop(pods),
             self._nodes.domain_of,
             self._revise,
             self._gang_changed,
+            lambda gang: self._running.revisit_gang(gang),
         )
-        self._running = RunningJobs(self._namespaces, self._stops)
-        self._surges = Surges()
+        self._running: RunningJobs = RunningJobs(
+            self._namespaces, self._stops, self._pending.awaited_roles
+        )
+        self._surges, self._unready = Surges(), UnreadyPods(self._stops, self._running.pods_of)
 
         self.nodes = self._store_of(self._nodes.table)
         self.storage = self._stores_of(self._resolver.storage.tables)  # by kind
@@ -115,6 +124,9 @@ class ClusterCache:
         for resource, kind in CONTROLLED_OWNERS.items():
             if resource in self.gang_owners:
                 self.gang_owners[resource] = both(self.owners[kind], self.gang_owners[resource])
+        for api in (each for each in STOPPABLE_KINDS if each is not JOB):
+            stoppable = self._store_of_stoppable(api)
+            self.gang_owners[api.resource] = both(self.gang_owners[api.resource], stoppable)
         self.pods = self._store("uid", self._read_pod, self._put_pod, self._drop_pod, self._entries)
         self.namespaces = self._store(
             "name",
@@ -157,6 +169,7 @@ class ClusterCache:
             planned = list(self._unbound.planned.values())
             terms = self._namespaces.terms(self._resolver.devices.goods.in_goods)
             terms["disruptions"] = self._stops.disruptions(usage.terminating)
+            terms["kept_nodes"] = dict(self._pending.kept_nodes)
             view = CacheView(
                 Snapshot(node_set, jobs, usage, surges=self._surges.by_job(), **terms),
                 list(self._pending.blocked.values()),
@@ -181,6 +194,7 @@ class ClusterCache:
             self._refresh()
             self._pending.regroup()
             self._pending.table.jobs()
+            self._running.current()
         return is_done and not self._resolver.devices.goods.matcher.judge.is_busy
 
     def judge(self) -> None:
@@ -207,7 +221,8 @@ class ClusterCache:
         """What a gated pod's admission is to record."""
         with self._lock:
             choices, user = self._stops.choices_of(pod), self._owners.of(pod).user
-        return admitted_as(pod, choices, user, gang_ends or math.inf)
+            kept = entry.kept if (entry := self._entries.get(pod.uid)) else ()
+        return admitted_as(pod, choices, user, gang_ends or math.inf, kept)
 
     def exempt_jobs(self) -> list[tuple[RunningJob, str]]:
         """The running jobs that preemption could not stop, each with why."""
@@ -259,6 +274,11 @@ class ClusterCache:
         with self._lock:
             return self._stops.owners(self._running.pods_of(key))
 
+    def late_gangs(self, timeout: float, now: float) -> list[LateGang]:
+        """The admitted gangs that have not been ready for too long."""
+        with self._lock:
+            return list(self._unready.late(timeout, now))
+
     def suspended_jobs(self) -> list[tuple[StoppableJob, bool]]:
         """The Jobs that we are to resume, and whether their pods are gone."""
         with self._lock:
@@ -287,7 +307,8 @@ class ClusterCache:
                 and self._pending.table.get(each.job.key) == each.job
             ]
             for admission, group in found:
-                for pod, node in zip(group.pods, admission.nodes, strict=True):
+                kept = kept_by_pod(group, admission.nodes[len(group.pods) :])
+                for pod, node in zip(group.pods, admission.nodes, strict=False):
                     self._transition(
                         self._entries[pod.uid],
                         PodState.assume,
@@ -295,12 +316,13 @@ class ClusterCache:
                         group.key,
                         group.deadlines.get(pod.uid),
                         now,
+                        kept.get(pod.uid, ()),
                     )
                     self._unschedulable_since.pop(pod.uid, None)
         rules = {pod.pod_rules for each in admissions for pod in each.job.pods}
         if any(each.is_ordered or each.has_preferences for each in rules):
             self._on_change()  # they may let other pods in
-        return found
+        return [(each.of_first(len(group.pods)), group) for each, group in found]
 
     def park(self, view: CacheView, waiting: Waits) -> None:
         """Let a tenant's other jobs have the budget of those that a round found cannot start."""
@@ -323,24 +345,21 @@ class ClusterCache:
     def assume_stops(self, preemption: Preemption) -> list[Stop]:
         """Count a job's victims as terminating, and return them; none if any has changed."""
         with self._lock:
-            running, stops = self._running.current().running, list[Stop]()
-            for victim in preemption.victims:
-                job, pods = victim.job, self._running.pods_of(victim.job.key)
-                if running.get(job.nodes[0], {}).get(job.key) != job:
+            running = self._running.current().running
+            for job in (victim.job for victim in preemption.victims):
+                now = running.get(job.nodes[0], {}).get(job.key)
+                # An earlier winner of the round may have taken the pods ahead of it.
+                if now is None or replace(now, removal=job.removal) != job:
                     return []
-                for owner in self._stops.owners(pods):
-                    suspension = Suspension(
-                        owner.uid, preemption.job.key, job.key, preemption.deadline
-                    )
-                    stops.append(Stop(owner, suspension, victim, pods))
-            for stop in stops:
+            for stop in (stops := self._stops.stops_of(preemption, self._running.pods_of)):
                 self._stops.assume(stop.suspension)
             return stops
 
     def has_landed(self, stop: Stop) -> bool:
         """Whether the watch has shown a stop, even if the Job has been resumed since."""
         with self._lock:
-            return self._stops.jobs.get(stop.job.uid, stop.job).stops > stop.job.stops
+            now, then = self._stops.tree.jobs.get(stop.job.uid, stop.job).history, stop.job.history
+            return bool(now and now.count > (then.count if then else 0))
 
     def forget_stop(self, stop: Stop, was_refused: bool = False) -> None:
         """Undo `assume_stops` for one Job."""
@@ -414,6 +433,19 @@ class ClusterCache:
 
         return dataclasses.replace(store, keep=keep, lose=partial(keep, set(), False))
 
+    def _store_of_stoppable(self, api: OwnerKind) -> Store[Any]:
+        uids: dict[str, None] = {}
+
+        def put(job: StoppableJob) -> None:
+            uids[job.uid] = None
+            self._put_stoppable(job)
+
+        def drop(uid: str) -> None:
+            uids.pop(uid, None)
+            self._stops.set_job(uid, None)
+
+        return self._store("uid", partial(stoppable_record, api=api), put, drop, uids)
+
     def _store_of(self, table: Table[Any]) -> Store[Any]:
         steps: list[Callable[..., None]] = [table.store, table.drop, table.keep, table.lose]
         store, *others = map(self._reporting, steps)
@@ -463,16 +495,18 @@ class ClusterCache:
         self._put_namespace(namespace_record(Metadata(name)))  # its pods may not be seen gone yet
         del self._namespaces[name]
 
-    def _put_job(self, records: tuple[StoppableJob, OwnerJob | None, RunTime]) -> None:
+    def _put_job(self, records: tuple[StoppableJob, OwnerJob, RunTime]) -> None:
         job, owner, run_time = records
-        before, declared = self._stops.jobs.get(job.uid), self._pending.run_times.jobs
+        declared = self._pending.run_times.jobs
         has_news = declared.get(job.uid) != (job.namespace, run_time)
         declared[job.uid] = shared((job.namespace, run_time))
         self._pending.admitted.set_owner(job.uid, owner)
-        self._stops.set_job(job.uid, job)
-        has_news |= job.history != (before and before.history)
-        if has_news and self._stops.has_gated_pods(job.key):
-            self._pending.revisit(job.key)
+        self._put_stoppable(job, has_news)
+
+    def _put_stoppable(self, job: StoppableJob, has_news: bool = False) -> None:
+        if self._stops.set_job(job.uid, job) or has_news:
+            for key in filter(self._stops.has_gated_pods, self._stops.tree.family(job.key)):
+                self._pending.revisit(key)
 
     def _drop_job(self, uid: str) -> None:
         self._pending.run_times.jobs.pop(uid, None)
@@ -531,6 +565,9 @@ class ClusterCache:
     def _index(self, entry: PodState) -> None:
         if (controls := self._owners.of(entry.pod)) is not entry.controls:
             entry.control(controls, time.time() if self._has_followed_owners else 0.0)
+        identity = entry.pod.identity
+        if identity and (identity.inherits or controls.keys or controls.member):
+            entry.reshape(inheriting(self._resolver.pod(entry.pod.uid), controls))
         self._count(entry, +1)
         if entry.state is State.BOUND:
             return
@@ -548,6 +585,7 @@ class ClusterCache:
         self._running.count(entry, sign)
         self._stops.count(entry, sign)
         self._surges.count(entry, sign)
+        self._unready.count(entry, sign)
         self._owners.count(entry.pod, sign)
 
     def _follow_owners(self) -> None:
@@ -567,7 +605,7 @@ class ClusterCache:
         self._revise()
 
     def _gang_changed(self, gang: GangKey) -> None:
-        self.revision += self._running.vacancies.revisit(gang)
+        self.revision += self._running.vacancies.revisit(gang) | self._running.revisit_gang(gang)
 
     def _count_mark(self, mark: Mark, node: str, sign: int) -> None:
         add_mark(self._running.usage.marks, mark, node, sign)

@@ -9,7 +9,7 @@ from caei.kube.cache.table import Table, discard
 from caei.kube.objects.controls import (
     CONTROLLED_OWNERS,
     Controls,
-    controls_of,
+    controls_of_owner,
     kind_and_name,
     owner_key,
 )
@@ -26,9 +26,7 @@ class Owners:
         self, user_keys: Sequence[str] = (), on_change: Callable[[], None] = lambda: None
     ) -> None:
         self.tables: dict[str, Table[Controls]] = {
-            kind: Table(
-                lambda each: controls_of(each.metadata, user_keys), partial(self._set, kind)
-            )
+            kind: Table(partial(controls_of_owner, user_keys=user_keys), partial(self._set, kind))
             for kind in (*CONTROLLED_OWNERS.values(), "Pod")
         }
         self._controls: dict[str, Controls] = {}  # by `owner_key`
@@ -62,8 +60,9 @@ class Owners:
         if own.owner not in self._controls:
             return own
         user, held_by, held_on, bumped_by = own.user, own.held_by, "", own.bumped_by
-        is_theirs = own.is_owners_work
+        is_theirs, keys, member = own.is_owners_work, dict[str, str](), None
         for key, owner in self.above(own):
+            keys, member = dict(owner.keys) | keys, member or owner.member
             if owner.held_by > held_by:
                 held_by, held_on = owner.held_by, key
             if is_theirs:
@@ -71,7 +70,8 @@ class Owners:
                 if kind_and_name(key)[0] != "Pod":  # any service account can name a driver
                     bumped_by = max(bumped_by, owner.bumped_by)
             is_theirs &= owner.is_owners_work
-        return shared(Controls(user, held_by, bumped_by, held_on=held_on))
+        passed_on = tuple(keys.items()), member if pod.job else None
+        return shared(Controls(user, held_by, bumped_by, "", False, held_on, *passed_on))
 
     def above(self, controls: Controls) -> Iterator[tuple[str, Controls]]:
         """The owners of an object that can be read, with their keys, the nearest first."""

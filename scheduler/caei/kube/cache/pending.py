@@ -11,16 +11,19 @@ from caei.kube.cache.gangs.declared import (
     LEAST_SECONDS_LEFT,
     PATIENCE_SECONDS,
     Declarations,
+    awaited_roles,
     jobs_of_gang,
 )
 from caei.kube.cache.gangs.grouping import PodGroup, gang_key, other_gate
-from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey
+from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
+from caei.kube.cache.gangs.setbacks import after_setback
 from caei.kube.cache.gangs.shapes import DomainOf, Domains, domains_of, shapes_of
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.owners import hold_on
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.run_times import RunTimes
 from caei.kube.objects.pods import Pod
+from caei.kube.objects.stops import Setback
 
 _STARTING = Wait(Reason.GANG_INCOMPLETE, "its gang is starting")
 
@@ -43,30 +46,34 @@ class PendingJobs:
         self,
         namespaces: Namespaces,
         age_of: Callable[[Pod], float],
+        setback_of: Callable[[Pod], Setback | None],
         is_preemptible: Callable[[Sequence[Pod]], bool],
         domain_of: DomainOf,
         on_change: Callable[[], None],
         on_members_change: Callable[[GangKey], None],
+        on_regrouping: Callable[[GangKey], object],
     ) -> None:
         def members_changed(gang: GangKey) -> None:
             self._members_changed(gang)
             on_members_change(gang)
 
         self.admitted = AdmittedGangIndex(members_changed)
-        self.declarations = Declarations(self.admitted.owners, self._members_changed)
+        self.declarations = Declarations(self.admitted.owners, members_changed)
         self.run_times = RunTimes(namespaces, self.declarations)
         self.table = JobTableBuilder()
         self.blocked: dict[str, BlockedJob] = {}
         self.groups: dict[str, PodGroup] = {}  # by key: the jobs of gangs; a lone pod's is its UID
         self._tenant_of, self._age_of, self._on_change = namespaces.tenant_of, age_of, on_change
-        self._is_preemptible = is_preemptible
+        self._is_preemptible, self._on_regrouping = is_preemptible, on_regrouping
+        self.kept_nodes: dict[str, tuple[str, ...]] = {}  # by key: of later stages in the table
+        self._setback_of = setback_of
         self._domain_of, self._now = domain_of, 0.0
         self._due: dict[GangKey, float] = {}  # when each stops waiting for what may never come
         self._jobs_due: dict[str, float] = {}  # the same for the pods of a Job, by its key
         self._stale: set[str] = set()  # namespaces, and keys of Jobs
         self._pods: dict[str, PodState] = {}
-        self._waiting: dict[GangKey, set[str]] = {}
-        self._assumed: dict[GangKey, set[str]] = {}
+        self._waiting: dict[GangKey, dict[str, Pod]] = {}  # by UID
+        self._assumed: dict[GangKey, dict[str, Pod]] = {}
         self._keys: dict[GangKey, list[str]] = {}
         self._changed: set[GangKey] = set()
         self._blocked_namespaces: Mapping[str, Wait] = {}
@@ -78,7 +85,7 @@ class PendingJobs:
             self._pods[pod.uid] = entry
         if gang := _gang_to_wait_for(pod):
             index = self._waiting if entry.is_pending else self._assumed
-            index.setdefault(gang, set()).add(pod.uid)
+            index.setdefault(gang, {})[pod.uid] = pod
             self._ungroup(gang)
         elif entry.is_pending:
             self._enqueue(_alone(pod), {})
@@ -89,7 +96,7 @@ class PendingJobs:
         self._pods.pop(pod.uid, None)
         if gang := _gang_to_wait_for(pod):
             index = self._waiting if entry.is_pending else self._assumed
-            index[gang].remove(pod.uid)
+            del index[gang][pod.uid]
             if not index[gang]:
                 del index[gang]
             self._ungroup(gang)
@@ -119,13 +126,12 @@ class PendingJobs:
         """Form the jobs of the gangs that have changed, and those that are to be revisited."""
         if stale := self._stale:
             self._stale, entries = set(), self._pods.values()
-            for entry in [e for e in entries if e.pod.job in stale or e.pod.namespace in stale]:
+            for entry in [e for e in entries if e.pod.parent in stale or e.pod.namespace in stale]:
                 self.remove(entry)
                 self.add(entry)
         while self._changed:
             gang = self._changed.pop()
-            pods = [self._pods[uid].pod for uid in self._waiting[gang]]
-            pods.sort(key=lambda pod: (pod.created, pod.name))
+            pods = sorted(self._waiting[gang].values(), key=lambda pod: (pod.created, pod.name))
             running = domains_of(self.admitted.members(gang), self._domain_of)
             groups = self._groups_of(gang, pods)
             self._keys[gang] = [group.key for group in groups]
@@ -141,6 +147,23 @@ class PendingJobs:
         if key in self._pods and not _gang_to_wait_for(pod := self._pods[key].pod):
             return _alone(pod)
         return self.groups.get(key)
+
+    def awaited_roles(self, pod: Pod) -> set[str]:
+        """The roles for which room stays kept beside an admitted pod of a declared gang.
+
+        A stage gets that room to use once it is in the queue.
+        """
+        assert pod.gang is not None
+        if (owner := self.declarations.of([pod])) is None:
+            return set()
+        gang = pod.namespace, pod.gang.name
+        keys = (key for key in self._keys.get(gang, ()) if key not in self.blocked)
+        present: list[Pod | Member] = [
+            *(member for member in self.admitted.members(gang) if not member.has_failed),
+            *self._assumed.get(gang, {}).values(),
+            *(self.groups[key].pods[0] for key in keys),
+        ]
+        return awaited_roles(owner, pod.gang.owner, present)
 
     def _groups_of(self, gang: GangKey, pods: list[Pod]) -> list[PodGroup]:
         if gang in self._assumed:  # until that is written, nobody knows what its other pods are
@@ -158,6 +181,7 @@ class PendingJobs:
 
     def _ungroup(self, gang: GangKey) -> None:
         self._due.pop(gang, None)
+        self._on_regrouping(gang)
         for key in self._keys.pop(gang, ()):
             del self.groups[key]
             self._dequeue(key)
@@ -165,9 +189,14 @@ class PendingJobs:
 
     def _enqueue(self, group: PodGroup, running: Domains) -> None:
         first, entries = group.pods[0], [self._pods[pod.uid] for pod in group.pods]
+        shapes, back_off = shapes_of(group.whole, running), None
+        if (gang := _gang_to_wait_for(first)) and (setback := self._setback_of(first)):
+            shapes, back_off, due = after_setback(shapes, setback, self._now)
+            if due < math.inf:
+                self._due[gang] = min(due, self._due.get(gang, due))
         job = Job(
             group.key,
-            shapes_of(group, running),
+            shapes,
             self._tenant_of(first.namespace),
             min(pod.priority for pod in group.pods),
             self._age_of(first),
@@ -185,14 +214,22 @@ class PendingJobs:
         if not group.resumes:
             hold = next(filter(None, (hold_on(each.pod, each.controls) for each in entries)), None)
             guard = self._blocked_namespaces.get(first.namespace)
-        if wait := hold or group.wait or next(filter(None, map(self._obstacle, group.pods)), guard):
+        if (
+            wait := hold
+            or back_off
+            or group.wait
+            or next(filter(None, map(self._obstacle, group.pods)), guard)
+        ):
             self.blocked[job.key] = BlockedJob(job, wait)
         else:
             self.table.put(job)
+            if group.kept_nodes:
+                self.kept_nodes[job.key] = group.kept_nodes
 
     def _dequeue(self, key: str) -> None:
         self.table.drop(key)
         self.blocked.pop(key, None)
+        self.kept_nodes.pop(key, None)
 
     def _obstacle(self, pod: Pod) -> Wait | None:
         who = f"its gang's pod {pod.name}" if pod.gang else "it"

@@ -23,6 +23,7 @@ from msgspec import Struct
 from caei.admission.misplaced import PlannedPod
 from caei.admission.model.jobs import Shape, evicts_fillers
 from caei.kube.cache.run_times import START_SECONDS
+from caei.kube.objects.admitted import Kept
 from caei.kube.objects.controls import NO_CONTROLS, Controls
 from caei.kube.objects.pods import Pod
 
@@ -59,6 +60,7 @@ class PodState(Struct, gc=False):
     controls: Controls = NO_CONTROLS  # the pod's and its owners'
     held_since: float = 0.0  # while it is on hold
     held_for: float = 0.0  # the seconds of its earlier holds
+    assumed_kept: tuple[Kept, ...] = ()  # while ASSUMED
 
     @classmethod
     def first_seen(cls, pod: Pod, now: float) -> Self:
@@ -68,6 +70,11 @@ class PodState(Struct, gc=False):
     @property
     def deadline(self) -> int | None:
         return self.assumed_deadline or self.pod.deadline
+
+    @property
+    def kept(self) -> tuple[Kept, ...]:
+        """The room that it has bought for later stages of its gang."""
+        return () if self.pod.is_terminating else self.assumed_kept or self.pod.kept
 
     @property
     def ends_by(self) -> float:
@@ -148,13 +155,13 @@ class PodState(Struct, gc=False):
         is_stuck = self.state is State.STUCK
         times = self.deadline, self.deadline and pod.deleted_by
         facts = self.is_ours, pod.is_permanent, bool(pod.obstacle), is_stuck
-        return self.node, pod.shape, facts, times, self.controls.user
+        return self.node, pod.shape, facts, times, self.controls.user, self.kept
 
     @property
     def seen_by_preemption(self) -> tuple[object, ...]:
         """What else could, where that is on."""
         pod = self.pod
-        return pod.bound_to, pod.deleted_by, pod.labels, pod.job, pod.checkpoint_interval
+        return pod.bound_to, pod.deleted_by, pod.labels, pod.parent, pod.checkpoint_interval
 
     def observe(self, pod: Pod) -> None:
         """The watch shows a new version."""
@@ -183,14 +190,16 @@ class PodState(Struct, gc=False):
         """Another object has changed what the same version asks for."""
         self.pod = pod
 
-    def assume(self, node: str, job: str, deadline: int | None, now: float) -> None:
+    def assume(
+        self, node: str, job: str, deadline: int | None, now: float, kept: tuple[Kept, ...] = ()
+    ) -> None:
         """A round has given it room."""
         self.placed_at = now if deadline else 0.0
         if node == self.pod.admitted_to:  # its old plan: the watch will have nothing new to show
             self._enter(State.ADMITTED)
         else:
             self.state, self.assumed_node, self.assumed_job = State.ASSUMED, node, job
-            self.assumed_deadline = deadline
+            self.assumed_deadline, self.assumed_kept = deadline, kept
 
     def forget(self) -> None:
         """Its admission was not written."""
@@ -217,7 +226,7 @@ class PodState(Struct, gc=False):
         self._enter(State.STUCK)
 
     def _enter(self, state: State) -> None:
-        self.state, self.assumed_deadline = state, None
+        self.state, self.assumed_deadline, self.assumed_kept = state, None, ()
         self.assumed_node = self.assumed_job = self.failure = ""
 
 

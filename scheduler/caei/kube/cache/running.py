@@ -2,16 +2,18 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 from caei.admission.model.jobs import RunningJob, Shape
 from caei.admission.model.usage import Usage, add_usage
 from caei.kube.cache.gangs.grouping import gang_key
+from caei.kube.cache.gangs.kept import KeptRoom
+from caei.kube.cache.gangs.members import GangKey
 from caei.kube.cache.gangs.vacancies import Vacancies
 from caei.kube.cache.namespaces import Namespaces
 from caei.kube.cache.pod_state import PodState, State
-from caei.kube.cache.stops import StopIndex
+from caei.kube.cache.stops import PART, StopIndex
 from caei.kube.cache.table import count
 from caei.kube.objects.pods import Pod
 
@@ -26,24 +28,30 @@ class _Placed(NamedTuple):
 class RunningJobs:
     """Keeps a `Usage` up as pods change. A job of several is put together only when asked for.
 
-    Where preemption is on, the pods of one Job are one job: they can only be stopped together.
+    Where preemption is on, the pods of one Job are one job: they can only be stopped together,
+    or in one order.
     """
 
-    def __init__(self, namespaces: Namespaces, stops: StopIndex) -> None:
+    def __init__(
+        self, namespaces: Namespaces, stops: StopIndex, awaited_roles: Callable[[Pod], set[str]]
+    ) -> None:
         self.usage = Usage()
         self.shapes: Counter[Shape] = Counter()  # of our pods
         self.vacancies = Vacancies(namespaces.tenant_of, self.usage)
+        self.kept = KeptRoom(self.usage, awaited_roles)
         self._tenant_of, self._is_managed = namespaces.tenant_of, namespaces.is_managed
         self._stops = stops
         self._members: dict[str, dict[str, _Placed]] = {}  # by key and UID
-        self._keys: dict[str, Counter[str]] = {}  # by namespace, and by the key of a Job
-        self._indexed: dict[str, RunningJob] = {}
+        self._keys: dict[str, Counter[str]] = {}  # by namespace, and by the key of a controller
+        self._indexed: dict[str, list[RunningJob]] = {}  # by key: the job, or its parts
+        self._moved: set[str] = set()  # the keys of the controllers whose pods have changed
         self._changed: set[str] = set()
 
     def count(self, entry: PodState, sign: int) -> None:
         """Count a pod if it holds room, or with a sign of -1 undo that."""
         pod, node = entry.pod, entry.node
-        self.revisit(pod.job)
+        if pod.parent and self._stops.is_on:
+            self._moved.add(pod.parent)
         if not node:
             if pod.admitted_to and not pod.is_terminating:  # kube-scheduler may bind it any time
                 self.usage.charge_namespace(pod.namespace, pod.shape, sign)
@@ -65,36 +73,50 @@ class RunningJobs:
         if pod.gang:  # its annotations may not be written yet
             self.vacancies.count(pod, sign)
             started = gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
-            self._file(entry.assumed_job if pod.gates else started, placed, sign)
+            self._file(key := entry.assumed_job if pod.gates else started, placed, sign)
+            self.kept.file(key, entry, sign)
         elif self._stops.is_on:
             self._file(pod.job or pod.uid, placed, sign)
         else:
             self.usage.index(self._job_of(pod.uid, [placed]), sign)
 
     def revisit(self, place: str) -> None:
-        """Describe anew the jobs of a namespace, or of a Job."""
-        if place in self._keys:
-            self._changed.update(self._keys[place].keys())
+        """Describe anew the jobs of a namespace, or of a controller."""
+        if "/" in place and self._stops.is_on:
+            self._moved.add(place)
+        else:
+            self._changed.update(self._keys.get(place, ()))
+
+    def revisit_gang(self, gang: GangKey) -> bool:
+        """Work out anew which room is kept for a gang. True if it has bought any."""
+        self._changed |= (keys := self.kept.keys_of(gang))
+        return bool(keys)
 
     def pods_of(self, key: str) -> list[Pod]:
-        return [each.pod for each in self._placed(key)]
+        """Those of a running job. For one of a Job's independent pods, all of them."""
+        return [each.pod for each in self._placed(key.partition(PART)[0])]
 
     def current(self) -> Usage:
         """The usage, with every job put together."""
+        tree, moved, self._moved = self._stops.tree, self._moved, set()
+        for top in {its.key if (its := tree.top(key)) else key for key in moved}:
+            for place in tree.family(top):
+                self._changed.update(self._keys.get(place, ()))
         while self._changed:
             self._unindex(key := self._changed.pop())
-            job = self._job_of(key, placed := self._placed(key))
+            job = self.kept.added_to(self._job_of(key, placed := self._placed(key)))
             pods = [each.pod for each in placed]
-            self._indexed[key] = self._stops.described(job, pods) if self._stops.is_on else job
-            self.usage.index(self._indexed[key])
+            self._indexed[key] = self._stops.parts(job, pods) if self._stops.is_on else [job]
+            for part in self._indexed[key]:
+                self.usage.index(part)
         return self.usage
 
     def exempt(self) -> Iterator[tuple[RunningJob, str]]:
         """The jobs that are not to be stopped, each with why. Preemption must be on."""
         self.current()
-        for key, job in self._indexed.items():
-            if cause := self._stops.exemption(job, self.pods_of(key)):
-                yield job, cause
+        for key, parts in self._indexed.items():
+            if cause := self._stops.exemption(parts[0], self.pods_of(key)):
+                yield from ((part, cause) for part in parts)
 
     def _placed(self, key: str) -> list[_Placed]:
         return [each for _, each in sorted(self._members.get(key, {}).items())]
@@ -123,11 +145,12 @@ class RunningJobs:
         if not members:
             del self._members[key]
             self._changed.remove(key)
-        for place in filter(None, (pod.namespace, pod.job) if self._stops.is_on else ()):
+        for place in filter(None, (pod.namespace, pod.parent) if self._stops.is_on else ()):
             count(keys := self._keys.setdefault(place, Counter()), key, sign)
             if not keys:
                 del self._keys[place]
 
     def _unindex(self, key: str) -> None:
-        if before := self._indexed.pop(key, None):
+        self.kept.release(key)
+        for before in self._indexed.pop(key, ()):
             self.usage.index(before, -1)

@@ -1,24 +1,31 @@
-"""Which running jobs may be stopped, and which Jobs have been."""
+"""Which running jobs may be stopped, and which have been."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import chain
+from statistics import fmean
 from typing import NamedTuple
 
 from msgspec.structs import replace
 
 from caei.admission.model.holds import MAX_GRACE_SECONDS
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, RunningJob
-from caei.admission.model.preemption import MAX_STOPS, Victim
+from caei.admission.model.preemption import MAX_STOPS, Preemption, Victim
+from caei.kube.cache.job_tree import JobTree
 from caei.kube.cache.pod_state import PodState
+from caei.kube.cache.removal_order import in_removal_order, removals
 from caei.kube.cache.table import Table, count, discard
 from caei.kube.objects.admitted import JobChoices
 from caei.kube.objects.namespaces import Namespace
+from caei.kube.objects.operators.adapter import OTHERS_RUN_IT
 from caei.kube.objects.placement.sizes import size_of
 from caei.kube.objects.pods import Pod
-from caei.kube.objects.preemption import Budget, StoppableJob, Suspension, budget_record
+from caei.kube.objects.preemption import JOB, Budget, StoppableJob, budget_record
+from caei.kube.objects.stops import History, Setback, Suspension
 
+PART = " "  # in the key of an independent pod, between its Job's key and its UID
+_BUDGET_FORBIDS = "a disruption budget forbids it"
 _SYSTEM_PRIORITY = 2_000_000_000
 # Pods that a Job creates this soon after it is resumed are the ones that were stopped.
 _RETURN_SECONDS = 300.0
@@ -28,7 +35,7 @@ _Label = tuple[str, str] | None
 
 
 class Stop(NamedTuple):
-    """One Job that is to be suspended, and the victim that it is all or a part of."""
+    """One job that is to be suspended or shrunk, and the victim that it is all or a part of."""
 
     job: StoppableJob
     suspension: Suspension
@@ -45,13 +52,17 @@ class StopIndex:
     def __init__(
         self,
         is_on: bool,
+        stops_all: bool,
         namespaces: Mapping[str, Namespace],
         on_change: Callable[[str], None],
     ) -> None:
-        """`on_change` is given the namespace or the key of the Job whose pods are concerned."""
-        self.is_on, self._namespaces = is_on, namespaces
-        self._on_change = on_change
-        self.jobs: dict[str, StoppableJob] = {}  # by UID
+        """`on_change` is given the namespace or the key of the job whose pods are concerned.
+
+        With `stops_all`, operators' jobs are stopped too, and Jobs give back single pods.
+        """
+        self.is_on, self._stops_all = is_on, is_on and stops_all
+        self._namespaces, self._on_change = namespaces, on_change
+        self.tree = JobTree()
         self.budgets = Table(budget_record, self._budget_changed, self._all_changed)
         self.has_kueue = True  # until the cluster is known to lack it
         self._budgets_in: dict[tuple[str, _Label], set[str]] = {}  # by namespace and anchor
@@ -60,29 +71,30 @@ class StopIndex:
         self._refused: set[str] = set()
         self._pods, self._started = Counter[str](), Counter[str]()  # by the Job's key
 
-    def set_job(self, uid: str, job: StoppableJob | None) -> None:
-        """Record a Job, or with None that it is gone."""
-        job = job if job and (self.is_on or job.suspension or job.history) else None
-        before = self.jobs.pop(uid, None)
-        if job:
-            self.jobs[uid] = job
+    def set_job(self, uid: str, job: StoppableJob | None) -> bool:
+        """Record a job, or with None that it is gone. True if its pods' history has changed."""
+        is_read = job and (self.is_on if job.api is JOB else self._stops_all)
+        job = job if job and (is_read or job.suspension or job.history) else None
+        if (before := self.tree.jobs.get(uid)) == job or not (either := job or before):
+            return False
+        history = self._history(either.key)
+        self.tree.put(job) if job else self.tree.drop(uid)
         (self._suspended.add if job and job.suspension else self._suspended.discard)(uid)
-        # A relist may show it only once it has been resumed again.
-        if job is None or job.suspension or (before and before.history != job.history):
-            self._assumed.pop(uid, None)
+        if uid in self._assumed and _has_landed(self._assumed[uid], before, job):
+            del self._assumed[uid]
         if job is None:
             self._refused.discard(uid)
-        if before != job and (either := job or before):
-            self._on_change(either.key)
+        self._changed(either)
+        return history != self._history(either.key)
 
     def count(self, entry: PodState, sign: int) -> None:
-        """Count a pod under its Job, or with a sign of -1 undo that."""
-        if key := entry.pod.job:
+        """Count a pod under its controller, or with a sign of -1 undo that."""
+        if key := entry.pod.parent:
             for counts in (self._pods, self._started)[: 1 + (not entry.pod.gates)]:
                 count(counts, key, sign)
 
     def has_gated_pods(self, key: str) -> bool:
-        """Whether any pod of the Job with this key is gated."""
+        """Whether any pod of the controller with this key is gated."""
         return self._pods[key] > self._started[key]
 
     def could_stop(self, pods: Sequence[Pod]) -> bool:
@@ -98,23 +110,49 @@ class StopIndex:
 
     def assume(self, suspension: Suspension) -> None:
         self._assumed[suspension.uid] = suspension
-        self._on_change(self.jobs[suspension.uid].key)
+        self._changed(self.tree.jobs[suspension.uid])
 
     def forget(self, uid: str, was_refused: bool) -> None:
-        """A suspension was not written. A Job that refuses one is not chosen again."""
+        """A suspension was not written. A job that refuses one is not chosen again."""
         self._assumed.pop(uid, None)
-        if job := self.jobs.get(uid):
+        if job := self.tree.jobs.get(uid):
             self._refused.update([uid] * was_refused)
-            self._on_change(job.key)
+            self._changed(job)
+
+    def stops_of(
+        self, preemption: Preemption, pods_of: Callable[[str], Sequence[Pod]]
+    ) -> list[Stop]:
+        """What to write for a preemption. The pods that one Job gives back are one stop."""
+        stops, parts = list[Stop](), defaultdict[str, list[Victim]](list)
+        winner, deadline = preemption.job.key, preemption.deadline
+        for victim in preemption.victims:
+            if removal := victim.job.removal:
+                parts[removal.job].append(victim)
+                continue
+            for job in self.owners(pods := pods_of(victim.job.key)):
+                stops.append(
+                    Stop(job, Suspension(job.uid, winner, victim.job.key, deadline), victim, pods)
+                )
+        for key, victims in parts.items():
+            (job,) = self.owners(every := pods_of(key))
+            uids = {victim.job.key.partition(PART)[2] for victim in victims}
+            running = sum(not pod.is_terminating for pod in every)
+            earlier = self._suspension(job)
+            keeps = min(running, earlier.keeps or 0) if earlier else running
+            suspension = Suspension(job.uid, winner, key, deadline, keeps - len(victims))
+            stops.append(
+                Stop(job, suspension, _joined(victims), [p for p in every if p.uid in uids])
+            )
+        return stops
 
     def owners(self, pods: Sequence[Pod]) -> list[StoppableJob]:
-        """The Jobs of some pods; none unless each has one."""
-        found = [self._job(key) for key in sorted({pod.job for pod in pods})]
-        return list(filter(None, found)) if all(found) else []
+        """The jobs to suspend for some pods; none unless each has one."""
+        found = [self.tree.top(key) for key in sorted({pod.parent for pod in pods})]
+        return list({job.uid: job for job in found if job}.values()) if all(found) else []
 
     def age_of(self, pod: Pod) -> float:
         """When a pod's job first queued: earlier, if it replaces one that we stopped."""
-        job = self._job(pod.job) if self.jobs and pod.job else None
+        job = self.tree.top(pod.parent)
         if (
             job
             and job.history
@@ -123,15 +161,57 @@ class StopIndex:
             return min(pod.created, max(job.history.queued, job.created))
         return pod.created
 
-    def described(self, job: RunningJob, pods: Sequence[Pod]) -> RunningJob:
+    def setback_of(self, pod: Pod) -> Setback | None:
+        """The last time that its job did not become ready, if there was one."""
+        history = self._history(pod.parent)
+        return history.not_ready if history else None
+
+    def parts(self, job: RunningJob, pods: Sequence[Pod]) -> list[RunningJob]:
+        """What preemption chooses among: a running job, or else each of its independent pods."""
+        whole = self._described(job, pods)
+        if (owner := self._divisible(pods)) is None:
+            return [whole]
+        suspension = self._suspension(owner)
+        live = in_removal_order([pod for pod in pods if not pod.is_terminating])
+        keeps = suspension.keeps if suspension else None
+        staying = live if keeps is None else live[max(0, len(live) - keeps) :]
+        order = removals(staying, has_others=self._pods[owner.key] > len(pods))
+        removal_of = {pod.uid: each for pod, each in zip(staying, order, strict=True)}
+        parts = []
+        for number, pod in enumerate(pods):
+            its, stop = slice(number, number + 1), None if pod.uid in removal_of else suspension
+            part = replace(whole, pods=job.pods[its], nodes=job.nodes[its], ends=job.ends[its])
+            parts.append(
+                replace(
+                    part,
+                    key=f"{job.key}{PART}{pod.uid}",
+                    started=pod.started,
+                    is_preemptible=whole.is_preemptible and pod.uid in removal_of,
+                    budgets=tuple(self._budgets_over(pod)),
+                    gone_by=_gone_by([pod], stop),
+                    stopped_for=stop.winner if stop else "",
+                    removal=removal_of.get(pod.uid),
+                )
+            )
+        return parts
+
+    def obstacle(self, pods: Sequence[Pod]) -> str:
+        """Why an admitted gang is not to be stopped for failing to become ready, if it is not."""
+        if not self.is_on:
+            return "preemption is off"
+        budgets = Counter(
+            key for pod in pods if pod.health.is_ready for key in self._budgets_over(pod)
+        )
+        if any(self.budgets.records[key].allowed < n for key, n in budgets.items()):
+            return _BUDGET_FORBIDS
+        return self._objection(pods, self.owners(pods))
+
+    def _described(self, job: RunningJob, pods: Sequence[Pod]) -> RunningJob:
         """A running job with all that preemption reads."""
         owners, namespace = self.owners(pods), self._namespaces.get(pods[0].namespace)
         default = (namespace and namespace.checkpoint_interval) or math.inf
         is_ready = self.budgets.is_known and all(pod.bound_to for pod in pods)
         suspension = next(filter(None, map(self._suspension, owners)), None)
-        gone_by = suspension.gone_by if suspension else None
-        if all(pod.deleted_by for pod in pods) and not suspension:
-            gone_by = max(pod.deleted_by or 0 for pod in pods) + TERMINATION_MARGIN_SECONDS
         return replace(
             job,
             priority=max(pod.priority for pod in pods),
@@ -141,17 +221,15 @@ class StopIndex:
             checkpoint_interval=max(pod.checkpoint_interval or default for pod in pods),
             grace=max(pod.grace for pod in pods),
             budgets=tuple(key for pod in pods for key in self._budgets_over(pod)),
-            gone_by=gone_by,
+            gone_by=_gone_by(pods, suspension),
             stopped_for=suspension.winner if suspension else "",
         )
 
     def exemption(self, job: RunningJob, pods: Sequence[Pod]) -> str:
-        """Why a job that has been `described` could not be stopped now, if it could not."""
+        """Why one of the `parts` of some pods could not be stopped now, if it could not."""
         budgets = Counter(job.budgets).items()
         causes = {
-            "a disruption budget forbids it": any(
-                self.budgets.records[b].allowed < n for b, n in budgets
-            ),
+            _BUDGET_FORBIDS: any(self.budgets.records[b].allowed < n for b, n in budgets),
             "its grace period is too long": job.grace > MAX_GRACE_SECONDS,
             f"it has been stopped {MAX_STOPS} times": job.stops >= MAX_STOPS,
         }
@@ -164,9 +242,8 @@ class StopIndex:
             self._all_changed()
 
     def choices_of(self, pod: Pod) -> JobChoices | None:
-        """Those of a pod's Job, if that is known."""
-        job = self._job(pod.job) if pod.job else None
-        return job.choices if job else None
+        """Those of a pod's job, if that is known."""
+        return job.choices if (job := self.tree.top(pod.parent)) else None
 
     def disruptions(self, terminating: Mapping[str, RunningJob]) -> dict[str, int]:
         """What each budget allows. Its status may not yet count the pods that we are stopping."""
@@ -176,21 +253,37 @@ class StopIndex:
         return {key: each.allowed - pending[key] for key, each in self.budgets.records.items()}
 
     def suspended(self) -> list[tuple[StoppableJob, bool]]:
-        """The Jobs that we are to resume, and whether it is time: a gang's go together."""
-        jobs = [(job, job.suspension) for job in map(self.jobs.__getitem__, self._suspended)]
-        busy = {
-            (j.namespace, s.victim) for j, s in jobs if s and self._pods[j.key] and j.is_suspended
-        }
+        """The jobs that we are to resume, and whether it is time: a gang's go together."""
+        jobs = [(job, job.suspension) for job in map(self.tree.jobs.__getitem__, self._suspended)]
+        busy = {(j.namespace, s.victim) for j, s in jobs if s and self._is_stopping(j)}
         return [
-            (j, not j.is_suspended or (j.namespace, s.victim) not in busy) for j, s in jobs if s
+            (j, not j.is_stopped_by_us or (j.namespace, s.victim) not in busy) for j, s in jobs if s
         ]
 
-    def _job(self, key: str) -> StoppableJob | None:
-        job = self.jobs.get(key.partition("/")[2])
-        return job if job and job.key == key else None
+    def _is_stopping(self, job: StoppableJob) -> bool:
+        pods = sum(self._pods[key] for key in self.tree.family(job.key))
+        return job.is_stopping(pods) or job.uid in self._assumed
+
+    def _history(self, key: str) -> History | None:
+        return top.history if (top := self.tree.top(key)) else None
+
+    def _changed(self, job: StoppableJob) -> None:
+        for key in self.tree.family(job.key):
+            self._on_change(key)
+        if job.parent:  # the pods of its siblings are stopped with its own
+            self._on_change(job.parent)
 
     def _suspension(self, job: StoppableJob) -> Suspension | None:
-        return (job.suspension if job.is_suspended else None) or self._assumed.get(job.uid)
+        return self._assumed.get(job.uid) or (job.suspension if job.is_stopped_by_us else None)
+
+    def _divisible(self, pods: Sequence[Pod]) -> StoppableJob | None:
+        """The Job of these pods, if it can give back some and keep the rest."""
+        job = self.tree.top(pods[0].job) if self._stops_all and not pods[0].gang else None
+        if job is None or job.parallelism is None or job.is_suspended:
+            return None
+        if suspension := self._suspension(job):
+            return None if suspension.keeps is None else job
+        return job if job.parallelism > 1 else None
 
     def _objection(
         self, pods: Sequence[Pod], owners: list[StoppableJob], is_waiting: bool = False
@@ -199,20 +292,24 @@ class StopIndex:
         namespace = self._namespaces.get(pods[0].namespace)
         if not (namespace and namespace.is_preemptible):
             return "its namespace has opted out"
-        started = sum(self._started[job.key] for job in owners)
+        started = sum(self._started[key] for job in owners for key in self.tree.family(job.key))
+        chains = {key: self.tree.chain(key) for key in {pod.parent for pod in pods}}
+        is_whole = self._divisible(pods) is None
         causes = {
             "no Job would create its pods again": not owners,
+            OTHERS_RUN_IT: not self._stops_all and any(job.api is not JOB for job in owners),
             "it is a driver or a service": any(pod.is_permanent for pod in pods),
             "it has a system priority": any(pod.priority >= _SYSTEM_PRIORITY for pod in pods),
-            "a pod of it is terminating": any(pod.is_terminating for pod in pods),
+            "a pod of it is terminating": is_whole and any(pod.is_terminating for pod in pods),
             # Stopping it may free none.
             "it shares a device claim": any(pod.devices.is_shared for pod in pods),
             # Suspending stops every pod of a Job, so all of them must be here.
             "its Job has other pods": started != len(pods) and not is_waiting,
             "its pods would come back ungated": not (
-                namespace.is_managed or all(j.has_gate for j in owners)
+                namespace.is_managed or all(its and its[0].has_gate for its in chains.values())
             ),
-            "its Job is suspended": any(job.is_suspended or job.suspension for job in owners),
+            "its Job is suspended": is_whole
+            and any(job.is_suspended or job.suspension for job in owners),
             "its Job refused to be suspended": any(job.uid in self._refused for job in owners),
             "its namespace has too many disruption budgets": any(
                 self._budgets_near(pod) is None for pod in pods
@@ -220,11 +317,13 @@ class StopIndex:
         }
         if cause := next((cause for cause, holds in causes.items() if holds), ""):
             return cause
-        for job in owners:
-            choices = {pod.job_choices for pod in pods if pod.job == job.key}
-            if cause := min(job.exemption(each, self.has_kueue) for each in choices):
-                return cause
-        return ""
+        choices = defaultdict[str, set[JobChoices | None]](set)
+        for pod in pods:
+            choices[chains[pod.parent][-1].uid].add(pod.job_choices)
+        found = (min(j.exemption(each, self.has_kueue) for each in choices[j.uid]) for j in owners)
+        # An operator suspends the Jobs that it has made, so those must survive it too.
+        below = (its[0].obstacle for its in chains.values() if its[0].api is JOB)
+        return next(filter(None, chain(found, below)), "")
 
     def _budgets_near(self, pod: Pod) -> list[str] | None:
         """The budgets that could be over a pod; None if they are too many to read."""
@@ -260,6 +359,29 @@ class StopIndex:
     def _all_changed(self) -> None:
         for namespace in self._namespaces:
             self._on_change(namespace)
+
+
+def _joined(parts: Sequence[Victim]) -> Victim:
+    """Several pods of one Job as one victim, which loses as much work as they do together."""
+    jobs = [each.job for each in parts]
+    pods, nodes = tuple(job.pods[0] for job in jobs), tuple(job.nodes[0] for job in jobs)
+    job = replace(jobs[0], pods=pods, nodes=nodes, started=fmean(job.started or 0 for job in jobs))
+    return Victim(job, parts[0].ground, sum(each.cost for each in parts))
+
+
+def _gone_by(pods: Sequence[Pod], suspension: Suspension | None) -> float | None:
+    if suspension:
+        return suspension.gone_by
+    if all(pod.deleted_by for pod in pods):
+        return max(pod.deleted_by or 0 for pod in pods) + TERMINATION_MARGIN_SECONDS
+    return None
+
+
+def _has_landed(assumed: Suspension, before: StoppableJob | None, job: StoppableJob | None) -> bool:
+    if job and job.suspension:
+        return (job.suspension.keeps or 0) <= (assumed.keeps or 0)
+    # A relist may show it only once it has been resumed again.
+    return job is None or before is None or before.history != job.history
 
 
 def _anchor(budget: Budget) -> _Label:

@@ -14,12 +14,12 @@ from caei.kube.client.api import JSON_PATCH, MERGE_PATCH, STRATEGIC_PATCH, Api, 
 from caei.kube.client.resources import (
     CONFIG_MAPS,
     EVENTS,
-    JOBS,
     PODS,
     Fields,
     Metadata,
     Named,
     Object,
+    Resource,
     version_number,
 )
 
@@ -68,6 +68,7 @@ class Event(NamedTuple):
     message: str
     is_warning: bool
     time_ns: int
+    api_version: str = "v1"
 
 
 class _Gates(Fields, frozen=True):
@@ -157,19 +158,30 @@ class Writer:
                 raise PodChangedError(str(pod)) from error
             raise
 
-    def read_job(self, namespace: str, name: str) -> bytes | None:
-        """A Job as it is now; None if it is gone."""
+    def read_owner(self, resource: Resource, namespace: str, name: str) -> bytes | None:
+        """A Job, or an operator's job, as it is now; None if it is gone."""
         try:
-            return self._send("GET", f"{JOBS.path(namespace)}/{name}")
+            return self._send("GET", f"{resource.path(namespace)}/{name}")
         except ApiError as error:
             if error.status == 404:
                 return None
             raise
 
-    def patch_job(self, job: Metadata, patch: Mapping[str, Any], dry_run: bool = False) -> None:
-        """Merge a patch into a Job, if that is still as it was read."""
-        metadata = {"uid": job.uid, "resourceVersion": job.resource_version, **patch["metadata"]}
-        path, body = f"{JOBS.path(job.namespace)}/{job.name}", {**patch, "metadata": metadata}
+    def patch_owner(
+        self,
+        resource: Resource,
+        job: Metadata,
+        annotations: Mapping[str, str | None],
+        patch: Mapping[str, Any],
+        dry_run: bool = False,
+    ) -> None:
+        """Merge annotations and a patch into such an object, if it is still as it was read."""
+        metadata = {
+            "uid": job.uid,
+            "resourceVersion": job.resource_version,
+            "annotations": annotations,
+        }
+        path, body = f"{resource.path(job.namespace)}/{job.name}", {**patch, "metadata": metadata}
         decode(self._send("PATCH", path, body, MERGE_PATCH, dry_run), Object)
 
     def event(self, event: Event) -> None:
@@ -178,7 +190,7 @@ class Writer:
         about = {key: getattr(event, key) for key in ("kind", "namespace", "name", "uid")}
         body = {
             "metadata": {"name": f"{event.uid}.{event.time_ns:x}"},
-            "involvedObject": {"apiVersion": "batch/v1" if event.kind == "Job" else "v1", **about},
+            "involvedObject": {"apiVersion": event.api_version, **about},
             "type": "Warning" if event.is_warning else "Normal",
             "reason": event.reason,
             "message": event.message[:_MAX_EVENT_LENGTH],

@@ -13,9 +13,8 @@ from msgspec.structs import replace
 from caei.kube import names
 from caei.kube.client.resources import Metadata, Owner
 from caei.kube.objects import schema
+from caei.kube.objects.keys import MAX_VALUE_LENGTH, Keys
 from caei.kube.objects.sharing import shared
-
-_MAX_VALUE_LENGTH = 1000
 
 
 class JobChoices(Struct, frozen=True, omit_defaults=True, rename="camel"):
@@ -24,6 +23,15 @@ class JobChoices(Struct, frozen=True, omit_defaults=True, rename="camel"):
     deadline: int | None = None
     has_owner: bool = False  # other than a CronJob
     has_queue: bool = False  # of Kueue's
+
+
+class Kept(Struct, frozen=True, omit_defaults=True):
+    """Room that a gang has bought for pods of a later stage, which do not exist yet."""
+
+    role: str
+    requests: tuple[tuple[str, int], ...]  # of each
+    nodes: tuple[str, ...]  # one for each
+    replica: str = ""
 
 
 class Admitted(Struct, frozen=True, omit_defaults=True, rename="camel"):
@@ -38,18 +46,20 @@ class Admitted(Struct, frozen=True, omit_defaults=True, rename="camel"):
     job: JobChoices | None = None  # None if there is no Job, or caei had not read it
     gang_ends: float | None = None  # when its gang's run time is up, if it has one
     user: str = ""
+    kept: tuple[Kept, ...] = ()
 
 
 class Identity(Struct, frozen=True, gc=False):
     """What a gated pod's admission is to record, beside what its `Pod` has anyway."""
 
-    annotations: tuple[tuple[str, str], ...] = ()
+    annotations: Keys = ()
     owner: Owner = Owner()
+    inherits: bool = False  # its gang or its keys are from its owners
 
 
 def identity_of(meta: Metadata) -> Identity:
     keys, owner = (key for key in names.USER_KEYS if key in meta.annotations), meta.owner
-    annotations = tuple((key, meta.annotations[key].strip()[:_MAX_VALUE_LENGTH]) for key in keys)
+    annotations = tuple((key, meta.annotations[key].strip()[:MAX_VALUE_LENGTH]) for key in keys)
     kind = intern(owner.api_version), intern(owner.kind)
     return shared(Identity(annotations, Owner(*kind, "", owner.uid, owner.controller)))
 

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from sys import intern
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from caei.admission.model.jobs import Hand
 from caei.kube import names
-from caei.kube.client.resources import JOBS, Metadata, Resource
-from caei.kube.objects.keys import is_on, setting
+from caei.kube.client.resources import JOBS, Metadata, Object, Resource
+from caei.kube.objects.keys import Keys, is_on, setting, user_keys_of
 from caei.kube.objects.operators import OWNER_KINDS
+from caei.kube.objects.operators.adapter import Membership
+from caei.kube.objects.operators.ray import RayJob
 from caei.kube.objects.sharing import shared
 
 REVISION = "pod-template-hash"  # the label by which a Deployment tells its ReplicaSets apart
@@ -18,8 +21,6 @@ PLAIN_OWNERS = {
     Resource("cronjobs", "batch"): "CronJob",
     Resource("deployments", "apps"): "Deployment",
     Resource("statefulsets", "apps"): "StatefulSet",
-    Resource("rayjobs", "ray.io"): "RayJob",
-    Resource("trainjobs", "trainer.kubeflow.org", "v1alpha1"): "TrainJob",
 }
 # All owners whose controls count for their pods. A PodGroup owns none.
 CONTROLLED_OWNERS = {
@@ -39,6 +40,8 @@ class Controls(Struct, frozen=True, gc=False):
     owner: str = ""  # a key, as `owner_key` makes it
     is_owners_work: bool = False  # a controller made it, so its owner is not merely claimed
     held_on: str = ""  # the key of the owner that has the hold; empty if the pod has it
+    keys: Keys = ()  # of owners: those that count as their pods'
+    member: Membership | None = None  # the gang in which an owner puts the pods of its Job
 
 
 NO_CONTROLS = Controls()
@@ -66,6 +69,13 @@ def controls_of(meta: Metadata, user_keys: Sequence[str] = ()) -> Controls:
     return shared(
         Controls(intern(user[:_MAX_USER_LENGTH]), held_by, bumped_by, owner, is_owners_work)
     )
+
+
+def controls_of_owner(owner: Object, user_keys: Sequence[str] = ()) -> Controls:
+    """The same, with what it passes on to its pods."""
+    controls, keys = controls_of(owner.metadata, user_keys), user_keys_of(owner.metadata)
+    member = owner.submitter if isinstance(owner, RayJob) else None
+    return shared(replace(controls, keys=keys, member=member)) if keys or member else controls
 
 
 def _hand(meta: Metadata, users_key: str, admins_key: str) -> Hand:

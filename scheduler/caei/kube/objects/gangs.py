@@ -73,10 +73,16 @@ def gang_of(pod: schema.Pod, ignored: Container[str] = ()) -> Gang | None:
         return _shared(name, size, meta.owner.uid, *recorded)
     if not (member := _as_admitted(pod) or membership_of(pod, ignored) or _in_job(meta)):
         return None
-    name = declared_name(member.source, member.name)
-    gang = _shared(name, 0, member.attempt, None, read(names.GANG_REQUESTS))
     adapter = ADAPTERS.get(member.source)
     declaration = adapter.declared_on_pod(pod) if adapter else None
+    return declared_gang(member, declaration, read(names.GANG_REQUESTS))
+
+
+def declared_gang(
+    member: Membership, declaration: Declaration | None = None, requests: str | None = None
+) -> Gang:
+    """The gang of a pod that has this place in it."""
+    gang = _shared(declared_name(member.source, member.name), 0, member.attempt, None, requests)
     return shared(msgspec.structs.replace(gang, membership=member, declaration=declaration))
 
 
@@ -95,6 +101,14 @@ def topology_of(meta: Metadata, gang: Gang | None = None) -> GangTopology | None
                 pod_set = meta.annotations.get(names.POD_SET, role)[:_MAX_KEY_LENGTH]
             return shared(GangTopology(key, "required" in annotation, pod_set))
     return None
+
+
+def owners_topology(gang: Gang | None) -> GangTopology | None:
+    """The one domain to which a gang's owner will send a leader's followers."""
+    member = gang.membership if gang else None
+    return (
+        GangTopology(member.topology, True, member.replica) if member and member.topology else None
+    )
 
 
 def requests_of(demands: Iterable[Demand]) -> Requests:

@@ -3,9 +3,11 @@
 import re
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from caei.kube.objects import schema
-from caei.kube.objects.gangs import OF_JOB, declared_name, gang_name, topology_of
+from caei.kube.objects.gangs import OF_JOB, declared_name, gang_of
+from caei.kube.objects.keys import user_keys_of
 
 
 class OwnerJob(Struct, frozen=True, gc=False):
@@ -17,13 +19,10 @@ class OwnerJob(Struct, frozen=True, gc=False):
     has_progressed: bool  # some of its work is over for good
 
 
-def job_record(job: schema.Job) -> OwnerJob | None:
-    """A Job's record; None if its pods are in no gang."""
-    spec, status = job.spec, job.status
-    if not (gang := gang_name(spec.template.metadata)):
-        if not topology_of(spec.template.metadata):
-            return None
-        gang = declared_name(OF_JOB, job.metadata.name)
+def job_record(job: schema.Job) -> OwnerJob:
+    """Every Job has one: an owner's topology key may yet make its pods a gang."""
+    spec, status, declared = job.spec, job.status, gang_of(template_pod(job))
+    gang = declared.name if declared else declared_name(OF_JOB, job.metadata.name)
     done = status.succeeded + _count_indexes(status.failed_indexes)
     if any(c.type in ("Complete", "Failed") and c.status == "True" for c in status.conditions):
         left = 0
@@ -32,6 +31,14 @@ def job_record(job: schema.Job) -> OwnerJob | None:
     else:
         left = max(0, spec.completions - done)
     return OwnerJob(job.metadata.namespace, gang, min(spec.parallelism, left), done > 0)
+
+
+def template_pod(job: schema.Job) -> schema.Pod:
+    """A Job's pods, as far as their gang and their topology go."""
+    meta, spec = job.spec.template.metadata, job.spec.template.spec
+    keys = {key: value for key, value in user_keys_of(job.metadata) if key not in meta.labels}
+    meta = replace(meta, annotations=keys | meta.annotations)
+    return schema.Pod(meta, schema.PodSpec(scheduling_group=spec.scheduling_group))
 
 
 def _count_indexes(text: str) -> int:

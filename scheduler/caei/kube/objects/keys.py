@@ -25,11 +25,20 @@ _KEYS = {
 # that begin with our name, or whose domain is about as long as ours.
 _MAY_BE_OURS = re.compile(r"(?i:caei)[./]|[^/]{6,10}/")
 _MAX_READ, _MAX_TOLD = 32, 3
+MAX_VALUE_LENGTH = 1000
+
+Keys = tuple[tuple[str, str], ...]
 
 
 def setting(meta: Metadata, key: str) -> str | None:
     """The value of an annotation, or else of a label with its key."""
     return meta.annotations.get(key, meta.labels.get(key))
+
+
+def user_keys_of(meta: Metadata) -> Keys:
+    """What an owner or a template says of its pods' gang, topology and checkpoints."""
+    values = ((key, setting(meta, key)) for key in names.USER_KEYS)
+    return tuple((key, value.strip()[:MAX_VALUE_LENGTH]) for key, value in values if value)
 
 
 def is_on(value: str | None) -> bool:

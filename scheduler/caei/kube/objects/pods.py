@@ -23,6 +23,7 @@ from caei.kube.objects.admitted import (
     Admitted,
     Identity,
     JobChoices,
+    Kept,
     as_admitted,
     identity_of,
     read_admitted,
@@ -30,8 +31,10 @@ from caei.kube.objects.admitted import (
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
 from caei.kube.objects.controls import NO_CONTROLS, Controls, controls_of
 from caei.kube.objects.devices.pods import NO_CLAIMS, PodDevices, devices_of
-from caei.kube.objects.gangs import Demand, Gang, gang_of, topology_of
+from caei.kube.objects.gangs import Demand, Gang, gang_of, owners_topology, topology_of
+from caei.kube.objects.health import UNREPORTED, Health, health_of
 from caei.kube.objects.keys import ignored_keys, setting
+from caei.kube.objects.operators.adapter import Membership
 from caei.kube.objects.placement.declared import (
     NOTHING_DECLARED,
     Declared,
@@ -120,6 +123,9 @@ class Pod(Struct, frozen=True, gc=False):
     ends_by: float = math.inf  # once it is bound: when that and its grace period are over
     gang_ends: float = math.inf  # as its admission recorded it
     controls: Controls = NO_CONTROLS  # its own; the cache adds its owners'
+    kept: tuple[Kept, ...] = ()  # as its admission recorded it
+    parent: str = ""  # like `job`, for a controller of any kind
+    health: Health = UNREPORTED  # once it is admitted and bound
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -136,6 +142,13 @@ class Pod(Struct, frozen=True, gc=False):
             return self.bought
         amounts = sorted(self.shape.charge.items())
         return tuple(each for each in amounts if not each[0].startswith(names.BUNDLE_PREFIX))
+
+    @property
+    def membership(self) -> Membership:
+        """Its place in a gang that an owner declares, which it must have."""
+        assert self.gang is not None
+        assert self.gang.membership is not None
+        return self.gang.membership
 
     @property
     def is_terminating(self) -> bool:
@@ -167,8 +180,8 @@ def pod_record(
     declared = declared_by(pod, None if past_limit else constraints, past_limit)
     waiting = meta.annotations.get(names.WAITING)
     owner, gang = meta.owner, gang_of(pod, ignored)
-    is_of_job = owner.controller and (owner.api_version, owner.kind) == ("batch/v1", "Job")
-    is_of_job &= live.metadata.owner.uid == owner.uid  # or the Job has let go of it
+    is_controlled = owner.controller and live.metadata.owner.uid == owner.uid  # and not let go of
+    parent = intern(f"{meta.namespace}/{owner.uid}") if is_controlled else ""
     created = _shared_time(meta.creation_timestamp) if meta.creation_timestamp else 0.0
     deadline = spec.active_deadline_seconds and max(1, min(spec.active_deadline_seconds, 2**31))
     grace = min(spec.termination_grace_period_seconds, 2**31)
@@ -200,12 +213,12 @@ def pod_record(
         or owner.kind in names.SERVICE_OWNERS,
         has_annotations=bool(meta.annotations),
         obstacle="" if gates or spec.node_name else _obstacle(pod),
-        job=intern(f"{meta.namespace}/{owner.uid}") if is_of_job else "",
+        job=parent if (owner.api_version, owner.kind) == ("batch/v1", "Job") else "",
         may_preempt=spec.preemption_policy != "Never",
         grace=grace,
         deleted_by=meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else None,
         checkpoint_interval=checkpoint_interval(setting(meta, names.CHECKPOINT_INTERVAL)),
-        topology=topology_of(meta, gang),
+        topology=topology_of(meta, gang) or owners_topology(gang),
         devices=devices_of(pod),
         asking_since=_asking_since(pod) if gates else None,
         ignored_keys=ignored_keys(meta, "pod") if gates else "",
@@ -219,10 +232,19 @@ def pod_record(
         ends_by=_gone_by(pod, deadline + grace) if deadline and spec.node_name else math.inf,
         gang_ends=(record and record.gang_ends) or math.inf,
         controls=controls,
+        kept=record.kept if record else (),
+        parent=parent,
+        health=health_of(pod.status) if admitted_to and spec.node_name else UNREPORTED,
     )
 
 
-def admitted_as(pod: Pod, job: JobChoices | None, user: str, gang_ends: float = math.inf) -> str:
+def admitted_as(
+    pod: Pod,
+    job: JobChoices | None,
+    user: str,
+    gang_ends: float = math.inf,
+    kept: tuple[Kept, ...] = (),
+) -> str:
     """What a gated pod's admission records."""
     assert pod.identity is not None
     annotations, tolerations = dict(pod.identity.annotations), pod.shape.constraints.tolerations
@@ -237,6 +259,7 @@ def admitted_as(pod: Pod, job: JobChoices | None, user: str, gang_ends: float = 
         job,
         gang_ends if pod.gang and gang_ends < math.inf else None,
         user,
+        kept,
     )
     return msgspec.json.encode(record).decode()
 

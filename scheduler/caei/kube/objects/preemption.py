@@ -1,76 +1,78 @@
-"""What objects say about being stopped, and what caei records on a Job that it stops.
-
-The two annotations are stored formats: add fields, never change one.
-"""
+"""What objects say about being stopped."""
 
 import math
 from contextlib import suppress
 from functools import lru_cache
-from typing import TypeVar
+from typing import Any
 
-import msgspec
 from msgspec import Struct
 
 from caei.errors import InputError
 from caei.kube import names
-from caei.kube.client.resources import Metadata, Named
+from caei.kube.client.resources import JOBS, Named, Object
 from caei.kube.objects import schema
 from caei.kube.objects.admitted import JobChoices
 from caei.kube.objects.gangs import gang_of, topology_of
+from caei.kube.objects.jobs import template_pod
+from caei.kube.objects.operators import OWNER_KINDS
+from caei.kube.objects.operators.adapter import (
+    ENDING,
+    OTHERS_RUN_IT,
+    Declaration,
+    OwnerKind,
+    StopTerms,
+)
 from caei.kube.objects.selectors import Selector
 from caei.kube.objects.sharing import shared
+from caei.kube.objects.stops import History, Suspension, read_note
 from caei.quantity import parse_duration
 
-ENDING = "it is ending"
 KUEUE_GROUP = "kueue.x-k8s.io"
-_OTHERS_RUN_IT = "another controller runs it"
 _MAX_DEADLINE_SECONDS = 30 * 24 * 3600  # a job does not queue for so long
 
 
-class Suspension(Struct, frozen=True, rename="camel"):
-    """The value of `caei.dev/suspended-for`, which a Job has while caei is to resume it."""
-
-    uid: str  # the Job's: a copy of its manifest has another
-    winner: str  # a job key
-    victim: str  # the key that the Jobs of one gang share
-    gone_by: float
-
-
-class History(Struct, frozen=True):
-    """The value of `caei.dev/preemptions`."""
-
-    uid: str
-    count: int
-    queued: float  # the age that its pods keep
-    resumed: float | None = None
-
-
 class StoppableJob(Struct, frozen=True, gc=False):
-    """A batch/v1 Job, as far as stopping and resuming it goes."""
+    """A Job, or an operator's job, as far as stopping and resuming it goes."""
 
+    api: OwnerKind
     namespace: str
     name: str
     uid: str
+    parent: str  # the `key` of the object that controls it
     created: float
     is_suspended: bool
+    has_stopped: bool  # its controller has seen a suspension through
     obstacle: str  # why it is never to be stopped, whatever its `choices`
-    has_gate: bool  # its pods come back gated even in a namespace that caei does not manage
     suspension: Suspension | None
     history: History | None
     choices: JobChoices
+    has_gate: bool = False  # its pods come back gated even in a namespace that is not managed
+    parallelism: int | None = None  # of a Job whose pods are independent
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
 
     @property
     def stops(self) -> int:
-        return self.history.count if self.history else 0
+        return self.history.stops if self.history else 0
+
+    @property
+    def is_stopped_by_us(self) -> bool:
+        """Whether our suspension is still in force."""
+        if self.suspension and self.suspension.keeps is not None:
+            return self.parallelism == self.suspension.keeps
+        return bool(self.suspension and self.is_suspended)
+
+    def is_stopping(self, pods: int) -> bool:
+        """Whether it is too early to resume it, while it has so many pods."""
+        keeps = (self.suspension.keeps or 0) if self.suspension else 0
+        return self.is_stopped_by_us and (pods > keeps or not self.has_stopped)
 
     def exemption(self, admitted_with: JobChoices | None, has_kueue: bool) -> str:
         """Why it is never to be stopped. Its choices count only if a pod was admitted with them."""
         now, then = self.choices, admitted_with or self.choices
         if (now.has_owner and then.has_owner) or (has_kueue and now.has_queue and then.has_queue):
-            return _OTHERS_RUN_IT
+            return OTHERS_RUN_IT
         if (now.deadline or math.inf) <= (then.deadline or 0) <= _MAX_DEADLINE_SECONDS:
             return "its deadline would run while it queues"
         return self.obstacle
@@ -88,18 +90,44 @@ class Budget(Struct, frozen=True):
     allowed: int
 
 
-def stoppable_record(job: schema.Job) -> StoppableJob:
-    meta, has_gate = job.metadata, Named(names.GATE) in job.spec.template.spec.scheduling_gates
-    stored = _read(meta, names.SUSPENDED_FOR, Suspension), _read(meta, names.PREEMPTIONS, History)
-    created = meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0
-    has_owner, has_queue = (
-        meta.owner.kind not in ("", "CronJob"),
-        f"{KUEUE_GROUP}/queue-name" in meta.labels,
-    )
-    choices = JobChoices(job.spec.active_deadline_seconds, has_owner, has_queue)
-    state = job.spec.suspend, _obstacle(job), has_gate
+def _job_terms(job: schema.Job) -> StopTerms:
+    spec, status = job.spec, job.status
+    causes = {
+        ENDING: any(c.status == "True" and c.type != "Suspended" for c in status.conditions),
+        OTHERS_RUN_IT: spec.managed_by != schema.JobSpec().managed_by,
+        # A process that is told to stop can exit with any code.
+        "a killed pod could fail it": any(
+            rule.action == "FailJob" for rule in spec.pod_failure_policy.rules
+        ),
+        "it would be marked complete": spec.completions is None and status.succeeded > 0,
+        "a part of its gang has finished": status.succeeded > 0 and _is_gang(job),
+    }
+    obstacle = next((cause for cause, holds in causes.items() if holds), "")
+    return StopTerms(spec.suspend, True, obstacle, spec.active_deadline_seconds)
+
+
+JOB = OwnerKind("Job", JOBS, schema.Job, lambda _: Declaration(()), _job_terms)
+STOPPABLE_KINDS = (JOB, *(each for each in OWNER_KINDS.values() if each.stop_terms))
+
+
+def stoppable_record(job: Object, api: OwnerKind = JOB) -> StoppableJob:
+    assert api.stop_terms is not None
+    meta, terms, owner = job.metadata, api.stop_terms(job), job.metadata.owner
+    has_queue = f"{KUEUE_GROUP}/queue-name" in meta.labels
     return StoppableJob(
-        meta.namespace, meta.name, meta.uid, created, *state, *stored, shared(choices)
+        api,
+        meta.namespace,
+        meta.name,
+        meta.uid,
+        f"{meta.namespace}/{owner.uid}" if owner.controller else "",
+        meta.creation_timestamp.timestamp() if meta.creation_timestamp else 0.0,
+        terms.is_suspended,
+        terms.has_stopped,
+        ENDING if meta.deletion_timestamp else terms.obstacle,
+        read_note(meta, names.SUSPENDED_FOR, Suspension),
+        read_note(meta, names.PREEMPTIONS, History),
+        shared(JobChoices(terms.deadline, owner.kind not in ("", "CronJob"), has_queue)),
+        **(_of_plain_job(job) if isinstance(job, schema.Job) else {}),
     )
 
 
@@ -120,30 +148,14 @@ def checkpoint_interval(text: str | None) -> float | None:
     return None
 
 
-def _obstacle(job: schema.Job) -> str:
-    meta, spec, status = job.metadata, job.spec, job.status
-    is_ending = any(c.status == "True" and c.type != "Suspended" for c in status.conditions)
-    template = schema.Pod(spec.template.metadata)
-    is_gang = bool(gang_of(template) or topology_of(template.metadata))
-    causes = {
-        ENDING: is_ending or meta.deletion_timestamp is not None,
-        _OTHERS_RUN_IT: spec.managed_by != schema.JobSpec().managed_by,
-        # A process that is told to stop can exit with any code.
-        "a killed pod could fail it": any(
-            rule.action == "FailJob" for rule in spec.pod_failure_policy.rules
-        ),
-        "it would be marked complete": spec.completions is None and status.succeeded > 0,
-        "a part of its gang has finished": is_gang and status.succeeded > 0,
+def _of_plain_job(job: schema.Job) -> dict[str, Any]:
+    """Pods with a `subdomain` can find each other by name, so they may need each other."""
+    pods = job.spec.template.spec
+    return {
+        "has_gate": Named(names.GATE) in pods.scheduling_gates,
+        "parallelism": None if pods.subdomain or _is_gang(job) else job.spec.parallelism,
     }
-    return next((cause for cause, holds in causes.items() if holds), "")
 
 
-T = TypeVar("T", Suspension, History)
-
-
-def _read(meta: Metadata, key: str, kind: type[T]) -> T | None:
-    with suppress(KeyError, msgspec.DecodeError, RecursionError):
-        value = msgspec.json.decode(meta.annotations[key], type=kind)
-        if value.uid == meta.uid:
-            return value
-    return None
+def _is_gang(job: schema.Job) -> bool:
+    return bool(gang_of(pod := template_pod(job)) or topology_of(pod.metadata))

@@ -47,6 +47,7 @@ class ContainerStatus(Fields, frozen=True):
     name: str = ""
     resources: Resources = Resources()
     allocated_resources: Quantities | None = None
+    restart_count: int = 0
 
 
 class Condition(Fields, frozen=True):
@@ -215,6 +216,8 @@ class Node(Object, frozen=True):
 
 class TemplateSpec(Fields, frozen=True):
     scheduling_gates: tuple[Named, ...] = ()
+    scheduling_group: SchedulingGroup = SchedulingGroup()
+    subdomain: str = ""
 
 
 class PodTemplate(Object, frozen=True):

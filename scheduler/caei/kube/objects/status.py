@@ -96,6 +96,7 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
     usage_half_life: float = 0.0
     state_config_map: str = ""
     user_keys: tuple[str, ...] = ()
+    preemption_scope: str = "jobs"
 
     @property
     def data(self) -> dict[str, str]:

@@ -1,8 +1,8 @@
 """Which waiting pods make up which jobs, in a gang that its owner declares."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 from msgspec.structs import replace
@@ -15,9 +15,11 @@ from caei.kube.cache.gangs.grouping import (
     latecomers,
     surplus_of,
 )
+from caei.kube.cache.gangs.later import kept_nodes, roles_bought_by, stand_ins
 from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
 from caei.kube.cache.table import Table
 from caei.kube.client.resources import Object, Resource
+from caei.kube.objects.admitted import Kept
 from caei.kube.objects.gangs import MAX_GANG_SIZE, OF_JOB, declared_name, requests_of
 from caei.kube.objects.jobs import OwnerJob
 from caei.kube.objects.operators import ADAPTERS
@@ -38,15 +40,16 @@ class Declarations:
     """The owners' objects, in a table for each API."""
 
     def __init__(self, jobs: Mapping[str, OwnerJob], on_change: Callable[[GangKey], None]) -> None:
-        def changed(source: str, key: str, *_: object) -> None:
-            namespace, _slash, name = key.partition("/")
-            on_change((namespace, declared_name(source, name)))
+        def changed(source: str, key: str, *declared: Declaration | None) -> None:
+            namespace, _, name = key.partition("/")
+            for its in {name, *(each.child for each in declared if each and each.child)}:
+                on_change((namespace, declared_name(source, its)))
 
         self._jobs = jobs
         self.tables: dict[Resource, Table[Declaration]] = {
             kind.resource: Table(partial(_declared, kind.declare), partial(changed, source))
             for source, adapter in ADAPTERS.items()
-            for kind in adapter.kinds
+            for kind in adapter.all_kinds
         }
 
     def of(self, pods: Sequence[Pod]) -> Declaration | None:
@@ -55,10 +58,18 @@ class Declarations:
         if member.source == OF_JOB:
             job = self._jobs.get(member.attempt)
             return Declaration((Stage(job.expected, takes_any_role=True),)) if job else None
-        key, kinds = f"{pods[0].namespace}/{member.name}", ADAPTERS[member.source].kinds
-        found = [self.tables[kind.resource].records.get(key) for kind in kinds]
+        if (adapter := ADAPTERS.get(member.source)) is None:
+            return None
+        namespace, key = pods[0].namespace, f"{pods[0].namespace}/{member.name}"
+        found = [self.tables[kind.resource].records.get(key) for kind in adapter.kinds]
         found += [pod.gang.declaration for pod in pods if pod.gang]
-        return next(filter(None, found), None)
+        owner = next(filter(None, found), None)
+        if not (owner and owner.parent and adapter.parent):
+            return owner
+        parent = self.tables[adapter.parent.resource].records.get(f"{namespace}/{owner.parent}")
+        if parent is None:
+            return owner
+        return replace(owner, stages=owner.stages + parent.stages, templates=parent.templates)
 
 
 def _declared(declare: Callable[[Any], Declaration], owner: Object) -> Declaration:
@@ -74,7 +85,7 @@ def jobs_of_gang(
     members = admitted.members((pods[0].namespace, gang.name))
     if gang.membership:
         is_overdue = pods[0].created + PATIENCE_SECONDS <= now
-        groups = _group_declared(pods, members, declarations.of(pods), is_overdue)
+        groups = _group_declared(pods, members, declarations.of(pods), admitted.owners, is_overdue)
     else:
         groups = group_pods(pods, members, admitted.owners)
     return [
@@ -83,41 +94,121 @@ def jobs_of_gang(
     ]
 
 
+def awaited_roles(owner: Declaration, attempt: str, present: Iterable[Pod | Member]) -> set[str]:
+    """The roles of the stages that are yet to come, of which none of these pods is."""
+    members = (_membership(each) for each in present)
+    come = {owner.stage_of(each.role) for each in members if each.attempt == attempt}
+    stages = (stage for number, stage in enumerate(owner.stages) if number not in come)
+    return {role for stage in stages for role, count in stage.roles if count}
+
+
 def _group_declared(
-    waiting: Sequence[Pod], members: Sequence[Member], owner: Declaration | None, is_overdue: bool
+    waiting: Sequence[Pod],
+    members: Sequence[Member],
+    owner: Declaration | None,
+    jobs: Mapping[str, OwnerJob],
+    is_overdue: bool,
 ) -> list[PodGroup]:
     """A job for each stage."""
     if owner is None or owner.is_suspended:
         return _without_stages(waiting, owner, is_overdue or bool(members))
     groups, stages = [], defaultdict[tuple[str, int], list[Pod]](list)
     for pod in waiting:
-        member = _membership(pod)
         # A driver creates the others only once it runs.
-        if (number := owner.stage_of(member.role)) is None or pod.shape.constraints.is_driver:
+        number = owner.stage_of(pod.membership.role)
+        if number is None or pod.shape.constraints.is_driver:
             groups.append(_alone(pod))
         else:
-            stages[member.attempt, number].append(pod)
-    by_stage, idle = (
-        defaultdict[tuple[str, int | None], list[Member]](list),
-        defaultdict[str, Counter[str]](Counter),
-    )
+            stages[pod.membership.attempt, number].append(pod)
+    by_stage = defaultdict[tuple[str, int | None], list[Member]](list)
+    running = defaultdict[str, list[Member]](list)
     for each in members:
-        number = owner.stage_of(_membership(each).role)
-        by_stage[each.gang.owner, number].append(each)
-        # All later stages together get as much ahead of the market as the first has paid for.
-        (idle[each.gang.owner].subtract if number else idle[each.gang.owner].update)(
-            dict(() if each.outcome else each.demand)
-        )
+        by_stage[each.gang.owner, owner.stage_of(_membership(each).role)].append(each)
+        running[each.gang.owner] += [] if each.outcome else [each]
+    paid = cache(lambda attempt: _paid_for(owner, running[attempt]))
     for (attempt, number), pods in sorted(stages.items()):
         key, stage = _key(pods[0]) + f"+{number}" * bool(number), owner.stages[number]
-        if not all(each.has_failed for each in by_stage[attempt, number]):
-            groups += latecomers(pods, key, (attempt,), by_stage[attempt, number], stage.size)
-        elif stage.size < 2 and not number:
-            groups += map(_alone, pods)
+        if _has_started(pods, fellows := by_stage[attempt, number], stage):
+            found = latecomers(pods, key, (attempt,), fellows, stage.size)
+        elif stage.size < 2 and stage.beside is None and not roles_bought_by(owner, number):
+            found = list(map(_alone, pods))
         else:
             stage = _without_absent(stage, pods) if owner.hides_order and is_overdue else stage
-            groups += _whole(pods, key, stage, idle[attempt])
+            found = _whole(pods, key, _still_to_come(stage, pods, jobs), owner, number)
+            if stage.beside is not None and not found[0].wait:
+                found[0] = _as_later_stage(found[0], running[attempt], paid(attempt))
+        groups += _in_replicas(found, key, owner, fellows)
     return groups
+
+
+def _has_started(pods: Sequence[Pod], members: Sequence[Member], stage: Stage) -> bool:
+    """A PodGroup may outlive its pods. Once they have ended, another Job's are a new start."""
+    active, jobs = [each for each in members if not each.has_failed], {pod.job for pod in pods}
+    if stage.takes_any_role and all(each.outcome for each in active):
+        return any(each.job in jobs for each in active)
+    return bool(active)
+
+
+def _still_to_come(stage: Stage, pods: Sequence[Pod], jobs: Mapping[str, OwnerJob]) -> Stage:
+    """A stage whose Jobs have done a part of their work has only the pods that they still make."""
+    found = [jobs.get(uid) for uid in {pod.job.partition("/")[2] for pod in pods}]
+    known = [job for job in found if job and job.namespace == pods[0].namespace]
+    expected = sum(job.expected for job in known)
+    has_run = len(known) == len(found) and any(job.has_progressed for job in known)
+    return Stage(expected, (), True, stage.beside) if has_run and expected < stage.size else stage
+
+
+def _paid_for(owner: Declaration, running: Sequence[Member]) -> Counter[str]:
+    """How much a gang's later stages may still take ahead of the market.
+
+    That is the room that it bought for them. For sidecars, which no template shows, they get as
+    much CPU and memory again as its first pods hold. If it could buy none, that goes for all goods.
+    """
+    paid, kept = Counter[str](), _kept_by(running)
+    for each in kept:
+        paid.update({good: amount * len(each.nodes) for good, amount in each.requests})
+    for member in running:
+        number = owner.stage_of(_membership(member).role)
+        if number is None or owner.stages[number].beside is None:
+            paid.update({good: n for good, n in member.demand if not kept or "/" not in good})
+        else:
+            paid.subtract(dict(member.demand))
+    return paid
+
+
+def _as_later_stage(group: PodGroup, running: Sequence[Member], paid: Counter[str]) -> PodGroup:
+    """It goes first if it is within what is `paid`, and then uses that much up."""
+    wanted = sum((Counter(dict(pod.charge)) for pod in group.whole.pods), Counter[str]())
+    if not wanted <= +paid:
+        return group
+    paid.subtract(wanted)
+    nodes, ends = kept_nodes(group.whole.pods, _kept_by(running)), (m.gang_ends for m in running)
+    return group._replace(resumes=True, kept_nodes=nodes, gang_ends=min(ends))
+
+
+def _kept_by(members: Sequence[Member]) -> list[Kept]:
+    return list(dict.fromkeys(kept for member in members for kept in member.kept))
+
+
+def _in_replicas(
+    groups: list[PodGroup], key: str, owner: Declaration, members: Sequence[Member]
+) -> list[PodGroup]:
+    """Join the pods that would queue alone, where their role grows by several pods at once."""
+    sizes, found = dict(owner.replica_sizes), list[PodGroup]()
+    lone = defaultdict[tuple[str, str], list[PodGroup]](list)
+    for group in groups:
+        member = group.pods[0].membership
+        is_part = group.key == group.pods[0].uid and member.role in sizes
+        (lone[member.role, member.replica] if is_part else found).append(group)
+    held = Counter((m.role, m.replica) for m in (_membership(e) for e in members if not e.outcome))
+    for (role, replica), parts in lone.items():
+        start, size = 0, sizes[role] - held[role, replica] % sizes[role]
+        while pods := [part.pods[0] for part in parts[start : start + size]]:
+            cause = f"{len(pods)} of the {size} pods of its replica exist"
+            wait = Wait(Reason.GANG_INCOMPLETE, cause) if len(pods) < size else None
+            found.append(parts[start]._replace(key=f"{key}+{pods[0].uid}", pods=pods, wait=wait))
+            start, size = start + size, sizes[role]
+    return found
 
 
 def _without_stages(
@@ -141,19 +232,19 @@ def _without_absent(stage: Stage, pods: Sequence[Pod]) -> Stage:
     present = {_membership(pod).role for pod in pods}
     roles = tuple(each for each in stage.roles if each[0] in present)
     absent = sum(count for role, count in stage.roles if role not in present)
-    return Stage(stage.size - absent, roles, stage.takes_any_role)
+    return Stage(stage.size - absent, roles, stage.takes_any_role, stage.beside)
 
 
-def _whole(pods: list[Pod], key: str, stage: Stage, idle: Counter[str]) -> list[PodGroup]:
-    """The stage's minimum. It goes first if it is no more than what sits `idle` waiting for it.
-
-    It then uses that much of `idle` up.
-    """
-    if (size := max(1, stage.size)) > MAX_GANG_SIZE:
-        cause = f"its gang has {size} pods, and the limit is {MAX_GANG_SIZE}"
+def _whole(
+    pods: list[Pod], key: str, stage: Stage, owner: Declaration, number: int
+) -> list[PodGroup]:
+    """The stage's minimum with the pods that will run beside it, and then any surplus."""
+    size = max(1, stage.size)
+    if (total := size + sum(count for _, count in roles_bought_by(owner, number))) > MAX_GANG_SIZE:
+        cause = f"its gang has {total} pods, and the limit is {MAX_GANG_SIZE}"
         return [PodGroup(key, pods, Wait(Reason.GANG_INVALID, cause))]
     lacking, needed, others = Counter(dict(stage.roles)), list[Pod](), list[Pod]()
-    for pod in pods:
+    for pod in sorted(pods, key=lambda pod: pod.membership.replica):
         (needed if lacking[role := _membership(pod).role] > 0 else others).append(pod)
         lacking[role] -= 1
     free_places = size - sum(count for _, count in stage.roles)
@@ -161,11 +252,8 @@ def _whole(pods: list[Pod], key: str, stage: Stage, idle: Counter[str]) -> list[
     if len(first) < size:
         cause = f"{len(first)} of {size} gang pods exist"
         return [PodGroup(key, pods, Wait(Reason.GANG_INCOMPLETE, cause))]
-    wanted = sum((Counter(dict(pod.charge)) for pod in first), Counter[str]())
-    resumes, owners = wanted <= +idle, (_membership(pods[0]).attempt,)
-    if resumes:
-        idle.subtract(wanted)
-    group = PodGroup(key, first, None, resumes, owners, requests_of(pod.charge for pod in first))
+    recorded = (pods[0].membership.attempt,), requests_of(pod.charge for pod in first)
+    group = PodGroup(key, first, None, False, *recorded, later=stand_ins(first, owner, number))
     return [group, *surplus_of(key, others[free_places:], size)]
 
 

@@ -28,6 +28,13 @@ class PodGroup(NamedTuple):
     warning: str = ""  # for its pods' owner, once they are admitted
     gang_ends: float | None = None  # where its fellows run already: when their time is up
     deadlines: Mapping[str, int] = {}  # by UID, once it is admitted: the run times to be written
+    later: Sequence[Pod] = ()  # stand-ins for the pods that will run beside these
+    kept_nodes: tuple[str, ...] = ()  # for a later stage: where room was bought for it
+
+    @property
+    def whole(self) -> "PodGroup":
+        """The job as the market sees it, with the pods that are yet to be created."""
+        return self._replace(pods=[*self.pods, *self.later]) if self.later else self
 
     @property
     def ends_by(self) -> float:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from msgspec import Struct
 
 from caei.admission.model.gang_topology import GangTopology
+from caei.kube.objects.admitted import Kept
 from caei.kube.objects.gangs import Demand, Gang
 from caei.kube.objects.jobs import OwnerJob
 from caei.kube.objects.pods import Pod
@@ -26,6 +27,8 @@ class Member(Struct, frozen=True, gc=False):
     domain: str | None  # the one that its node selector ties it to
     counts_claims: bool  # in its demand; earlier releases recorded only what containers ask for
     gang_ends: float
+    job: str
+    kept: tuple[Kept, ...]
 
     @property
     def has_failed(self) -> bool:
@@ -62,10 +65,8 @@ class AdmittedGangIndex:
         demand, node = pod.bought or tuple(pod.requested.items()), pod.bound_to or pod.admitted_to
         domain = dict(pod.shape.constraints.selector).get(pod.topology.key if pod.topology else "")
         where = node * bool(pod.topology), pod.topology, domain
-        recorded = bool(pod.bought), pod.gang_ends
-        member = Member(
-            pod.namespace, pod.gang, demand, pod.started, pod.outcome, *where, *recorded
-        )
+        facts = *where, bool(pod.bought), pod.gang_ends, pod.job, pod.kept
+        member = Member(pod.namespace, pod.gang, demand, pod.started, pod.outcome, *facts)
         if self.sources[source].get(pod.uid) != member:
             self.drop(source, pod.uid)
             self.sources[source][pod.uid] = member

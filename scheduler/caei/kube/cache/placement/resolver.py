@@ -68,6 +68,10 @@ class RuleResolver:
             self._on_change()
         return pod
 
+    def pod(self, uid: str) -> Pod:
+        """A pod as it was last resolved."""
+        return self._pods[uid]
+
     def drop(self, uid: str) -> None:
         self._set_place(pod := self._pods[uid], None)
         self._window.leave(uid)

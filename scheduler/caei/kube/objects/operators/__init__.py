@@ -3,18 +3,17 @@
 from collections.abc import Container
 from typing import Literal
 
-from msgspec.structs import replace
-
 from caei.kube.objects import schema
 from caei.kube.objects.operators.adapter import Adapter, Membership
 from caei.kube.objects.operators.jobset import JOBSET
 from caei.kube.objects.operators.kubeflow import KUBEFLOW, MPI
+from caei.kube.objects.operators.leader_worker_set import LEADER_WORKER_SET
 from caei.kube.objects.operators.pod_groups import COSCHEDULING, NATIVE, VOLCANO
 from caei.kube.objects.operators.ray import RAY
 from caei.kube.objects.operators.yunikorn import YUNIKORN
 
 Source = Literal[
-    "jobset", "kubeflow", "mpi", "ray", "coscheduling", "volcano", "native", "yunikorn"
+    "jobset", "kubeflow", "mpi", "ray", "lws", "coscheduling", "volcano", "native", "yunikorn"
 ]
 # The first that knows a pod has it. An operator knows more than the PodGroup that it creates.
 ADAPTERS: dict[str, Adapter] = {
@@ -22,17 +21,18 @@ ADAPTERS: dict[str, Adapter] = {
     "kubeflow": KUBEFLOW,
     "mpi": MPI,
     "ray": RAY,
+    "lws": LEADER_WORKER_SET,
     "coscheduling": COSCHEDULING,
     "volcano": VOLCANO,
     "native": NATIVE,
     "yunikorn": YUNIKORN,
 }
-OWNER_KINDS = {  # by apiVersion and kind
-    (f"{each.resource.group}/{each.resource.version}", each.kind): each
+OWNER_KINDS = {
+    (each.api_version, each.kind): each
     for adapter in ADAPTERS.values()
-    for each in adapter.kinds
+    for each in adapter.all_kinds
 }
-_MAX_NAME_LENGTH = 253
+_MAX_NAME_LENGTH, _MAX_KEY_LENGTH = 253, 317
 
 
 def membership_of(pod: schema.Pod, ignored: Container[str]) -> Membership | None:
@@ -40,5 +40,6 @@ def membership_of(pod: schema.Pod, ignored: Container[str]) -> Membership | None
     for source, adapter in ADAPTERS.items():
         if (found := adapter.membership(pod)) and source not in ignored:
             name, role = found.name[:_MAX_NAME_LENGTH], found.role[:_MAX_NAME_LENGTH]
-            return replace(found, name=name, role=role, source=source)
+            replica, topology = found.replica[:_MAX_NAME_LENGTH], found.topology[:_MAX_KEY_LENGTH]
+            return Membership(name, role, found.attempt, source, replica, topology)
     return None

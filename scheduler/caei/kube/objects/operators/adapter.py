@@ -1,6 +1,6 @@
 """What an adapter reads: which gang a pod is in, and what the gang's owner declares."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from caei.kube.client.resources import Object, Resource
 from caei.kube.objects import schema
+from caei.kube.objects.operators.templates import PodTemplate, Template, template_of
 from caei.kube.objects.times import NO_RUN_TIME, RunTime
 
 
@@ -17,20 +18,36 @@ class Stage(Struct, frozen=True):
     size: int
     roles: tuple[tuple[str, int], ...] = ()  # the fewest of each; the first are chosen first
     takes_any_role: bool = False
+    beside: int | None = None  # the stage that must run before it exists, and that buys its room
 
     @classmethod
-    def of(cls, roles: Mapping[str, int]) -> "Stage":
+    def of(cls, roles: Mapping[str, int], beside: int | None = None) -> "Stage":
         counts = tuple((role, max(0, count)) for role, count in roles.items())
-        return cls(sum(count for _, count in counts), counts)
+        return cls(sum(count for _, count in counts), counts, beside=beside)
+
+
+Templates = tuple[tuple[str, Template], ...]  # by role
+
+
+def templates_of(roles: Mapping[str, PodTemplate]) -> Templates:
+    """Those that can be read."""
+    return tuple((role, its) for role, each in roles.items() if (its := template_of(each)))
 
 
 class Declaration(Struct, frozen=True, cache_hash=True, dict=True):
-    """A gang as its owner declares it. A later stage's pods may exist only once others run."""
+    """A gang as its owner declares it. A later stage's pods may exist only once others run.
+
+    The role `a/b` is of pods that follow a leader of the role `a`, each into its leader's domain.
+    """
 
     stages: tuple[Stage, ...]
     is_suspended: bool = False
     hides_order: bool = False  # some roles may be created only later, and it does not say which
     run_time: RunTime = NO_RUN_TIME
+    templates: Templates = ()  # only where some stage runs beside another
+    replica_sizes: tuple[tuple[str, int], ...] = ()  # the roles that grow by several pods at once
+    parent: str = ""  # the name of its own owner, if that adds stages
+    child: str = ""  # for such an owner: the name of the gang that it adds them to
 
     def stage_of(self, role: str) -> int | None:
         return self._stage_by_role.get(role, self._stage_by_role.get(None))
@@ -53,6 +70,33 @@ class Membership(Struct, frozen=True, omit_defaults=True):
     role: str = ""
     attempt: str = ""  # tells restarts of the whole gang apart
     source: str = ""  # the adapter
+    replica: str = ""  # names those of its role that belong together
+    topology: str = ""  # the node label of which its replica must have one domain
+
+
+class StopTerms(NamedTuple):
+    """What an owner says about being stopped."""
+
+    is_suspended: bool = False
+    has_stopped: bool = True  # its controller has seen a suspension through, so it may be resumed
+    obstacle: str = ""  # why it is never to be stopped
+    deadline: int | None = None
+
+
+ENDING, OTHERS_RUN_IT = "it is ending", "another controller runs it"
+
+
+def terms_by_conditions(
+    conditions: Iterable[schema.Condition],
+    is_suspended: bool,
+    is_others: bool,
+    deadline: int | None = None,
+) -> StopTerms:
+    """For an owner that reports its state as the batch API does."""
+    true = {each.type for each in conditions if each.status == "True"}
+    has_ended = not true.isdisjoint(("Complete", "Completed", "Succeeded", "Failed"))
+    obstacle = ENDING if has_ended else OTHERS_RUN_IT * is_others
+    return StopTerms(is_suspended, has_ended or "Suspended" in true, obstacle, deadline)
 
 
 class OwnerKind(NamedTuple):
@@ -62,6 +106,12 @@ class OwnerKind(NamedTuple):
     resource: Resource
     fields: type[Object]
     declare: Callable[[Any], Declaration]
+    stop_terms: Callable[[Any], StopTerms] | None = None  # None if preemption does not read it
+    suspend_field: tuple[str, ...] = ("spec", "suspend")
+
+    @property
+    def api_version(self) -> str:
+        return f"{self.resource.group}/{self.resource.version}"
 
 
 class Adapter(NamedTuple):
@@ -71,3 +121,8 @@ class Adapter(NamedTuple):
     membership: Callable[[schema.Pod], Membership | None]
     kinds: tuple[OwnerKind, ...] = ()
     declared_on_pod: Callable[[schema.Pod], Declaration | None] = lambda pod: None
+    parent: OwnerKind | None = None  # it owns the others, and adds stages to their gangs
+
+    @property
+    def all_kinds(self) -> tuple[OwnerKind, ...]:
+        return (*self.kinds, self.parent) if self.parent else self.kinds

@@ -2,7 +2,17 @@
 
 from caei.kube.client.resources import Fields, Object, Resource
 from caei.kube.objects import schema
-from caei.kube.objects.operators.adapter import Adapter, Declaration, Membership, OwnerKind, Stage
+from caei.kube.objects.operators.adapter import (
+    Adapter,
+    Declaration,
+    Membership,
+    OwnerKind,
+    Stage,
+    StopTerms,
+    templates_of,
+    terms_by_conditions,
+)
+from caei.kube.objects.operators.templates import PodTemplate
 
 _PREFIX = "training.kubeflow.org/"
 _NAME = f"{_PREFIX}job-name"
@@ -11,6 +21,7 @@ _LEADING_ROLES = ("master", "chief", "launcher", "ps")
 
 class _Replicas(Fields, frozen=True):
     replicas: int = 1
+    template: PodTemplate = PodTemplate()
 
 
 class _Scheduling(Fields, frozen=True):
@@ -20,6 +31,8 @@ class _Scheduling(Fields, frozen=True):
 class _RunPolicy(Fields, frozen=True):
     scheduling_policy: _Scheduling = _Scheduling()
     suspend: bool = False
+    managed_by: str = ""
+    active_deadline_seconds: int | None = None
 
 
 class _Elastic(Fields, frozen=True):
@@ -41,16 +54,21 @@ class _Spec(Fields, frozen=True):
     launcher_creation_policy: str = ""
 
     @property
-    def replicas(self) -> dict[str, int]:
+    def roles(self) -> dict[str, _Replicas]:
         """By role, in lower case as on the pods, and the leading ones first."""
         specs = self.pytorch_replica_specs or self.tf_replica_specs or self.xgb_replica_specs
         specs = specs or self.paddle_replica_specs or self.jax_replica_specs
-        counts = {r.lower(): n.replicas for r, n in (specs or self.mpi_replica_specs or {}).items()}
-        return dict(sorted(counts.items(), key=lambda each: each[0] not in _LEADING_ROLES))
+        roles = {r.lower(): each for r, each in (specs or self.mpi_replica_specs or {}).items()}
+        return dict(sorted(roles.items(), key=lambda each: each[0] not in _LEADING_ROLES))
+
+
+class _Status(Fields, frozen=True):
+    conditions: tuple[schema.Condition, ...] | None = None
 
 
 class _Job(Object, frozen=True):
     spec: _Spec = _Spec()
+    status: _Status = _Status()
 
 
 def _of_mpi_operator(pod: schema.Pod) -> Membership | None:
@@ -72,21 +90,32 @@ def _of_training_operator(pod: schema.Pod) -> Membership | None:
 
 def _declare(job: _Job) -> Declaration:
     spec, later = job.spec, list[Stage]()
-    roles, least = spec.replicas, spec.run_policy.scheduling_policy.min_available
+    roles = {role: each.replicas for role, each in spec.roles.items()}
+    most, least = sum(roles.values()), spec.run_policy.scheduling_policy.min_available
     if spec.launcher_creation_policy == "WaitForWorkersReady":
-        later.append(Stage.of({"launcher": roles.pop("launcher", 1)}))
+        later.append(Stage.of({"launcher": roles.pop("launcher", 1)}, beside=0))
         least = None  # no launcher comes until every worker is ready
     if spec.elastic_policy.min_replicas is not None and "worker" in roles:
         roles["worker"] = min(roles["worker"], spec.elastic_policy.min_replicas)
     first = Stage.of(roles)
     if least is not None:
         leaders = Stage.of({r: min(n, r in _LEADING_ROLES) for r, n in roles.items()})
-        first = Stage(max(leaders.size, min(least, sum(spec.replicas.values()))), leaders.roles)
-    return Declaration((first, *later), spec.run_policy.suspend)
+        first = Stage(max(leaders.size, min(least, most)), leaders.roles)
+    templates = templates_of({r: each.template for r, each in spec.roles.items()} if later else {})
+    return Declaration((first, *later), spec.run_policy.suspend, templates=templates)
+
+
+def _stop_terms(job: _Job) -> StopTerms:
+    policy, conditions = job.spec.run_policy, job.status.conditions or ()
+    is_others = bool(policy.managed_by) and not policy.managed_by.startswith("kubeflow.org/")
+    return terms_by_conditions(
+        conditions, policy.suspend, is_others, policy.active_deadline_seconds
+    )
 
 
 def _kind(kind: str, version: str = "v1") -> OwnerKind:
-    return OwnerKind(kind, Resource(f"{kind.lower()}s", "kubeflow.org", version), _Job, _declare)
+    resource = Resource(f"{kind.lower()}s", "kubeflow.org", version)
+    return OwnerKind(kind, resource, _Job, _declare, _stop_terms, ("spec", "runPolicy", "suspend"))
 
 
 _V1_KINDS = ("PyTorchJob", "TFJob", "XGBoostJob", "PaddleJob", "JAXJob", "MPIJob")

@@ -1,0 +1,65 @@
+"""What a pod will ask for, read from its owner's template before the pod exists."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from caei.admission.model.constraints import Constraints
+from caei.admission.model.jobs import Shape
+from caei.kube.client.resources import Object
+from caei.kube.objects import schema
+from caei.kube.objects.keys import Keys, user_keys_of
+from caei.kube.objects.placement.sizes import past_a_limit
+from caei.kube.objects.requests import effective_request
+
+
+class Resources(schema.Resources, frozen=True):
+    limits: schema.Quantities | None = None
+
+
+class Container(schema.Container, frozen=True):
+    resources: Resources = Resources()
+
+
+class Spec(schema.PodSpec, frozen=True):
+    containers: tuple[Container, ...] = ()
+    init_containers: tuple[Container, ...] = ()
+
+
+class PodTemplate(Object, frozen=True):
+    spec: Spec = Spec()
+
+
+class Template(Struct, frozen=True):
+    """The pods of one role, as far as their owner tells."""
+
+    shape: Shape  # with no pod rules, volumes or devices
+    claims: int  # for devices, which can be counted only once the pod exists
+    keys: Keys
+
+
+def template_of(template: PodTemplate) -> Template | None:
+    """None if it is empty, or past the limits on a pod."""
+    spec = template.spec
+    pod = schema.Pod(
+        template.metadata,
+        replace(
+            spec,
+            containers=tuple(map(_defaulted, spec.containers)),
+            init_containers=tuple(map(_defaulted, spec.init_containers)),
+        ),
+    )
+    if not spec.containers or past_a_limit(pod, len(request := effective_request(pod))):
+        return None
+    required = spec.affinity.node_affinity.required
+    terms = required.node_selector_terms if required else None
+    constraints = Constraints(tuple(sorted(spec.node_selector.items())), terms, spec.tolerations)
+    keys = user_keys_of(template.metadata)
+    return Template(Shape(request, constraints), len(spec.resource_claims), keys)
+
+
+def _defaulted(container: Container) -> Container:
+    """The API server takes a limit for a missing request, but only once it makes the pod."""
+    resources = container.resources
+    return replace(
+        container, resources=Resources((resources.limits or {}) | (resources.requests or {}))
+    )

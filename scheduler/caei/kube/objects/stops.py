@@ -1,0 +1,86 @@
+"""What caei records on a job that it stops. These are stored: add fields, never change one."""
+
+from contextlib import suppress
+from typing import TypeVar
+
+import msgspec
+from msgspec import Struct
+from msgspec.structs import replace
+
+from caei.kube.client.resources import Metadata
+
+# A gang that was not ready queues again after the first of these, and each time after twice that.
+_LEAST_BACK_OFF_SECONDS, _MAX_BACK_OFF_SECONDS = 60.0, 3600.0
+# Longer would keep it from the only nodes that it fits, which may have been mended.
+_AVOID_SECONDS = 3600.0
+_MAX_AVOIDED = 64
+
+
+class Suspension(Struct, frozen=True, rename="camel", omit_defaults=True):
+    """The value of `caei.dev/suspended-for`, which a job has while caei is to resume it."""
+
+    uid: str  # the job's: a copy of its manifest has another
+    winner: str  # a job key; empty if it was not ready
+    victim: str  # the key that the Jobs of one gang share
+    gone_by: float
+    # For a Job that gives back only some pods: how many it keeps, and the parallelism to restore.
+    keeps: int | None = None
+    parallelism: int | None = None
+
+
+class Setback(Struct, frozen=True, rename="camel"):
+    """The last time that a gang was stopped because it did not become ready."""
+
+    count: int
+    time: float
+    nodes: tuple[str, ...]  # to avoid
+
+    @property
+    def retry_at(self) -> float:
+        seconds = _LEAST_BACK_OFF_SECONDS * 2.0 ** max(0, min(self.count - 1, 16))
+        return self.time + min(seconds, _MAX_BACK_OFF_SECONDS)
+
+    @property
+    def avoids_until(self) -> float:
+        return self.retry_at + _AVOID_SECONDS
+
+
+class History(Struct, frozen=True, rename="camel", omit_defaults=True):
+    """The value of `caei.dev/preemptions`."""
+
+    uid: str
+    count: int  # of preemptions
+    queued: float  # the age that its pods keep
+    resumed: float | None = None
+    stopped: float | None = None  # when it was last preempted
+    winner: str = ""  # for whom, in words
+    spared: float = 0.0  # the part of its pods that each preemption left running, added up
+    not_ready: Setback | None = None
+
+    @property
+    def stops(self) -> int:
+        """How many times over its pods have been preempted."""
+        return int(self.count - self.spared + 1e-6)
+
+    def preempted(self, now: float, queued: float, winner: str, spared: float) -> "History":
+        facts = queued, None, now, winner, round(self.spared + spared, 9)
+        return History(self.uid, self.count + 1, *facts, self.not_ready)
+
+    def timed_out(self, now: float, nodes: tuple[str, ...]) -> "History":
+        """It goes to the back of the queue, and is no nearer to being exempt from preemption."""
+        last = self.not_ready or Setback(0, now, ())
+        avoided = dict.fromkeys((*nodes, *last.nodes))
+        setback = Setback(last.count + 1, now, tuple(avoided)[:_MAX_AVOIDED])
+        return replace(self, queued=now, resumed=None, not_ready=setback)
+
+
+T = TypeVar("T", Suspension, History)
+
+
+def read_note(meta: Metadata, key: str, kind: type[T]) -> T | None:
+    """None if it is missing, unreadable, or copied from another object."""
+    with suppress(KeyError, msgspec.DecodeError, RecursionError):
+        value = msgspec.json.decode(meta.annotations[key], type=kind)
+        if value.uid == meta.uid:
+            return value
+    return None
