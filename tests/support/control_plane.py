@@ -128,13 +128,22 @@ class ControlPlane:
             *self._age,
         )
 
+    def start_controller_manager(self):
+        self._spawn(
+            "kube-controller-manager",
+            *self._client_flags(self.directory / "manager"),
+            "--secure-port=0",
+            "--pvclaimbinder-sync-period=2s",
+            f"--controllers={self._controllers}",
+        )
+
     def _start(self):
         token, manager = secrets.token_hex(16), "system:kube-controller-manager"
         users = [f"{self.token},admin,admin,system:masters", f"{token},{manager},2,system:masters"]
         users += [f"{its},{name},{name}" for name, its in TOKENS.items()]
         (self.directory / "tokens.csv").write_text("\n".join(users))
         server = json.loads(self.kubeconfig.read_text())["clusters"][0]["cluster"]
-        as_manager = write_kubeconfig(self.directory / "manager", server, {"token": token})
+        write_kubeconfig(self.directory / "manager", server, {"token": token})
         (self.directory / "accounts.key").write_bytes(
             ec.generate_private_key(ec.SECP256R1()).private_bytes(
                 serialization.Encoding.PEM,
@@ -155,13 +164,7 @@ class ControlPlane:
         )
         self.start_api_server()
         self.start_scheduler()
-        self._spawn(
-            "kube-controller-manager",
-            *self._client_flags(as_manager),
-            "--secure-port=0",
-            "--pvclaimbinder-sync-period=2s",
-            f"--controllers={self._controllers}",
-        )
+        self.start_controller_manager()
 
     def _client_flags(self, kubeconfig=None):
         return [

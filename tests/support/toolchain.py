@@ -2,6 +2,7 @@
 
 import fcntl
 import hashlib
+import json
 import os
 import shutil
 import subprocess
@@ -26,9 +27,12 @@ class MissingToolError(Exception):
 
 def tool(name, module="kubernetes"):
     """The path of a program, after building its module if need be."""
-    lock = (_MODULES / module / "go.sum").read_bytes() + repr(_FLAGS[module]).encode()
+    sources = [_MODULES / module / "go.sum", *sorted((_MODULES / module).glob("*.go"))]
+    inputs = b"".join(path.read_bytes() for path in sources) + repr(_FLAGS[module]).encode()
     cache = _cache()
-    built = cache / f"{module}-{hashlib.sha256(lock).hexdigest()[:12]}"
+    built = cache / f"{module}-{hashlib.sha256(inputs).hexdigest()[:12]}"
+    if built.exists():  # Do not wait for the build of another module.
+        return built / name
     cache.mkdir(parents=True, exist_ok=True)
     with (cache / "lock").open("w") as guard:
         fcntl.flock(guard, fcntl.LOCK_EX)
@@ -36,6 +40,8 @@ def tool(name, module="kubernetes"):
             print(f"\nBuilding the {module} programs into {built}. Once, for up to 15 minutes.")
             partial = built.with_suffix(".partial")
             command = [_go(cache, module), "build", "-buildvcs=false", "-o", f"{partial}/"]
+            if module == "operators":
+                command.append(f"-modfile={_with_trimmed_trainer(cache / 'trimmed')}")
             _run([*command, *_FLAGS[module], "tool"], f"build {module}", cwd=_MODULES / module)
             partial.rename(built)
     return built / name
@@ -43,8 +49,8 @@ def tool(name, module="kubernetes"):
 
 def source_of(dependency, module):
     """The directory of a Go module that one of ours is built from."""
-    command = [_go(_cache(), module), "list", "-m", "-f", "{{.Dir}}", dependency]
-    return Path(_run(command, f"find {dependency}", cwd=_MODULES / module).strip())
+    command = [_go(_cache(), module), "mod", "download", "-json", dependency]
+    return Path(json.loads(_run(command, f"find {dependency}", cwd=_MODULES / module))["Dir"])
 
 
 def oldest_release():
@@ -60,6 +66,26 @@ def oldest_release():
         _run(command, "install Kubernetes 1.30")
         (home / "installed").touch()
     return home / "bin"
+
+
+def _with_trimmed_trainer(directory):
+    """A copy of the operators' go.mod that takes Trainer without its OpenAPI descriptions.
+
+    In Trainer 2.3 that file, which no controller uses, names a type that Kubernetes 1.37 dropped.
+    Trainer 2.4 mends that, but needs Go 1.27.
+    """
+    name, module = "github.com/kubeflow/trainer/v2", _MODULES / "operators"
+    source, trimmed = source_of(name, "operators"), directory / "trainer"
+    shutil.rmtree(directory, ignore_errors=True)
+    for path in [source / "go.mod", *source.glob("pkg/**/*")]:
+        if path.is_file() and path.name != "zz_generated.openapi.go":
+            copy = trimmed / path.relative_to(source)
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, copy)
+    shutil.copyfile(module / "go.sum", directory / "go.sum")
+    replacement = f'replace {name} => "{trimmed}"\n'
+    (directory / "go.mod").write_text((module / "go.mod").read_text() + replacement)
+    return directory / "go.mod"
 
 
 def _cache():
