@@ -1,0 +1,96 @@
+"""A Job of independent pods gives back only as many as are needed."""
+
+import json
+
+import pytest
+
+from caei.cli import main
+from caei.kube import names
+from tests.support.cluster import eventually
+from tests.support.kubelet import kubelet
+from tests.support.placement import ZONE
+from tests.support.preemption import ON, Contest, gpu_job
+
+ALL = ON | {"preemptionScope": "all"}
+
+
+def sweep(pods=16, **fields):
+    return gpu_job("sweep", parallelism=pods, completions=pods, completionMode="Indexed", **fields)
+
+
+def parallelism(contest):
+    return contest.jobs()["sweep"]["spec"]["parallelism"]
+
+
+def test_a_job_of_sixteen_gives_back_one_pod_and_keeps_fifteen(cluster, run, capsys):
+    contest, controller = Contest(cluster), run(**ALL)
+    contest.fill(sweep(), pods=16)
+    before = cluster.bound()
+    contest.arrive(1)
+    eventually(contest.has_won)
+    eventually(lambda: len(cluster.gated()) == 1 and not contest.held())
+    controller.settle()
+    assert len(cluster.bound() & before) == 15
+    assert (parallelism(contest), contest.suspended(), contest.failures()) == (16, set(), [])
+    main(["why", "sweep", "-n", contest.hog, f"--kubeconfig={cluster.kubeconfig}"])
+    assert f"for {contest.other}/new" in capsys.readouterr().out
+
+    cluster.finish("new", namespace=contest.other)
+    eventually(lambda: len(cluster.bound()) == 16)
+
+
+def test_the_winner_gets_the_room_of_the_pods_that_the_job_controller_chooses(cluster, run):
+    contest, controller = Contest(cluster, "abc"), run(**ALL)
+    with kubelet(cluster):
+        contest.fill(sweep(12, gpu=2), pods=12)
+        eventually(lambda: {p["status"]["phase"] for p in cluster.pods().values()} == {"Running"})
+        contest.arrive(4)
+        eventually(lambda: cluster.bound(contest.other) and not contest.held())
+        controller.settle()
+    history = json.loads(contest.jobs()["sweep"]["metadata"]["annotations"][names.PREEMPTIONS])
+    assert history["count"] == 1  # a wrong guess would have needed another
+    assert len(cluster.bound()) >= 6
+    assert (cluster.overcommitted(), contest.failures()) == ([], [])
+
+
+@pytest.mark.parametrize(
+    ("config", "template"),
+    [
+        (ON, {}),
+        (ALL, {"subdomain": "ring"}),
+        (ALL, {"annotations": {names.PREFERRED_TOPOLOGY: ZONE}}),
+        (ALL, {"labels": {names.GANG: "g"}, "annotations": {names.GANG_SIZE: "16"}}),
+    ],
+    ids=["not opted in", "subdomain", "topology", "gang"],
+)
+def test_otherwise_it_stays_whole(cluster, run, config, template):
+    contest, controller = Contest(cluster), run(**config)
+    contest.fill(sweep(template=template), pods=16)
+    contest.arrive(1)
+    cluster.told("new", "WaitingForRoom", contest.other)
+    controller.settle()
+    assert (parallelism(contest), contest.held(), contest.terminating()) == (16, set(), [])
+
+
+def test_release_restores_the_parallelism(cluster, run, capsys):
+    contest, controller = Contest(cluster), run(**ALL)
+    contest.fill(sweep(), pods=16)
+    contest.arrive(2)
+    eventually(lambda: len(contest.terminating()) >= 2)
+    controller.kill()
+    assert parallelism(contest) < 16
+    contest.kill(contest.terminating())
+    assert main(["release", "-n", contest.hog, f"--kubeconfig={cluster.kubeconfig}"]) == 0
+    assert "Resumed 1 Job." in capsys.readouterr().out
+    assert (parallelism(contest), contest.held(), contest.failures()) == (16, set(), [])
+
+
+def test_a_parallelism_that_its_user_sets_meanwhile_stays(cluster, run):
+    contest, controller = Contest(cluster), run(**ALL)
+    contest.fill(sweep(), pods=16)
+    contest.arrive(1)
+    eventually(contest.terminating)
+    contest.patch("sweep", {"spec": {"parallelism": 12}})
+    eventually(lambda: contest.has_won() and not contest.held())
+    controller.settle()
+    assert parallelism(contest) == 12
