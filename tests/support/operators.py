@@ -82,13 +82,17 @@ def mpi_pods(role, count, **fields):
     return pods(role, count, {KUBEFLOW + key: value for key, value in labels.items()}, **fields)
 
 
-def replicated(name, replicas, size, after=None):
+def template(**fields):
+    return {"spec": pod("", **{"gpu": 1} | fields)["spec"]}
+
+
+def replicated(name, replicas, size, after=None, status="Complete", **job):
     made = {
         "name": name,
         "replicas": replicas,
-        "template": {"spec": {"parallelism": size, "completions": size}},
+        "template": {"spec": {"parallelism": size, "completions": size, **job}},
     }
-    return made | ({"dependsOn": [{"name": after, "status": "Complete"}]} if after else {})
+    return made | ({"dependsOn": [{"name": after, "status": status}]} if after else {})
 
 
 def jobset(*jobs, **spec):

@@ -53,10 +53,10 @@ def test_with_preemption_it_backs_off_and_then_avoids_the_broken_node(cluster, r
     with kubelet(cluster, is_on("bad")):
         cluster.create(gang())
         assert "queues again after a back-off" in cluster.told("train", "GangNotReady")
-        eventually(lambda: controller.metric("caei_pending_jobs", reason="not_ready") == 1)
+        eventually(lambda: controller.metric("caei_jobs_waiting", reason="not_ready") == 1)
         assert not cluster.bound()
 
-        eventually(lambda: controller.metric("caei_pending_jobs", reason="not_ready") == 0)
+        eventually(lambda: controller.metric("caei_jobs_waiting", reason="not_ready") == 0)
         controller.settle()
         assert len(cluster.gated()) == 2
         main(["why", "train", "-n", cluster.namespace, f"--kubeconfig={cluster.kubeconfig}"])

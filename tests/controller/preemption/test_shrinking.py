@@ -59,7 +59,7 @@ def test_the_winner_gets_the_room_of_the_pods_that_the_job_controller_chooses(cl
         (ON, {}),
         (ALL, {"subdomain": "ring"}),
         (ALL, {"annotations": {names.PREFERRED_TOPOLOGY: ZONE}}),
-        (ALL, {"labels": {names.GANG: "g"}, "annotations": {names.GANG_SIZE: "16"}}),
+        (ALL, {"labels": {"caei.dev/gang": "g"}, "annotations": {"caei.dev/gang-size": "16"}}),
     ],
     ids=["not opted in", "subdomain", "topology", "gang"],
 )

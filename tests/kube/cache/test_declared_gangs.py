@@ -91,15 +91,15 @@ def test_a_waiting_gang_follows_its_owners_size():
     assert ready(cache) == [4]
 
 
-def test_leaders_of_an_exclusive_topology_start_before_their_followers_exist():
+def test_leaders_of_an_exclusive_topology_buy_for_their_followers():
     owner = op.jobset(op.replicated("a", 2, 4))
     owner["metadata"]["annotations"] = wish = {_EXCLUSIVE: "rack"}
-    assert ready(cache_with(owner, op.jobset_pods("a", 2, annotations=wish))) == [2]
+    assert ready(cache_with(owner, op.jobset_pods("a", 2, annotations=wish))) == [8]
 
 
 @pytest.mark.parametrize(("gpus", "goes_first"), [(2, True), (3, False)])
-def test_a_later_stage_goes_first_only_if_no_larger_than_the_running_one(gpus, goes_first):
-    owner = op.jobset(op.replicated("a", 1, 2), op.replicated("b", 1, 1, "a"))
+def test_a_stage_with_no_template_goes_first_only_if_no_larger_than_the_running_one(gpus, goes_first):
+    owner = op.jobset(op.replicated("a", 1, 2), op.replicated("b", 1, 1, "a", "Ready"))
     running = [started_on(each, "n") for each in op.jobset_pods("a", 2)]
     cache = cache_with(owner, [*running, *op.jobset_pods("b", 1, gpu=gpus)])
     assert [job.resumes for job in cache.view().snapshot.jobs] == [goes_first]
