@@ -65,6 +65,8 @@ def test_the_rounds_have_every_feature_and_its_corners():
             seen["on its booking"] += any(job.namespace == booked.owner for job in there)
             seen["on another's"] += any(job.namespace != booked.owner for job in there)
         for each in decision.preemptions:
+            places = [victim.job.removal.place for victim in each.victims if victim.job.removal]
+            seen["several parts of a Job"] += any(places)
             seen["awaited"] += bool(each.awaited)
             seen.update({victim.ground for victim in each.victims})
             seen["stop at a limit"] += bool(snapshot.excess(each.job, snapshot.usage.by_namespace))
@@ -72,7 +74,7 @@ def test_the_rounds_have_every_feature_and_its_corners():
     features += ["resumed driver at a limit", "resumed past both limits", "stop at a limit"]
     features += [Reason.RESERVED, Reason.DRIVER_LIMIT, Reason.PLACEMENT_RULE, Reason.OVER_LIMIT]
     features += [Reason.MAINTENANCE, Reason.BOOKED, "start time", "awaited", Ground.BOOKING]
-    features += ["refused booking", "on its booking", "on another's"]
+    features += ["refused booking", "on its booking", "on another's", "several parts of a Job"]
     features += [
         Reason.GUARANTEED,
         Reason.PAUSED,

@@ -1,9 +1,13 @@
 """The rights that preemption needs, and their confines."""
 
+import json
+import subprocess
 from concurrent.futures import ThreadPoolExecutor
 
 from caei.kube.names import PREEMPTIBLE, PREEMPTIONS, SUSPENDED_FOR
+from tests.support import operators as op
 from tests.support.cluster import eventually
+from tests.support.manifests import named, pod
 from tests.support.preemption import ON, Contest, gpu_job
 
 SUSPEND = {"metadata": {"annotations": {SUSPENDED_FOR: "{}"}}, "spec": {"suspend": True}}
@@ -64,3 +68,58 @@ def test_uninstalling_in_the_middle_of_a_preemption(cluster, release):
         assert "Resumed 1 Job." in output.result()
     assert contest.suspended() == contest.held() == cluster.gated(contest.hog) == set()
     assert contest.failures() == []
+
+
+def test_a_wider_scope_brings_rights_that_the_policy_confines_too(cluster, release):
+    contest, owners = Contest(cluster, namespace=release.managed), [op.jobset(), op.pytorch()]
+    for owner in owners:
+        op.install(cluster, owner)
+    release.install(config=ON)
+    cluster.create(gpu_job("j", parallelism=4, completions=4), namespace=contest.hog)
+    caei = cluster.seen_by(cluster.token("caei", release.namespace), contest.hog)
+    paths = [op.path_of(caei, owner) for owner in owners]
+    for owner in owners:
+        cluster.call("POST", op.path_of(caei, owner, ""), owner)
+
+    def refusal(path, note="{}", **spec):
+        patch = {"metadata": {"annotations": {SUSPENDED_FOR: note}}, "spec": spec}
+        return cluster.refusal(lambda: caei.call("PATCH", path, patch, dryRun="All"))
+
+    job, note = contest.path("j"), '{"keeps":3,"parallelism":4}'
+    assert "cannot patch" in refusal(paths[0], suspend=True)
+    eventually(lambda: "may change only" in refusal(job, note, parallelism=3))
+
+    release.install(config=ON | {"preemptionScope": "all"})
+    eventually(lambda: refusal(job, note, parallelism=3) == "")
+    eventually(lambda: "may change only" in refusal(paths[0], suspend=True, managedBy="me"))
+    assert refusal(paths[0], suspend=True) == refusal(paths[1], runPolicy={"suspend": True}) == ""
+    assert "may change only" in refusal(paths[1], runPolicy={"suspend": True, "backoffLimit": 0})
+    assert "may only suspend" in refusal(paths[0], None, suspend=True)
+
+    assert "may only lower" in refusal(job, note.replace("4", "9"), parallelism=3)
+    assert "may only" in refusal(job, note, parallelism=5)
+    contest.patch("j", {"metadata": {"annotations": {SUSPENDED_FOR: note}}, "spec": {"parallelism": 3}})
+    assert "restore what it noted" in refusal(job, None, parallelism=5)
+    assert refusal(job, None, parallelism=4) == ""
+
+
+def test_a_users_helm_upgrade_passes_while_its_job_is_suspended(cluster, release, tools, tmp_path):
+    release.install(config=ON)
+    contest, controller = Contest(cluster, "a", release.managed), release.start_controller()
+    (tmp_path / "templates").mkdir()
+    (tmp_path / "Chart.yaml").write_text("{apiVersion: v2, name: theirs, version: 1.0.0}")
+    (tmp_path / "templates/job.yaml").write_text(json.dumps(gpu_job("j", 8)))
+    rule = {"apiGroups": ["", "batch"], "resources": ["jobs", "secrets"], "verbs": ["*"]}
+    user = cluster.kubeconfig_for(cluster.account([rule], contest.hog))
+    upgrade = [tools("helm"), "upgrade", "--install", "theirs", tmp_path, f"--kubeconfig={user}"]
+    subprocess.run([*upgrade, f"--namespace={contest.hog}"], check=True)
+    eventually(lambda: cluster.bound(contest.hog))
+    urgent = named("scheduling.k8s.io/v1", "PriorityClass", contest.hog, value=9)
+    cluster.create(urgent, pod("new", gpu=8, priorityClassName=contest.hog), namespace=contest.hog)
+    eventually(contest.terminating)
+
+    subprocess.run([*upgrade, f"--namespace={contest.hog}"], check=True)
+    assert contest.suspended() == {"j"}
+    contest.kill(contest.terminating())
+    eventually(lambda: cluster.bound(contest.hog) == {"new"} and not contest.suspended())
+    assert (contest.failures(), "Traceback" in controller.output) == ([], False)

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections import Counter
+from collections import Counter, defaultdict
 from fractions import Fraction
 
 import numpy as np
@@ -12,7 +12,7 @@ from caei.admission.model.allowance import Allowance
 from caei.admission.model.constraints import Requirement, Taint, Toleration
 from caei.admission.model.history import History
 from caei.admission.model.holds import Cause, Hold
-from caei.admission.model.jobs import Hand, Job, RunningJob, Shape
+from caei.admission.model.jobs import Hand, Job, Removal, RunningJob, Shape
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.scopes import WHOLE, Scope
@@ -49,6 +49,7 @@ def random_round(seed):
     snapshot = filled(seed) if rng.random() < 0.6 else random_snapshot(seed)
     snapshot = with_times(snapshot, seed) if seed % 2 else snapshot
     snapshot = with_site_rules(snapshot, seed) if seed % 5 < 2 else snapshot
+    snapshot = with_parts(snapshot, seed) if seed % 3 == 0 else snapshot
     if rng.random() < 0.3:  # with no other feature in the way, more of the promises can be judged
         jobs = [
             replace(job, resumes=False, created=NOW - n % 9) for n, job in enumerate(snapshot.jobs)
@@ -227,6 +228,22 @@ def with_site_rules(snapshot, seed):
         paused=rng.choice([(), (), (), ("y",)]),
         is_paused=rng.random() < 0.04,
     )
+
+
+def with_parts(snapshot, seed):
+    """The same cluster, on which equal running pods are one Job that can give back some."""
+    rng, usage, equal = random.Random(f"parts {seed}"), snapshot.usage.copy(), defaultdict(list)
+    running = {key: job for its in usage.running.values() for key, job in its.items()}
+    for _, job in sorted(running.items()):
+        if len(job.pods) == 1 and job.gone_by is None:
+            equal[job.pods].append(job)
+    for first, *others in equal.values():
+        are_tied = rng.random() < 0.3
+        for place, job in enumerate([first, *others]):
+            removal = Removal(first.key, place, len(others) if are_tied else place)
+            hold(usage, job, -1)
+            hold(usage, replace(first, key=job.key, nodes=job.nodes, removal=removal))
+    return replace(snapshot, usage=usage)
 
 
 def _node(rng, name):

@@ -166,13 +166,20 @@ def no_needless_victim(snapshot, policy, decision):
         for earlier in decision.admissions[: each.admissions_before]:
             for shape, name in zip(earlier.job.pods, earlier.nodes, strict=True):
                 usage.occupy(name, shape)
-        for spared in each.cleared:
+        for spared in (one for one in each.cleared if not _goes_with_another(one, each.cleared)):
             freed = usage.copy()
             for victim in (victim for victim in each.cleared if victim is not spared):
                 hold(freed, victim, -1)
             assert not decide(Snapshot(snapshot.node_set, [each.job], freed), Policy()).admissions
             checked += 1
     return checked
+
+
+def _goes_with_another(part, victims):
+    """Whether its Job would give back this pod, or might, in place of another of the victims."""
+    others = (each.removal for each in victims if each is not part and each.removal)
+    its = part.removal
+    return its and any(each.job == its.job and its.place <= each.last for each in others)
 
 
 def deterministic(snapshot, policy, decision):
