@@ -10,9 +10,11 @@ from msgspec.structs import replace
 
 from caei.admission.model.allowance import Allowance
 from caei.admission.model.constraints import Requirement, Taint, Toleration
+from caei.admission.model.gang_topology import Bond
 from caei.admission.model.history import History
 from caei.admission.model.holds import Cause, Hold
 from caei.admission.model.jobs import Hand, Job, Removal, RunningJob, Shape
+from caei.admission.model.levels import Levels
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.scopes import WHOLE, Scope
@@ -47,9 +49,10 @@ def random_round(seed):
     """A snapshot and a policy. Most clusters are busy, and most have limits that bite."""
     rng = random.Random(f"round {seed}")
     snapshot = filled(seed) if rng.random() < 0.6 else random_snapshot(seed)
+    snapshot = with_topology(snapshot, seed) if seed % 3 == 0 else snapshot
     snapshot = with_times(snapshot, seed) if seed % 2 else snapshot
     snapshot = with_site_rules(snapshot, seed) if seed % 5 < 2 else snapshot
-    snapshot = with_parts(snapshot, seed) if seed % 3 == 0 else snapshot
+    snapshot = with_parts(snapshot, seed) if seed % 7 < 2 else snapshot
     if rng.random() < 0.3:  # with no other feature in the way, more of the promises can be judged
         jobs = [
             replace(job, resumes=False, created=NOW - n % 9) for n, job in enumerate(snapshot.jobs)
@@ -131,6 +134,33 @@ def filled(seed):
     return replace(before, usage=usage, scarcity=scarcity, disruptions={"pdb": seed % 3})
 
 
+def with_topology(snapshot, seed):
+    """The same cluster in racks, whose names repeat in each zone, and gangs that care about it."""
+    rng, held = random.Random(f"topology {seed}"), {each.owner for each in snapshot.memory.holds}
+    nodes = [
+        replace(
+            each, labels={**each.labels, **rng.choice([{"rack": "1"}, {"rack": "2"}] * 4 + [{}])}
+        )
+        for each in snapshot.node_set.topology.nodes
+    ]
+
+    def wishing(job):
+        pods = job.pods if len(job.pods) > 1 or job.key in held else job.pods * rng.choice([2, 3])
+        required, preferred, sliced = (rng.choice(["", "zone", "rack"]) for _ in range(3))
+
+        def with_bonds(position, pod):
+            in_slice = Bond(sliced, True, str(position // 2), is_slice=True)
+            for bond in (Bond(required, True), Bond(preferred, False), in_slice):
+                pod = bond.applied_to(pod, job.key) if bond.key else pod
+            return pod
+
+        return replace(job, pods=tuple(with_bonds(*each) for each in enumerate(pods)))
+
+    jobs = [wishing(j) if len(j.pods) > 1 or rng.random() < 0.15 else j for j in snapshot.jobs]
+    levels = Levels(rng.choice([(), (), ("rack",), ("rack", "zone")]))
+    return replace(snapshot, node_set=NodeSet(nodes, levels), jobs=jobs)
+
+
 def with_times(snapshot, seed):
     """The same cluster with run times on some or all jobs, and often maintenance and bookings."""
     rng, usage = random.Random(f"times {seed}"), snapshot.usage.copy()
@@ -171,7 +201,8 @@ def with_times(snapshot, seed):
         for each in snapshot.memory.holds
     )
     changes = {"jobs": jobs, "usage": usage, "memory": replace(snapshot.memory, holds=holds)}
-    return replace(snapshot, node_set=NodeSet(nodes), bookings=sorted(bookings), **changes)
+    node_set = NodeSet(nodes, snapshot.node_set.topology.levels)
+    return replace(snapshot, node_set=node_set, bookings=sorted(bookings), **changes)
 
 
 def with_site_rules(snapshot, seed):

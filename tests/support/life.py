@@ -48,5 +48,5 @@ def _later(rng, snapshot, number):
     node_set = snapshot.node_set
     if rng.random() < 0.2:
         nodes = [replace(each, is_open=rng.random() < 0.8) for each in node_set.topology.nodes]
-        node_set = NodeSet(nodes[rng.random() < 0.3 :])
+        node_set = NodeSet(nodes[rng.random() < 0.3 :], node_set.topology.levels)
     return replace(snapshot, node_set=node_set, jobs=jobs, now=now)

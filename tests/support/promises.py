@@ -189,7 +189,7 @@ def deterministic(snapshot, policy, decision):
         snapshot.usage.copy(),
     )
     usage.running.update({n: dict([*jobs.items()][::-1]) for n, jobs in usage.running.items()})
-    node_set = NodeSet(snapshot.node_set.topology.nodes[::-1])
+    node_set = NodeSet(snapshot.node_set.topology.nodes[::-1], snapshot.node_set.topology.levels)
     memory = replace(snapshot.memory, cache=Cache())
     shuffled = replace(snapshot, jobs=jobs, node_set=node_set, usage=usage, memory=memory)
     assert decide(shuffled, policy) == decision

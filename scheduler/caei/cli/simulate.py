@@ -92,7 +92,7 @@ def _simulate(options: argparse.Namespace) -> int:
     workload = (
         read_workload(options.nodes, options.jobs) if options.jobs else generate(options.seed)
     )
-    replays = _replays(_adjusted(workload, options), options, config)
+    replays = _replays(_adjusted(workload, options, config), options, config)
     if not options.json:
         _print(summary_table(replays))
         if options.tenants:
@@ -104,14 +104,16 @@ def _simulate(options: argparse.Namespace) -> int:
 
 
 def _one_moment(options: argparse.Namespace, config: "Config") -> int:
+    from caei.admission.model.levels import Levels
     from caei.simulator.formats.dump import read_dump
     from caei.simulator.snapshot import html_page, sections
 
-    workload, running = read_dump(options.snapshot, config.drivers)
+    levels = Levels(tuple(config.topology_levels))
+    workload, running = read_dump(options.snapshot, config.drivers, levels)
     if options.json and not workload.submissions:
         cause = "no job is waiting, so there is nothing to decide."
         raise InputError(" ".join([f"{options.snapshot}: {cause}", *workload.notes]))
-    workload = _adjusted(workload, options)
+    workload = _adjusted(workload, options, config)
     replays = _replays(workload, options, config)
     found = sections(workload, running, config.policy(workload.has_tenants), replays)
     for number, each in enumerate(() if options.json else found):
@@ -183,7 +185,7 @@ def _as_json(replay: "Replay") -> dict[str, object]:
     return {**replay.summary(), "starts": starts, "runs": runs, **by_tenant}
 
 
-def _adjusted(workload: "Workload", options: argparse.Namespace) -> "Workload":
+def _adjusted(workload: "Workload", options: argparse.Namespace, config: "Config") -> "Workload":
     import dataclasses
     import random
 
@@ -191,6 +193,7 @@ def _adjusted(workload: "Workload", options: argparse.Namespace) -> "Workload":
     from caei.simulator.generator import zipf_tenants
 
     workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
+    workload = workload.with_levels(config.topology_levels)
     if options.checkpoint_interval:
         workload = workload.with_checkpoints(options.checkpoint_interval)
     if options.no_run_times:

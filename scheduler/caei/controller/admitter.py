@@ -185,6 +185,7 @@ class Admitter:
                 message += f", with a run time of {format_exact_duration(deadline)}"
             self._events.record(pod, "Admitted", message)
             self._events.ignored_keys(pod)
+            self._tell_of_missing_level(pod, node)
             if group.warning:
                 self._events.record(pod, "GangUnknown", group.warning, is_warning=True)
             if cause := pod.devices.unjudged:
@@ -219,11 +220,22 @@ class Admitter:
         added: dict[str, object] = {"/spec/activeDeadlineSeconds": deadline} if deadline else {}
         if pod.gang and not any(value for key, value in pod.labels if key in names.GANG_KEYS):
             added["/metadata/labels"] = {**dict(pod.labels), names.GANG_MEMBER: "true"}
-        if pod.topology and pod.topology.is_required:
-            if (domain := self._cache.domain_of(node, key := pod.topology.key)) is None:
-                raise PodChangedError(str(pod))
-            added["/spec/nodeSelector"] = {key: domain, **dict(pod.shape.constraints.selector)}
+        selector: dict[str, str] = {}
+        for bond in pod.topology.bonds if pod.topology else ():
+            if bond.is_required:
+                if (place := self._cache.place_of(node, bond.key)) is None:
+                    raise PodChangedError(str(pod))
+                selector.update(place)
+        if selector:
+            added["/spec/nodeSelector"] = selector | dict(pod.shape.constraints.selector)
         return added
+
+    def _tell_of_missing_level(self, pod: Pod, node: str) -> None:
+        """A preference for a label that the nodes lack is most often misspelt."""
+        for bond in pod.topology.bonds if pod.topology else ():
+            if not bond.is_required and self._cache.place_of(node, bond.key) is None:
+                message = f"It prefers one {bond.key}, but its node {node} has no such label"
+                self._events.record(pod, "TopologyIgnored", message, is_warning=True)
 
     def _each(
         self, write: Callable[[Pod], Pod], pods: Sequence[Pod], failures: dict[str, str]

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 import structlog
 
+from caei.admission.model.levels import Levels
 from caei.controller.config import Config
 from caei.controller.leadership import LeaderElector, Term
 from caei.controller.reporting.metrics import Metrics
@@ -52,6 +53,7 @@ class Daemon:
             config.preemption,
             config.ignore_gangs_of,
             is_live=True,
+            levels=Levels(tuple(config.topology_levels)),
             user_keys=config.user_keys,
             stops_all=config.preemption_scope == "all",
         )

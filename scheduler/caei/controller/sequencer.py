@@ -2,6 +2,9 @@
 
 kube-scheduler judges those two by the pods that are bound. A pod that comes before the ones that
 it was planned after fails on its nominated node, and then takes room that is somebody else's.
+
+A gang that its scheduler binds whole keeps its place among the jobs, but its pods go all at once:
+the first would not be bound before the last is ungated.
 """
 
 import threading
@@ -62,10 +65,11 @@ class Sequencer:
 
     def add(self, admission: Admission, group: PodGroup) -> None:
         """Take a job. Jobs must come in the order of the plan."""
+        is_whole = any(pod.binding.is_whole for pod in group.pods)
         batches, in_batch, in_job = [list[int]()], _Uses(), _Uses()
         for pod in admission.order or range(len(group.pods)):
             uses = _uses(admission.job.pods[pod].pod_rules)
-            if _clash(in_batch, uses):
+            if not is_whole and _clash(in_batch, uses):
                 batches.append([])
                 in_batch = {}
             batches[-1].append(pod)

@@ -38,18 +38,33 @@ GANG_KEYS = {
 
 REQUIRED_TOPOLOGY = "caei.dev/required-topology"
 PREFERRED_TOPOLOGY = "caei.dev/preferred-topology"
+SLICE_TOPOLOGY = "caei.dev/slice-required-topology"
+SLICE_SIZE = "caei.dev/slice-size"
 POD_SET = "kueue.x-k8s.io/podset-group-name"
+UNCONSTRAINED_TOPOLOGY = "kueue.x-k8s.io/podset-unconstrained-topology"
+NESTED_SLICES = "kueue.x-k8s.io/podset-slice-required-topology-constraints"  # not supported
+POD_INDEX = "kueue.x-k8s.io/pod-group-pod-index"
+INDEX_LABEL = "kueue.x-k8s.io/pod-group-pod-index-label"
+INDEX_OFFSET = "kueue.x-k8s.io/pod-index-offset"
+EXCLUSIVE_TOPOLOGY = "alpha.jobset.sigs.k8s.io/exclusive-topology"
 TOPOLOGY_KEYS = (
     REQUIRED_TOPOLOGY,
     PREFERRED_TOPOLOGY,
     "kueue.x-k8s.io/podset-required-topology",
     "kueue.x-k8s.io/podset-preferred-topology",
+    SLICE_TOPOLOGY,
+    SLICE_SIZE,
+    "kueue.x-k8s.io/podset-slice-required-topology",
+    "kueue.x-k8s.io/podset-slice-size",
+    UNCONSTRAINED_TOPOLOGY,
+    NESTED_SLICES,
 )
 USER_KEYS = (
     *GANG_KEYS,
     *GANG_KEYS.values(),
     *TOPOLOGY_KEYS,
     POD_SET,
+    *(POD_INDEX, INDEX_LABEL, INDEX_OFFSET, EXCLUSIVE_TOPOLOGY),  # they say which slice it is in
     CHECKPOINT_INTERVAL,
 )
 

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from caei.admission.decision import Decision
 from caei.admission.model.history import History
 from caei.admission.model.jobs import Admission, Job, RunningJob, Shape, total_demand
+from caei.admission.model.levels import level
 from caei.admission.model.memory import Memory
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Join
@@ -26,7 +27,7 @@ class SimulatedCluster:
     """The state of a workload at one moment of simulated time."""
 
     def __init__(self, workload: Workload, half_life: float = 0.0) -> None:
-        self.node_set = NodeSet(workload.nodes)
+        self.node_set = NodeSet(workload.nodes, workload.levels)
         self.now = 0.0
         self.waiting: dict[str, Job] = {}
         self.running: Counter[Shape] = Counter()
@@ -182,6 +183,8 @@ class SimulatedCluster:
 
 
 def _topology_key(job: Job) -> str | None:
+    """The finest level in which a whole job wants to be."""
     rules = job.pods[0].pod_rules
-    required = (r.keys[0] for r in rules.filters if isinstance(r, Join) and r.is_topology)
-    return next((key for key, _ in rules.preferred_topology), next(required, None))
+    joins = (rule for rule in rules.filters if isinstance(rule, Join))
+    required = (rule.keys[0] for rule in joins if rule.is_topology and not rule.is_slice)
+    return next((level(label) for label, _ in rules.preferred_topology), next(required, None))

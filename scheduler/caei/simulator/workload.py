@@ -14,9 +14,10 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Job
+from caei.admission.model.levels import USUAL_LEVELS, Levels
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.scopes import Scoped
-from caei.admission.model.topology import Node
+from caei.admission.model.topology import Node, Topology
 from caei.admission.model.usage import Bundle, Usage
 from caei.admission.model.windows import Booking
 from caei.errors import InputError
@@ -66,6 +67,7 @@ class Workload:
     scoped_limits: Mapping[str, Scoped] = field(default_factory=dict)
     guarantees: Mapping[str, Scoped] = field(default_factory=dict)
     paused: Sequence[str] = ()
+    levels: Levels = USUAL_LEVELS
 
     @cached_property
     def main_good(self) -> str:
@@ -108,6 +110,13 @@ class Workload:
             for s in self.submissions
         ]
         return dataclasses.replace(self, submissions=timed)
+
+    def with_levels(self, listed: Sequence[str]) -> Self:
+        """The same with an admin's topology levels, and a note of those that no node has."""
+        levels = Levels(tuple(listed))
+        unknown = Topology(self.nodes, levels).unknown_levels
+        notes = [f"topologyLevels: no node has the label {label}." for label in unknown]
+        return dataclasses.replace(self, levels=levels, notes=[*self.notes, *notes])
 
     def with_checkpoints(self, interval: float) -> Self:
         saving = [replace(each, checkpoint_interval=interval) for each in self.submissions]

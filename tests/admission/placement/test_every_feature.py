@@ -6,11 +6,12 @@ from functools import cache
 
 from msgspec.structs import replace
 
+from caei.admission.model.levels import label_of
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Alike, Join
 from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.order import in_market_order, lacking_nodes
-from caei.kube.names import PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY
+from caei.kube.names import PREFERRED_TOPOLOGY, REQUIRED_TOPOLOGY, SLICE_SIZE, SLICE_TOPOLOGY
 from tests.support.devices import DeviceScenario
 from tests.support.large import AsIfLarge, decide
 from tests.support.placement import RACK, ZONE
@@ -26,6 +27,8 @@ def snapshot_of(seed):
             rng = random.Random(f"{seed} {gang}")
             wish = rng.choice([REQUIRED_TOPOLOGY, REQUIRED_TOPOLOGY, PREFERRED_TOPOLOGY])
             meta["annotations"][wish] = rng.choice([RACK, ZONE])
+            slices = {SLICE_TOPOLOGY: RACK, SLICE_SIZE: "2"}
+            meta["annotations"] |= rng.choice([{}, {PREFERRED_TOPOLOGY: RACK}, slices])
         elif each["kind"] == "Node":
             meta["labels"] |= {RACK: f"r{int(meta['name'][1:]) % 3}", ZONE: "z0"}
     cache = rules.cache()
@@ -53,10 +56,15 @@ def test_the_audit_passes_and_a_required_topology_is_one_domain():
             for rule in each.job.pods[0].pod_rules.filters:
                 seen["devices"] += isinstance(rule, Alike)
                 if isinstance(rule, Join) and rule.is_topology:
-                    assert len({labels[name][rule.keys[0]] for name in each.nodes}) == 1
-                    seen["required"] += 1
+                    placed = zip(each.job.pods, each.nodes, strict=True)
+                    its = [labels[name] for pod, name in placed if rule in pod.pod_rules.filters]
+                    assert len({(n.get(ZONE), n[label_of(rule.keys[0])]) for n in its}) == 1
+                    assert len(its) == (
+                        min(2, len(each.nodes)) if rule.is_slice else len(each.nodes)
+                    )
+                    seen["slices" if rule.is_slice else "required"] += 1
             seen["preferred"] += bool(each.job.pods[0].pod_rules.preferred_topology)
-    assert min(seen[kind] for kind in ("devices", "required", "preferred")) >= 10
+    assert min(seen[kind] for kind in ("devices", "required", "preferred", "slices")) >= 10
 
 
 def test_the_order_of_the_lists_changes_nothing():

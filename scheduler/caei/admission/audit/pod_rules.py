@@ -1,11 +1,12 @@
 """Checking each admitted pod's rules, in the order of binding, with plain counters."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from functools import lru_cache
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Admission
+from caei.admission.model.levels import Place, label_of
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import (
     NODE,
@@ -32,7 +33,7 @@ class RuleChecker:
         self._scopes = snapshot.memory.cache.get(_Scopes, node_set, lambda: _Scopes(node_set))
         self.nodes = self._scopes.nodes
         self._added: dict[Mark, Counter[str]] = {}
-        self._counts: dict[Mark, dict[_Grouping, Counter[str | None]]] = {}
+        self._counts: dict[Mark, dict[_Grouping, Counter[Hashable]]] = {}
 
     def admit(self, admission: Admission) -> str:
         """Which rule would not hold when its pod is bound. If none, nothing, and it is added."""
@@ -55,7 +56,7 @@ class RuleChecker:
             case Avoid():
                 return not self._count(rule.mark, rule.key)[node.domain(rule.key)]
             case Join():
-                counts = [(self._count(rule.mark, k), node.domain(k)) for k in rule.keys]
+                counts = [(self._count(rule.mark, k), self._domain(node, k)) for k in rule.keys]
                 if rule.has_mark and not any(pods.total() for pods, _ in counts):
                     return all(domain is not None for _, domain in counts)
                 return all(pods[domain] for pods, domain in counts)
@@ -77,6 +78,10 @@ class RuleChecker:
                 free = sum(count for name, count in rule.free if name == domain)
                 return self._count(rule.mark, rule.key)[domain] + rule.claims <= free
 
+    def _domain(self, node: Node, key: str) -> Hashable:
+        label = label_of(key)
+        return node.domain(key) if label is None else self._scopes.place(node.name, label)
+
     def _add(self, mark: Mark, node: Node, sign: int) -> None:
         if mark.volume and self._count(mark, NODE)[node.name] == (sign < 0):  # its first, or last
             self._add(Mark(mark.role, mark.name), node, sign)
@@ -84,7 +89,7 @@ class RuleChecker:
         for grouping, counts in self._counts.get(mark, {}).items():
             self._sum(counts, {node.name: sign}, *grouping)
 
-    def _count(self, mark: Mark, key: str, scope: Constraints | None = None) -> Counter[str | None]:
+    def _count(self, mark: Mark, key: str, scope: Constraints | None = None) -> Counter[Hashable]:
         known = self._counts.setdefault(mark, {})
         if (key, scope) not in known:
             known[key, scope] = Counter()
@@ -94,24 +99,29 @@ class RuleChecker:
 
     def _sum(
         self,
-        counts: Counter[str | None],
+        counts: Counter[Hashable],
         pods: Mapping[str, int],
         key: str,
         scope: Constraints | None,
     ) -> None:
         counted = self.nodes if scope is None else self._scopes.within(scope)
         for name, count in pods.items():
-            if name in counted and (domain := counted[name].domain(key)) is not None:
+            if name in counted and (domain := self._domain(counted[name], key)) is not None:
                 counts[domain] += count
 
 
 class _Scopes:
-    """The nodes by name, and those that count under a spread's scope."""
+    """The nodes by name, their places, and those that count under a spread's scope."""
 
     def __init__(self, node_set: NodeSet) -> None:
         self.nodes = {node.name: node for node in node_set.topology.nodes}
+        self._levels = node_set.topology.levels
+        self.place = lru_cache(maxsize=2**16)(self._place)
         self.within = lru_cache(maxsize=32)(self._within)
         self.domains = lru_cache(maxsize=32)(self._domains)
+
+    def _place(self, name: str, label: str) -> Place | None:
+        return self._levels.place(self.nodes[name].labels, label)
 
     def _within(self, scope: Constraints) -> dict[str, Node]:
         return {name: node for name, node in self.nodes.items() if node.suits(scope)}

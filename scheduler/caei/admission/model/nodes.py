@@ -6,6 +6,7 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from caei.admission.model.constraints import ANY_TAINT, Constraints, Term
+from caei.admission.model.levels import USUAL_LEVELS, Levels
 from caei.admission.model.scopes import Scope
 from caei.admission.model.topology import Node, Topology
 from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, summable
@@ -20,8 +21,9 @@ MAX_AMOUNT = 2**61
 class NodeSet:
     """The open nodes in order of name. It never changes, so it caches what it has worked out."""
 
-    def __init__(self, nodes: Iterable[Node]) -> None:
-        self.topology = Topology(sorted(nodes, key=lambda node: (not node.is_open, node.name)))
+    def __init__(self, nodes: Iterable[Node], levels: Levels = USUAL_LEVELS) -> None:
+        ordered = sorted(nodes, key=lambda node: (not node.is_open, node.name))
+        self.topology = Topology(ordered, levels)
         self.nodes = [node for node in self.topology.nodes if node.is_open]
         self.index = {node.name: index for index, node in enumerate(self.nodes)}
         self._names = list(self.index)

@@ -60,6 +60,7 @@ class Join(_Rule, frozen=True, cache_hash=True):
     has_mark: bool  # the pod itself does, so the first of them may go anywhere
     binds_claim: bool = False  # the pods share a claim, and the first of them gets its volume
     is_topology: bool = False  # a gang's required topology: it takes the tightest domain that fits
+    is_slice: bool = False  # the same, for one of several runs of its pods
 
 
 class Spread(_Rule, frozen=True, cache_hash=True):
@@ -113,7 +114,7 @@ class PodRules(Struct, frozen=True, cache_hash=True):
     preferred_nodes: tuple[tuple[int, Term], ...] = ()  # with their weights
     preferred_pods: tuple[Near, ...] = ()
     preferred_spread: tuple[Spread, ...] = ()
-    preferred_topology: tuple[tuple[str, str], ...] = ()  # a key, and a name for the pods concerned
+    preferred_topology: tuple[tuple[str, str], ...] = ()  # a label, and a name for its pods
 
     def __add__(self, other: "PodRules") -> "PodRules":
         return PodRules.joined((self, other))

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
+from caei.admission.model.levels import USUAL_LEVELS, Levels, label_of, level
 from caei.admission.model.pod_rules import CLUSTER, NODE
 from caei.admission.model.scopes import Scope
 from caei.admission.model.windows import Window
@@ -58,8 +59,8 @@ class Domains(NamedTuple):
 class Topology:
     """All nodes, closed ones too: kube-scheduler counts their pods and their domains."""
 
-    def __init__(self, nodes: Sequence[Node]) -> None:
-        self.nodes = nodes
+    def __init__(self, nodes: Sequence[Node], levels: Levels = USUAL_LEVELS) -> None:
+        self.nodes, self.levels = nodes, levels
         self.index = {node.name: index for index, node in enumerate(nodes)}
         self.domains = lru_cache(maxsize=256)(self._domains)
         self.domains_in = lru_cache(maxsize=256)(self._domains_in)
@@ -74,12 +75,22 @@ class Topology:
 
     @cached_property
     def rack_key(self) -> str | None:
-        """The finest label that looks like a rack's or a zone's, and that groups these nodes."""
-        keys = sorted(filter(_RACK_KEY.fullmatch, self._keys))
+        """The finest level that groups these nodes: a listed one, or one that looks like a rack."""
+        labels = self.levels.listed or sorted(filter(_RACK_KEY.fullmatch, self._keys))
+        keys = list(map(level, labels))
         keys = [
             k for k in keys if self.domains(k).size > 2 and not self.domains(k).are_single_nodes
         ]
         return max(keys, key=lambda key: self.domains(key).size, default=None)
+
+    @property
+    def unknown_levels(self) -> list[str]:
+        """The listed levels that no node has."""
+        return [label for label in self.levels.listed if label not in self._keys]
+
+    def wider(self, key: str) -> list[str]:
+        """The keys of the levels above one, the widest first."""
+        return list(map(level, self.levels.wider(label_of(key) or key, self._keys)))
 
     def within(self, scope: Scope) -> Bools:
         """Mark the nodes of a scope."""
@@ -92,12 +103,29 @@ class Topology:
         return {NODE, CLUSTER}.union(*(node.labels for node in self.nodes))
 
     def _domains(self, key: str) -> Domains:
+        if (label := label_of(key)) is not None:
+            return self._nested_domains(label)
         if key not in self._keys:  # made-up keys are to cost nothing
             return Domains({}, np.zeros(len(self.nodes), dtype=np.intp), True)
         numbers: dict[str, int] = {}
         values = (node.domain(key) for node in self.nodes)
         of = [0 if v is None else numbers.setdefault(v, len(numbers) + 1) for v in values]
         return Domains(numbers, np.array(of, dtype=np.intp), len(numbers) == len(of) - of.count(0))
+
+    def _nested_domains(self, label: str) -> Domains:
+        """A label's domains, each split by the levels above it."""
+        own = self.domains(label)
+        if own.are_single_nodes:
+            return own
+        of = np.append(own.of, 0)  # with one node that lacks it, so that 0 keeps its meaning
+        for wider in map(self.domains, self.levels.wider(label, self._keys)):
+            pairs = (of * wider.size + np.append(wider.of, 0)) * (of > 0)
+            of = np.unique(pairs, return_inverse=True)[1]
+        count = int(of.max())
+        if count == len(own.numbers):
+            return own
+        numbers = {str(number): number for number in range(1, count + 1)}
+        return Domains(numbers, of[:-1], count == np.count_nonzero(of))
 
     def _domains_in(self, scope: Constraints, key: str) -> Indices:
         """The domains that have a node within the scope."""

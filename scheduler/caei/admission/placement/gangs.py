@@ -1,19 +1,20 @@
 """Finding nodes for a whole job: greedily, then domain by domain, then by a bounded search."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
 
 from caei.admission.model.pod_rules import CLUSTER, Join
+from caei.admission.placement.areas import areas
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import Picker, best, first_fit, picks_for, take_nodes
 from caei.admission.placement.domains import (
-    PodSet,
+    WHOLE,
     affinity_scopes,
-    areas,
     pod_sets,
     room_by_domain,
+    slices_fit,
 )
 from caei.admission.placement.filters import allowed_by
 from caei.admission.placement.packing import slots_in
@@ -57,10 +58,10 @@ def _without_search(
 ) -> Indices | None:
     # Unlike pods that wait for each other were placed in an order that `fits` has to find again.
     needs_check = capacity.queue.is_ordered[pods].any() and (pods != pods[0]).any()
-    if sets := pod_sets(capacity, pods):
-        found = _set_by_set(capacity, pods, sets, pick, now)
-        if found is not None and (not needs_check or capacity.fits(pods, found)):
-            return found
+    if pod_sets(capacity, pods):
+        found = _set_by_set(capacity, pods, pick, now)
+        if found and (not needs_check or capacity.fits(pods, found.nodes)):
+            return found.nodes
         if not _has_its_domains(capacity, pods):
             return None
     for within in affinity_scopes(capacity, pods):
@@ -75,6 +76,8 @@ def can_place(capacity: FreeCapacity, kind: int) -> bool:
     pods = capacity.queue.pods(kind)
     if test := slot_test(capacity, kind, need := capacity.queue.need[:, pods[0]]):
         return test(need)
+    if (fits := slices_fit(capacity, pods)) is not None:
+        return fits
     is_exact = is_greedy_exact(capacity, pods)
     return find(capacity, kind, first_fit if is_exact else best) is not None
 
@@ -123,7 +126,7 @@ def obstacles(capacity: FreeCapacity, kind: int) -> set[str]:
 def _has_its_domains(capacity: FreeCapacity, pods: Indices) -> bool:
     """Whether some domain has room for each pod set that requires one."""
     return all(
-        room_by_domain(capacity, pods[each.members], each.key).max() > 1 - 1e-9
+        room_by_domain(capacity, pods[each.members], each.key).max() >= WHOLE
         for each in pod_sets(capacity, pods)
         if each.is_required
     )
@@ -151,19 +154,31 @@ def _greedily(
 def _set_by_set(
     capacity: FreeCapacity,
     pods: Indices,
-    sets: list[PodSet],
     pick: Picker,
     now: FreeCapacity | None,
-) -> Indices | None:
-    """Each pod set in the first of its areas that takes it, and then the other pods."""
+    within: Bools | None = None,
+    outer: tuple[Hashable, ...] = (),
+) -> _Attempt | None:
+    """Each pod set in the first of its areas that takes it, and then the other pods.
+
+    The sets inside one are placed in the same way, `within` the area that the `outer` ones got.
+    """
     nodes = np.full(len(pods), -1)
-    for each in sets:
-        its = pods[each.members]
-        within = (dict.fromkeys(its.tolist(), area) for area in areas(capacity, its, each, now))
-        attempts = (_greedily(capacity, its, pick, area) for area in within)
-        if (found := next((a for a in attempts if a.nodes.min() >= 0), None)) is None:
+    for each in pod_sets(capacity, pods):
+        if each.identity in outer or not len(members := each.members[nodes[each.members] < 0]):
+            continue
+        its, room = pods[members], capacity if within is None else capacity.within(within)
+        for area in areas(room, its, each, now):
+            inside = area if within is None else area & within
+            if found := _set_by_set(capacity, its, pick, now, inside, (*outer, each.identity)):
+                break
+        else:
             return None
-        nodes[each.members], capacity = found
+        nodes[members], capacity = found
+        if now is not None:  # so that the next slice does not count on the same free room
+            now = now.copy()
+            now.take(its, found.nodes)
     if (rest := nodes < 0).any():
-        nodes[rest] = _greedily(capacity, pods[rest], pick, {}).nodes
-    return nodes if nodes.min() >= 0 else None
+        confined = {} if within is None else dict.fromkeys(pods[rest].tolist(), within)
+        nodes[rest], capacity = _greedily(capacity, pods[rest], pick, confined)
+    return _Attempt(nodes, capacity) if nodes.min() >= 0 else None

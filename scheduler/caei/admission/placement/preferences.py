@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from caei.admission.model.pod_rules import Role
+from caei.admission.model.pod_rules import Join, Role
 from caei.admission.placement.assign import assign
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.gangs import find
@@ -66,6 +66,12 @@ def _may_gain(capacity: FreeCapacity, pods: Indices, nodes: Indices) -> bool:
 
 def _can_move_alone(capacity: FreeCapacity, pods: Indices) -> bool:
     """Whether no later job was placed on the strength of where these pods are."""
-    queue = capacity.queue
-    marks = (mark for shape in set(pods.tolist()) for mark in queue.pod_rules(shape).marks)
-    return not (queue.is_ordered[pods].any() or any(mark.role is Role.UNBOUND for mark in marks))
+    for pod_rules in map(capacity.queue.pod_rules, set(pods.tolist())):
+        # No other job reads the marks of a gang's own topology.
+        own = {r.mark for r in pod_rules.filters if isinstance(r, Join) and r.is_topology}
+        read = {rule.mark for rule in pod_rules.filters}
+        if any(mark.is_ordered for mark in read.union(pod_rules.marks) - own):
+            return False
+        if any(mark.role is Role.UNBOUND for mark in pod_rules.marks):
+            return False
+    return True

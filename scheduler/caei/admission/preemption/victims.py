@@ -9,6 +9,7 @@ import numpy as np
 
 from caei.admission.model.jobs import Job, RunningJob, total_charge
 from caei.admission.model.nodes import MAX_AMOUNT
+from caei.admission.model.pod_rules import CLUSTER
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import take_nodes
 from caei.admission.placement.domains import pod_sets, room_by_domain
@@ -125,20 +126,27 @@ def _areas(
     capacity: FreeCapacity, pods: Indices, table: Candidates, allowed: Bools
 ) -> Iterator[Bools]:
     """Where to look: for a required topology the domains that seem cheapest, and then anywhere."""
-    queue, size = capacity.queue, capacity.free.shape[1]
     for pod_set in pod_sets(capacity, pods)[:1]:
-        domains = queue.node_set.topology.domains(pod_set.key)
-        domain_of, its = domains.of[:size], pods[pod_set.members]
-        trial, node = capacity.copy(), table.node[allowed]
-        for row, good in enumerate(queue.goods):
-            if good in table.goods:
-                held = np.bincount(node, table.held[table.goods.index(good), allowed], size)
-                trial.free[row] += held.clip(max=MAX_AMOUNT).astype(np.int64)
-        least, most = (room_by_domain(each, its, pod_set.key) for each in (capacity, trial))
-        ranks = np.bincount(domain_of[node], table.rank[allowed], domains.size)
-        order = np.argsort(ranks * (1 - least) / np.maximum(most - least, 1e-9), kind="stable")
-        yield from (domain_of == each for each in order[most[order] > 1 - 1e-9][:_DOMAINS_TRIED])
-    yield np.ones(size, dtype=bool)
+        if pod_set.key != CLUSTER:
+            yield from _cheap_domains(capacity, pods[pod_set.members], pod_set.key, table, allowed)
+    yield np.ones(capacity.free.shape[1], dtype=bool)
+
+
+def _cheap_domains(
+    capacity: FreeCapacity, pods: Indices, key: str, table: Candidates, allowed: Bools | Indices
+) -> Iterator[Bools]:
+    """Some domains in which the allowed victims could make room, those that seem cheapest first."""
+    queue, size = capacity.queue, capacity.free.shape[1]
+    domains = queue.node_set.topology.domains(key)
+    trial, node, domain_of = capacity.copy(), table.node[allowed], domains.of[:size]
+    for row, good in enumerate(queue.goods):
+        if good in table.goods:
+            held = np.bincount(node, table.held[table.goods.index(good), allowed], size)
+            trial.free[row] += held.clip(max=MAX_AMOUNT).astype(np.int64)
+    least, most = (room_by_domain(each, pods, key) for each in (capacity, trial))
+    ranks = np.bincount(domain_of[node], table.rank[allowed], domains.size)
+    order = np.argsort(ranks * (1 - least) / np.maximum(most - least, 1e-9), kind="stable")
+    yield from (domain_of == each for each in order[most[order] > 1 - 1e-9][:_DOMAINS_TRIED])
 
 
 class _Search:
@@ -146,23 +154,49 @@ class _Search:
         self.rows: list[int] = []  # one for each victim
         self._rights, self._table, self._job = rights, rights.candidates, job
         self._open, self._budget = allowed.nonzero()[0], budget
+        self._cleared = 0
 
     def choose(self, capacity: FreeCapacity, pods: Indices) -> bool:
         """Choose victims until every pod has a node. False if they run out, or the budget does."""
-        cleared = 0
-        for shape in capacity.hardest_first(np.unique(pods)).tolist() if len(self._open) else ():
+        if not len(self._open):
+            return False
+        is_left = np.ones(len(pods), dtype=bool)
+        for each in (each for each in pod_sets(capacity, pods) if each.is_slice):
+            if (after := self._clear_a_domain(capacity, pods[each.members], each.key)) is None:
+                return False
+            capacity, is_left[each.members] = after, False
+        return self._clear(capacity, pods[is_left]) is not None and bool(self.rows)
+
+    def _clear_a_domain(
+        self, capacity: FreeCapacity, pods: Indices, key: str
+    ) -> FreeCapacity | None:
+        """The same as `_clear` for a slice, whose first pod must not settle on just any domain."""
+        rows, candidates = self.rows, self._open
+        for area in _cheap_domains(capacity, pods, key, self._table, candidates):
+            self.rows, self._open = list(rows), candidates[area[self._table.node[candidates]]]
+            if after := self._clear(capacity.copy(), pods, area):
+                is_gone = self._table.of(map(self._table.job, self.rows[len(rows) :]))
+                self._open = candidates[~is_gone[candidates]]
+                return after
+        return None
+
+    def _clear(
+        self, capacity: FreeCapacity, pods: Indices, within: Bools | None = None
+    ) -> FreeCapacity | None:
+        """The room that is left once these pods have nodes; None if they cannot get them."""
+        for shape in capacity.hardest_first(np.unique(pods)).tolist():
             left = int(np.count_nonzero(pods == shape))
-            while left := left - len(take_nodes(capacity, shape, left)):
-                option = self._cheapest(capacity, shape, left)
-                if option is None or (cleared := cleared + 1) > MAX_NODES_CLEARED:
-                    return False
+            while left := left - len(take_nodes(capacity, shape, left, within=within)):
+                option, self._cleared = self._cheapest(capacity, shape, left), self._cleared + 1
+                if option is None or self._cleared > MAX_NODES_CLEARED:
+                    return None
                 self.rows += option.rows
                 if self._table.cost[self.rows].sum() > self._budget:
-                    return False
+                    return None
                 capacity = option.after
                 is_gone = self._table.of(map(self._table.job, option.rows))
                 self._open = self._open[~is_gone[self._open]]
-        return bool(self.rows)
+        return capacity
 
     def _cheapest(self, capacity: FreeCapacity, shape: int, left: int) -> _Option | None:
         """The cheapest way to make room for more pods, of those on the likeliest nodes."""

@@ -155,9 +155,9 @@ def _story(job: "JobStatus", reader: "JobReader", rivals: Sequence[str]) -> Iter
     if status and is_passed and job.reason in ("no_room", "priced_out"):
         after = format_duration(status.reserve_after)
         yield f"If smaller jobs keep passing it, nodes are kept for it, after {after} or more."
-    if faults := list(
-        filter(None, (job.pods[0].ignored_keys, reader.run_times.fault(job.pods[0])))
-    ):
+    pod = job.pods[0]
+    notes = pod.ignored_keys, pod.binding.unsupported, reader.run_times.fault(pod)
+    if faults := list(filter(None, notes)):
         yield f"Also, {'. '.join(faults)}"
 
 

@@ -44,6 +44,10 @@ def complaints(
             ),
         )
     }
+    for node in node_set.nodes[:1]:  # a setting has no object of its own to be told on
+        for label in node_set.topology.unknown_levels:
+            message = f"caei's config lists {label} in topologyLevels, and no node has that label"
+            found[node.name, "UnknownTopologyLevel", message] = node
     return found | {(n.name, *each): n for n in node_set.with_complaints for each in n.complaints}
 
 

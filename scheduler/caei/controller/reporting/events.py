@@ -141,6 +141,8 @@ class EventRecorder:
         """Tell a pod of its labels and annotations that look meant for caei, and do nothing."""
         if pod.ignored_keys:
             self.record(pod, "KeyIgnored", pod.ignored_keys, is_warning=True)
+        if pod.binding.unsupported:
+            self.record(pod, "NotSupported", pod.binding.unsupported, is_warning=True)
         if fault := self._cache.run_time_fault(pod):
             self.record(pod, "InvalidRunTime", fault, is_warning=True)
 

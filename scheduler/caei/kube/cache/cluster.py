@@ -18,6 +18,7 @@ from msgspec.structs import replace
 from caei.admission.decision import Waits
 from caei.admission.misplaced import move_misplaced, take_off_misplaced
 from caei.admission.model.jobs import Admission, RunningJob
+from caei.admission.model.levels import USUAL_LEVELS, Levels, Place
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.pod_rules import Mark
 from caei.admission.model.preemption import Preemption
@@ -72,6 +73,7 @@ class ClusterCache:
         preemption: bool = False,
         ignored_gangs: Container[str] = (),
         is_live: bool = False,
+        levels: Levels = USUAL_LEVELS,
         user_keys: Sequence[str] = (),
         stops_all: bool = False,
     ) -> None:
@@ -85,7 +87,7 @@ class ClusterCache:
         self._has_followed_owners = False  # until then, a hold is taken to be as old as its pod
         self._namespaces = Namespaces()
         self._tenant_of, self._unbound = self._namespaces.tenant_of, UnboundPods()
-        self._nodes = Nodes(self._revise)
+        self._nodes = Nodes(self._revise, levels)
         self._resolver = RuleResolver(
             self._namespaces,
             self._revise,
@@ -106,7 +108,7 @@ class ClusterCache:
             self._stops.age_of,
             self._stops.setback_of,
             lambda pods: self._lends and self._stops.could_stop(pods),
-            self._nodes.domain_of,
+            self._nodes,
             self._revise,
             self._gang_changed,
             lambda gang: self._running.revisit_gang(gang),
@@ -259,10 +261,10 @@ class ClusterCache:
         with self._lock:
             return list(self._unbound.asking_for_nodes.values())
 
-    def domain_of(self, node: str, key: str) -> str | None:
-        """A node's value for a label."""
+    def place_of(self, node: str, label: str) -> Place | None:
+        """A node's domain at some level."""
         with self._lock:
-            return self._nodes.domain_of(node, key)
+            return self._nodes.place_of(node, label)
 
     def is_open(self, node: str) -> bool:
         """Whether a node still takes pods."""

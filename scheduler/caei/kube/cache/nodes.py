@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from msgspec.structs import replace
 
+from caei.admission.model.levels import USUAL_LEVELS, Levels, Place
 from caei.admission.model.nodes import NodeSet
 from caei.admission.model.topology import Node
 from caei.kube.cache.placement.volumes import driver_feature
@@ -15,9 +16,9 @@ from caei.kube.objects.placement.storage_schema import CsiNodeSpec
 class Nodes:
     """Makes a new `NodeSet` only when one is asked for after a change."""
 
-    def __init__(self, on_change: Callable[[], None]) -> None:
+    def __init__(self, on_change: Callable[[], None], levels: Levels = USUAL_LEVELS) -> None:
         self.table = Table(node_record, self._node_changed)
-        self._on_change = on_change
+        self._on_change, self._levels = on_change, levels
         self._node_set: NodeSet | None = None
         self._has_news = False
 
@@ -30,17 +31,23 @@ class Nodes:
         self._node_set = None
         self._on_change()
 
-    def domain_of(self, name: str, key: str) -> str | None:
-        """A node's value for a label."""
+    def place_of(self, name: str, label: str, selector: Place = ()) -> Place | None:
+        """A node's domain at some level. The selector of a pod on it overrules its labels."""
         node = self.table.records.get(name)
-        return node.labels.get(key) if node else None
+        return self._levels.place({**(node.labels if node else {}), **dict(selector)}, label)
+
+    def has(self, place: Place) -> bool:
+        """Whether any node is in a domain."""
+        wanted = dict(place).items()
+        return any(wanted <= node.labels.items() for node in self.table.records.values())
 
     def node_set(
         self, csi_nodes: Mapping[str, CsiNodeSpec], with_devices: Callable[[Node], Node]
     ) -> NodeSet:
         if self._node_set is None:
             nodes = map(with_devices, self.table.records.values())
-            self._node_set = NodeSet(_with_drivers(n, csi_nodes.get(n.name)) for n in nodes)
+            complete = (_with_drivers(node, csi_nodes.get(node.name)) for node in nodes)
+            self._node_set = NodeSet(complete, self._levels)
         return self._node_set
 
     def _node_changed(self, _name: str, _before: Node | None, after: Node | None) -> None:

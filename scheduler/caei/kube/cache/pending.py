@@ -14,11 +14,13 @@ from caei.kube.cache.gangs.declared import (
     awaited_roles,
     jobs_of_gang,
 )
-from caei.kube.cache.gangs.grouping import PodGroup, gang_key, other_gate
+from caei.kube.cache.gangs.grouping import PodGroup, by_native_group, gang_key, other_gate
 from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
+from caei.kube.cache.gangs.places import REVIEW_SECONDS, Domains, has_finished_members, in_domains
 from caei.kube.cache.gangs.setbacks import after_setback
-from caei.kube.cache.gangs.shapes import DomainOf, Domains, domains_of, shapes_of
+from caei.kube.cache.gangs.shapes import shapes_of
 from caei.kube.cache.namespaces import Namespaces
+from caei.kube.cache.nodes import Nodes
 from caei.kube.cache.owners import hold_on
 from caei.kube.cache.pod_state import PodState, State
 from caei.kube.cache.run_times import RunTimes
@@ -48,7 +50,7 @@ class PendingJobs:
         age_of: Callable[[Pod], float],
         setback_of: Callable[[Pod], Setback | None],
         is_preemptible: Callable[[Sequence[Pod]], bool],
-        domain_of: DomainOf,
+        nodes: Nodes,
         on_change: Callable[[], None],
         on_members_change: Callable[[GangKey], None],
         on_regrouping: Callable[[GangKey], object],
@@ -67,7 +69,7 @@ class PendingJobs:
         self._is_preemptible, self._on_regrouping = is_preemptible, on_regrouping
         self.kept_nodes: dict[str, tuple[str, ...]] = {}  # by key: of later stages in the table
         self._setback_of = setback_of
-        self._domain_of, self._now = domain_of, 0.0
+        self._nodes, self._now = nodes, 0.0
         self._due: dict[GangKey, float] = {}  # when each stops waiting for what may never come
         self._jobs_due: dict[str, float] = {}  # the same for the pods of a Job, by its key
         self._stale: set[str] = set()  # namespaces, and keys of Jobs
@@ -132,8 +134,10 @@ class PendingJobs:
         while self._changed:
             gang = self._changed.pop()
             pods = sorted(self._waiting[gang].values(), key=lambda pod: (pod.created, pod.name))
-            running = domains_of(self.admitted.members(gang), self._domain_of)
-            groups = self._groups_of(gang, pods)
+            groups = by_native_group(self._groups_of(gang, pods))
+            groups, running = in_domains(groups, self.admitted.members(gang), self._nodes)
+            if has_finished_members(running):
+                self._due.setdefault(gang, self._now + REVIEW_SECONDS)
             self._keys[gang] = [group.key for group in groups]
             for group in groups:
                 self.groups[group.key] = group

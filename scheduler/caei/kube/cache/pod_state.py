@@ -140,7 +140,7 @@ class PodState(Struct, gc=False):
         pod = self.pod
         if self.is_pending:
             plans = pod.nominated_to, pod.is_announced
-            rules = pod.shape, pod.blocker, pod.topology, pod.devices.unjudged
+            rules = pod.shape, pod.blocker, pod.topology, pod.binding, pod.devices.unjudged
             return (
                 rules,
                 pod.gates,

@@ -17,6 +17,7 @@ from caei.kube.objects.keys import setting
 from caei.kube.objects.operators import ADAPTERS, membership_of
 from caei.kube.objects.operators.adapter import Declaration, Membership
 from caei.kube.objects.sharing import shared
+from caei.kube.objects.topology import read_topology
 
 Demand = tuple[tuple[str, int], ...]  # the items of a shape's demand
 Requests = tuple[tuple[Demand, int], ...]  # how many of a gang's pods have each demand
@@ -92,15 +93,13 @@ def declared_name(source: str, name: str) -> str:
 
 
 def topology_of(meta: Metadata, gang: Gang | None = None) -> GangTopology | None:
-    """A pod's wish for one domain. Under Kueue's keys each template is placed by itself."""
-    for annotation in names.TOPOLOGY_KEYS:
-        if key := (setting(meta, annotation) or "").strip()[:_MAX_KEY_LENGTH]:
-            pod_set = ""
-            if annotation.startswith("kueue."):
-                role = gang.membership.role.partition("/")[0] if gang and gang.membership else ""
-                pod_set = meta.annotations.get(names.POD_SET, role)[:_MAX_KEY_LENGTH]
-            return shared(GangTopology(key, "required" in annotation, pod_set))
-    return None
+    """A pod's wishes for its gang's racks and zones."""
+    return read_topology(meta, role_of(gang))
+
+
+def role_of(gang: Gang | None) -> str:
+    """The name of a pod's template, where its owner declares the gang."""
+    return gang.membership.role.partition("/")[0] if gang and gang.membership else ""
 
 
 def owners_topology(gang: Gang | None) -> GangTopology | None:

@@ -1,7 +1,7 @@
 """The keys that users and admins write: in labels or annotations, and sometimes misspelt."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from difflib import get_close_matches
 from functools import lru_cache
 from itertools import chain, islice
@@ -10,7 +10,9 @@ from caei.kube import names
 from caei.kube.client.resources import Metadata
 
 _GANG, _GANG_SIZE = next(iter(names.GANG_KEYS.items()))
-_TOPOLOGIES = names.REQUIRED_TOPOLOGY, names.PREFERRED_TOPOLOGY
+_TOPOLOGIES = [key for key in names.TOPOLOGY_KEYS if key.startswith("caei.dev/")]
+_POD_SET_PREFIX = "kueue.x-k8s.io/podset-"
+_POD_SET_KEYS = [key for key in names.USER_KEYS if key.startswith(_POD_SET_PREFIX)]
 _SHARING = names.TENANT, names.WEIGHT, names.LIMIT, names.GUARANTEE, names.PREEMPTIBLE
 _SWITCHES = names.MANAGED, names.QUEUE_SERVICES, names.PAUSED
 _GUARDED = names.ADMIN_HOLD, names.ADMIN_BUMP, names.USER
@@ -22,8 +24,9 @@ _KEYS = {
     "node": (names.MAINTENANCE,),
 }
 # A close match takes long to find, and a pod can have 100,000 keys. So few are compared: those
-# that begin with our name, or whose domain is about as long as ours.
-_MAY_BE_OURS = re.compile(r"(?i:caei)[./]|[^/]{6,10}/")
+# that begin with our name, whose domain is about as long as ours, or that are
+# Kueue's for topology.
+_MAY_BE_OURS = re.compile(rf"(?i:caei)[./]|[^/]{{6,10}}/|{re.escape(_POD_SET_PREFIX)}")
 _MAX_READ, _MAX_TOLD = 32, 3
 MAX_VALUE_LENGTH = 1000
 
@@ -50,9 +53,9 @@ def is_on(value: str | None) -> bool:
     return value is not None and value.strip().lower() not in ("false", "no", "off", "0")
 
 
-def ignored_keys(meta: Metadata, kind: str) -> str:
+def ignored_keys(meta: Metadata, kind: str, more: Iterable[str] = ()) -> str:
     """What a pod or a namespace has that looks meant for caei and does nothing; or else empty."""
-    return ". ".join(islice(chain(_faults(meta, kind), _misplaced(meta, kind)), _MAX_TOLD))
+    return ". ".join(islice(chain(_faults(meta, kind), _misplaced(meta, kind), more), _MAX_TOLD))
 
 
 def mistaken_key(meta: Metadata, kind: str, topic: str) -> str:
@@ -85,9 +88,18 @@ def _fault(key: str, kind: str) -> str:
         return ""
     if other := next((other for other, keys in _KEYS.items() if key in keys), None):
         return f"{key} belongs on a {other}"
+    if key.startswith(_POD_SET_PREFIX):
+        return _fault_of_kueues(key) if kind == "pod" else f"{key} belongs on a pod"
     domain, _, name = key.lower().rpartition("/")
     is_near = get_close_matches(domain, ["caei.dev"], cutoff=0.85)
     if not (is_near or key.lower().startswith(("caei/", "caei."))):
         return ""
     close = get_close_matches(f"caei.dev/{name.removeprefix('caei.dev')}", _KEYS[kind], 1, 0.8)
     return f"{key} is no key of caei's" + (f"; did you mean {close[0]}?" if close else "")
+
+
+def _fault_of_kueues(key: str) -> str:
+    if key in _POD_SET_KEYS:
+        return ""
+    close = get_close_matches(key, _POD_SET_KEYS, 1, 0.9)
+    return f"caei does not read {key}" + (f"; did you mean {close[0]}?" if close else "")

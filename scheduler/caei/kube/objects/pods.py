@@ -35,6 +35,12 @@ from caei.kube.objects.gangs import Demand, Gang, gang_of, owners_topology, topo
 from caei.kube.objects.health import UNREPORTED, Health, health_of
 from caei.kube.objects.keys import ignored_keys, setting
 from caei.kube.objects.operators.adapter import Membership
+from caei.kube.objects.operators.schedulers import (
+    POD_BY_POD,
+    Binding,
+    binding_of,
+    without_last_gate,
+)
 from caei.kube.objects.placement.declared import (
     NOTHING_DECLARED,
     Declared,
@@ -52,6 +58,7 @@ from caei.kube.objects.requests import effective_request
 from caei.kube.objects.selectors import Selector
 from caei.kube.objects.sharing import shared
 from caei.kube.objects.times import NO_RUN_TIME, RunTime, run_time_of
+from caei.kube.objects.topology import topology_faults
 
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
@@ -110,6 +117,7 @@ class Pod(Struct, frozen=True, gc=False):
     deleted_by: float | None = None  # when its grace period ends
     checkpoint_interval: float | None = None
     topology: GangTopology | None = None
+    binding: Binding = POD_BY_POD
     devices: PodDevices = NO_CLAIMS
     asking_since: float | None = None  # while it is gated, and asks the autoscaler for a node
     ignored_keys: str = ""  # while it is gated: what its owner is to be told
@@ -167,6 +175,7 @@ def pod_record(
     user_keys: Sequence[str] = (),
 ) -> Pod:
     """A pod's record. `arrival` is that of an earlier record; `ignored` are gang adapters."""
+    pod = without_last_gate(pod)
     live, record = pod, read_admitted(pod)
     pod = as_admitted(pod, record) if record else pod
     meta, spec, labels = pod.metadata, pod.spec, _labels_of(live.metadata)
@@ -219,9 +228,10 @@ def pod_record(
         deleted_by=meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else None,
         checkpoint_interval=checkpoint_interval(setting(meta, names.CHECKPOINT_INTERVAL)),
         topology=topology_of(meta, gang) or owners_topology(gang),
+        binding=binding_of(live),
         devices=devices_of(pod),
         asking_since=_asking_since(pod) if gates else None,
-        ignored_keys=ignored_keys(meta, "pod") if gates else "",
+        ignored_keys=ignored_keys(meta, "pod", topology_faults(meta, bool(gang))) if gates else "",
         identity=identity_of(meta) if gates else None,
         first_labels=_labels_of(meta) if record and meta.labels != live.metadata.labels else labels,
         bought=shared(tuple(sorted(record.charge.items()))) if record else None,

@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Sequence
 from functools import lru_cache
 
-from caei.admission.model.gang_topology import GangTopology
+from caei.admission.model.gang_topology import MAX_SLICES, Bond
 from caei.admission.model.jobs import Job, Shape
 from caei.admission.model.topology import Node
 from caei.errors import InputError
@@ -16,7 +16,9 @@ from caei.simulator.formats.limits import PODS
 from caei.simulator.formats.tables import Row, Table
 from caei.simulator.workload import GPU, MAX_NODES, POD_SLOTS, Submission, Workload, run_time_of
 
-_TOPOLOGIES = ("required-topology", "preferred-topology")
+_REQUIRED, _PREFERRED = "required-topology", "preferred-topology"
+_SLICE_LEVEL, _SLICE_SIZE = "slice-required-topology", "slice-size"
+_TOPOLOGIES = (_REQUIRED, _PREFERRED, _SLICE_LEVEL, _SLICE_SIZE)
 _OPTIONAL = ("tenant", "user", "pods", "priority", "checkpoint", "run-time", *_TOPOLOGIES)
 _OF_JOBS = ("name", "submit", "duration", *_OPTIONAL)
 _RESOURCES = ("cpu", "memory", "pods", GPU)
@@ -78,7 +80,8 @@ def own_jobs(table: Table, nodes: Sequence[Node]) -> Workload:
     labels = {key for node in nodes for key in node.labels}
     tenants = table.keywords("tenant", "default")
     # A required topology is a rule about the job's own pods, so its shape has the job's name.
-    of_pods = [*goods, "pods", *_TOPOLOGIES, *["name"] * (_TOPOLOGIES[0] in table.columns)]
+    is_named = _REQUIRED in table.columns or _SLICE_LEVEL in table.columns
+    of_pods = [*goods, "pods", *_TOPOLOGIES, *["name"] * is_named]
     gangs = list(table.each(lambda row: _pods(row, goods, largest, labels), *of_pods))
     PODS.check(sum(map(len, gangs)), table.path)
     rows = zip(
@@ -111,7 +114,10 @@ def _pods(
     _check_units(row, shape, largest)
     if not 1 <= (size := row.whole("pods", "1")) <= MAX_GANG_SIZE:
         raise row.error("pods", f"a job has from 1 to {MAX_GANG_SIZE} pods")
-    return row.table.kept.gang(_with_topology(row, shape, labels), size)
+    shape = _with_topology(row, shape, labels)
+    if row.text(_SLICE_LEVEL, "") or row.text(_SLICE_SIZE, ""):
+        return _in_slices(row, shape, size, labels)
+    return row.table.kept.gang(shape, size)
 
 
 def _priority(row: Row) -> int:
@@ -158,15 +164,34 @@ def _size(amount: int) -> str:
 
 
 def _with_topology(row: Row, shape: Shape, labels: Collection[str]) -> Shape:
-    for column in _TOPOLOGIES:
-        if key := row.text(column, "").lower():  # as the column names are
-            if key not in labels:
-                hint = suggestion(key, labels) or f"; give the nodes a column {key}"
-                raise row.error(column, f"no node has the label {key!r}{hint}")
-            is_required = column == _TOPOLOGIES[0]
-            job = row.table.kept.name(row.text("name")) if is_required else ""
-            shape = GangTopology(key, is_required).applied_to(shape, job)
+    if label := _label(row, _REQUIRED, labels):
+        shape = Bond(label, True).applied_to(shape, row.table.kept.name(row.text("name")))
+    if label := _label(row, _PREFERRED, labels):
+        shape = Bond(label, False).applied_to(shape, "")
     return shape
+
+
+def _in_slices(row: Row, shape: Shape, pods: int, labels: Collection[str]) -> tuple[Shape, ...]:
+    if not (label := _label(row, _SLICE_LEVEL, labels)):
+        raise row.error(_SLICE_SIZE, f"needs a {_SLICE_LEVEL} too")
+    if (size := row.whole(_SLICE_SIZE, "0")) < 1:
+        raise row.error(_SLICE_LEVEL, f"needs a {_SLICE_SIZE} of 1 or more")
+    if pods > size * MAX_SLICES:
+        raise row.error(_SLICE_SIZE, f"a job has at most {MAX_SLICES} slices")
+    kept, found = row.table.kept, list[Shape]()
+    for first in range(0, pods, size):
+        bond = Bond(label, True, str(first), is_slice=True)
+        its = bond.applied_to(shape, kept.name(row.text("name")))
+        found += kept.gang(its, min(size, pods - first))
+    return tuple(found)
+
+
+def _label(row: Row, column: str, labels: Collection[str]) -> str:
+    label = row.text(column, "").lower()  # as the column names are
+    if label and label not in labels:
+        hint = suggestion(label, labels) or f"; give the nodes a column {label}"
+        raise row.error(column, f"no node has the label {label!r}{hint}")
+    return label
 
 
 def _amounts(row: Row, goods: list[str]) -> dict[str, int]:

@@ -15,6 +15,7 @@ import msgspec
 from msgspec.structs import replace
 
 from caei.admission.model.jobs import Shape
+from caei.admission.model.levels import USUAL_LEVELS, Levels
 from caei.admission.model.windows import Window
 from caei.errors import InputError
 from caei.files import Limit, TextFile, open_text, scratch_file
@@ -43,12 +44,14 @@ _SCHEMAS: dict[str, Any] = {
 _NAMESPACED = ("Pod", "Job", "PersistentVolumeClaim", "ResourceClaim")
 
 
-def read_dump(path: Path, drivers: Drivers) -> tuple[Workload, Counter[Shape]]:
+def read_dump(
+    path: Path, drivers: Drivers, levels: Levels = USUAL_LEVELS
+) -> tuple[Workload, Counter[Shape]]:
     """A workload in which running pods stay for ever, and every pod without a node is a job.
 
     With it come the shapes of the batch pods that run.
     """
-    cache = ClusterCache(drivers=drivers)
+    cache = ClusterCache(drivers=drivers, levels=levels)
     cache.is_preview = True
     with open_text(path, _MAX_DUMP_BYTES) as file, scratch_file() as scratch:
         _check_and_save(file, scratch)

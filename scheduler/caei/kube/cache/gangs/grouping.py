@@ -10,9 +10,11 @@ from caei.kube import names
 from caei.kube.cache.gangs.members import Member
 from caei.kube.objects.gangs import MAX_GANG_SIZE, Demand, Gang, Requests, requests_of
 from caei.kube.objects.jobs import OwnerJob
+from caei.kube.objects.operators.schedulers import LAST_GATE
 from caei.kube.objects.pods import Pod
 
 Owners = tuple[str, ...]  # UIDs in order; "" for pods that have none
+_SURPLUS = "+surplus"
 
 
 class PodGroup(NamedTuple):
@@ -54,7 +56,7 @@ def gang_of_key(key: str) -> str:
 
 def other_gate(pod: Pod) -> Wait | None:
     """The wait of a job whose pod has somebody else's gate too."""
-    if others := [gate for gate in pod.gates if gate != names.GATE]:
+    if others := [gate for gate in pod.gates if gate not in (names.GATE, LAST_GATE)]:
         who = f"its gang's pod {pod.name}" if pod.gang else "it"
         return Wait(
             Reason.OTHER_GATE, f"{who} also has the scheduling gate {', '.join(others[:3])}"
@@ -187,7 +189,29 @@ def _whole(pods: list[Pod], expected: float) -> list[PodGroup]:
 def surplus_of(key: str, pods: list[Pod], size: int) -> list[PodGroup]:
     """The pods that a gang has beyond its size, while it waits."""
     later = Wait(Reason.GANG_INCOMPLETE, f"the first {size} pods of its gang have to start first")
-    return [PodGroup(f"{key}+surplus", pods, later)] * bool(pods)
+    return [PodGroup(key + _SURPLUS, pods, later)] * bool(pods)
+
+
+def by_native_group(groups: list[PodGroup]) -> list[PodGroup]:
+    """The jobs of one gang name, with those of each native PodGroup made one.
+
+    kube-scheduler binds no pod of such a group while another is gated. So to admit only its
+    minimum, or one latecomer of two, would hold room and start nothing.
+    """
+    found, by_name = list[PodGroup](), defaultdict[str, list[PodGroup]](list)
+    for group in groups:
+        name = group.pods[0].binding.native_group
+        may_join = name and (not group.wait or group.key.endswith(_SURPLUS))
+        (by_name[name] if may_join else found).append(group)
+    for its in by_name.values():
+        first = min(its, key=lambda each: (bool(each.wait), not each.resumes, -len(each.pods)))
+        pods = sorted((p for each in its for p in each.pods), key=lambda p: (p.created, p.name))
+        merged = first._replace(pods=pods, resumes=all(each.resumes for each in its))
+        if len(pods) > MAX_GANG_SIZE:
+            cause = f"its PodGroup has {len(pods)} waiting pods, and the limit is {MAX_GANG_SIZE}"
+            merged = merged._replace(wait=Wait(Reason.GANG_INVALID, cause))
+        found.append(merged)
+    return found
 
 
 def _gang(pod: Pod) -> Gang:

@@ -24,7 +24,7 @@ class Member(Struct, frozen=True, gc=False):
     outcome: str
     node: str
     topology: GangTopology | None
-    domain: str | None  # the one that its node selector ties it to
+    selector: tuple[tuple[str, str], ...]  # with a topology; it names the domains that it is in
     counts_claims: bool  # in its demand; earlier releases recorded only what containers ask for
     gang_ends: float
     job: str
@@ -63,8 +63,8 @@ class AdmittedGangIndex:
             self.drop(source, pod.uid)
             return
         demand, node = pod.bought or tuple(pod.requested.items()), pod.bound_to or pod.admitted_to
-        domain = dict(pod.shape.constraints.selector).get(pod.topology.key if pod.topology else "")
-        where = node * bool(pod.topology), pod.topology, domain
+        selector = pod.shape.constraints.selector if pod.topology else ()
+        where = node * bool(pod.topology), pod.topology, selector
         facts = *where, bool(pod.bought), pod.gang_ends, pod.job, pod.kept
         member = Member(pod.namespace, pod.gang, demand, pod.started, pod.outcome, *facts)
         if self.sources[source].get(pod.uid) != member:

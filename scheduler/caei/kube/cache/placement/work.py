@@ -74,7 +74,7 @@ class Work:
         if wish := self._devices.wish_of_claims(pod):
             items.append(wish)
         if pod.topology:
-            items.append(Names(topology_key=pod.topology.key))
+            items += [Names(topology_key=label) for label in pod.topology.labels]
         if len(pod.requested) > _FEW_RESOURCES:
             items.append(Names(resources=tuple(pod.requested)))
         is_crowded = self._selections.crowd(pod.namespace, pod.labels) > _FEW_RULES

@@ -12,6 +12,12 @@ _PREFIX = "yunikorn.apache.org/"
 _GROUP_NAME, _APP, _PLACEHOLDER = (
     _PREFIX + k for k in ("task-group-name", "app-id", "placeholder")
 )
+_TASK_GROUPS = f"{_PREFIX}task-groups"
+_PLACEHOLDERS = (
+    "caei does not support YuniKorn's placeholders: they queue as pods of their own, so the gang "
+    "needs its room twice. An admin can set service.disableGangScheduling in YuniKorn, and caei "
+    "still starts the task groups whole"
+)
 
 
 class _TaskGroup(Named, frozen=True):
@@ -26,6 +32,14 @@ def _membership(pod: schema.Pod) -> Membership | None:
     return Membership(name, role) if name and keys.get(_PLACEHOLDER) != "true" else None
 
 
+def placeholder_trouble(pod: schema.Pod) -> str:
+    """A warning for a placeholder, and for a pod that YuniKorn would create some for."""
+    meta = pod.metadata
+    is_placeholder = "true" in (meta.labels.get(_PLACEHOLDER), meta.annotations.get(_PLACEHOLDER))
+    gets_some = pod.spec.scheduler_name == "yunikorn" and _TASK_GROUPS in meta.annotations
+    return _PLACEHOLDERS if is_placeholder or gets_some else ""
+
+
 @lru_cache(maxsize=256)
 def _declare(text: str) -> Declaration | None:
     try:
@@ -38,5 +52,5 @@ def _declare(text: str) -> Declaration | None:
 YUNIKORN = Adapter(
     "YuniKorn application",
     _membership,
-    declared_on_pod=lambda pod: _declare(pod.metadata.annotations.get(f"{_PREFIX}task-groups", "")),
+    declared_on_pod=lambda pod: _declare(pod.metadata.annotations.get(_TASK_GROUPS, "")),
 )
