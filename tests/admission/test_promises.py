@@ -12,6 +12,7 @@ from caei.admission.model.constraints import Constraints, Toleration
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import Hand, Job, Shape, Via
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.pod_rules import Join
 from caei.admission.model.preemption import Ground
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.model.waits import Reason
@@ -50,6 +51,11 @@ def test_the_rounds_have_every_feature_and_its_corners():
             each.via is Via.LEFTOVER and each.nodes[0] in snapshot.usage.fillers
             for each in decision.admissions
         )
+        for rules in (job.pods[-1].pod_rules for job in jobs):
+            joins = [r for r in rules.filters if isinstance(r, Join) and r.is_topology]
+            seen["slices"] += any(rule.is_slice for rule in joins)
+            seen["two levels"] += bool(joins and rules.preferred_topology)
+            seen["listed levels"] += bool(joins and snapshot.node_set.topology.levels.listed)
         seen["gang"] += any(len(job.pods) > 1 for job in jobs)
         seen["driver"] += any(job.pods[0].constraints.is_driver for job in jobs)
         for job in decision.waiting.because(Reason.NAMESPACE_LIMIT).jobs:
@@ -75,6 +81,7 @@ def test_the_rounds_have_every_feature_and_its_corners():
     features += [Reason.RESERVED, Reason.DRIVER_LIMIT, Reason.PLACEMENT_RULE, Reason.OVER_LIMIT]
     features += [Reason.MAINTENANCE, Reason.BOOKED, "start time", "awaited", Ground.BOOKING]
     features += ["refused booking", "on its booking", "on another's", "several parts of a Job"]
+    features += ["slices", "two levels", "listed levels"]
     features += [
         Reason.GUARANTEED,
         Reason.PAUSED,

@@ -104,12 +104,10 @@ def _simulate(options: argparse.Namespace) -> int:
 
 
 def _one_moment(options: argparse.Namespace, config: "Config") -> int:
-    from caei.admission.model.levels import Levels
     from caei.simulator.formats.dump import read_dump
     from caei.simulator.snapshot import html_page, sections
 
-    levels = Levels(tuple(config.topology_levels))
-    workload, running = read_dump(options.snapshot, config.drivers, levels)
+    workload, running = read_dump(options.snapshot, config.drivers, config.levels)
     if options.json and not workload.submissions:
         cause = "no job is waiting, so there is nothing to decide."
         raise InputError(" ".join([f"{options.snapshot}: {cause}", *workload.notes]))
@@ -193,7 +191,7 @@ def _adjusted(workload: "Workload", options: argparse.Namespace, config: "Config
     from caei.simulator.generator import zipf_tenants
 
     workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
-    workload = workload.with_levels(config.topology_levels)
+    workload = workload.with_levels(config.levels)
     if options.checkpoint_interval:
         workload = workload.with_checkpoints(options.checkpoint_interval)
     if options.no_run_times:

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic.alias_generators import to_camel
 
+from caei.admission.model.levels import HOSTNAME, LABEL, Levels
 from caei.admission.model.snapshot import Policy
 from caei.documents import parse_documents
 from caei.errors import InputError
@@ -27,6 +28,17 @@ def _seconds(value: object) -> object:
 def _selector(text: str) -> str:
     parse_selector(text)
     return text
+
+
+def _levels(labels: list[str]) -> list[str]:
+    for label in labels:
+        if not LABEL.fullmatch(label):
+            raise ValueError(f"{label[:60]!r} is not the name of one node label")
+        if labels.count(label) > 1:
+            raise ValueError(f"{label} is listed twice")
+    if HOSTNAME in labels[:-1]:
+        raise ValueError(f"the widest level comes first, so {HOSTNAME} can only be the last")
+    return labels
 
 
 Seconds = Annotated[float, BeforeValidator(_seconds)]
@@ -145,7 +157,7 @@ class Config(BaseModel):
         description="Whether to mark the nodes whose room is held for a job, so that the "
         "autoscaler does not remove them while they are empty.",
     )
-    topology_levels: list[str] = Field(
+    topology_levels: Annotated[list[str], AfterValidator(_levels)] = Field(
         default=[],
         max_length=16,
         description="The node labels of the topology's levels, the widest first. If empty, caei "
@@ -235,6 +247,10 @@ class Config(BaseModel):
         if self.incomes == "auto":
             settings["incomes"] = "tenant" if has_tenants or self.usage_half_life else "job"
         return Policy(**settings)
+
+    @property
+    def levels(self) -> Levels:
+        return Levels(tuple(self.topology_levels))
 
     @property
     def drivers(self) -> Drivers:

@@ -7,7 +7,6 @@ from contextlib import suppress
 
 import structlog
 
-from caei.admission.model.levels import Levels
 from caei.controller.config import Config
 from caei.controller.leadership import LeaderElector, Term
 from caei.controller.reporting.metrics import Metrics
@@ -53,7 +52,7 @@ class Daemon:
             config.preemption,
             config.ignore_gangs_of,
             is_live=True,
-            levels=Levels(tuple(config.topology_levels)),
+            levels=config.levels,
             user_keys=config.user_keys,
             stops_all=config.preemption_scope == "all",
         )

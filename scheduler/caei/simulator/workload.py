@@ -111,9 +111,8 @@ class Workload:
         ]
         return dataclasses.replace(self, submissions=timed)
 
-    def with_levels(self, listed: Sequence[str]) -> Self:
+    def with_levels(self, levels: Levels) -> Self:
         """The same with an admin's topology levels, and a note of those that no node has."""
-        levels = Levels(tuple(listed))
         unknown = Topology(self.nodes, levels).unknown_levels
         notes = [f"topologyLevels: no node has the label {label}." for label in unknown]
         return dataclasses.replace(self, levels=levels, notes=[*self.notes, *notes])

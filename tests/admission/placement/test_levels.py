@@ -63,14 +63,27 @@ def on(*names, age):
 
 
 def test_a_required_zone_and_a_preferred_rack_both_hold():
-    nodes = racks(aax=2, aay=2, aaz=1, bax=1, bay=4, caz=3)
-    assert placed(nodes, gang(4, "zone", "rack"), job("other")) != []
     assert Counter(placed(racks(aax=1, aay=3, aaz=2, bax=2), gang(3, "zone", "rack"))) == {"aay": 3}
     assert placed(racks(aax=2, bax=2), gang(3, "zone", "rack")) == []
 
 
-def test_a_required_zone_is_chosen_for_its_preferred_rack():
-    assert placed(racks(aax=2, aay=2, bax=1, bay=4), gang(4, "zone", "rack")) == ["bay"] * 4
+@pytest.mark.parametrize(
+    ("other_zone", "used"),
+    [
+        ({"bax": 1, "bay": 4}, {"bay"}),  # one rack
+        ({"bax": 2, "bay": 2, "bbx": 1}, {"bax", "bay"}),  # one block
+        ({"bax": 3, "bbx": 2}, {"bax", "bbx"}),  # fewer racks
+        ({"bax": 2, "bay": 1, "bbx": 1, "bby": 1}, {"aax", "aay", "abx"}),  # no closer
+    ],
+)
+def test_a_required_zone_is_chosen_for_its_preferred_rack(other_zone, used):
+    nodes = racks(aax=2, aay=1, abx=1, **other_zone)
+    assert set(placed(nodes, gang(4, "zone", "rack"))) == used
+
+
+def test_the_one_zone_with_a_whole_rack_is_found_among_many():
+    zones = {f"{chr(ord('a') + n)}a{rack}": 1 for n in range(20) for rack in "vwxyz"[: 2 + n // 6]}
+    assert placed(racks(**zones | {"jav": 2}), gang(2, "zone", "rack")) == ["jav"] * 2
 
 
 def test_a_gang_moves_to_its_preferred_rack_when_not_all_jobs_can_be_placed_anew():

@@ -7,6 +7,7 @@ from functools import lru_cache
 from msgspec import Struct
 
 HOSTNAME = "kubernetes.io/hostname"
+LABEL = re.compile(r"([a-z0-9][-a-z0-9.]*/)?[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?", re.ASCII)
 _LEVEL = "(level)"  # no label begins like that
 
 # The labels of the usual levels, the widest first. Of two in one line, neither is the wider.

@@ -6,7 +6,7 @@ import numpy as np
 
 from caei.admission.model.pod_rules import CLUSTER
 from caei.admission.placement.capacity import FreeCapacity
-from caei.admission.placement.domains import WHOLE, PodSet, room_by_domain, some_of
+from caei.admission.placement.domains import WHOLE, PodSet, pod_sets, room_by_domain, some_of
 from caei.market.numeric.arrays import Bools, Floats, Indices
 
 
@@ -15,12 +15,15 @@ def areas(
 ) -> Iterator[Bools]:
     """Nodes to confine a pod set to: each domain that could hold it, the tightest first.
 
+    If its pods prefer a finer level too, the domain that keeps them closest goes before those.
     Where `capacity` is that of drained nodes, the domain with the most room `now` goes first.
     A mere preference goes on to each wider level, and in the end to the whole cluster. Within a
     wider domain it takes as few of the finer ones as will do.
     """
     room, finest = room_by_domain(capacity, pods, pod_set.key), _domain_of(capacity, pod_set.key)
     ranks = room if now is None else -room_by_domain(now, pods, pod_set.key).clip(max=1)
+    if pod_set.is_required and now is None and (inner := _preference(capacity, pods, pod_set)):
+        ranks = _by_closeness(capacity, pods[inner.members], inner.key, finest, ranks)
     yield from (finest == domain for domain in _with_room(room, ranks))
     if pod_set.is_required:
         return
@@ -32,6 +35,42 @@ def areas(
             yield from _narrowed(capacity, pods, area, finer)
         finer = [key, *finer]
     yield from _narrowed(capacity, pods, _domain_of(capacity, CLUSTER) > 0, finer)
+
+
+def _preference(capacity: FreeCapacity, pods: Indices, pod_set: PodSet) -> PodSet | None:
+    """The largest set with a preferred level among the pods of a set that has a required one."""
+    sets = () if pod_set.is_slice else pod_sets(capacity, pods)
+    return next((each for each in sets if not each.is_required), None)
+
+
+def _by_closeness(
+    capacity: FreeCapacity, pods: Indices, key: str, domain_of: Indices, ranks: Floats
+) -> Floats:
+    """New ranks for some domains, where the old ones break ties.
+
+    First comes how many levels a preference for `key` must fall back within the domain, and then
+    how few domains of `key` the pods would span there.
+    """
+    spans = [
+        _spans(capacity, pods, each, domain_of, len(ranks))
+        for each in (key, *capacity.counts.topology.wider(key))
+    ]
+    falls = np.count_nonzero(np.array(spans) > 1, axis=0)
+    return np.argsort(np.lexsort((ranks, spans[0], falls))).astype(float)
+
+
+def _spans(
+    capacity: FreeCapacity, pods: Indices, key: str, outer_of: Indices, outers: int
+) -> Floats:
+    """[outer domain]: how many of its domains of a level the pods need; inf if all are too few."""
+    room = room_by_domain(capacity, pods, key).clip(max=1)
+    pairs = np.unique(outer_of * len(room) + _domain_of(capacity, key))
+    outer, inner = np.divmod(pairs, len(room))
+    rooms = room[inner[np.lexsort((-room[inner], outer))]]  # in each outer, the roomiest first
+    before = rooms.cumsum() - rooms
+    is_needed = before - before[np.searchsorted(outer, outer)] < WHOLE
+    spans = np.bincount(outer, is_needed, outers)
+    return np.where(np.bincount(outer, rooms, outers) >= WHOLE, spans, np.inf)
 
 
 def _with_room(room: Floats, ranks: Floats) -> list[int]:

@@ -1,9 +1,9 @@
 """A pod's wishes for its gang's topology, under our keys and under Kueue's."""
 
-import re
 from collections.abc import Iterator
 
 from caei.admission.model.gang_topology import Bond, GangTopology, Rank, Slices
+from caei.admission.model.levels import LABEL
 from caei.kube import names
 from caei.kube.client.resources import Metadata
 from caei.kube.objects.keys import setting
@@ -19,7 +19,6 @@ _SLICE_SIZE = names.SLICE_SIZE, f"{_KUEUE}podset-slice-size"
 _KEYS = frozenset((*names.TOPOLOGY_KEYS, names.POD_SET))
 _COMPLETION_INDEX = "batch.kubernetes.io/job-completion-index"
 _TRUE, _FALSE = ("true", "t", "1"), ("false", "f", "0")
-_LABEL = re.compile(r"([a-z0-9][-a-z0-9.]*/)?[A-Za-z0-9]([-\w.]{0,61}[A-Za-z0-9])?", re.ASCII)
 _MAX_KEY_LENGTH, _MAX_QUOTED = 317, 40
 _WHOLE_JOB = 2**31  # a slice size that no Job exceeds
 
@@ -45,7 +44,7 @@ def topology_faults(meta: Metadata, is_in_gang: bool) -> Iterator[str]:
         if ours and kueues and ours.strip() != kueues.strip():
             yield f"{keys[1]} is ignored, since {keys[0]} is set too"
     for key in (*_REQUIRED, *_PREFERRED, *_SLICE_LEVEL):
-        if (value := setting(meta, key)) is not None and not _LABEL.fullmatch(value.strip()):
+        if (value := setting(meta, key)) is not None and not LABEL.fullmatch(value.strip()):
             yield f"{key} takes the name of one node label, and {value[:_MAX_QUOTED]!r} is none"
     yield from _faults_of_slices(meta)
     asked = _first(meta, _REQUIRED)[0] or _first(meta, _PREFERRED)[0]

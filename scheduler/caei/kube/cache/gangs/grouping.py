@@ -206,7 +206,8 @@ def by_native_group(groups: list[PodGroup]) -> list[PodGroup]:
     for its in by_name.values():
         first = min(its, key=lambda each: (bool(each.wait), not each.resumes, -len(each.pods)))
         pods = sorted((p for each in its for p in each.pods), key=lambda p: (p.created, p.name))
-        merged = first._replace(pods=pods, resumes=all(each.resumes for each in its))
+        resumes, kept = all(each.resumes for each in its), first.kept_nodes * (len(its) == 1)
+        merged = first._replace(pods=pods, resumes=resumes, kept_nodes=kept)
         if len(pods) > MAX_GANG_SIZE:
             cause = f"its PodGroup has {len(pods)} waiting pods, and the limit is {MAX_GANG_SIZE}"
             merged = merged._replace(wait=Wait(Reason.GANG_INVALID, cause))
