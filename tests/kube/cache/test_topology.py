@@ -11,7 +11,7 @@ from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
 from tests.support import operators as op
 from tests.support.builders import decided
-from tests.support.manifests import job, member, node, pod
+from tests.support.manifests import job, member, named, node, pod
 from tests.support.placement import RACK, ZONE
 from tests.support.scenario import put, started_on
 
@@ -184,6 +184,51 @@ def test_a_replacement_rejoins_its_slice_and_a_lost_slice_may_move(labels):
     found = Site(*left, *pods[3:], aw=1, ax=3, ay=2, az=2, by=2).racks()
     assert found == {"m3": "ay", "m4": "az", "m5": "az"}
     assert Site(*left, pods[3], aw=1, ax=3, ay=1, by=2).racks() == {}
+
+
+def bought(site):
+    """The racks of the one job that starts: of its pods, and then of those that are to come."""
+    return [
+        name[:2]
+        for each in decided(site.cache.view().snapshot, Policy()).admissions
+        for name in each.nodes
+    ]
+
+
+def exclusive(level, keys, pods):
+    """A JobSet of one Job that wants a domain to itself, and that Job's first pod."""
+    owner, wish = op.jobset(op.replicated("a", 1, pods)), {names.EXCLUSIVE_TOPOLOGY: level}
+    owner["metadata"]["annotations"] = wish
+    labels = {INDEX: 0, f"{op.JOBSET}job-index": 0}
+    [first] = wishing(op.jobset_pods("a", 1), wish | keys, lambda n: labels)
+    first["metadata"]["ownerReferences"] = [OWNER]
+    return owner, first
+
+
+def test_an_exclusive_topology_holds_beside_the_pods_own_wish():
+    items = exclusive(RACK, IN_A_ZONE, 3)
+    assert bought(Site(*items, ax=2, ay=2)) == []
+    assert bought(Site(*items, ax=2, ay=1, bx=3, by=1)) == ["bx"] * 3
+
+
+def test_room_for_a_leaders_followers_is_bought_in_whole_slices():
+    items = exclusive(ZONE, IN_TWOS, 4)
+    assert bought(Site(*items, ax=3, ay=1)) == []
+    found = bought(Site(*items, ax=3, ay=1, az=2))
+    assert sorted([found[:2], found[2:]]) == [["ax", "ax"], ["az", "az"]]
+
+
+@pytest.mark.parametrize(("size", "leaders_keys"), [(4, IN_TWOS), (5, {})])
+def test_room_for_a_leaders_workers_is_bought_in_whole_slices(size, leaders_keys):
+    prefix = "leaderworkerset.sigs.k8s.io/"
+    labels = {f"{prefix}name": "set", f"{prefix}group-key": "k", f"{prefix}worker-index": "0"}
+    leader = pod("leader", gpu=1, labels=labels, annotations=leaders_keys)
+    group = {"size": size, "workerTemplate": pod("", gpu=1, annotations=IN_TWOS)}
+    spec = {"startupPolicy": "LeaderReady", "leaderWorkerTemplate": group}
+    owner = named("leaderworkerset.x-k8s.io/v1", "LeaderWorkerSet", "set", spec=spec)
+    assert bought(Site(owner, leader, ax=3, ay=1, az=1)) == []
+    *_, first, second, third, fourth = bought(Site(owner, leader, ax=3, ay=1, az=2))
+    assert first == second != third == fourth
 
 
 def test_too_many_slices_are_refused():

@@ -50,19 +50,19 @@ class Rank(Struct, frozen=True):
 class GangTopology(Struct, frozen=True):
     """All that one pod asks of its gang's topology."""
 
-    key: str  # a node label; empty if it asks for slices alone
+    key: str  # a node label; empty if it neither requires nor prefers one
     is_required: bool
     pod_set: str = ""
     preferred: Bond | None = None  # beside a required key
     slices: Slices | None = None
     rank: Rank | None = None  # only with slices
     slice_name: str = ""  # which slice it is in, once the rest of its gang is known
+    exclusive: Bond | None = None  # the domain to which its owner sends a leader's followers
 
     @property
     def bonds(self) -> list[Bond]:
         found = [Bond(self.key, self.is_required, self.pod_set)] if self.key else []
-        if self.preferred:
-            found.append(self.preferred)
+        found += filter(None, (self.preferred, self.exclusive))
         if self.slices and self.slice_name:
             found.append(Bond(self.slices.key, True, self.slice_name, is_slice=True))
         return found
@@ -70,7 +70,8 @@ class GangTopology(Struct, frozen=True):
     @property
     def labels(self) -> list[str]:
         """The node labels that it names."""
-        return [each.key for each in (self, self.preferred, self.slices) if each and each.key]
+        wishes = self, self.preferred, self.slices, self.exclusive
+        return [each.key for each in wishes if each and each.key]
 
     def applied_to(self, shape: Shape, job: str) -> Shape:
         """A shape with these wishes, as a pod of the job with that key."""

@@ -9,7 +9,7 @@ from urllib.parse import quote
 import msgspec
 from msgspec import Struct
 
-from caei.admission.model.gang_topology import GangTopology
+from caei.admission.model.gang_topology import Bond, GangTopology
 from caei.kube import names
 from caei.kube.client.resources import Metadata
 from caei.kube.objects import schema
@@ -93,21 +93,17 @@ def declared_name(source: str, name: str) -> str:
 
 
 def topology_of(meta: Metadata, gang: Gang | None = None) -> GangTopology | None:
-    """A pod's wishes for its gang's racks and zones."""
-    return read_topology(meta, role_of(gang))
+    """A pod's wishes for its gang's racks and zones, with its owner's exclusive topology."""
+    own, member = read_topology(meta, role_of(gang)), gang.membership if gang else None
+    if not (member and member.topology):
+        return own
+    exclusive = Bond(member.topology, True, member.replica)
+    return msgspec.structs.replace(own or GangTopology("", False), exclusive=exclusive)
 
 
 def role_of(gang: Gang | None) -> str:
     """The name of a pod's template, where its owner declares the gang."""
     return gang.membership.role.partition("/")[0] if gang and gang.membership else ""
-
-
-def owners_topology(gang: Gang | None) -> GangTopology | None:
-    """The one domain to which a gang's owner will send a leader's followers."""
-    member = gang.membership if gang else None
-    return (
-        GangTopology(member.topology, True, member.replica) if member and member.topology else None
-    )
 
 
 def requests_of(demands: Iterable[Demand]) -> Requests:

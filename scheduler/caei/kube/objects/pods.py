@@ -31,7 +31,7 @@ from caei.kube.objects.admitted import (
 from caei.kube.objects.annotations import WaitingAnnotation, read_waiting
 from caei.kube.objects.controls import NO_CONTROLS, Controls, controls_of
 from caei.kube.objects.devices.pods import NO_CLAIMS, PodDevices, devices_of
-from caei.kube.objects.gangs import Demand, Gang, gang_of, owners_topology, topology_of
+from caei.kube.objects.gangs import Demand, Gang, gang_of, topology_of
 from caei.kube.objects.health import UNREPORTED, Health, health_of
 from caei.kube.objects.keys import ignored_keys, setting
 from caei.kube.objects.operators.adapter import Membership
@@ -227,7 +227,7 @@ def pod_record(
         grace=grace,
         deleted_by=meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else None,
         checkpoint_interval=checkpoint_interval(setting(meta, names.CHECKPOINT_INTERVAL)),
-        topology=topology_of(meta, gang) or owners_topology(gang),
+        topology=topology_of(meta, gang),
         binding=binding_of(live),
         devices=devices_of(pod),
         asking_since=_asking_since(pod) if gates else None,

@@ -50,7 +50,9 @@ def stand_ins(pods: Sequence[Pod], owner: Declaration, number: int) -> list[Pod]
         else:
             first = leaders[0] if leaders else pods[0]
             samples = list(_from(template, role, first, known.get(_asks(template)), bool(leaders)))
-        found += [samples[n % len(samples)] for n in range(count if samples else 0)]
+        for position in range(count if samples else 0):
+            index, sample = divmod(position, len(samples))
+            found.append(_ranked(samples[sample], 1 + index))
     return found
 
 
@@ -100,8 +102,19 @@ def _from(
     else:
         shape = _tolerating(template.shape, first.shape)
     pod = _as(role, first, shape, follows)
-    yield replace(
-        pod, topology=topology_of(meta, pod.gang) or (first.topology if follows else None)
+    topology, leaders = topology_of(meta, pod.gang), first.topology if follows else None
+    if topology and topology.slices and leaders and leaders.slices:  # they are numbered together
+        slices = replace(topology.slices, template=leaders.slices.template)
+        topology = replace(topology, slices=slices, rank=leaders.rank)
+    yield replace(pod, topology=topology)
+
+
+def _ranked(pod: Pod, after: int) -> Pod:
+    """A stand-in that has its leader's rank gets its own, so many places after that."""
+    if not (pod.topology and (rank := pod.topology.rank)):
+        return pod
+    return replace(
+        pod, topology=replace(pod.topology, rank=replace(rank, index=rank.index + after))
     )
 
 
@@ -113,5 +126,6 @@ def _tolerating(shape: Shape, first: Shape) -> Shape:
 
 
 def _as(role: str, pod: Pod, shape: Shape, follows: bool = True) -> Pod:
-    member = replace(pod.membership, role=role, replica=pod.membership.replica if follows else "")
+    member = replace(pod.membership, role=role)
+    member = member if follows else replace(member, replica="", topology="")
     return replace(pod, shape=shape, gang=declared_gang(member), devices=NO_CLAIMS)

@@ -29,7 +29,7 @@ def in_domains(
     groups: list[PodGroup], members: Sequence[Member], nodes: Nodes
 ) -> tuple[list[PodGroup], Domains]:
     """The jobs of one gang name with each pod's slice named, and the domains that are settled."""
-    if not any(pod.topology for group in groups for pod in group.pods):
+    if not any(pod.topology for group in groups for pod in group.whole.pods):
         return groups, {}
     starts: defaultdict[Owners, list[PodGroup]] = defaultdict(list)
     by_owner: defaultdict[str, list[Member]] = defaultdict(list)
@@ -40,7 +40,7 @@ def in_domains(
     found, domains = [group for group in groups if group.wait], dict[_Whose, set[Place]]()
     for owners, its in starts.items():
         fellows = [member for owner in owners for member in by_owner[owner]]
-        pods = (pod for group in its for pod in group.pods)
+        pods = (pod for group in its for pod in group.whole.pods)
         everyone = chain((pod.topology for pod in pods), (each.topology for each in fellows))
         names = SliceNames(filter(None, everyone))
         domains.update(_settled(fellows, names, nodes))
@@ -81,12 +81,12 @@ def _sliced(group: PodGroup, names: SliceNames) -> PodGroup:
             return pod
         return replace(pod, topology=names.of_waiting(pod.topology))
 
-    pods = list(map(named, group.pods))
-    count = len({pod.topology.slice_name for pod in pods if pod.topology} - {""})
+    sliced = group._replace(pods=[*map(named, group.pods)], later=[*map(named, group.later)])
+    count = len({pod.topology.slice_name for pod in sliced.whole.pods if pod.topology} - {""})
     if count > MAX_SLICES:
         cause = f"its gang has {count} slices, and the limit is {MAX_SLICES}"
         return group._replace(wait=Wait(Reason.GANG_INVALID, cause))
-    return group._replace(pods=pods)
+    return sliced
 
 
 def _one_settles(groups: list[PodGroup], domains: Domains) -> list[PodGroup]:
