@@ -167,6 +167,36 @@ def test_nodes_have_labels_and_split_gangs_are_counted(simulate, column, start, 
     assert (code, "no node has the label 'rak'" in error) == (2, True)
 
 
+ROWS = "name,count,cpu,hall,row\nax,3,1,a,x\nay,1,1,a,y\nbx,1,1,b,x\n"
+SLICED = "name,submit,duration,pods,cpu,slice-required-topology,slice-size\n"
+
+
+def test_slices_are_placed_by_the_configs_levels(simulate, tmp_path):
+    def starts(*flags):
+        jobs = SLICED + "twos,0,9,4,1,row,2\nthrees,60,9,4,1,row,3\n"
+        results = json.loads(simulate("--json", *flags, nodes=ROWS, jobs=jobs)[1])
+        return next(iter(results.values()))["starts"]
+
+    (config := tmp_path / "config.yaml").write_text("topologyLevels: [hall, row]")
+    assert starts() == {"twos": 0, "threes": 60}
+    assert starts("--config", str(config)) == {"twos": None, "threes": 60}
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        ("4,1,row,", "needs a slice-size of 1 or more"),
+        ("4,1,,2", "needs a slice-required-topology too"),
+        ("4,1,rwo,2", "no node has the label 'rwo'"),
+        ("2000,1,row,1", "at most 1024 slices"),
+    ],
+)
+def test_a_faulty_slice_is_refused(simulate, cells, words):
+    code, _, error = simulate(nodes=ROWS, jobs=f"{SLICED}j,0,9,{cells}\n")
+    assert code == 2
+    assert words in error
+
+
 def test_a_snapshot_counts_devices_and_reads_gang_owners(simulate):
     driver = Driver("test")
     items = [*driver.classes(), *driver.host("a", gpus(3)), operators.pytorch()]

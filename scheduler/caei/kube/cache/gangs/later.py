@@ -69,17 +69,22 @@ def kept_by_pod(group: PodGroup, nodes: Sequence[str]) -> dict[str, tuple[Kept, 
     return dict(found)
 
 
-def kept_nodes(pods: Iterable[Pod], kept: Iterable[Kept]) -> tuple[str, ...]:
+def kept_nodes(pods: Sequence[Pod], kept: Iterable[Kept]) -> tuple[str, ...]:
     """The node that was bought for each pod of a later stage; none unless each has one."""
-    places, nodes = defaultdict[tuple[str, str], list[str]](list), []
+    places, nodes = defaultdict[tuple[str, str], list[str]](list), {}
     for each in kept:
         places[each.role, each.replica] += reversed(each.nodes)
-    for member in (pod.membership for pod in pods):
-        leader = member.role.partition("/")[0]
+    for pod in sorted(pods, key=_rank):  # the nodes are in the order of the slices
+        member, leader = pod.membership, pod.membership.role.partition("/")[0]
         if not (its := places[member.role, member.replica] or places[leader, ""]):
             return ()
-        nodes.append(its.pop())
-    return tuple(nodes)
+        nodes[pod.uid] = its.pop()
+    return tuple(nodes[pod.uid] for pod in pods)
+
+
+def _rank(pod: Pod) -> tuple[int, int]:
+    rank = pod.topology.rank if pod.topology else None
+    return (rank.replica, rank.index) if rank else (0, 0)
 
 
 def _asks(template: Template) -> object:
