@@ -27,9 +27,11 @@ def test_the_device_claim_waits_for_a_large_device(cluster, run):
     eventually(lambda: cluster.nodes_of() == {"train": "large"})
 
 
-def test_the_job_starts_within_one_zone(cluster, run):
-    cluster.create(host("a", "one", cpu=3), host("b", "two", cpu=2), host("c", "two", cpu=2))
-    cluster.create(*example("gangs.md"))
+def test_the_job_starts_within_one_zone_and_one_rack(cluster, run):
+    places = {"a": ("one", "r2", 3), "b": ("two", "r2", 2), "c": ("two", "r2", 2)}
+    for name, (zone, rack, cpu) in (places | {"d": ("two", "r1", 3)}).items():
+        cluster.create(host(name, zone, labels={"example.com/rack": rack}, cpu=cpu))
+    cluster.create(*example("topology.md"))
     run()
     eventually(lambda: sorted(cluster.nodes_of().values()) == list("bbcc"))
 

@@ -17,9 +17,9 @@ class GangSchedulingPlane(ControlPlane):
         super()._spawn(name, *flags, *[_GATE] * (name == "kube-scheduler"))
 
 
-def pod_group(name, min_count):
-    policy = {"schedulingPolicy": {"gang": {"minCount": min_count}}}
-    return named("scheduling.k8s.io/v1beta1", "PodGroup", name, spec=policy)
+def pod_group(name, min_count=None):
+    policy = {"gang": {"minCount": min_count}} if min_count else {"basic": {}}
+    return named("scheduling.k8s.io/v1beta1", "PodGroup", name, spec={"schedulingPolicy": policy})
 
 
 def spread_pods(group, count, **fields):
