@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import yaml
+from pydantic import BeforeValidator
 
 from caei import cli
 from caei.controller.config import Config
@@ -40,7 +41,7 @@ def chart_values():
 
 
 def is_duration(field):
-    return any(getattr(each, "func", None) for each in field.metadata)
+    return any(isinstance(each, BeforeValidator) for each in field.metadata)
 
 
 def values_schema():
