@@ -5,7 +5,7 @@ LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --pytho
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs wide_jobs sweep run_times owners history \
 	round_at_scale per_pod_program trace_on_cluster write_speed long_round soak resident differential \
-	paused_scheduler spread_speed whole_gangs start_estimates command_speed careless large_logs
+	paused_scheduler spread_speed whole_gangs karpenter start_estimates command_speed careless large_logs
 
 .PHONY: demo test smoke browser explore lint bench generate kind lock
 

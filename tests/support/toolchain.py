@@ -15,6 +15,7 @@ _VERSION = {"gitVersion": "v1.37.2", "gitMajor": "1", "gitMinor": "37"}
 _STAMP = " ".join(f"-X k8s.io/component-base/version.{k}={v}" for k, v in _VERSION.items())
 _OLDEST = ("kubernetes-server=1.30.3", "kubernetes-client=1.30.3", "kubernetes-helm=3.19.0")
 _FLAGS = {
+    "karpenter": ["-ldflags", "-s -w"],  # for a benchmark only
     "kubernetes": ["-ldflags", f"-s -w {_STAMP}"],
     "operators": ["-ldflags", "-s -w"],
     "prometheus": ["-ldflags", "-s -w", "-tags", "remove_all_sd"],

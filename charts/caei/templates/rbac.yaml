@@ -43,6 +43,9 @@ rules:
   {{- include "caei.stoppableResources" (list . "verbs: [get, patch]") | nindent 2 }}
   - {apiGroups: [policy], resources: [poddisruptionbudgets], verbs: [list, watch]}
   {{- end }}
+  {{- if .Values.config.protectHeldNodes }}
+  - {apiGroups: [""], resources: [nodes], verbs: [patch]}
+  {{- end }}
   # Not an API: the guard policy asks for this right.
   - {apiGroups: [caei.dev], resources: [admission], verbs: [bypass]}
 ---

@@ -28,6 +28,9 @@ rules:
   - {apiGroups: [ray.io], resources: [rayclusters], verbs: [list]}
   {{- end }}
   - {apiGroups: [apps], resources: [deployments], resourceNames: [{{ include "caei.name" . }}], verbs: [get]}
+  {{- if .Values.config.protectHeldNodes }}
+  - {apiGroups: [""], resources: [nodes], verbs: [list, patch]}
+  {{- end }}
   - {apiGroups: [caei.dev], resources: [admission], verbs: [bypass]}
 ---
 apiVersion: rbac.authorization.k8s.io/v1

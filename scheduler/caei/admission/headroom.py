@@ -53,7 +53,7 @@ def allot_headroom(ledger: Ledger, goes_first: Bools) -> None:
                 ledger.set_aside(jobs, wait)
         for scope, limit in snapshot.scoped_limits.get(name, {}).items():
             held = ledger.holdings.under_limit(name, scope)
-            could_enter = queue.may_use(queue.node_set.within(scope))[queue.kind_of[line.jobs]]
+            could_enter = _could_enter(queue, queue.kind_of[line.jobs], scope)
             its = line.only(could_enter & ledger.in_play[line.jobs])
             for jobs, wait in _over(ledger, its, limit, held, scope, has_surge):
                 barred[scope, wait].append(jobs)
@@ -63,6 +63,16 @@ def allot_headroom(ledger: Ledger, goes_first: Bools) -> None:
         ledger.set_aside(jobs[~has_others], wait)
         room = queue.node_set.allocatable(queue.goods) * nodes
         ledger.bars.add(jobs[has_others], Bar(room, nodes, Wait(wait.reason, wait.message)))
+
+
+def _could_enter(queue: Queue, kinds: Indices, scope: Scope) -> Bools:
+    """Mark those with a pod that could land in a scope, or that would ask for a new node there."""
+    enters = queue.may_use(queue.node_set.within(scope))
+    if len(others := np.unique(kinds[~enters[kinds]])):
+        numbers = np.unique(queue.constraints_of[queue.pods_of(others)]).tolist()
+        if asking := [n for n in numbers if scope.is_selected_by(queue.constraints[n])]:
+            enters = enters | queue.any_pod(np.isin(queue.constraints_of, asking))
+    return enters[kinds]
 
 
 def _lines(ledger: Ledger, goes_first: Bools) -> Iterator[tuple[str, _Line]]:

@@ -158,6 +158,7 @@ class Daemon:
             needed += [Right("get", "pods"), Right("patch", "pods")]
             writes_status = self._config.nominate or self._config.scale_up
             needed += [Right("patch", "pods/status")] * writes_status
+            needed += [Right("patch", "nodes")] * self._config.protect_held_nodes
             needed += [
                 Right(v, "jobs", "batch") for v in ("get", "patch") if self._config.preemption
             ]

@@ -16,6 +16,7 @@ from caei.controller.config import Config
 from caei.controller.dry_run import DryRun
 from caei.controller.holds import HoldKeeper
 from caei.controller.preemptions import PreemptionWriter
+from caei.controller.protection import NodeProtector
 from caei.controller.readiness import ReadinessKeeper
 from caei.controller.reporting.annotations import AnnotationWriter
 from caei.controller.reporting.complaints import complaints
@@ -62,6 +63,7 @@ class Rounds:
         self._preemptions = PreemptionWriter(config, writer, cache, self._events, metrics)
         self._scale_up = ScaleUpRequests(config, writer, cache, self._events, metrics)
         self._readiness = ReadinessKeeper(config, writer, cache, self._events, metrics)
+        self._protector = NodeProtector(config, writer, cache, metrics)
         self._annotations = AnnotationWriter(writer, cache, metrics)
         self._status = StatusWriter(writer, config, metrics)
         self._forecaster = Forecaster(self._status.show_starts)
@@ -79,6 +81,8 @@ class Rounds:
         self._supervisor.start("preemption", self._preemptions.resumptions.step)
         self._supervisor.start("preemption", self._readiness.queue.step)
         self._supervisor.start("scale_up", self._scale_up.queue.step)
+        self._supervisor.start("protection", self._protector.step)
+        self._supervisor.start("protection", self._protector.queue.step)
         self._supervisor.start("events", self._events.queue.step)
         self._supervisor.start("annotations", self._annotations.queue.step)
         self._supervisor.start("status", self._status.step)
@@ -99,6 +103,7 @@ class Rounds:
             self._preemptions.resume_due()
             self._readiness.tick(time.time())
             self._scale_up.tick(time.time())
+            self._protector.tick(self._scale_up.asking)
             self._status.beat()
         self._refresh_scarcity()
         self._metrics.tenants.show_history(history := self.state.accrue(time.time()))
@@ -115,6 +120,7 @@ class Rounds:
         self._pace = Pace()
         self.state.reset()
         self._scale_up.reset()
+        self._protector.reset()
         self._events.reset()
         self._annotations.reset()
         self._metrics.stand_by()
@@ -181,6 +187,7 @@ class Rounds:
         self._admitter.admit(decision.admissions, winners, snapshot.weights, has_more)
         self._preemptions.start(decision.preemptions, winners)
         self._scale_up.record(snapshot, policy, decision)
+        self._protector.record(snapshot, decision.memory)
 
     def _refresh_scarcity(self) -> None:
         now = time.monotonic()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from caei.admission.decision import Decision, Waits
+from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.order import asking_for_nodes, lacking_nodes
 from caei.controller.config import Config
@@ -44,6 +45,7 @@ class ScaleUpRequests:
 
     def reset(self) -> None:
         """Begin again from what the pods show."""
+        self.asking: list[Job] = []
         self._since: dict[str, float] = {}  # by job key
         self._pauses: dict[str, _Pause] = {}
         self._round: tuple[Snapshot, Policy, Waits] | None = None
@@ -84,9 +86,10 @@ class ScaleUpRequests:
         waits = waits.take(np.flatnonzero(~waits.jobs.has(paused)))
         before, self._since, self._is_stale = self._since, {}, False
         most = self._config.scale_up_pods
-        for job in (
-            asking_for_nodes(waits, before, timeouts, most, snapshot, policy) if waits else ()
-        ):
+        self.asking = (
+            list(asking_for_nodes(waits, before, timeouts, most, snapshot, policy)) if waits else []
+        )
+        for job in self.asking:
             pods = self._cache.pods_of(job.key)
             shown = min((p.asking_since for p in pods if p.asking_since is not None), default=now)
             self._since[job.key] = before.get(job.key, now if job.key in self._pauses else shown)

@@ -18,6 +18,11 @@ PAUSED = "caei.dev/paused"  # or on the state ConfigMap, for the whole cluster
 
 # On a node.
 MAINTENANCE = "caei.dev/maintenance"
+PROTECTED = "caei.dev/protected"  # by the controller: which of the next keys it has set
+PROTECTION_KEYS = (
+    "karpenter.sh/do-not-disrupt",
+    "cluster-autoscaler.kubernetes.io/scale-down-disabled",
+)
 
 # On a pod, its Job, or the owner of its gang.
 RUN_TIME = "caei.dev/run-time"

@@ -18,6 +18,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="the default; with this flag it does not ask",
     )
+    scope.add_argument(
+        "--only-nodes", action="store_true", help="only take caei's marks off the nodes"
+    )
     parser.add_argument(
         "--until-quiet",
         type=seconds,
@@ -34,6 +37,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(options: argparse.Namespace) -> int:
+    from caei.cli.release.nodes import list_marked, unmark
     from caei.cli.release.resume import resume_all, suspended_jobs
     from caei.cli.release.ungate import gated_pods, is_installed, release
     from caei.kube.client.api import Api
@@ -41,6 +45,12 @@ def execute(options: argparse.Namespace) -> int:
     api = Api(options.kubeconfig, options.context)
     if options.unless_installed and is_installed(api, options.unless_installed):
         print(f"Released nothing: the Deployment {options.unless_installed} exists.")
+        return 0
+    if options.dry_run and not options.namespace:
+        list_marked(api, must_list=options.only_nodes)
+    if options.only_nodes:
+        if not options.dry_run:
+            unmark(api, must_list=True)
         return 0
     if options.dry_run:
         for pod in gated_pods(api, options.namespace):
@@ -58,6 +68,8 @@ def execute(options: argparse.Namespace) -> int:
         released += more
         print(f"Resumed {resumed} Job{'s' * (resumed != 1)}.")
     print(f"Released {released} pod{'s' * (released != 1)}.")
+    if not options.namespace:
+        unmark(api, must_list=False)
     if unresumed:
         raise CaeiError(f"{len(unresumed)} Jobs are still suspended, such as {unresumed[0]}")
     if failures:

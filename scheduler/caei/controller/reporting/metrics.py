@@ -97,9 +97,11 @@ class Metrics:
         )
         self.suspended = gauge("jobs_suspended", "Jobs that were stopped, and not yet resumed.")
         self.asking_for_nodes = gauge("pods_asking_for_nodes", "Pods marked for the autoscaler.")
+        self.protected_nodes = gauge("nodes_protected", "Nodes that caei has marked to be kept.")
         for phase in ("audit", "commit", "market", "round"):
             self._faults.labels(phase)
-        for write in ("admission", "event", "history", "note", "preemption", "scale_up", "status"):
+        writes = "admission", "event", "history", "node", "note", "preemption", "scale_up", "status"
+        for write in writes:
             self.write_failures.labels(write)
         for worker in ("admission", "events", "annotations", "status", "lease", "watch"):
             self.worker_errors.labels(worker)
@@ -151,6 +153,7 @@ class Metrics:
             self.gangs_not_ready,
             self.suspended,
             self.asking_for_nodes,
+            self.protected_nodes,
         ):
             each.set(0)
 

@@ -35,6 +35,7 @@ from caei.kube.cache.pending import PendingJobs
 from caei.kube.cache.placement.parking import to_park
 from caei.kube.cache.placement.resolver import RuleResolver
 from caei.kube.cache.pod_state import PodState, State
+from caei.kube.cache.protections import Protections
 from caei.kube.cache.running import RunningJobs
 from caei.kube.cache.stops import Stop, StopIndex
 from caei.kube.cache.surges import Surges
@@ -118,7 +119,8 @@ class ClusterCache:
         )
         self._surges, self._unready = Surges(), UnreadyPods(self._stops, self._running.pods_of)
 
-        self.nodes = self._store_of(self._nodes.table)
+        self.protections = Protections()
+        self.nodes = both(self.protections.store, self._store_of(self._nodes.table))
         self.storage = self._stores_of(self._resolver.storage.tables)  # by kind
         self.devices = self._stores_of(self._resolver.devices.tables)  # by kind
         self.owners = self._stores_of(self._owners.tables)  # by kind
@@ -260,6 +262,17 @@ class ClusterCache:
         """The waiting pods that an autoscaler takes for unschedulable."""
         with self._lock:
             return list(self._unbound.asking_for_nodes.values())
+
+    def awaited_nodes(self) -> set[str]:
+        """The nodes of the pods that are admitted, and not yet bound."""
+        with self._lock:
+            return {pod.node for pod in self._unbound.planned.values()}
+
+    def kept_nodes(self) -> set[str]:
+        """The nodes with room that running jobs have bought for their later stages."""
+        with self._lock:
+            self._running.current()
+            return self._running.kept.nodes
 
     def place_of(self, node: str, label: str) -> Place | None:
         """A node's domain at some level."""

@@ -14,6 +14,7 @@ from caei.kube.client.api import JSON_PATCH, MERGE_PATCH, STRATEGIC_PATCH, Api, 
 from caei.kube.client.resources import (
     CONFIG_MAPS,
     EVENTS,
+    NODES,
     PODS,
     Fields,
     Metadata,
@@ -183,6 +184,17 @@ class Writer:
         }
         path, body = f"{resource.path(job.namespace)}/{job.name}", {**patch, "metadata": metadata}
         decode(self._send("PATCH", path, body, MERGE_PATCH, dry_run), Object)
+
+    def annotate_node(self, name: str, version: str, annotations: Mapping[str, str | None]) -> bool:
+        """Change a node's annotations. False if it has changed since that version, or is gone."""
+        body = {"metadata": {"resourceVersion": version, "annotations": annotations}}
+        try:
+            decode(self._send("PATCH", f"{NODES.path()}/{name}", body, MERGE_PATCH), Object)
+        except ApiError as error:
+            if error.status in (404, 409):
+                return False
+            raise
+        return True
 
     def event(self, event: Event) -> None:
         """Create an Event, unless it exists or its namespace is gone."""
