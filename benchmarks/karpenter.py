@@ -210,6 +210,18 @@ def later_stage(site):
     yield "seconds until it is bound", seconds_until(lambda: len(cluster.bound()) == 3)
 
 
+def outgrown_job(site):
+    cluster = site.cluster
+    install(cluster, owner := launcher_last(workers=2))
+    submit(cluster, owner)
+    site.restart(scaleUp=True)
+    cluster.create(*mpi_pods("worker", 2, gpu=8))
+    yield "seconds until the workers are bound", seconds_until(lambda: len(cluster.bound()) == 2)
+    cluster.create(*mpi_pods("launcher", 1, gpu=8))
+    yield "seconds more for the launcher", seconds_until(lambda: len(cluster.bound()) == 3)
+    yield "nodes added", len(site.added)
+
+
 CASES = {
     "A gang of 3 nodes": empty_cluster,
     "Its third node is late": late_node,
@@ -217,6 +229,7 @@ CASES = {
     "One of two victims ends slowly": preemption,
     "2 nodes are booked in 10 minutes": booking,
     "A launcher comes after its workers": later_stage,
+    "That job on an empty cluster": outgrown_job,
 }
 
 

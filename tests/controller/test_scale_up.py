@@ -1,6 +1,8 @@
 from caei.kube.names import LIMIT
 from tests.support.cluster import eventually, is_gated
 from tests.support.manifests import driver, member, node, pod
+from tests.support.operators import install, mpi_pods, submit
+from tests.support.protection import launcher_last
 
 
 def asking(cluster, namespace=None):
@@ -70,3 +72,34 @@ def test_work_past_a_limit_asks_for_nothing(cluster, run):
     eventually(lambda: cluster.bound(limited) == {"p0", "p1"})
     controller.settle()
     assert asking(cluster, limited) == set()
+
+
+def test_a_job_whose_launcher_alone_lacks_a_node_starts_and_the_launcher_asks(cluster, run):
+    install(cluster, owner := launcher_last(workers=2))
+    submit(cluster, owner)
+    cluster.create(*mpi_pods("worker", 2, gpu=8))
+    run(scaleUp=True)
+    eventually(lambda: asking(cluster) == {"worker-0", "worker-1"})
+    cluster.create(node("a", gpu=8), node("b", gpu=8))
+    eventually(lambda: cluster.bound() == {"worker-0", "worker-1"})
+    cluster.create(*mpi_pods("launcher", 1, gpu=8))
+    eventually(lambda: asking(cluster) == {"launcher-0"})
+    cluster.create(node("c", gpu=8))
+    eventually(lambda: cluster.nodes_of().get("launcher-0") == "c")
+
+
+def test_a_job_buys_its_launchers_room_again_once_the_nodes_could_take_it(cluster, run):
+    install(cluster, owner := launcher_last(workers=2))
+    submit(cluster, owner)
+    cluster.create(node("a", gpu=8), node("b", gpu=8), pod("old", gpu=8))
+    controller = run(scaleUp=True)
+    eventually(cluster.bound)
+    cluster.create(*mpi_pods("worker", 2, gpu=8))
+    eventually(lambda: asking(cluster) == {"worker-0", "worker-1"})
+    controller.settle()
+    cluster.create(node("c", gpu=8), pod("small"))
+    eventually(lambda: "small" in cluster.bound())
+    controller.settle()
+    assert cluster.gated() == {"worker-0", "worker-1"}
+    cluster.finish("old")
+    eventually(lambda: not cluster.gated())

@@ -9,6 +9,7 @@ from caei.admission.decision import Decision, Waits
 from caei.admission.model.jobs import Job
 from caei.admission.model.snapshot import Policy, Snapshot
 from caei.admission.outlook.order import asking_for_nodes, lacking_nodes
+from caei.admission.outlook.outgrown import outgrown
 from caei.controller.config import Config
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -89,10 +90,15 @@ class ScaleUpRequests:
         self.asking = (
             list(asking_for_nodes(waits, before, timeouts, most, snapshot, policy)) if waits else []
         )
+        staged = list[tuple[Job, int]]()
         for job in self.asking:
             pods = self._cache.pods_of(job.key)
+            if 0 < len(pods) < len(job.pods):
+                staged.append((job, len(pods)))
             shown = min((p.asking_since for p in pods if p.asking_since is not None), default=now)
             self._since[job.key] = before.get(job.key, now if job.key in self._pauses else shown)
+        if keys := outgrown(staged, snapshot):
+            self._cache.set_outgrown(keys, snapshot.node_set)
 
     def _time_out(self, key: str, now: float) -> None:
         del self._since[key]

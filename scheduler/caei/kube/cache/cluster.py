@@ -168,6 +168,7 @@ class ClusterCache:
             self._running.vacancies.settle(self._pending.admitted.members)
             stuck = [each.pod for each in self._unbound.unschedulable_in(State.STUCK).values()]
             self._pending.block_namespaces(self._with_too_many(stuck))
+            self._pending.set_outgrown(set(), node_set)  # new nodes may take a whole job
             self._pending.regroup()
             jobs, usage = self._pending.table.jobs(), self._running.current().copy()
             planned = list(self._unbound.planned.values())
@@ -379,6 +380,10 @@ class ClusterCache:
     def forget_stop(self, stop: Stop, was_refused: bool = False) -> None:
         """Undo `assume_stops` for one Job."""
         self._reporting(self._stops.forget)(stop.job.uid, was_refused)
+
+    def set_outgrown(self, keys: set[str], node_set: NodeSet) -> None:
+        """Let some jobs start without room for their later stages, until these nodes change."""
+        self._reporting(self._pending.set_outgrown)(keys, node_set)
 
     def set_kueue(self, is_installed: bool) -> None:
         """Tell whether Kueue is installed. Without it, its label exempts no Job."""

@@ -5,7 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from caei.admission.model.jobs import Job
+from caei.admission.model.nodes import NodeSet
 from caei.admission.model.waits import Reason, Wait
+from caei.admission.outlook.outgrown import first_stage
 from caei.admission.queue.table import JobTableBuilder
 from caei.kube.cache.gangs.declared import (
     LEAST_SECONDS_LEFT,
@@ -79,6 +81,8 @@ class PendingJobs:
         self._keys: dict[GangKey, list[str]] = {}
         self._changed: set[GangKey] = set()
         self._blocked_namespaces: Mapping[str, Wait] = {}
+        self._outgrown: set[str] = set()  # the keys of jobs that buy only their first stage
+        self._outgrown_on: NodeSet | None = None
 
     def add(self, entry: PodState) -> None:
         """Take in a pod that is pending or assumed."""
@@ -109,6 +113,18 @@ class PendingJobs:
         """Block the new jobs of these namespaces, and of no others."""
         self._stale |= namespaces.keys() ^ self._blocked_namespaces.keys()
         self._blocked_namespaces = namespaces
+
+    def set_outgrown(self, keys: set[str], node_set: NodeSet) -> None:
+        """Have these jobs too buy only their first stage, for as long as the nodes are the same."""
+        if not keys and node_set is self._outgrown_on:
+            return
+        self.regroup()
+        before = self._outgrown & self.groups.keys()
+        self._outgrown = keys | before if node_set is self._outgrown_on else keys
+        self._outgrown_on = node_set
+        for group in [self.groups[key] for key in (before ^ self._outgrown) & self.groups.keys()]:
+            if gang := _gang_to_wait_for(group.pods[0]):
+                self._members_changed(gang)
 
     def revisit(self, place: str) -> None:
         """Have `regroup` form anew the jobs of a namespace, or of a Job."""
@@ -214,6 +230,9 @@ class PendingJobs:
             max([each.controls.bumped_by for each in entries]),
             max([each.held_for for each in entries]),
         )
+        if group.later and group.key in self._outgrown:
+            job = first_stage(job, len(group.pods))
+            self.groups[group.key] = group._replace(later=())
         hold = guard = None
         if not group.resumes:
             hold = next(filter(None, (hold_on(each.pod, each.controls) for each in entries)), None)
