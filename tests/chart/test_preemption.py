@@ -98,7 +98,9 @@ def test_a_wider_scope_brings_rights_that_the_policy_confines_too(cluster, relea
 
     assert "may only lower" in refusal(job, note.replace("4", "9"), parallelism=3)
     assert "may only" in refusal(job, note, parallelism=5)
-    contest.patch("j", {"metadata": {"annotations": {SUSPENDED_FOR: note}}, "spec": {"parallelism": 3}})
+    contest.patch(
+        "j", {"metadata": {"annotations": {SUSPENDED_FOR: note}}, "spec": {"parallelism": 3}}
+    )
     assert "restore what it noted" in refusal(job, None, parallelism=5)
     assert refusal(job, None, parallelism=4) == ""
 

@@ -98,7 +98,9 @@ def test_leaders_of_an_exclusive_topology_buy_for_their_followers():
 
 
 @pytest.mark.parametrize(("gpus", "goes_first"), [(2, True), (3, False)])
-def test_a_stage_with_no_template_goes_first_only_if_no_larger_than_the_running_one(gpus, goes_first):
+def test_a_stage_with_no_template_goes_first_only_if_no_larger_than_the_running_one(
+    gpus, goes_first
+):
     owner = op.jobset(op.replicated("a", 1, 2), op.replicated("b", 1, 1, "a", "Ready"))
     running = [started_on(each, "n") for each in op.jobset_pods("a", 2)]
     cache = cache_with(owner, [*running, *op.jobset_pods("b", 1, gpu=gpus)])

@@ -82,7 +82,9 @@ def random_job(rng, name, most):
 
     def phase():
         while True:
-            stages = [(rng.randint(1, 3), rng.choice([0, 1, 1, 2])) for _ in range(rng.randint(1, 3))]
+            stages = [
+                (rng.randint(1, 3), rng.choice([0, 1, 1, 2])) for _ in range(rng.randint(1, 3))
+            ]
             if sum(count * gpu for count, gpu in stages) <= most:
                 return stages
 
