@@ -1,4 +1,5 @@
 PYTHON ?= python3
+WORKERS ?= $(if $(CAEI_TEST_KUBECONFIG),0,3)
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
@@ -7,13 +8,20 @@ BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jo
 	round_at_scale per_pod_program trace_on_cluster write_speed long_round soak resident differential \
 	paused_scheduler spread_speed whole_gangs karpenter start_estimates command_speed careless large_logs
 
-.PHONY: demo test smoke browser explore lint bench generate kind lock
+.PHONY: demo test quick programs smoke browser explore lint bench generate kind lock
 
 demo: .venv/runtime ## Watch the market run a simulated cluster
 	$(BIN)/caei demo
 
-test: lint ## Everything, including the tests on a real control plane
-	$(BIN)/pytest
+test: .venv/dev ## Everything. Each of the WORKERS has a real control plane of its own
+	@$(MAKE) --no-print-directory --jobs=2 quick programs
+	$(BIN)/pytest -m cluster --numprocesses=$(WORKERS) --dist=loadfile
+
+quick: lint ## The tests that need no control plane
+	$(BIN)/pytest -m "not cluster" --numprocesses=auto
+
+programs: .venv/dev ## Build the control plane and the other programs that the tests run
+	@$(BIN)/python -m tests.support.toolchain
 
 smoke: .venv/dev ## Kubernetes 1.30, Helm 3 and kubectl; needs micromamba
 	$(BIN)/pytest tests/oldest/test_smoke.py

@@ -1,12 +1,14 @@
 """etcd, kube-apiserver, kube-scheduler and kube-controller-manager, on loopback."""
 
+import itertools
 import json
+import random
 import secrets
 import signal
 import socket
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -20,15 +22,18 @@ _CONTROLLERS = (
     "persistentvolume-binder,ephemeral-volume,pvc-protection,pv-protection,disruption,"
     "resourceclaim-controller"
 )
-
+_PORTS = itertools.cycle(random.SystemRandom().sample(range(10_000, 32_000), 22_000))
 
 TOKENS = {name: secrets.token_hex(16) for name in ("ann", "bob")}  # of users with no rights yet
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    """One below the ephemeral range, where no outgoing connection takes it before it is used."""
+    while True:
+        port = next(_PORTS)
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return port
 
 
 def write_kubeconfig(path, cluster, user, namespace="default"):

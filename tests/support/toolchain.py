@@ -39,6 +39,7 @@ def tool(name, module="kubernetes"):
         fcntl.flock(guard, fcntl.LOCK_EX)
         if not built.exists():
             print(f"\nBuilding the {module} programs into {built}. Once, for up to 15 minutes.")
+            sys.stdout.flush()
             partial = built.with_suffix(".partial")
             command = [_go(cache, module), "build", "-buildvcs=false", "-o", f"{partial}/"]
             if module == "operators":
@@ -114,3 +115,11 @@ def _run(command, purpose, **options):
             f"{result.stderr[-2000:]}"
         )
     return result.stdout
+
+
+if __name__ == "__main__":
+    try:
+        for each in ("kubernetes", "operators", "prometheus"):
+            tool("", each)
+    except MissingToolError as error:
+        sys.exit(str(error))
