@@ -46,8 +46,15 @@ SERIES = {
         {"caei_guarantees_scaled": "1x30"},
         {"caei_guarantees_scaled": "0x25 1x5"},
     ),
+    "CaeiGangsNotReady": (
+        {"caei_gangs_not_ready": "0x25 1x5"},
+        {"caei_gangs_not_ready": "1x5 0x25", "caei_ready_timeouts_total": "0 1x30"},
+    ),
 }
-ALSO_FIRE = {"CaeiInternalErrors": [{'caei_faults_total{phase="audit"}': "0x25 1x5"}]}
+ALSO_FIRE = {
+    "CaeiInternalErrors": [{'caei_faults_total{phase="audit"}': "0x25 1x5"}],
+    "CaeiGangsNotReady": [{"caei_ready_timeouts_total": "0x25 1x5"}],
+}
 
 
 @pytest.mark.parametrize(
