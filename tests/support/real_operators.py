@@ -150,7 +150,12 @@ def _delete_workloads(cluster):
     left, now = [], {"gracePeriodSeconds": 0, "propagationPolicy": "Background"}
     for root, plural in kinds:
         for each in cluster.call("GET", f"{root}/{plural}")["items"]:
-            namespace = each["metadata"]["namespace"]
+            namespace, owners = (
+                each["metadata"]["namespace"],
+                each["metadata"].get("ownerReferences"),
+            )
+            if owners and owners[0]["kind"] == "ReplicaSet":  # the chart's, which would come back
+                continue
             left.append(f"{root}/namespaces/{namespace}/{plural}/{name_of(each)}")
             with suppress(ApiError):
                 cluster.call("DELETE", left[-1], now)

@@ -44,9 +44,9 @@ spec:
       expression: >-
         [variables.notes, variables.oldNotes].map(it, it[?'caei.dev/suspended-for'].orValue('')
         .find('"parallelism":[0-9]+}$').find('[0-9]+'))
-    - name: isHeld
+    - name: hasNote
       expression: "'caei.dev/suspended-for' in variables.notes"
-    - name: wasHeld
+    - name: hadNote
       expression: "'caei.dev/suspended-for' in variables.oldNotes"
     - name: isStopping
       expression: >-
@@ -75,21 +75,21 @@ spec:
       message: caei may change only a job's suspend field, a Job's parallelism and its own annotations
       reason: Forbidden
     - expression: >-
-        !variables.isCaei || variables.growth < 0 || (variables.wasHeld ? !variables.isHeld
+        !variables.isCaei || variables.growth < 0 || (variables.hadNote ? !variables.hasNote
         && (variables.wasSuspended || !variables.isSuspended)
-        : variables.isHeld && variables.isSuspended && !variables.wasSuspended)
+        : variables.hasNote && variables.isSuspended && !variables.wasSuspended)
       message: caei may only suspend a running Job, with its annotation, and resume one that has it
       reason: Forbidden
     - expression: >-
         !variables.isCaei || variables.growth == 0 || (variables.isSuspended == variables.wasSuspended
         && (variables.growth > 0
-        ? !variables.isHeld && variables.restores[1] == string(object.spec.parallelism)
+        ? !variables.hasNote && variables.restores[1] == string(object.spec.parallelism)
         : variables.restores[0] != ''
         && variables.restores[0] in [string(oldObject.spec.parallelism), variables.restores[1]]))
       message: caei may only lower a Job's parallelism, with a note of it, and restore what it noted
       reason: Forbidden
     - expression: >-
-        !variables.isCaei || !variables.isHeld || !(request.namespace in
+        !variables.isCaei || !variables.hasNote || !(request.namespace in
         {{ append .Values.gating.excludedNamespaces .Release.Namespace | uniq | toJson }}
         || namespaceObject.metadata.?annotations[?'caei.dev/preemptible'].orValue('') == 'false')
       message: caei may suspend no Job in this namespace
@@ -102,15 +102,15 @@ spec:
       reason: Forbidden
     # Undone before the job's own controller has seen it, a stop would free nothing.
     - expression: >-
-        variables.isCaei || !variables.wasHeld || !variables.isStopping
-        || (variables.isHeld && (variables.wasSuspended ? variables.isSuspended : variables.growth <= 0))
+        variables.isCaei || !variables.hadNote || !variables.isStopping
+        || (variables.hasNote && (variables.wasSuspended ? variables.isSuspended : variables.growth <= 0))
         || variables.mayBypass
-      message: caei is stopping this Job; try again once it has no active pods to stop
+      message: caei is stopping this job; try again once it has stopped
       reason: Forbidden
     # Suspending a suspended job leaves no trace, so caei would resume it against its user's will.
     # Helm, and whoever applies on the server side, only send a whole manifest again.
     - expression: >-
-        variables.isCaei || !variables.isHeld || !variables.isSuspended || object != oldObject
+        variables.isCaei || !variables.hasNote || !variables.isSuspended || object != oldObject
         || variables.manager == 'helm' || object.metadata.?managedFields.orValue([])
         .exists(it, it.operation == 'Apply' && it.manager == variables.manager)
       message: >-

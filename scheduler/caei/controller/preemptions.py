@@ -27,7 +27,7 @@ from caei.kube.client.writes import NotLeaderError, Writer
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import StoppableJob
 from caei.kube.objects.stops import History
-from caei.kube.suspension import resume, suspend
+from caei.kube.suspension import is_refusal, resume, suspend
 
 log = structlog.get_logger()
 
@@ -111,9 +111,7 @@ class PreemptionWriter:
         refused = set()
         for stop, result in zip(stops, results, strict=True):
             if isinstance(result, CaeiError):
-                if not (
-                    isinstance(result, ApiError) and (result.is_transient or result.status < 300)
-                ):
+                if is_refusal(result):
                     refused.add(stop.job.uid)
             elif result and not dry_run:  # one that is ending by itself stays assumed
                 task.left.remove(stop)
@@ -146,7 +144,7 @@ class PreemptionWriter:
             if self._cache.has_landed(stop):  # its answer was lost
                 self._reporter.stopped(task.preemption, stop, task.winner, task.told)
             else:
-                self._cache.forget_stop(stop, stop.job.uid in refused)
+                self._cache.forget_stop(stop.job, stop.job.uid in refused)
 
     def _resume(self, _: str, job: StoppableJob) -> bool:
         def write() -> None:

@@ -61,7 +61,7 @@ class NodeProtector:
         marked, held = protections.marked(), set[str]()
         if news:
             # Kept room has no time limit, since its job pays for it as for a running pod.
-            held = self._held.at(time.time(), *news) | self._cache.kept_nodes()
+            held = self._held.at(time.time(), *news) | self._cache.nodes_of_absent_stages()
             # A hold ends with the admission, but to an autoscaler the node is empty until the bind.
             held |= marked & self._cache.awaited_nodes()
         wrong = {

@@ -101,7 +101,7 @@ class Rounds:
         if not self._dry_run:
             self._admitter.settle_nominations()
             self._preemptions.resume_due()
-            self._readiness.tick(time.time())
+            self._readiness.tick(time.time(), self.state.is_paused)
             self._scale_up.tick(time.time())
             self._protector.tick(self._scale_up.asking)
             self._status.beat()

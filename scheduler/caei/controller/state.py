@@ -44,12 +44,16 @@ class StateKeeper:
             "name", self._see, lambda _: self._see(StateMap()), self._keep
         )
 
+    @property
+    def is_paused(self) -> bool:
+        return self._seen.is_paused
+
     def added_to(self, snapshot: Snapshot) -> Snapshot:
         """A round's snapshot, with the history up to its time and the cluster's pause."""
         if self._half_life and self._history is None:
             self._history = self._load(snapshot)
         history, self._last = self.accrue(snapshot.now), snapshot
-        return replace(snapshot, history=history, is_paused=self._seen.is_paused)
+        return replace(snapshot, history=history, is_paused=self.is_paused)
 
     def accrue(self, now: float) -> History:
         """Count the time that has passed, if that is due. Returns the history as it then is."""

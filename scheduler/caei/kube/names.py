@@ -1,6 +1,7 @@
 """The names that caei gives to things in a cluster. Released, so they never change."""
 
 GATE = "caei.dev/admission"
+MAX_KEY_LENGTH = 317  # of any label or annotation: a DNS name, a slash and 63 characters
 
 # On a namespace.
 MANAGED = "caei.dev/managed"
@@ -51,6 +52,7 @@ NESTED_SLICES = "kueue.x-k8s.io/podset-slice-required-topology-constraints"  # n
 POD_INDEX = "kueue.x-k8s.io/pod-group-pod-index"
 INDEX_LABEL = "kueue.x-k8s.io/pod-group-pod-index-label"
 INDEX_OFFSET = "kueue.x-k8s.io/pod-index-offset"
+COMPLETION_INDEX = "batch.kubernetes.io/job-completion-index"
 EXCLUSIVE_TOPOLOGY = "alpha.jobset.sigs.k8s.io/exclusive-topology"
 TOPOLOGY_KEYS = (
     REQUIRED_TOPOLOGY,

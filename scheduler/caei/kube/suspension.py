@@ -32,6 +32,11 @@ class JobChangedError(CaeiError):
     """Since the decision, the job has become one that is not to be stopped."""
 
 
+def is_refusal(error: CaeiError) -> bool:
+    """Whether a suspension that failed so would fail again."""
+    return not (isinstance(error, ApiError) and (error.is_transient or error.status < 300))
+
+
 @_retry_conflicts
 def suspend(
     writer: Writer,

@@ -9,7 +9,7 @@ from caei.admission.model.gang_topology import MAX_SLICES
 from caei.admission.model.snapshot import Policy
 from caei.kube import names
 from caei.kube.cache.cluster import ClusterCache
-from caei.kube.cache.gangs.later import kept_nodes
+from caei.kube.cache.gangs.later import assign_kept_nodes
 from caei.kube.objects.admitted import Kept
 from tests.support import operators as op
 from tests.support.builders import decided
@@ -237,7 +237,7 @@ def test_the_room_that_was_bought_goes_to_the_pods_by_their_index():
     site = Site(*wishing(op.jobset_pods("a", 4), IN_TWOS, lambda n: {INDEX: [2, 0, 3, 1][n]}))
     pods = [site.cache.pending_pod(f"a0-{n}") for n in range(4)]
     kept = Kept("a", (), ("ax0", "ax1", "ay0", "ay1"))
-    assert kept_nodes(pods, [kept]) == ("ay0", "ax0", "ay1", "ax1")
+    assert assign_kept_nodes(pods, [kept]) == ("ay0", "ax0", "ay1", "ax1")
 
 
 def test_too_many_slices_are_refused():

@@ -68,12 +68,15 @@ def execute(options: argparse.Namespace) -> int:
         released += more
         print(f"Resumed {resumed} Job{'s' * (resumed != 1)}.")
     print(f"Released {released} pod{'s' * (released != 1)}.")
-    if not options.namespace:
-        unmark(api, must_list=False)
-    if unresumed:
-        raise CaeiError(f"{len(unresumed)} Jobs are still suspended, such as {unresumed[0]}")
-    if failures:
-        raise CaeiError(f"{len(failures)} still gated, such as {next(iter(failures.values()))}")
+    faults = [f"{len(unresumed)} Jobs are still suspended, such as {job}" for job in unresumed[:1]]
+    faults += [f"{len(failures)} still gated, such as {pod}" for pod in list(failures.values())[:1]]
+    try:
+        if not options.namespace:
+            unmark(api, must_list=False)
+    except CaeiError as error:
+        faults.append(str(error))
+    if faults:
+        raise CaeiError("; ".join(faults))
     return 0
 
 

@@ -88,7 +88,9 @@ class Metrics:
         self.gangs_not_ready = gauge(
             "gangs_not_ready", "Gangs that hold room, and are not ready after `readyTimeout`."
         )
-        self.ready_timeouts = counter("ready_timeouts_total", "How often a gang has come to that.")
+        self.ready_timeouts = counter(
+            "ready_timeouts_total", "Times that a gang was not ready within `readyTimeout`."
+        )
         self.pods_cached = gauge("pods_cached", "Unfinished pods held in memory.")
         self._work_lost = counter(
             "work_lost_seconds_total",

@@ -41,7 +41,7 @@ from caei.kube.cache.stops import Stop, StopIndex
 from caei.kube.cache.surges import Surges
 from caei.kube.cache.table import Table
 from caei.kube.cache.unbound import UnboundPods
-from caei.kube.cache.unready import LateGang, UnreadyPods
+from caei.kube.cache.unready import UnreadyGang, UnreadyPods
 from caei.kube.cache.view import CacheView
 from caei.kube.client.resources import Metadata, Store, both
 from caei.kube.objects import schema
@@ -269,8 +269,8 @@ class ClusterCache:
         with self._lock:
             return {pod.node for pod in self._unbound.planned.values()}
 
-    def kept_nodes(self) -> set[str]:
-        """The nodes with room that running jobs have bought for their later stages."""
+    def nodes_of_absent_stages(self) -> set[str]:
+        """The nodes with room that running jobs have bought for pods that do not exist yet."""
         with self._lock:
             self._running.current()
             return self._running.kept.nodes
@@ -290,15 +290,15 @@ class ClusterCache:
         with self._lock:
             return self._stops.owners(self._running.pods_of(key))
 
-    def late_gangs(self, timeout: float, now: float) -> list[LateGang]:
+    def unready_gangs(self, timeout: float, now: float) -> list[UnreadyGang]:
         """The admitted gangs that have not been ready for too long."""
         with self._lock:
-            return list(self._unready.late(timeout, now))
+            return list(self._unready.gangs(timeout, now))
 
     def suspended_jobs(self) -> list[tuple[StoppableJob, bool]]:
         """The Jobs that we are to resume, and whether their pods are gone."""
         with self._lock:
-            return self._stops.suspended()
+            return self._stops.suspended(time.time())
 
     def __len__(self) -> int:
         return len(self._entries)
@@ -377,9 +377,9 @@ class ClusterCache:
             now, then = self._stops.tree.jobs.get(stop.job.uid, stop.job).history, stop.job.history
             return bool(now and now.count > (then.count if then else 0))
 
-    def forget_stop(self, stop: Stop, was_refused: bool = False) -> None:
-        """Undo `assume_stops` for one Job."""
-        self._reporting(self._stops.forget)(stop.job.uid, was_refused)
+    def forget_stop(self, job: StoppableJob, was_refused: bool = False) -> None:
+        """Undo `assume_stops` for one job. One that refused is not stopped again."""
+        self._reporting(self._stops.forget)(job.uid, was_refused)
 
     def set_outgrown(self, keys: set[str], node_set: NodeSet) -> None:
         """Let some jobs start without room for their later stages, until these nodes change."""

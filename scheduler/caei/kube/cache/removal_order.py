@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import groupby
 
 from caei.admission.model.jobs import Removal
+from caei.kube import names
 from caei.kube.objects.pods import Pod
 
-_INDEX = "batch.kubernetes.io/job-completion-index"
 _MAX_STABLE = 12  # Go sorts up to so many without moving equal ones
 
 
@@ -44,5 +44,5 @@ def _rank(pod: Pod) -> tuple[float, ...]:
 
 
 def _index(pod: Pod) -> int:
-    text = next((value for key, value in pod.first_labels if key == _INDEX), "")
+    text = next((value for key, value in pod.first_labels if key == names.COMPLETION_INDEX), "")
     return int(text) if text.isdecimal() else -1

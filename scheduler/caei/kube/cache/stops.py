@@ -21,11 +21,13 @@ from caei.kube.objects.namespaces import Namespace
 from caei.kube.objects.operators.adapter import OTHERS_RUN_IT
 from caei.kube.objects.placement.sizes import size_of
 from caei.kube.objects.pods import Pod
-from caei.kube.objects.preemption import JOB, Budget, StoppableJob, budget_record
+from caei.kube.objects.preemption import JOB, PARTLY_DONE, Budget, StoppableJob, budget_record
 from caei.kube.objects.stops import History, Setback, Suspension
 
 PART = " "  # in the key of an independent pod, between its Job's key and its UID
 _BUDGET_FORBIDS = "a disruption budget forbids it"
+REFUSED = "its Job refused to be suspended"
+_NO_JOB = "no Job would create its pods again"
 _SYSTEM_PRIORITY = 2_000_000_000
 # Pods that a Job creates this soon after it is resumed are the ones that were stopped.
 _RETURN_SECONDS = 300.0
@@ -199,12 +201,17 @@ class StopIndex:
         """Why an admitted gang is not to be stopped for failing to become ready, if it is not."""
         if not self.is_on:
             return "preemption is off"
+        if not self.budgets.is_known:
+            return "the disruption budgets cannot be read"
         budgets = Counter(
             key for pod in pods if pod.health.is_ready for key in self._budgets_over(pod)
         )
         if any(self.budgets.records[key].allowed < n for key, n in budgets.items()):
             return _BUDGET_FORBIDS
-        return self._objection(pods, self.owners(pods))
+        cause = self._objection(pods, self.owners(pods))
+        if cause in (_NO_JOB, OTHERS_RUN_IT) and not self._stops_all and pods[0].parent:
+            return "preemptionScope allows only plain Jobs to be stopped"
+        return cause
 
     def _described(self, job: RunningJob, pods: Sequence[Pod]) -> RunningJob:
         """A running job with all that preemption reads."""
@@ -242,7 +249,7 @@ class StopIndex:
             self._all_changed()
 
     def choices_of(self, pod: Pod) -> JobChoices | None:
-        """Those of a pod's job, if that is known."""
+        """Those of the job that would be suspended for this pod, if it is known."""
         return job.choices if (job := self.tree.top(pod.parent)) else None
 
     def disruptions(self, terminating: Mapping[str, RunningJob]) -> dict[str, int]:
@@ -252,15 +259,17 @@ class StopIndex:
         )
         return {key: each.allowed - pending[key] for key, each in self.budgets.records.items()}
 
-    def suspended(self) -> list[tuple[StoppableJob, bool]]:
+    def suspended(self, now: float) -> list[tuple[StoppableJob, bool]]:
         """The jobs that we are to resume, and whether it is time: a gang's go together."""
         jobs = [(job, job.suspension) for job in map(self.tree.jobs.__getitem__, self._suspended)]
-        busy = {(j.namespace, s.victim) for j, s in jobs if s and self._is_stopping(j)}
+        busy = {(j.namespace, s.victim) for j, s in jobs if s and self._is_stopping(j, now)}
         return [
             (j, not j.is_stopped_by_us or (j.namespace, s.victim) not in busy) for j, s in jobs if s
         ]
 
-    def _is_stopping(self, job: StoppableJob) -> bool:
+    def _is_stopping(self, job: StoppableJob, now: float) -> bool:
+        if (note := job.suspension) and note.keeps is not None and note.gone_by <= now:
+            return job.uid in self._assumed  # a pod that is stuck must not keep its Job small
         pods = sum(self._pods[key] for key in self.tree.family(job.key))
         return job.is_stopping(pods) or job.uid in self._assumed
 
@@ -296,7 +305,7 @@ class StopIndex:
         chains = {key: self.tree.chain(key) for key in {pod.parent for pod in pods}}
         is_whole = self._divisible(pods) is None
         causes = {
-            "no Job would create its pods again": not owners,
+            _NO_JOB: not owners,
             OTHERS_RUN_IT: not self._stops_all and any(job.api is not JOB for job in owners),
             "it is a driver or a service": any(pod.is_permanent for pod in pods),
             "it has a system priority": any(pod.priority >= _SYSTEM_PRIORITY for pod in pods),
@@ -310,7 +319,8 @@ class StopIndex:
             ),
             "its Job is suspended": is_whole
             and any(job.is_suspended or job.suspension for job in owners),
-            "its Job refused to be suspended": any(job.uid in self._refused for job in owners),
+            REFUSED: any(job.uid in self._refused for job in owners),
+            PARTLY_DONE: bool(pods[0].gang) and any(job.has_successes for job in owners),
             "its namespace has too many disruption budgets": any(
                 self._budgets_near(pod) is None for pod in pods
             ),

@@ -7,27 +7,37 @@ from typing import NamedTuple
 from caei.kube.cache.gangs.grouping import gang_key
 from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.stops import StopIndex
+from caei.kube.objects.health import Health
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import StoppableJob
 
 # A job that only needs long to start, as for a large download, gets twice the time at each try.
 _MAX_DOUBLINGS = 3
+_STABLE_SECONDS = 600.0  # the kubelet too forgets the crashes of a container that runs so long
 
 
-class LateGang(NamedTuple):
+class _Spell(NamedTuple):
+    """A time of not being ready. In a crash loop it goes on through the moments between crashes."""
+
+    began: float
+    seen: float  # when the pod was last seen in it
+    health: Health  # as it was then
+
+
+class UnreadyGang(NamedTuple):
     """A gang that has held room for too long without being ready."""
 
     key: str
     pods: Sequence[Pod]
-    late: Sequence[Pod]  # those that are not ready
+    unready: Sequence[Pod]
     timeout: float
     owners: Sequence[StoppableJob]
     obstacle: str  # why it cannot be stopped
 
     @property
     def suspects(self) -> tuple[str, ...]:
-        """The nodes that may be broken. If pods fail on several and start on none, the job is."""
-        nodes = {pod.bound_to for pod in self.late} - {""}
+        """The nodes that may be broken. None, if pods fail on several and start on none."""
+        nodes = {pod.bound_to for pod in self.unready} - {""}
         is_local = len(nodes) == 1 or any(pod.health.is_ready for pod in self.pods)
         return tuple(sorted(nodes)) if is_local else ()
 
@@ -39,6 +49,7 @@ class UnreadyPods:
         """`holding` gives those of a gang's pods that hold room."""
         self._stops, self._holding = stops, holding
         self._pods: dict[str, dict[str, Pod]] = {}  # by the gang's key, and then by UID
+        self._spells: dict[str, _Spell] = {}  # by UID
 
     def count(self, entry: PodState, sign: int) -> None:
         """Count a pod, or with a sign of -1 undo that."""
@@ -52,30 +63,40 @@ class UnreadyPods:
         elif pods.pop(pod.uid) and not pods:
             del self._pods[key]
 
-    def late(self, timeout: float, now: float) -> Iterator[LateGang]:
+    def gangs(self, timeout: float, now: float) -> Iterator[UnreadyGang]:
         """The gangs that lack a ready pod which they were admitted with, for too long now."""
+        self._follow_spells(now)
         for key, unready in self._pods.items():
             sample = next(iter(unready.values()))
             setback = self._stops.setback_of(sample)
             limit = timeout * 2 ** max(0, min(setback.count if setback else 0, _MAX_DOUBLINGS))
-            if not (overdue := [pod for pod in unready.values() if _since(pod) + limit <= now]):
+            overdue = [
+                pod for uid, pod in unready.items() if self._spells[uid].began + limit <= now
+            ]
+            if not overdue:
                 continue
             pods = list(({pod.uid: pod for pod in self._holding(key)} | unready).values())
             last_start = max((pod.started for pod in pods if pod.started), default=now)
             ready = Counter(pod.gang.requests for pod in pods if pod.gang and pod.health.is_ready)
-            late = [
+            needed = [
                 pod
                 for pod in overdue
                 if pod.bound_to or last_start + limit <= now
                 if pod.gang and ready[pod.gang.requests] < _size(pod)  # or it is surplus
             ]
-            if late:
+            if needed:
                 owners, obstacle = self._stops.owners(pods), self._stops.obstacle(pods)
-                yield LateGang(key, pods, late, limit, owners, obstacle)
+                yield UnreadyGang(key, pods, needed, limit, owners, obstacle)
 
-
-def _since(pod: Pod) -> float:
-    return max(pod.started or pod.created, pod.health.since)
+    def _follow_spells(self, now: float) -> None:
+        spells = {u: s for u, s in self._spells.items() if now - s.seen < _STABLE_SECONDS}
+        for pod in (pod for pods in self._pods.values() for pod in pods.values()):
+            began, last = max(pod.started or pod.created, pod.health.since), spells.get(pod.uid)
+            is_looping = last and pod.health.restarts > last.health.restarts
+            if last and (is_looping or (pod.health.since and pod.health == last.health)):
+                began = last.began
+            spells[pod.uid] = _Spell(began, now, pod.health)
+        self._spells = spells
 
 
 def _size(pod: Pod) -> int:

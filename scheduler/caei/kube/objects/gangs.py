@@ -25,7 +25,6 @@ Requests = tuple[tuple[Demand, int], ...]  # how many of a gang's pods have each
 MAX_GANG_SIZE = 5000
 OF_JOB = "job"  # the source of a gang that is one because its Job asks for a topology
 _MAX_RECORDED_DEMANDS = 8
-_MAX_KEY_LENGTH = 317
 
 
 class Gang(Struct, frozen=True, gc=False):
@@ -60,7 +59,7 @@ def gang_name(meta: Metadata) -> str:
             return name
     for key in names.GANG_KEYS:
         if name := meta.annotations.get(key, "").strip():
-            return quote(name[:_MAX_KEY_LENGTH], safe="")  # job keys are split at / and :
+            return quote(name[: names.MAX_KEY_LENGTH], safe="")  # job keys are split at / and :
     return ""
 
 

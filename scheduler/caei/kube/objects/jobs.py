@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from caei.kube.objects import schema
 from caei.kube.objects.gangs import OF_JOB, declared_name, gang_of
-from caei.kube.objects.keys import user_keys_of
+from caei.kube.objects.keys import Keys, user_keys_of
 
 
 class OwnerJob(Struct, frozen=True, gc=False):
@@ -21,7 +21,8 @@ class OwnerJob(Struct, frozen=True, gc=False):
 
 def job_record(job: schema.Job) -> OwnerJob:
     """Every Job has one: an owner's topology key may yet make its pods a gang."""
-    spec, status, declared = job.spec, job.status, gang_of(template_pod(job))
+    spec, status = job.spec, job.status
+    declared = gang_of(template_pod(job, user_keys_of(job.metadata)))
     gang = declared.name if declared else declared_name(OF_JOB, job.metadata.name)
     done = status.succeeded + _count_indexes(status.failed_indexes)
     if any(c.type in ("Complete", "Failed") and c.status == "True" for c in status.conditions):
@@ -33,10 +34,10 @@ def job_record(job: schema.Job) -> OwnerJob:
     return OwnerJob(job.metadata.namespace, gang, min(spec.parallelism, left), done > 0)
 
 
-def template_pod(job: schema.Job) -> schema.Pod:
+def template_pod(job: schema.Job, inherited: Keys = ()) -> schema.Pod:
     """A Job's pods, as far as their gang and their topology go."""
     meta, spec = job.spec.template.metadata, job.spec.template.spec
-    keys = {key: value for key, value in user_keys_of(job.metadata) if key not in meta.labels}
+    keys = {key: value for key, value in inherited if key not in meta.labels}
     meta = replace(meta, annotations=keys | meta.annotations)
     return schema.Pod(meta, schema.PodSpec(scheduling_group=spec.scheduling_group))
 

@@ -28,6 +28,7 @@ from caei.kube.objects.stops import History, Suspension, read_note
 from caei.quantity import parse_duration
 
 KUEUE_GROUP = "kueue.x-k8s.io"
+PARTLY_DONE = "a part of its gang has finished"
 _MAX_DEADLINE_SECONDS = 30 * 24 * 3600  # a job does not queue for so long
 
 
@@ -47,7 +48,8 @@ class StoppableJob(Struct, frozen=True, gc=False):
     history: History | None
     choices: JobChoices
     has_gate: bool = False  # its pods come back gated even in a namespace that is not managed
-    parallelism: int | None = None  # of a Job whose pods are independent
+    parallelism: int | None = None  # of a Job whose template makes independent pods
+    has_successes: bool = False
 
     def __str__(self) -> str:
         return f"{self.namespace}/{self.name}"
@@ -100,7 +102,7 @@ def _job_terms(job: schema.Job) -> StopTerms:
             rule.action == "FailJob" for rule in spec.pod_failure_policy.rules
         ),
         "it would be marked complete": spec.completions is None and status.succeeded > 0,
-        "a part of its gang has finished": status.succeeded > 0 and _is_gang(job),
+        PARTLY_DONE: status.succeeded > 0 and _is_gang(job),
     }
     obstacle = next((cause for cause, holds in causes.items() if holds), "")
     return StopTerms(spec.suspend, True, obstacle, spec.active_deadline_seconds)
@@ -154,8 +156,10 @@ def _of_plain_job(job: schema.Job) -> dict[str, Any]:
     return {
         "has_gate": Named(names.GATE) in pods.scheduling_gates,
         "parallelism": None if pods.subdomain or _is_gang(job) else job.spec.parallelism,
+        "has_successes": job.status.succeeded > 0,
     }
 
 
 def _is_gang(job: schema.Job) -> bool:
+    """By its template alone. Its user can add keys to the Job itself while it runs."""
     return bool(gang_of(pod := template_pod(job)) or topology_of(pod.metadata))

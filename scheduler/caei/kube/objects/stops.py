@@ -1,10 +1,10 @@
 """What caei records on a job that it stops. These are stored: add fields, never change one."""
 
 from contextlib import suppress
-from typing import TypeVar
+from typing import Annotated, TypeVar
 
 import msgspec
-from msgspec import Struct
+from msgspec import Meta, Struct
 from msgspec.structs import replace
 
 from caei.kube.client.resources import Metadata
@@ -14,6 +14,9 @@ _LEAST_BACK_OFF_SECONDS, _MAX_BACK_OFF_SECONDS = 60.0, 3600.0
 # Longer would keep it from the only nodes that it fits, which may have been mended.
 _AVOID_SECONDS = 3600.0
 _MAX_AVOIDED = 64
+# Where no policy guards the notes, a user can write any number into them.
+_Count = Annotated[int, Meta(ge=0, le=2**31)]
+_Time = Annotated[float, Meta(ge=0, le=2**37)]
 
 
 class Suspension(Struct, frozen=True, rename="camel", omit_defaults=True):
@@ -22,18 +25,18 @@ class Suspension(Struct, frozen=True, rename="camel", omit_defaults=True):
     uid: str  # the job's: a copy of its manifest has another
     winner: str  # a job key; empty if it was not ready
     victim: str  # the key that the Jobs of one gang share
-    gone_by: float
+    gone_by: _Time
     # For a Job that gives back only some pods: how many it keeps, and the parallelism to restore.
-    keeps: int | None = None
-    parallelism: int | None = None
+    keeps: _Count | None = None
+    parallelism: _Count | None = None
 
 
 class Setback(Struct, frozen=True, rename="camel"):
     """The last time that a gang was stopped because it did not become ready."""
 
-    count: int
-    time: float
-    nodes: tuple[str, ...]  # to avoid
+    count: _Count
+    time: _Time
+    nodes: Annotated[tuple[str, ...], Meta(max_length=_MAX_AVOIDED)]  # to avoid
 
     @property
     def retry_at(self) -> float:
@@ -49,17 +52,18 @@ class History(Struct, frozen=True, rename="camel", omit_defaults=True):
     """The value of `caei.dev/preemptions`."""
 
     uid: str
-    count: int  # of preemptions
-    queued: float  # the age that its pods keep
-    resumed: float | None = None
-    stopped: float | None = None  # when it was last preempted
+    count: _Count  # of preemptions
+    queued: _Time  # the age that its pods keep
+    resumed: _Time | None = None
+    stopped: _Time | None = None  # when it was last preempted
     winner: str = ""  # for whom, in words
-    spared: float = 0.0  # the part of its pods that each preemption left running, added up
+    # The part of its pods that each preemption left running, added up.
+    spared: Annotated[float, Meta(ge=0, le=2**31)] = 0.0
     not_ready: Setback | None = None
 
     @property
     def stops(self) -> int:
-        """How many times over its pods have been preempted."""
+        """Its preemptions, rounded down. One that took a quarter of its pods is a quarter."""
         return int(self.count - self.spared + 1e-6)
 
     def preempted(self, now: float, queued: float, winner: str, spared: float) -> "History":

@@ -17,9 +17,8 @@ _PREFERRED = names.PREFERRED_TOPOLOGY, f"{_KUEUE}podset-preferred-topology"
 _SLICE_LEVEL = names.SLICE_TOPOLOGY, f"{_KUEUE}podset-slice-required-topology"
 _SLICE_SIZE = names.SLICE_SIZE, f"{_KUEUE}podset-slice-size"
 _KEYS = frozenset((*names.TOPOLOGY_KEYS, names.POD_SET))
-_COMPLETION_INDEX = "batch.kubernetes.io/job-completion-index"
 _TRUE, _FALSE = ("true", "t", "1"), ("false", "f", "0")
-_MAX_KEY_LENGTH, _MAX_QUOTED = 317, 40
+_MAX_QUOTED = 40
 _WHOLE_JOB = 2**31  # a slice size that no Job exceeds
 
 
@@ -82,7 +81,7 @@ def _has_keys(meta: Metadata) -> bool:
 
 def _first(meta: Metadata, keys: tuple[str, ...]) -> tuple[str, str]:
     """The first of some keys that has a value, and that value; or else two empty strings."""
-    values = ((key, (setting(meta, key) or "").strip()[:_MAX_KEY_LENGTH]) for key in keys)
+    values = ((key, (setting(meta, key) or "").strip()[: names.MAX_KEY_LENGTH]) for key in keys)
     return next((each for each in values if each[1]), ("", ""))
 
 
@@ -90,7 +89,7 @@ def _bond(meta: Metadata, keys: tuple[str, str], role: str) -> Bond | None:
     """Our keys hold a whole gang together. Under Kueue's, each template is placed by itself."""
     key, label = _first(meta, keys)
     pod_set = (setting(meta, names.POD_SET) or role) if key.startswith(_KUEUE) else ""
-    return Bond(label, keys == _REQUIRED, pod_set[:_MAX_KEY_LENGTH]) if label else None
+    return Bond(label, keys == _REQUIRED, pod_set[: names.MAX_KEY_LENGTH]) if label else None
 
 
 def _slices(meta: Metadata, role: str) -> tuple[Slices | None, Rank | None]:
@@ -124,14 +123,14 @@ def _numbering(meta: Metadata, role: str) -> tuple[str, Rank | None]:
     if rank := ranked("leaderworkerset.sigs.k8s.io/worker-index", follows_leader=True):
         return "", rank
     if (name := read(f"{_JOBSET}replicatedjob-name")) and (
-        rank := ranked(_COMPLETION_INDEX, f"{_JOBSET}job-index")
+        rank := ranked(names.COMPLETION_INDEX, f"{_JOBSET}job-index")
     ):
         return name, rank
     if rank := ranked(f"{_KUBEFLOW}replica-index"):
         return read(f"{_KUBEFLOW}replica-type") or read(f"{_KUBEFLOW}job-role", ""), rank
     if rank := ranked(f"{_RAY}replica-host-index", f"{_RAY}worker-group-replica-index"):
         return read(f"{_RAY}group", ""), rank
-    rank = ranked(_COMPLETION_INDEX) or ranked("apps.kubernetes.io/pod-index")
+    rank = ranked(names.COMPLETION_INDEX) or ranked("apps.kubernetes.io/pod-index")
     return f"{role}/{meta.owner.uid}", rank
 
 

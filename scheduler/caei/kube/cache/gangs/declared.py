@@ -15,7 +15,7 @@ from caei.kube.cache.gangs.grouping import (
     latecomers,
     surplus_of,
 )
-from caei.kube.cache.gangs.later import kept_nodes, roles_bought_by, stand_ins
+from caei.kube.cache.gangs.later import assign_kept_nodes, roles_bought_by, stand_ins
 from caei.kube.cache.gangs.members import AdmittedGangIndex, GangKey, Member
 from caei.kube.cache.table import Table
 from caei.kube.client.resources import Object, Resource
@@ -23,7 +23,7 @@ from caei.kube.objects.admitted import Kept
 from caei.kube.objects.gangs import MAX_GANG_SIZE, OF_JOB, declared_name, requests_of
 from caei.kube.objects.jobs import OwnerJob
 from caei.kube.objects.operators import ADAPTERS
-from caei.kube.objects.operators.adapter import Declaration, Membership, Stage
+from caei.kube.objects.operators.adapter import Declaration, Stage
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.times import owners_run_time
 
@@ -54,7 +54,7 @@ class Declarations:
 
     def of(self, pods: Sequence[Pod]) -> Declaration | None:
         """What the owner of these pods declares, if it can be seen."""
-        member = _membership(pods[0])
+        member = pods[0].membership
         if member.source == OF_JOB:
             job = self._jobs.get(member.attempt)
             return Declaration((Stage(job.expected, takes_any_role=True),)) if job else None
@@ -63,8 +63,10 @@ class Declarations:
         namespace, key = pods[0].namespace, f"{pods[0].namespace}/{member.name}"
         found = [self.tables[kind.resource].records.get(key) for kind in adapter.kinds]
         found += [pod.gang.declaration for pod in pods if pod.gang]
-        owner = next(filter(None, found), None)
-        if not (owner and owner.parent and adapter.parent):
+        if (owner := next(filter(None, found), None)) is None:
+            return None
+        owner = adapter.as_created(owner, member)
+        if not (owner.parent and adapter.parent):
             return owner
         parent = self.tables[adapter.parent.resource].records.get(f"{namespace}/{owner.parent}")
         if parent is None:
@@ -96,7 +98,7 @@ def jobs_of_gang(
 
 def awaited_roles(owner: Declaration, attempt: str, present: Iterable[Pod | Member]) -> set[str]:
     """The roles of the stages that are yet to come, of which none of these pods is."""
-    members = (_membership(each) for each in present)
+    members = (each.membership for each in present)
     come = {owner.stage_of(each.role) for each in members if each.attempt == attempt}
     stages = (stage for number, stage in enumerate(owner.stages) if number not in come)
     return {role for stage in stages for role, count in stage.roles if count}
@@ -123,7 +125,7 @@ def _group_declared(
     by_stage = defaultdict[tuple[str, int | None], list[Member]](list)
     running = defaultdict[str, list[Member]](list)
     for each in members:
-        by_stage[each.gang.owner, owner.stage_of(_membership(each).role)].append(each)
+        by_stage[each.gang.owner, owner.stage_of(each.membership.role)].append(each)
         running[each.gang.owner] += [] if each.outcome else [each]
     paid = cache(lambda attempt: _paid_for(owner, running[attempt]))
     for (attempt, number), pods in sorted(stages.items()):
@@ -168,7 +170,7 @@ def _paid_for(owner: Declaration, running: Sequence[Member]) -> Counter[str]:
     for each in kept:
         paid.update({good: amount * len(each.nodes) for good, amount in each.requests})
     for member in running:
-        number = owner.stage_of(_membership(member).role)
+        number = owner.stage_of(member.membership.role)
         if number is None or owner.stages[number].beside is None:
             paid.update({good: n for good, n in member.demand if not kept or "/" not in good})
         else:
@@ -182,8 +184,9 @@ def _as_later_stage(group: PodGroup, running: Sequence[Member], paid: Counter[st
     if not wanted <= +paid:
         return group
     paid.subtract(wanted)
-    nodes, ends = kept_nodes(group.whole.pods, _kept_by(running)), (m.gang_ends for m in running)
-    return group._replace(resumes=True, kept_nodes=nodes, gang_ends=min(ends))
+    nodes = assign_kept_nodes(group.whole.pods, _kept_by(running))
+    ends = min(member.gang_ends for member in running)
+    return group._replace(resumes=True, kept_nodes=nodes, gang_ends=ends)
 
 
 def _kept_by(members: Sequence[Member]) -> list[Kept]:
@@ -200,7 +203,7 @@ def _in_replicas(
         member = group.pods[0].membership
         is_part = group.key == group.pods[0].uid and member.role in sizes
         (lone[member.role, member.replica] if is_part else found).append(group)
-    held = Counter((m.role, m.replica) for m in (_membership(e) for e in members if not e.outcome))
+    held = Counter((m.role, m.replica) for m in (e.membership for e in members if not e.outcome))
     for (role, replica), parts in lone.items():
         start, size = 0, sizes[role] - held[role, replica] % sizes[role]
         while pods := [part.pods[0] for part in parts[start : start + size]]:
@@ -214,7 +217,7 @@ def _in_replicas(
 def _without_stages(
     pods: Sequence[Pod], owner: Declaration | None, gives_up: bool
 ) -> list[PodGroup]:
-    member = _membership(pods[0])
+    member = pods[0].membership
     kind = ADAPTERS[member.source].owner if member.source in ADAPTERS else "Job"
     if owner:
         wait = Wait(Reason.SUSPENDED, f"its {kind} {member.name} is suspended")
@@ -229,7 +232,7 @@ def _without_stages(
 
 def _without_absent(stage: Stage, pods: Sequence[Pod]) -> Stage:
     """The stage without the roles that have no pod yet, which may wait for the others to run."""
-    present = {_membership(pod).role for pod in pods}
+    present = {pod.membership.role for pod in pods}
     roles = tuple(each for each in stage.roles if each[0] in present)
     absent = sum(count for role, count in stage.roles if role not in present)
     return Stage(stage.size - absent, roles, stage.takes_any_role, stage.beside)
@@ -245,7 +248,7 @@ def _whole(
         return [PodGroup(key, pods, Wait(Reason.GANG_INVALID, cause))]
     lacking, needed, others = Counter(dict(stage.roles)), list[Pod](), list[Pod]()
     for pod in sorted(pods, key=lambda pod: pod.membership.replica):
-        (needed if lacking[role := _membership(pod).role] > 0 else others).append(pod)
+        (needed if lacking[role := pod.membership.role] > 0 else others).append(pod)
         lacking[role] -= 1
     free_places = size - sum(count for _, count in stage.roles)
     first = sorted(needed + others[:free_places], key=lambda pod: (pod.created, pod.name))
@@ -258,16 +261,10 @@ def _whole(
 
 
 def _alone(pod: Pod) -> PodGroup:
-    recorded = (_membership(pod).attempt,), requests_of([pod.charge])
+    recorded = (pod.membership.attempt,), requests_of([pod.charge])
     return PodGroup(pod.uid, [pod], None, False, *recorded)
 
 
 def _key(pod: Pod) -> str:
     assert pod.gang is not None
     return gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
-
-
-def _membership(pod: Pod | Member) -> Membership:
-    assert pod.gang is not None
-    assert pod.gang.membership is not None
-    return pod.gang.membership

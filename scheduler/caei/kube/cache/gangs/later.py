@@ -69,7 +69,7 @@ def kept_by_pod(group: PodGroup, nodes: Sequence[str]) -> dict[str, tuple[Kept, 
     return dict(found)
 
 
-def kept_nodes(pods: Sequence[Pod], kept: Iterable[Kept]) -> tuple[str, ...]:
+def assign_kept_nodes(pods: Sequence[Pod], kept: Iterable[Kept]) -> tuple[str, ...]:
     """The node that was bought for each pod of a later stage; none unless each has one."""
     places, nodes = defaultdict[tuple[str, str], list[str]](list), {}
     for each in kept:

@@ -9,6 +9,7 @@ from caei.admission.model.gang_topology import GangTopology
 from caei.kube.objects.admitted import Kept
 from caei.kube.objects.gangs import Demand, Gang
 from caei.kube.objects.jobs import OwnerJob
+from caei.kube.objects.operators.adapter import Membership
 from caei.kube.objects.pods import Pod
 
 GangKey = tuple[str, str]  # namespace and name
@@ -29,6 +30,12 @@ class Member(Struct, frozen=True, gc=False):
     gang_ends: float
     job: str
     kept: tuple[Kept, ...]
+
+    @property
+    def membership(self) -> Membership:
+        """Its place in a gang that an owner declares, which it must have."""
+        assert self.gang.membership is not None
+        return self.gang.membership
 
     @property
     def has_failed(self) -> bool:

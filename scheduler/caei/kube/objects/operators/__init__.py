@@ -3,6 +3,7 @@
 from collections.abc import Container
 from typing import Literal
 
+from caei.kube import names
 from caei.kube.objects import schema
 from caei.kube.objects.operators.adapter import Adapter, Membership
 from caei.kube.objects.operators.jobset import JOBSET
@@ -32,7 +33,7 @@ OWNER_KINDS = {
     for adapter in ADAPTERS.values()
     for each in adapter.all_kinds
 }
-_MAX_NAME_LENGTH, _MAX_KEY_LENGTH = 253, 317
+_MAX_NAME_LENGTH = 253
 
 
 def membership_of(pod: schema.Pod, ignored: Container[str]) -> Membership | None:
@@ -40,6 +41,9 @@ def membership_of(pod: schema.Pod, ignored: Container[str]) -> Membership | None
     for source, adapter in ADAPTERS.items():
         if (found := adapter.membership(pod)) and source not in ignored:
             name, role = found.name[:_MAX_NAME_LENGTH], found.role[:_MAX_NAME_LENGTH]
-            replica, topology = found.replica[:_MAX_NAME_LENGTH], found.topology[:_MAX_KEY_LENGTH]
+            replica, topology = (
+                found.replica[:_MAX_NAME_LENGTH],
+                found.topology[: names.MAX_KEY_LENGTH],
+            )
             return Membership(name, role, found.attempt, source, replica, topology)
     return None

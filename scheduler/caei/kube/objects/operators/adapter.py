@@ -72,6 +72,7 @@ class Membership(Struct, frozen=True, omit_defaults=True):
     source: str = ""  # the adapter
     replica: str = ""  # names those of its role that belong together
     topology: str = ""  # the node label of which its replica must have one domain
+    size: int = 0  # of its gang, where that stays as it was created
 
 
 class StopTerms(NamedTuple):
@@ -122,6 +123,8 @@ class Adapter(NamedTuple):
     kinds: tuple[OwnerKind, ...] = ()
     declared_on_pod: Callable[[schema.Pod], Declaration | None] = lambda pod: None
     parent: OwnerKind | None = None  # it owns the others, and adds stages to their gangs
+    # The declaration that holds for a pod, where an edit of the owner leaves older gangs alone.
+    as_created: Callable[[Declaration, Membership], Declaration] = lambda owner, member: owner
 
     @property
     def all_kinds(self) -> tuple[OwnerKind, ...]:

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
 
+from caei.kube import names
 from caei.kube.client.resources import Fields, Named, Object, Resource
 from caei.kube.objects import schema
 from caei.kube.objects.operators.adapter import (
@@ -84,7 +85,7 @@ def _membership(pod: schema.Pod) -> Membership | None:
     labels, annotations = pod.metadata.labels, pod.metadata.annotations
     if not (name := labels.get(_NAME)):
         return None
-    is_first = annotations.get("batch.kubernetes.io/job-completion-index", "0") == "0"
+    is_first = annotations.get(names.COMPLETION_INDEX, "0") == "0"
     role = labels.get(f"{_PREFIX}replicatedjob-name", "")
     attempt = labels.get(f"{_PREFIX}restart-attempt", "")
     if not _has_leaders(annotations):

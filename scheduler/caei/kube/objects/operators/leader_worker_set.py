@@ -1,5 +1,9 @@
 """LeaderWorkerSet. Each of its groups is a gang, and the group's key tells them apart."""
 
+import re
+
+from msgspec.structs import replace
+
 from caei.kube.client.resources import Fields, Object, Resource
 from caei.kube.objects import schema
 from caei.kube.objects.operators.adapter import (
@@ -13,7 +17,7 @@ from caei.kube.objects.operators.adapter import (
 from caei.kube.objects.operators.templates import PodTemplate
 
 _PREFIX = "leaderworkerset.sigs.k8s.io/"
-_EXCLUSIVE = f"{_PREFIX}exclusive-topology"
+_EXCLUSIVE, _SIZE = f"{_PREFIX}exclusive-topology", f"{_PREFIX}size"
 _LEADER, _WORKERS = "leader", "leader/workers"
 
 
@@ -37,7 +41,18 @@ def _membership(pod: schema.Pod) -> Membership | None:
     if not ((name := labels.get(f"{_PREFIX}name")) and (key := labels.get(f"{_PREFIX}group-key"))):
         return None
     role = _LEADER if labels.get(f"{_PREFIX}worker-index") == "0" else _WORKERS
-    return Membership(name, role, key, topology=pod.metadata.annotations.get(_EXCLUSIVE, ""))
+    topology, size = (pod.metadata.annotations.get(each, "") for each in (_EXCLUSIVE, _SIZE))
+    count = int(size) if re.fullmatch("[0-9]{1,9}", size) else 0
+    return Membership(name, role, key, topology=topology, size=count)
+
+
+def _as_created(owner: Declaration, member: Membership) -> Declaration:
+    """During a rollout to another size, a group of the old revision restarts with the old size."""
+    if not member.size:
+        return owner
+    sizes = {_LEADER: 1, _WORKERS: member.size - 1}
+    stages = (Stage.of({r: sizes[r] for r, _ in each.roles}, each.beside) for each in owner.stages)
+    return replace(owner, stages=tuple(stages))
 
 
 def _declare(owner: _Set) -> Declaration:
@@ -53,6 +68,5 @@ def _declare(owner: _Set) -> Declaration:
 
 
 _RESOURCE = Resource("leaderworkersets", "leaderworkerset.x-k8s.io")
-LEADER_WORKER_SET = Adapter(
-    "LeaderWorkerSet", _membership, (OwnerKind("LeaderWorkerSet", _RESOURCE, _Set, _declare),)
-)
+_KIND = OwnerKind("LeaderWorkerSet", _RESOURCE, _Set, _declare)
+LEADER_WORKER_SET = Adapter(_KIND.kind, _membership, (_KIND,), as_created=_as_created)
