@@ -1,9 +1,16 @@
 """A gang that never becomes ready."""
 
+import itertools
 import json
+import time
+from datetime import UTC, datetime
+
+import pytest
 
 from caei.cli import main
 from caei.kube import names
+from caei.kube.client.resources import Metadata
+from caei.kube.objects.stops import History, read_note
 from tests.support.cluster import eventually
 from tests.support.kubelet import kubelet
 from tests.support.manifests import job, member, node, pod
@@ -79,3 +86,48 @@ def test_a_bad_image_frees_its_room_and_blames_no_node(cluster, run):
         eventually(lambda: running(cluster) == ["a", "b"])
     history = json.loads(read(cluster)["metadata"]["annotations"][names.PREEMPTIONS])
     assert history["notReady"]["nodes"] == []
+
+
+def test_a_crash_loop_counts_though_the_pod_is_ready_between_crashes(cluster, run):
+    cluster.create(node("a", gpu=2), gang())
+    run(readyTimeout="4s")
+    with kubelet(cluster):
+        eventually(lambda: running(cluster) == ["a", "a"])
+    name, restarts = min(cluster.bound()), itertools.count(1)
+
+    def crashes_until_told():
+        count = next(restarts)
+        for is_ready, seconds in ((False, 0.5), (True, 0.1)):
+            now = datetime.now(UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
+            status = cluster.pods()[name]["status"]
+            status["conditions"] = [
+                {"type": "Ready", "status": str(is_ready), "lastTransitionTime": now}
+            ]
+            status["containerStatuses"][0]["restartCount"] = count
+            cluster.patch(f"{name}/status", {"status": status})
+            time.sleep(seconds)
+        return "GangNotReady" in dict(cluster.events(name))
+
+    eventually(crashes_until_told)
+
+
+def test_nothing_is_stopped_while_the_cluster_is_paused(cluster, run):
+    cluster.create(node("a", gpu=2), gang())
+    controller = run(readyTimeout="5s", preemption=True)
+    eventually(lambda: len(cluster.bound()) == 2)
+    flags = f"--status-config-map={cluster.namespace}/status", f"--kubeconfig={cluster.kubeconfig}"
+    eventually(lambda: main(["pause", "-A", *flags]) == 0)
+    assert "since the cluster is paused" in cluster.told("train", "GangNotReady")
+    controller.settle()
+    assert names.PREEMPTIONS not in read(cluster)["metadata"].get("annotations", {})
+    assert main(["resume", "-A", *flags]) == 0
+    eventually(lambda: not cluster.bound() or read(cluster)["spec"]["suspend"])
+
+
+@pytest.mark.parametrize("field", ["count", "queued", "spared"])
+def test_a_forged_history_with_a_huge_number_is_not_read(field):
+    note = json.dumps({"uid": "u", "count": 1, "queued": 0})
+    meta = Metadata("job", uid="u", annotations={names.PREEMPTIONS: note})
+    assert read_note(meta, names.PREEMPTIONS, History)
+    meta.annotations[names.PREEMPTIONS] = json.dumps(json.loads(note) | {field: 10**300})
+    assert read_note(meta, names.PREEMPTIONS, History) is None

@@ -61,10 +61,6 @@ def cluster(plane, caei, tmp_path):
         yield cluster
 
 
-def is_told_to_wait(cluster):
-    return any(names.WAITING in p["metadata"]["annotations"] for p in cluster.pods().values())
-
-
 def why(cluster, capsys, name):
     capsys.readouterr()
     assert main(["why", name, "-n", cluster.namespace, f"--kubeconfig={cluster.kubeconfig}"]) == 0
@@ -79,7 +75,7 @@ def test_a_job_is_queued_started_preempted_resumed_and_finished(cluster, caei, c
     )
     with kubelet(cluster):
         job.submit(cluster)
-        eventually(lambda: is_told_to_wait(cluster))
+        eventually(cluster.gated)
         caei.settle()
         assert cluster.gated() == set(cluster.pods())
 
@@ -89,7 +85,8 @@ def test_a_job_is_queued_started_preempted_resumed_and_finished(cluster, caei, c
 
         cluster.create(pod("urgent", gpu=1, priorityClassName=urgent))
         eventually(lambda: cluster.bound() == {"urgent"})
-        eventually(lambda: job.outcome(cluster) == ("active", 0) and is_told_to_wait(cluster))
+        eventually(lambda: not job.is_told_to_suspend(cluster) and cluster.gated())
+        caei.settle()
         assert f"for {cluster.namespace}/urgent" in why(cluster, capsys, job.name)
         assert cluster.bound() == {"urgent"}
 
@@ -148,7 +145,7 @@ def test_each_group_of_a_leader_worker_set_starts_whole(cluster, caei, policy):
     cluster.create(node("a", cpu=16, gpu=5))
     with kubelet(cluster):
         owner.submit(cluster)
-        eventually(lambda: len(owner.running(cluster)) == 3 and is_told_to_wait(cluster))
+        eventually(lambda: len(owner.running(cluster)) == 3 and cluster.gated())
         caei.settle()
         assert len({name.split("-")[1] for name in cluster.bound()}) == 1
 
@@ -182,9 +179,7 @@ def test_a_stage_that_follows_an_end_is_not_bought(cluster, caei):
     ],
     ids=["RayJob", "PyTorchJob"],
 )
-def test_a_job_that_would_not_survive_it_is_not_stopped(
-    cluster, caei, installed, capsys, job, cause
-):
+def test_a_job_that_would_not_survive_it_is_not_stopped(cluster, caei, capsys, job, cause):
     urgent = cluster.namespace
     cluster.create(
         node("a", cpu=16, gpu=4), named("scheduling.k8s.io/v1", "PriorityClass", urgent, value=9)
@@ -196,6 +191,5 @@ def test_a_job_that_would_not_survive_it_is_not_stopped(
         cluster.told("urgent", "WaitingForRoom")
         caei.settle()
         assert not job.is_told_to_suspend(cluster)
-        status = f"--status-config-map={installed[0].namespace}/caei-status"
-        main(["usage", status, f"--kubeconfig={cluster.kubeconfig}"])
+        main(["usage", f"--kubeconfig={cluster.kubeconfig}"])
         assert cause in capsys.readouterr().out

@@ -94,3 +94,25 @@ def test_a_parallelism_that_its_user_sets_meanwhile_stays(cluster, run):
     eventually(lambda: contest.has_won() and not contest.held())
     controller.settle()
     assert parallelism(contest) == 12
+
+
+def test_a_gang_key_that_is_added_meanwhile_neither_exempts_it_nor_keeps_it_small(cluster, run):
+    contest, _ = Contest(cluster), run(**ALL)
+    contest.fill(sweep(), pods=16)
+    cluster.finish(min(cluster.bound()))
+    eventually(lambda: contest.jobs()["sweep"]["status"].get("succeeded"))
+    contest.patch("sweep", {"metadata": {"annotations": {names.PREFERRED_TOPOLOGY: ZONE}}})
+    contest.arrive(2)
+    eventually(lambda: contest.has_won() and not contest.held())
+    assert parallelism(contest) == 16
+
+
+def test_a_pod_that_stays_terminating_does_not_keep_it_small(cluster, run):
+    no_margin = "import caei.admission.model.jobs as j; j.TERMINATION_MARGIN_SECONDS = 1.0"
+    contest, _ = Contest(cluster), run(**ALL, sabotage=no_margin)
+    contest.fill(sweep(grace=2), pods=16)
+    contest.arrive(1)
+    eventually(contest.terminating)
+    cluster.delete("new", namespace=contest.other)
+    eventually(lambda: parallelism(contest) == 16 and not contest.held())
+    assert contest.terminating()

@@ -67,6 +67,43 @@ def test_kept_room_is_free_again_once_its_job_has_gone():
     assert (cluster.round(), gpus_paid(cluster)) == ({"theirs"}, 0)
 
 
+def test_a_launcher_that_comes_before_its_workers_starts_only_with_them():
+    mpi = staged.mpijob("mpi", 2, 1, 1)
+    workers, launcher = mpi.phases[0]
+    cluster = CachedCluster(node("n", 99, gpu=3), other := pod("other", gpu=1))
+    cluster.round()
+    for pods in ([*mpi.owners, *launcher], workers):
+        cluster.put(*pods)
+        assert not cluster.round()
+    cluster.end(other)
+    assert cluster.round() == named_set(workers)
+    cluster.put(pod("rival", gpu=1), namespace="other")
+    assert cluster.round() == named_set(launcher)
+
+
+def test_a_new_leader_buys_no_room_for_workers_that_still_run():
+    group = staged.leader_worker_set("set", 2, 1, 1)
+    (leader,), workers = group.phases[0]
+    cluster = CachedCluster(node("n", 99, gpu=3))
+    for pods in ([*group.owners, leader], workers):
+        cluster.put(*pods)
+        cluster.round()
+    cluster.end(leader, phase="Failed")
+    cluster.put(leader | {"metadata": leader["metadata"] | {"name": "again"}})
+    assert cluster.round() == {"again"}
+
+
+def test_a_group_of_an_old_revision_starts_with_the_size_that_it_was_made_with():
+    group = staged.leader_worker_set("set", 3, 1, 1)
+    (leader,), (worker, *_) = group.phases[0]
+    cluster = CachedCluster(node("n", 99, gpu=2))
+    cluster.put(*group.owners)
+    for each in (leader, worker):
+        each["metadata"]["annotations"]["leaderworkerset.sigs.k8s.io/size"] = "2"
+        cluster.put(each)
+        assert cluster.round() == {name_of(each)}
+
+
 def test_a_submitter_in_its_clusters_pod_group_starts():
     ray = staged.rayjob("ray", 2, 1, 0, {"scheduling.k8s.io/group-name": "pg"})
     group = named("scheduling.volcano.sh/v1beta1", "PodGroup", "pg", spec={"minMember": 3})

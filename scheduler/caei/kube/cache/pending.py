@@ -190,7 +190,7 @@ class PendingJobs:
             return [PodGroup(gang_key(*gang, ("+starting",)), pods, _STARTING)]
         if pods[0].gang and pods[0].gang.membership:
             owner, due = self.declarations.of(pods), pods[0].created + PATIENCE_SECONDS
-            if due > self._now and (owner is None or owner.hides_order):
+            if due > self._now and (owner is None or owner.hides_order or owner.stages[1:]):
                 self._due[gang] = due
         return jobs_of_gang(pods, self.admitted, self.declarations, self._now)
 

@@ -34,6 +34,7 @@ LEAST_SECONDS_LEFT = 10.0
 _TIME_IS_UP = Wait(
     Reason.GANG_INCOMPLETE, "its gang's run time is up, and it queues anew once the rest has ended"
 )
+_EARLY = Wait(Reason.GANG_INCOMPLETE, "the pods that it runs beside have to start first")
 
 
 class Declarations:
@@ -128,17 +129,27 @@ def _group_declared(
         by_stage[each.gang.owner, owner.stage_of(each.membership.role)].append(each)
         running[each.gang.owner] += [] if each.outcome else [each]
     paid = cache(lambda attempt: _paid_for(owner, running[attempt]))
+
+    def is_early(attempt: str, first: int | None) -> bool:
+        """A resumed MPIJob makes its launcher at once. Alone, that would only hold room."""
+        if first is None or any(not each.has_failed for each in by_stage[attempt, first]):
+            return False
+        return (attempt, first) in stages or bool(owner.stages[first].size and not is_overdue)
+
     for (attempt, number), pods in sorted(stages.items()):
         key, stage = _key(pods[0]) + f"+{number}" * bool(number), owner.stages[number]
         if _has_started(pods, fellows := by_stage[attempt, number], stage):
             found = latecomers(pods, key, (attempt,), fellows, stage.size)
+        elif is_early(attempt, stage.beside):
+            found = [PodGroup(key, pods, _EARLY)]
         elif stage.size < 2 and stage.beside is None and not roles_bought_by(owner, number):
             found = list(map(_alone, pods))
         else:
             stage = _without_absent(stage, pods) if owner.hides_order and is_overdue else stage
-            found = _whole(pods, key, _still_to_come(stage, pods, jobs), owner, number)
+            stage, others = _still_to_come(stage, pods, jobs), running[attempt]
+            found = _whole(pods, key, stage, owner, number, {m.membership.role for m in others})
             if stage.beside is not None and not found[0].wait:
-                found[0] = _as_later_stage(found[0], running[attempt], paid(attempt))
+                found[0] = _as_later_stage(found[0], others, paid(attempt))
         groups += _in_replicas(found, key, owner, fellows)
     return groups
 
@@ -239,9 +250,12 @@ def _without_absent(stage: Stage, pods: Sequence[Pod]) -> Stage:
 
 
 def _whole(
-    pods: list[Pod], key: str, stage: Stage, owner: Declaration, number: int
+    pods: list[Pod], key: str, stage: Stage, owner: Declaration, number: int, running: set[str]
 ) -> list[PodGroup]:
-    """The stage's minimum with the pods that will run beside it, and then any surplus."""
+    """The stage's minimum with the pods that will run beside it, and then any surplus.
+
+    It buys nothing for the roles that are `running` already, as workers that outlive their leader.
+    """
     size = max(1, stage.size)
     if (total := size + sum(count for _, count in roles_bought_by(owner, number))) > MAX_GANG_SIZE:
         cause = f"its gang has {total} pods, and the limit is {MAX_GANG_SIZE}"
@@ -256,7 +270,8 @@ def _whole(
         cause = f"{len(first)} of {size} gang pods exist"
         return [PodGroup(key, pods, Wait(Reason.GANG_INCOMPLETE, cause))]
     recorded = (pods[0].membership.attempt,), requests_of(pod.charge for pod in first)
-    group = PodGroup(key, first, None, False, *recorded, later=stand_ins(first, owner, number))
+    later = [pod for pod in stand_ins(first, owner, number) if pod.membership.role not in running]
+    group = PodGroup(key, first, None, False, *recorded, later=later)
     return [group, *surplus_of(key, others[free_places:], size)]
 
 

@@ -41,9 +41,7 @@ def membership_of(pod: schema.Pod, ignored: Container[str]) -> Membership | None
     for source, adapter in ADAPTERS.items():
         if (found := adapter.membership(pod)) and source not in ignored:
             name, role = found.name[:_MAX_NAME_LENGTH], found.role[:_MAX_NAME_LENGTH]
-            replica, topology = (
-                found.replica[:_MAX_NAME_LENGTH],
-                found.topology[: names.MAX_KEY_LENGTH],
-            )
-            return Membership(name, role, found.attempt, source, replica, topology)
+            replica = found.replica[:_MAX_NAME_LENGTH]
+            topology = found.topology[: names.MAX_KEY_LENGTH]
+            return Membership(name, role, found.attempt, source, replica, topology, found.size)
     return None
