@@ -45,7 +45,8 @@ def test_it_is_told_of_and_keeps_its_room_without_preemption(cluster, run):
 
     with kubelet(cluster, is_broken):
         cluster.create(gang(), gang("healthy"), pod("train-alone"))
-        message = cluster.told("train", "GangNotReady")
+        eventually(lambda: len(cluster.bound()) == 5)
+        message = cluster.told(max(cluster.bound() - {"train-alone"}), "GangNotReady")
         assert "2 of its gang's 2 pods are not ready" in message
         assert "It keeps its room, since preemption is off" in message
         assert controller.reaches("caei_gangs_not_ready", 1)
