@@ -52,7 +52,8 @@ class ReadinessKeeper:
         if not self._timeout or now < self._next_look:
             return
         self._next_look = now + self._timeout / _LOOKS_PER_TIMEOUT
-        gangs = {gang.key: gang for gang in self._cache.unready_gangs(self._timeout, now)}
+        found = self._cache.unready_gangs(self._timeout, now, admits=not is_paused)
+        gangs = {gang.key: gang for gang in found}
         self._metrics.gangs_not_ready.set(len(gangs))
         if is_paused:  # its room would go to nobody, and the fault may be the cluster's
             gangs = {
@@ -71,7 +72,7 @@ class ReadinessKeeper:
     def _tell(self, gang: UnreadyGang) -> None:
         named = [f"{pod.name} on {pod.bound_to or 'no node'}" for pod in gang.unready[:_MAX_NAMED]]
         message = (
-            f"{len(gang.unready)} of its gang's {len(gang.pods)} pods are not ready after "
+            f"{len(gang.unready)} of its gang's {gang.size} pods are not ready after "
             f"{format_duration(gang.timeout)}, such as {', '.join(named)}. "
         )
         if gang.obstacle:

@@ -290,10 +290,14 @@ class ClusterCache:
         with self._lock:
             return self._stops.owners(self._running.pods_of(key))
 
-    def unready_gangs(self, timeout: float, now: float) -> list[UnreadyGang]:
-        """The admitted gangs that have not been ready for too long."""
+    def unready_gangs(self, timeout: float, now: float, admits: bool = True) -> list[UnreadyGang]:
+        """The admitted gangs that have not been ready for too long.
+
+        While caei `admits` pods, so are those whose replacement or later stage finds no room.
+        """
         with self._lock:
-            return list(self._unready.gangs(timeout, now))
+            waiting = self._pending.groups.values() if admits else ()
+            return list(self._unready.gangs(timeout, now, waiting))
 
     def suspended_jobs(self) -> list[tuple[StoppableJob, bool]]:
         """The Jobs that we are to resume, and whether their pods are gone."""
@@ -564,6 +568,7 @@ class ClusterCache:
             self._unindex(entry)
             self._resolver.drop(uid)
             self._owners.drop_driver(entry.pod)
+            self._stops.forget_deleted(entry.pod.parent)
             self._pending.admitted.drop(_LIVE, uid)
             self._revise()
 

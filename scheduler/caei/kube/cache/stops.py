@@ -18,10 +18,10 @@ from caei.kube.cache.removal_order import in_removal_order, removals
 from caei.kube.cache.table import Table, count, discard
 from caei.kube.objects.admitted import JobChoices
 from caei.kube.objects.namespaces import Namespace
-from caei.kube.objects.operators.adapter import OTHERS_RUN_IT
+from caei.kube.objects.operators.adapter import OTHERS_RUN_IT, PARTLY_DONE
 from caei.kube.objects.placement.sizes import size_of
 from caei.kube.objects.pods import Pod
-from caei.kube.objects.preemption import JOB, PARTLY_DONE, Budget, StoppableJob, budget_record
+from caei.kube.objects.preemption import JOB, Budget, StoppableJob, budget_record
 from caei.kube.objects.stops import History, Setback, Suspension
 
 PART = " "  # in the key of an independent pod, between its Job's key and its UID
@@ -71,6 +71,7 @@ class StopIndex:
         self._assumed: dict[str, Suspension] = {}  # by the Job's UID
         self._suspended: set[str] = set()
         self._refused: set[str] = set()
+        self._deleted: set[str] = set()  # the keys of jobs that are kept for their pods' sake
         self._pods, self._started = Counter[str](), Counter[str]()  # by the Job's key
 
     def set_job(self, uid: str, job: StoppableJob | None) -> bool:
@@ -78,6 +79,9 @@ class StopIndex:
         is_read = job and (self.is_on if job.api is JOB else self._stops_all)
         job = job if job and (is_read or job.suspension or job.history) else None
         if (before := self.tree.jobs.get(uid)) == job or not (either := job or before):
+            return False
+        if job is None and self._links_stopped_pods(either):
+            self._deleted.add(either.key)
             return False
         history = self._history(either.key)
         self.tree.put(job) if job else self.tree.drop(uid)
@@ -94,6 +98,12 @@ class StopIndex:
         if key := entry.pod.parent:
             for counts in (self._pods, self._started)[: 1 + (not entry.pod.gates)]:
                 count(counts, key, sign)
+
+    def forget_deleted(self, key: str) -> None:
+        """Drop a job that has been deleted, once no pod names it."""
+        if key in self._deleted and not self._pods[key]:
+            self._deleted.remove(key)
+            self.set_job(key.partition("/")[2], None)
 
     def has_gated_pods(self, key: str) -> bool:
         """Whether any pod of the controller with this key is gated."""
@@ -208,7 +218,7 @@ class StopIndex:
         )
         if any(self.budgets.records[key].allowed < n for key, n in budgets.items()):
             return _BUDGET_FORBIDS
-        cause = self._objection(pods, self.owners(pods))
+        cause = self._objection(pods, self.owners(pods), has_timed_out=True)
         if cause in (_NO_JOB, OTHERS_RUN_IT) and not self._stops_all and pods[0].parent:
             return "preemptionScope allows only plain Jobs to be stopped"
         return cause
@@ -273,6 +283,11 @@ class StopIndex:
         pods = sum(self._pods[key] for key in self.tree.family(job.key))
         return job.is_stopping(pods) or job.uid in self._assumed
 
+    def _links_stopped_pods(self, job: StoppableJob) -> bool:
+        """KubeRay stops a job by deleting its cluster, whose pods go only afterwards."""
+        top = self.tree.top(job.parent)
+        return bool(top and self._suspension(top) and self._pods[job.key])
+
     def _history(self, key: str) -> History | None:
         return top.history if (top := self.tree.top(key)) else None
 
@@ -295,7 +310,11 @@ class StopIndex:
         return job if job.parallelism > 1 else None
 
     def _objection(
-        self, pods: Sequence[Pod], owners: list[StoppableJob], is_waiting: bool = False
+        self,
+        pods: Sequence[Pod],
+        owners: list[StoppableJob],
+        is_waiting: bool = False,
+        has_timed_out: bool = False,
     ) -> str:
         """Why some pods are never to be stopped, if they are not."""
         namespace = self._namespaces.get(pods[0].namespace)
@@ -309,7 +328,9 @@ class StopIndex:
             OTHERS_RUN_IT: not self._stops_all and any(job.api is not JOB for job in owners),
             "it is a driver or a service": any(pod.is_permanent for pod in pods),
             "it has a system priority": any(pod.priority >= _SYSTEM_PRIORITY for pod in pods),
-            "a pod of it is terminating": is_whole and any(pod.is_terminating for pod in pods),
+            "a pod of it is terminating": is_whole
+            and not has_timed_out
+            and any(pod.is_terminating for pod in pods),
             # Stopping it may free none.
             "it shares a device claim": any(pod.devices.is_shared for pod in pods),
             # Suspending stops every pod of a Job, so all of them must be here.
@@ -331,9 +352,10 @@ class StopIndex:
         for pod in pods:
             choices[chains[pod.parent][-1].uid].add(pod.job_choices)
         found = (min(j.exemption(each, self.has_kueue) for each in choices[j.uid]) for j in owners)
-        # An operator suspends the Jobs that it has made, so those must survive it too.
-        below = (its[0].obstacle for its in chains.values() if its[0].api is JOB)
-        return next(filter(None, chain(found, below)), "")
+        # An operator suspends the Jobs and JobSets that it has made, so those must survive it too.
+        jobs = (its[0].obstacle for its in chains.values() if its[0].api is JOB)
+        sets = (each.own_exemption(each.choices) for its in chains.values() for each in its[1:-1])
+        return next(filter(None, chain(found, jobs, sets)), "")
 
     def _budgets_near(self, pod: Pod) -> list[str] | None:
         """The budgets that could be over a pod; None if they are too many to read."""

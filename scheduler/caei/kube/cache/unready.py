@@ -1,10 +1,10 @@
 """The admitted gangs of which some pod is not ready."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from caei.kube.cache.gangs.grouping import gang_key
+from caei.kube.cache.gangs.grouping import PodGroup, gang_key
 from caei.kube.cache.pod_state import PodState
 from caei.kube.cache.stops import StopIndex
 from caei.kube.objects.health import Health
@@ -28,11 +28,15 @@ class UnreadyGang(NamedTuple):
     """A gang that has held room for too long without being ready."""
 
     key: str
-    pods: Sequence[Pod]
+    pods: Sequence[Pod]  # those that are admitted
     unready: Sequence[Pod]
     timeout: float
     owners: Sequence[StoppableJob]
     obstacle: str  # why it cannot be stopped
+
+    @property
+    def size(self) -> int:
+        return len({pod.uid for pod in (*self.pods, *self.unready)})
 
     @property
     def suspects(self) -> tuple[str, ...]:
@@ -50,11 +54,12 @@ class UnreadyPods:
         self._stops, self._holding = stops, holding
         self._pods: dict[str, dict[str, Pod]] = {}  # by the gang's key, and then by UID
         self._spells: dict[str, _Spell] = {}  # by UID
+        self._waiting_since: dict[str, float] = {}  # by UID: gated pods that a running gang lacks
 
     def count(self, entry: PodState, sign: int) -> None:
         """Count a pod, or with a sign of -1 undo that."""
         pod = entry.pod
-        if not (pod.gang and pod.admitted_to) or pod.health.is_ready or pod.is_terminating:
+        if not (pod.gang and pod.admitted_to) or _is_ready(pod):
             return
         key = gang_key(pod.namespace, pod.gang.name, pod.gang.owners)
         pods = self._pods.setdefault(key, {})
@@ -63,22 +68,29 @@ class UnreadyPods:
         elif pods.pop(pod.uid) and not pods:
             del self._pods[key]
 
-    def gangs(self, timeout: float, now: float) -> Iterator[UnreadyGang]:
+    def gangs(
+        self, timeout: float, now: float, waiting: Iterable[PodGroup]
+    ) -> Iterator[UnreadyGang]:
         """The gangs that lack a ready pod which they were admitted with, for too long now."""
         self._follow_spells(now)
-        for key, unready in self._pods.items():
-            sample = next(iter(unready.values()))
+        lacking = self._follow_waits(waiting, now)
+        for key in self._pods | lacking:
+            unready, gated = self._pods.get(key, {}), lacking.get(key, {})
+            sample = next(iter((unready or gated).values()))
             setback = self._stops.setback_of(sample)
             limit = timeout * 2 ** max(0, min(setback.count if setback else 0, _MAX_DOUBLINGS))
             overdue = [
                 pod for uid, pod in unready.items() if self._spells[uid].began + limit <= now
             ]
-            if not overdue:
+            needed = [pod for uid, pod in gated.items() if self._waiting_since[uid] + limit <= now]
+            if not (overdue or needed):
                 continue
             pods = list(({pod.uid: pod for pod in self._holding(key)} | unready).values())
+            if all(pod.is_terminating for pod in pods):
+                continue
             last_start = max((pod.started for pod in pods if pod.started), default=now)
-            ready = Counter(pod.gang.requests for pod in pods if pod.gang and pod.health.is_ready)
-            needed = [
+            ready = Counter(pod.gang.requests for pod in pods if pod.gang and _is_ready(pod))
+            needed += [
                 pod
                 for pod in overdue
                 if pod.bound_to or last_start + limit <= now
@@ -88,6 +100,17 @@ class UnreadyPods:
                 owners, obstacle = self._stops.owners(pods), self._stops.obstacle(pods)
                 yield UnreadyGang(key, pods, needed, limit, owners, obstacle)
 
+    def _follow_waits(self, waiting: Iterable[PodGroup], now: float) -> dict[str, dict[str, Pod]]:
+        """The replacements and later stages that wait, by the key of the gang that runs."""
+        found: dict[str, dict[str, Pod]] = {}
+        for group in waiting:
+            if group.resumes and not group.wait and (gang := group.pods[0].gang):
+                key = gang_key(group.pods[0].namespace, gang.name, group.owners)
+                found.setdefault(key, {}).update((pod.uid, pod) for pod in group.pods)
+        uids = (uid for pods in found.values() for uid in pods)
+        self._waiting_since = {uid: self._waiting_since.get(uid, now) for uid in uids}
+        return found
+
     def _follow_spells(self, now: float) -> None:
         spells = {u: s for u, s in self._spells.items() if now - s.seen < _STABLE_SECONDS}
         for pod in (pod for pods in self._pods.values() for pod in pods.values()):
@@ -95,8 +118,13 @@ class UnreadyPods:
             is_looping = last and pod.health.restarts > last.health.restarts
             if last and (is_looping or (pod.health.since and pod.health == last.health)):
                 began = last.began
+            began = max(began, pod.deleted_by or 0)  # it is stuck only after its grace period
             spells[pod.uid] = _Spell(began, now, pod.health)
         self._spells = spells
+
+
+def _is_ready(pod: Pod) -> bool:
+    return pod.health.is_ready and not pod.is_terminating
 
 
 def _size(pod: Pod) -> int:

@@ -3,11 +3,10 @@
 import re
 
 from msgspec import Struct
-from msgspec.structs import replace
 
 from caei.kube.objects import schema
 from caei.kube.objects.gangs import OF_JOB, declared_name, gang_of
-from caei.kube.objects.keys import Keys, user_keys_of
+from caei.kube.objects.keys import Keys, inherited, user_keys_of
 
 
 class OwnerJob(Struct, frozen=True, gc=False):
@@ -34,11 +33,9 @@ def job_record(job: schema.Job) -> OwnerJob:
     return OwnerJob(job.metadata.namespace, gang, min(spec.parallelism, left), done > 0)
 
 
-def template_pod(job: schema.Job, inherited: Keys = ()) -> schema.Pod:
+def template_pod(job: schema.Job, keys: Keys = ()) -> schema.Pod:
     """A Job's pods, as far as their gang and their topology go."""
-    meta, spec = job.spec.template.metadata, job.spec.template.spec
-    keys = {key: value for key, value in inherited if key not in meta.labels}
-    meta = replace(meta, annotations=keys | meta.annotations)
+    meta, spec = inherited(job.spec.template.metadata, keys), job.spec.template.spec
     return schema.Pod(meta, schema.PodSpec(scheduling_group=spec.scheduling_group))
 
 

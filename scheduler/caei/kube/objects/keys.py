@@ -6,6 +6,8 @@ from difflib import get_close_matches
 from functools import lru_cache
 from itertools import chain, islice
 
+from msgspec.structs import replace
+
 from caei.kube import names
 from caei.kube.client.resources import Metadata
 
@@ -42,6 +44,12 @@ def user_keys_of(meta: Metadata) -> Keys:
     """What an owner or a template says of its pods' gang, topology and checkpoints."""
     values = ((key, setting(meta, key)) for key in names.USER_KEYS)
     return tuple((key, value.strip()[:MAX_VALUE_LENGTH]) for key, value in values if value)
+
+
+def inherited(meta: Metadata, keys: Keys) -> Metadata:
+    """A template's metadata with its owner's keys. Its own come first."""
+    added = {key: value for key, value in keys if key not in meta.labels}
+    return replace(meta, annotations=added | meta.annotations)
 
 
 def is_on(value: str | None) -> bool:

@@ -18,6 +18,7 @@ from caei.kube.objects.operators import OWNER_KINDS
 from caei.kube.objects.operators.adapter import (
     ENDING,
     OTHERS_RUN_IT,
+    PARTLY_DONE,
     Declaration,
     OwnerKind,
     StopTerms,
@@ -28,7 +29,6 @@ from caei.kube.objects.stops import History, Suspension, read_note
 from caei.quantity import parse_duration
 
 KUEUE_GROUP = "kueue.x-k8s.io"
-PARTLY_DONE = "a part of its gang has finished"
 _MAX_DEADLINE_SECONDS = 30 * 24 * 3600  # a job does not queue for so long
 
 
@@ -47,7 +47,7 @@ class StoppableJob(Struct, frozen=True, gc=False):
     suspension: Suspension | None
     history: History | None
     choices: JobChoices
-    has_gate: bool = False  # its pods come back gated even in a namespace that is not managed
+    has_gate: bool  # its pods come back gated even in a namespace that is not managed
     parallelism: int | None = None  # of a Job whose template makes independent pods
     has_successes: bool = False
 
@@ -75,7 +75,11 @@ class StoppableJob(Struct, frozen=True, gc=False):
         now, then = self.choices, admitted_with or self.choices
         if (now.has_owner and then.has_owner) or (has_kueue and now.has_queue and then.has_queue):
             return OTHERS_RUN_IT
-        if (now.deadline or math.inf) <= (then.deadline or 0) <= _MAX_DEADLINE_SECONDS:
+        return self.own_exemption(then)
+
+    def own_exemption(self, then: JobChoices) -> str:
+        """The same, whoever runs it."""
+        if (self.choices.deadline or math.inf) <= (then.deadline or 0) <= _MAX_DEADLINE_SECONDS:
             return "its deadline would run while it queues"
         return self.obstacle
 
@@ -105,7 +109,8 @@ def _job_terms(job: schema.Job) -> StopTerms:
         PARTLY_DONE: status.succeeded > 0 and _is_gang(job),
     }
     obstacle = next((cause for cause, holds in causes.items() if holds), "")
-    return StopTerms(spec.suspend, True, obstacle, spec.active_deadline_seconds)
+    has_gate = Named(names.GATE) in spec.template.spec.scheduling_gates
+    return StopTerms(spec.suspend, True, obstacle, spec.active_deadline_seconds, has_gate)
 
 
 JOB = OwnerKind("Job", JOBS, schema.Job, lambda _: Declaration(()), _job_terms)
@@ -129,6 +134,7 @@ def stoppable_record(job: Object, api: OwnerKind = JOB) -> StoppableJob:
         read_note(meta, names.SUSPENDED_FOR, Suspension),
         read_note(meta, names.PREEMPTIONS, History),
         shared(JobChoices(terms.deadline, owner.kind not in ("", "CronJob"), has_queue)),
+        terms.has_gate,
         **(_of_plain_job(job) if isinstance(job, schema.Job) else {}),
     )
 
@@ -154,7 +160,6 @@ def _of_plain_job(job: schema.Job) -> dict[str, Any]:
     """Pods with a `subdomain` can find each other by name, so they may need each other."""
     pods = job.spec.template.spec
     return {
-        "has_gate": Named(names.GATE) in pods.scheduling_gates,
         "parallelism": None if pods.subdomain or _is_gang(job) else job.spec.parallelism,
         "has_successes": job.status.succeeded > 0,
     }

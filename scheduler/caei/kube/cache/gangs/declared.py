@@ -22,6 +22,7 @@ from caei.kube.client.resources import Object, Resource
 from caei.kube.objects.admitted import Kept
 from caei.kube.objects.gangs import MAX_GANG_SIZE, OF_JOB, declared_name, requests_of
 from caei.kube.objects.jobs import OwnerJob
+from caei.kube.objects.keys import user_keys_of
 from caei.kube.objects.operators import ADAPTERS
 from caei.kube.objects.operators.adapter import Declaration, Stage
 from caei.kube.objects.pods import Pod
@@ -72,11 +73,13 @@ class Declarations:
         parent = self.tables[adapter.parent.resource].records.get(f"{namespace}/{owner.parent}")
         if parent is None:
             return owner
-        return replace(owner, stages=owner.stages + parent.stages, templates=parent.templates)
+        stages, templates = owner.stages + parent.stages, owner.templates + parent.templates
+        return replace(owner, stages=stages, templates=templates, keys=parent.keys + owner.keys)
 
 
 def _declared(declare: Callable[[Any], Declaration], owner: Object) -> Declaration:
-    return replace(declare(owner), run_time=owners_run_time(owner.metadata))
+    meta = owner.metadata
+    return replace(declare(owner), run_time=owners_run_time(meta), keys=user_keys_of(meta))
 
 
 def jobs_of_gang(
@@ -139,7 +142,7 @@ def _group_declared(
     for (attempt, number), pods in sorted(stages.items()):
         key, stage = _key(pods[0]) + f"+{number}" * bool(number), owner.stages[number]
         if _has_started(pods, fellows := by_stage[attempt, number], stage):
-            found = latecomers(pods, key, (attempt,), fellows, stage.size)
+            found = latecomers(pods, key, (attempt,), fellows, stage.size + stage.finished)
         elif is_early(attempt, stage.beside):
             found = [PodGroup(key, pods, _EARLY)]
         elif stage.size < 2 and stage.beside is None and not roles_bought_by(owner, number):
@@ -150,6 +153,9 @@ def _group_declared(
             found = _whole(pods, key, stage, owner, number, {m.membership.role for m in others})
             if stage.beside is not None and not found[0].wait:
                 found[0] = _as_later_stage(found[0], others, paid(attempt))
+        if any(each.resumes for each in found):
+            kept = tuple(each for each in _kept_by(running[attempt]) if not each.replica)
+            found = [each._replace(carries=kept) if each.resumes else each for each in found]
         groups += _in_replicas(found, key, owner, fellows)
     return groups
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from caei.admission.model.waits import Reason, Wait
 from caei.kube import names
 from caei.kube.cache.gangs.members import Member
+from caei.kube.objects.admitted import Kept
 from caei.kube.objects.gangs import MAX_GANG_SIZE, Demand, Gang, Requests, requests_of
 from caei.kube.objects.jobs import OwnerJob
 from caei.kube.objects.operators.schedulers import LAST_GATE
@@ -32,6 +33,7 @@ class PodGroup(NamedTuple):
     deadlines: Mapping[str, int] = {}  # by UID, once it is admitted: the run times to be written
     later: Sequence[Pod] = ()  # stand-ins for the pods that will run beside these
     kept_nodes: tuple[str, ...] = ()  # for a later stage: where room was bought for it
+    carries: tuple[Kept, ...] = ()  # what its gang's running pods have recorded, and may take along
 
     @property
     def whole(self) -> "PodGroup":

@@ -48,8 +48,10 @@ class KeptRoom:
             return job
         pod = records[min(records)][0]
         roles, pods, nodes = self._awaited_roles(pod), list[Shape](), list[str]()
-        every = dict.fromkeys(kept for uid in sorted(records) for kept in records[uid][1])
-        for kept in (each for each in every if each.role in roles):
+        # A later stage has a key of its own while it starts, and carries what the first recorded.
+        first, is_later, _ = job.key.partition("+")
+        counted = self._recorded(first) if is_later else {}
+        for kept in (k for k in self._recorded(job.key) if k.role in roles and k not in counted):
             pods += [Shape(dict(kept.requests), pod.shape.constraints)] * len(kept.nodes)
             nodes += kept.nodes
         ends = (job.ends_by,) * len(pods) if job.ends else ()
@@ -63,3 +65,7 @@ class KeptRoom:
         """Undo `added_to`."""
         if job := self._counted.pop(key, None):
             self._usage.count_pods(job, -1)
+
+    def _recorded(self, key: str) -> dict[Kept, None]:
+        records = self._records.get(key, {})
+        return dict.fromkeys(kept for uid in sorted(records) for kept in records[uid][1])

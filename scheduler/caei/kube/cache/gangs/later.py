@@ -49,7 +49,11 @@ def stand_ins(pods: Sequence[Pod], owner: Declaration, number: int) -> list[Pod]
             samples = [_as(role, leader, leader.shape) for leader in leaders or ()]
         else:
             first = leaders[0] if leaders else pods[0]
-            samples = list(_from(template, role, first, known.get(_asks(template)), bool(leaders)))
+            twin, template = (
+                known.get(_asks(template)),
+                replace(template, keys=owner.keys + template.keys),
+            )
+            samples = list(_from(template, role, first, twin, bool(leaders)))
         for position in range(count if samples else 0):
             index, sample = divmod(position, len(samples))
             found.append(_ranked(samples[sample], 1 + index))
@@ -62,9 +66,11 @@ def kept_by_pod(group: PodGroup, nodes: Sequence[str]) -> dict[str, tuple[Kept, 
     for pod, node in zip(group.later, nodes, strict=True):
         places[Kept(pod.membership.role, pod.charge, (), pod.membership.replica)].append(node)
     leaders = {pod.membership.replica: [pod] for pod in group.pods if places}
+    recorders = group.pods[:: max(1, len(group.pods) // _COPIES)][:_COPIES]  # on several nodes
     found = defaultdict[str, tuple[Kept, ...]](tuple)
+    found.update((pod.uid, group.carries) for pod in recorders if group.carries)
     for kept, its in places.items():
-        for pod in leaders[kept.replica] if kept.replica else group.pods[:_COPIES]:
+        for pod in leaders[kept.replica] if kept.replica else recorders:
             found[pod.uid] += (replace(kept, nodes=tuple(its)),)
     return dict(found)
 

@@ -8,6 +8,7 @@ from msgspec import Struct
 
 from caei.kube.client.resources import Object, Resource
 from caei.kube.objects import schema
+from caei.kube.objects.keys import Keys
 from caei.kube.objects.operators.templates import PodTemplate, Template, template_of
 from caei.kube.objects.times import NO_RUN_TIME, RunTime
 
@@ -19,11 +20,12 @@ class Stage(Struct, frozen=True):
     roles: tuple[tuple[str, int], ...] = ()  # the fewest of each; the first are chosen first
     takes_any_role: bool = False
     beside: int | None = None  # the stage that must run before it exists, and that buys its room
+    finished: int = 0  # pods that it had besides, and whose work is done
 
     @classmethod
-    def of(cls, roles: Mapping[str, int], beside: int | None = None) -> "Stage":
+    def of(cls, roles: Mapping[str, int], beside: int | None = None, finished: int = 0) -> "Stage":
         counts = tuple((role, max(0, count)) for role, count in roles.items())
-        return cls(sum(count for _, count in counts), counts, beside=beside)
+        return cls(sum(count for _, count in counts), counts, False, beside, finished)
 
 
 Templates = tuple[tuple[str, Template], ...]  # by role
@@ -45,8 +47,9 @@ class Declaration(Struct, frozen=True, cache_hash=True, dict=True):
     hides_order: bool = False  # some roles may be created only later, and it does not say which
     run_time: RunTime = NO_RUN_TIME
     templates: Templates = ()  # only where some stage runs beside another
+    keys: Keys = ()  # on the owner itself, which its pods inherit
     replica_sizes: tuple[tuple[str, int], ...] = ()  # the roles that grow by several pods at once
-    parent: str = ""  # the name of its own owner, if that adds stages
+    parent: str = ""  # the name of its own owner, if that adds stages or keys
     child: str = ""  # for such an owner: the name of the gang that it adds them to
 
     def stage_of(self, role: str) -> int | None:
@@ -82,9 +85,15 @@ class StopTerms(NamedTuple):
     has_stopped: bool = True  # its controller has seen a suspension through, so it may be resumed
     obstacle: str = ""  # why it is never to be stopped
     deadline: int | None = None
+    has_gate: bool = False  # its pods come back gated even in a namespace that is not managed
 
 
 ENDING, OTHERS_RUN_IT = "it is ending", "another controller runs it"
+PARTLY_DONE = "a part of its gang has finished"
+
+
+def earliest(deadlines: Iterable[int | None]) -> int | None:
+    return min((each for each in deadlines if each is not None), default=None)
 
 
 def terms_by_conditions(
@@ -92,11 +101,13 @@ def terms_by_conditions(
     is_suspended: bool,
     is_others: bool,
     deadline: int | None = None,
+    is_partly_done: bool = False,
 ) -> StopTerms:
     """For an owner that reports its state as the batch API does."""
     true = {each.type for each in conditions if each.status == "True"}
     has_ended = not true.isdisjoint(("Complete", "Completed", "Succeeded", "Failed"))
-    obstacle = ENDING if has_ended else OTHERS_RUN_IT * is_others
+    causes = {ENDING: has_ended, OTHERS_RUN_IT: is_others, PARTLY_DONE: is_partly_done}
+    obstacle = next((cause for cause, holds in causes.items() if holds), "")
     return StopTerms(is_suspended, has_ended or "Suspended" in true, obstacle, deadline)
 
 

@@ -1,11 +1,14 @@
 """JobSet, and so TrainJob, which runs as one."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping
+
+from msgspec.structs import replace
 
 from caei.kube import names
 from caei.kube.client.resources import Fields, Named, Object, Resource
 from caei.kube.objects import schema
+from caei.kube.objects.keys import inherited, user_keys_of
 from caei.kube.objects.operators.adapter import (
     Adapter,
     Declaration,
@@ -13,6 +16,7 @@ from caei.kube.objects.operators.adapter import (
     OwnerKind,
     Stage,
     StopTerms,
+    earliest,
     templates_of,
     terms_by_conditions,
 )
@@ -28,11 +32,23 @@ _MAX_JOBS = 256  # replicated ones. The pods of later ones queue alone.
 class _Size(Fields, frozen=True):
     parallelism: int = 1
     completions: int | None = None
+    active_deadline_seconds: int | None = None
     template: PodTemplate = PodTemplate()
+
+    @property
+    def pods(self) -> int:
+        return min(
+            self.parallelism, self.parallelism if self.completions is None else self.completions
+        )
 
 
 class _Template(Object, frozen=True):
     spec: _Size = _Size()
+
+    @property
+    def of_pods(self) -> PodTemplate:
+        pods = self.spec.template
+        return replace(pods, metadata=inherited(pods.metadata, user_keys_of(self.metadata)))
 
 
 class _Dependency(Named, frozen=True):
@@ -99,28 +115,39 @@ def _declare(jobset: _JobSet) -> Declaration:
     done = {each.name: each.succeeded for each in jobset.status.replicated_jobs_status}
     stages: defaultdict[Hashable, dict[str, int]] = defaultdict(dict)
     buyers: dict[Hashable, Hashable] = {}  # by stage
+    finished = Counter[Hashable]()
     for each, stage, first in _staged(jobset.spec):
-        spec, jobs = each.template.spec, each.replicas - done.get(each.name, 0)
-        pods = (
-            spec.parallelism
-            if spec.completions is None
-            else min(spec.parallelism, spec.completions)
-        )
+        pods, jobs = each.template.spec.pods, max(0, each.replicas - done.get(each.name, 0))
         if first != stage:
             buyers[stage] = first
         if pods and _has_leaders(jobset.metadata.annotations | each.template.metadata.annotations):
-            stages[stage][each.name] = jobs
-            stages[stage, _FOLLOWERS][each.name + _FOLLOWERS] = jobs * (pods - 1)
+            parts = [(stage, each.name, 1), ((stage, _FOLLOWERS), each.name + _FOLLOWERS, pods - 1)]
             buyers[stage, _FOLLOWERS] = stage
         else:
-            stages[stage][each.name] = jobs * pods
+            parts = [(stage, each.name, pods)]
+        for its, role, count in parts:
+            stages[its][role] = jobs * count
+            finished[its] += (each.replicas - jobs) * count
+    _pass_on(buyers, {stage for stage, its in stages.items() if not any(its.values())})
     numbers = {stage: number for number, stage in enumerate(stages)}
-    roles = {each.name: each.template.spec.template for each in jobset.spec.replicated_jobs}
+    roles = {each.name: each.template.of_pods for each in jobset.spec.replicated_jobs}
+    owner = jobset.metadata.owner
     return Declaration(
-        tuple(Stage.of(its, numbers.get(buyers.get(stage))) for stage, its in stages.items()),
+        tuple(Stage.of(its, numbers.get(buyers.get(s)), finished[s]) for s, its in stages.items()),
         jobset.spec.suspend,
         templates=templates_of(roles) if buyers else (),
+        parent=owner.name if owner.kind == "TrainJob" else "",
     )
+
+
+def _pass_on(buyers: dict[Hashable, Hashable], empty: set[Hashable]) -> None:
+    """A stage with no pods, or none left, can buy nothing. The next that has some buys the rest."""
+    heirs: dict[Hashable, Hashable] = {}
+    for stage, buyer in list(buyers.items()):
+        if buyer in empty and stage not in empty:
+            buyers[stage] = heirs.setdefault(buyer, stage)
+    for heir in heirs.values():
+        del buyers[heir]
 
 
 def _staged(spec: _Spec) -> Iterator[tuple[_ReplicatedJob, Hashable, Hashable]]:
@@ -149,7 +176,13 @@ def _has_leaders(annotations: Mapping[str, str]) -> bool:
 
 def _stop_terms(jobset: _JobSet) -> StopTerms:
     is_others = jobset.spec.managed_by not in ("", f"{_PREFIX}jobset-controller")
-    return terms_by_conditions(jobset.status.conditions, jobset.spec.suspend, is_others)
+    deadline = earliest(
+        each.template.spec.active_deadline_seconds for each in jobset.spec.replicated_jobs
+    )
+    is_partly_done = any(stage.size and stage.finished for stage in _declare(jobset).stages)
+    return terms_by_conditions(
+        jobset.status.conditions, jobset.spec.suspend, is_others, deadline, is_partly_done
+    )
 
 
 def _train_terms(job: _TrainJob) -> StopTerms:

@@ -3,6 +3,7 @@
 from caei.kube.client.resources import Fields, Object, Resource
 from caei.kube.objects import schema
 from caei.kube.objects.operators.adapter import (
+    ENDING,
     Adapter,
     Declaration,
     Membership,
@@ -62,8 +63,13 @@ class _Spec(Fields, frozen=True):
         return dict(sorted(roles.items(), key=lambda each: each[0] not in _LEADING_ROLES))
 
 
+class _Progress(Fields, frozen=True):
+    succeeded: int = 0
+
+
 class _Status(Fields, frozen=True):
     conditions: tuple[schema.Condition, ...] | None = None
+    replica_statuses: dict[str, _Progress | None] | None = None
 
 
 class _Job(Object, frozen=True):
@@ -93,7 +99,8 @@ def _declare(job: _Job) -> Declaration:
     roles = {role: each.replicas for role, each in spec.roles.items()}
     most, least = sum(roles.values()), spec.run_policy.scheduling_policy.min_available
     if spec.launcher_creation_policy == "WaitForWorkersReady":
-        later.append(Stage.of({"launcher": roles.pop("launcher", 1)}, beside=0))
+        launchers, is_over = roles.pop("launcher", 1), _stop_terms(job).obstacle == ENDING
+        later.append(Stage.of({"launcher": 0 if is_over else launchers}, beside=0))
         least = None  # no launcher comes until every worker is ready
     if spec.elastic_policy.min_replicas is not None and "worker" in roles:
         roles["worker"] = min(roles["worker"], spec.elastic_policy.min_replicas)
@@ -108,9 +115,13 @@ def _declare(job: _Job) -> Declaration:
 def _stop_terms(job: _Job) -> StopTerms:
     policy, conditions = job.spec.run_policy, job.status.conditions or ()
     is_others = bool(policy.managed_by) and not policy.managed_by.startswith("kubeflow.org/")
-    return terms_by_conditions(
-        conditions, policy.suspend, is_others, policy.active_deadline_seconds
+    is_partly_done = any(
+        each and each.succeeded for each in (job.status.replica_statuses or {}).values()
     )
+    terms = terms_by_conditions(
+        conditions, policy.suspend, is_others, policy.active_deadline_seconds, is_partly_done
+    )
+    return terms._replace(has_gate=all(each.template.has_gate for each in job.spec.roles.values()))
 
 
 def _kind(kind: str, version: str = "v1") -> OwnerKind:

@@ -43,7 +43,9 @@ def _membership(pod: schema.Pod) -> Membership | None:
     role = _LEADER if labels.get(f"{_PREFIX}worker-index") == "0" else _WORKERS
     topology, size = (pod.metadata.annotations.get(each, "") for each in (_EXCLUSIVE, _SIZE))
     count = int(size) if re.fullmatch("[0-9]{1,9}", size) else 0
-    return Membership(name, role, key, topology=topology, size=count)
+    # A group keeps its key in a rollout, and its new leader may come before the old workers go.
+    attempt = "-".join(filter(None, (key, labels.get(f"{_PREFIX}template-revision-hash"))))
+    return Membership(name, role, attempt, topology=topology, size=count)
 
 
 def _as_created(owner: Declaration, member: Membership) -> Declaration:

@@ -11,6 +11,7 @@ from caei.kube.objects.operators.adapter import (
     OwnerKind,
     Stage,
     StopTerms,
+    earliest,
     templates_of,
 )
 from caei.kube.objects.operators.templates import Container, PodTemplate, Resources, Spec
@@ -28,9 +29,11 @@ class _Group(Fields, frozen=True):
     max_replicas: int = 2**31
     num_of_hosts: int = 1
     suspend: bool = False
+    template: PodTemplate = PodTemplate()
 
 
 class _Spec(Fields, frozen=True):
+    head_group_spec: _Group = _Group()
     worker_group_specs: tuple[_Group, ...] = ()
     enable_in_tree_autoscaling: bool = False
     suspend: bool = False
@@ -48,6 +51,7 @@ class _JobSpec(Fields, frozen=True):
     suspend: bool = False
     managed_by: str = ""
     active_deadline_seconds: int | None = None
+    pre_running_deadline_seconds: int | None = None
 
 
 class _JobStatus(Fields, frozen=True):
@@ -112,13 +116,19 @@ def _stop_terms(job: RayJob) -> StopTerms:
     }
     obstacle = next((cause for cause, holds in causes.items() if holds), "")
     has_stopped = has_ended or state == "Suspended"
-    return StopTerms(spec.suspend, has_stopped, obstacle, spec.active_deadline_seconds)
+    deadline = earliest((spec.active_deadline_seconds, spec.pre_running_deadline_seconds))
+    return StopTerms(spec.suspend, has_stopped, obstacle, deadline)
 
 
-# A cluster is read only as the link from its pods to a RayJob.
-_NO_JOB = StopTerms(obstacle="it is a RayCluster with no RayJob")
+def _cluster_terms(cluster: _Cluster) -> StopTerms:
+    """A cluster is read only as the link from its pods to a RayJob."""
+    groups = cluster.spec.head_group_spec, *cluster.spec.worker_group_specs
+    has_gate = all(each.template.has_gate for each in groups)
+    return StopTerms(obstacle="it is a RayCluster with no RayJob", has_gate=has_gate)
+
+
 _KIND = OwnerKind(
-    "RayCluster", Resource("rayclusters", "ray.io"), _Cluster, _declare, lambda _: _NO_JOB
+    "RayCluster", Resource("rayclusters", "ray.io"), _Cluster, _declare, _cluster_terms
 )
 _JOB = OwnerKind("RayJob", Resource("rayjobs", "ray.io"), RayJob, _declare_submitter, _stop_terms)
 RAY = Adapter("RayCluster", _membership, (_KIND,), parent=_JOB)

@@ -5,7 +5,8 @@ from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Shape
-from caei.kube.client.resources import Object
+from caei.kube import names
+from caei.kube.client.resources import Named, Object
 from caei.kube.objects import schema
 from caei.kube.objects.keys import Keys, user_keys_of
 from caei.kube.objects.placement.sizes import past_a_limit
@@ -27,6 +28,10 @@ class Spec(schema.PodSpec, frozen=True):
 
 class PodTemplate(Object, frozen=True):
     spec: Spec = Spec()
+
+    @property
+    def has_gate(self) -> bool:
+        return Named(names.GATE) in self.spec.scheduling_gates
 
 
 class Template(Struct, frozen=True):
