@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs wide_jobs sweep run_times owners history \
-	round_at_scale per_pod_program trace_on_cluster write_speed long_round soak resident differential \
+	round_at_scale per_pod_program trace_on_cluster write_speed upgrade long_round soak resident differential \
 	paused_scheduler spread_speed whole_gangs karpenter start_estimates command_speed careless large_logs
 
 .PHONY: demo test quick programs smoke browser explore lint bench generate kind lock

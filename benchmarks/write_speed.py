@@ -18,7 +18,7 @@ from tests.support.cluster import eventually, is_gated
 from tests.support.controller import Controller
 from tests.support.manifests import node, pod
 
-PODS, NODES, RUNS = 2000, 50, 5
+PODS, NODES, RUNS = 2000, 50, 9
 
 
 def bare_loop(cluster):
