@@ -89,7 +89,9 @@ class FullSoak(Soak):
         return self._annotated("Namespace", self._trainers, names.BOOKING, booking)
 
     def _pause(self):
-        return self._annotated("Namespace", self._rng.choice(self._contest).hog, names.PAUSED, "true")
+        return self._annotated(
+            "Namespace", self._rng.choice(self._contest).hog, names.PAUSED, "true"
+        )
 
     def _hold(self, key=names.HOLD):
         flood = self._contest[0]

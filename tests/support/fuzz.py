@@ -16,3 +16,12 @@ def mutated(rng, value):
         value[key] = mutated(rng, value[key])
         return value
     return rng.choice([None, "", "1e999", "-1", "\u00b2", 2**70, -1, 0.5, [], {}, [{}], True, "{"])
+
+
+def mistyped(rng, text):
+    """A valid text with a slip or two. Unlike garbage, it gets far into a parser."""
+    slips = ["", "0", "9", "99999", "-", ".", ",", ";", "/", " ", "e99", "\u00b2", "\0", "9" * 400]
+    for _ in range(rng.randint(0, 2)):
+        at = rng.randrange(len(text) + 1)
+        text = text[:at] + rng.choice(slips) + text[at + rng.randint(0, 2) :]
+    return text
