@@ -65,6 +65,11 @@ def is_bytes(resource: str) -> bool:
     return resource in ("memory", "ephemeral-storage") or resource.startswith("hugepages-")
 
 
+def is_device(resource: str) -> bool:
+    """Whether it is an extended resource, such as nvidia.com/gpu, or a class of DRA devices."""
+    return "/" in resource
+
+
 def format_units(resource: str, units: int) -> str:
     """An amount as a person would write it.
 

@@ -17,7 +17,7 @@ from caei.admission.model.usage import Totals, add_usage
 from caei.admission.model.windows import Booked, Booking
 from caei.admission.placement.timeline import pod_ends
 from caei.market.numeric.arrays import Amounts, Bools, Floats, Indices, ordered_by, summable
-from caei.quantity import format_amount
+from caei.quantity import format_amount, is_device
 
 _LATE = "by their run times, jobs that already run will hold a part of its room past its start"
 _ESSENTIAL = ("cpu", "memory", "pods")  # a node that has none of one left is of no use
@@ -60,7 +60,7 @@ class _Chooser:
     def __init__(self, ledger: Ledger) -> None:
         self._ledger, self._node_set = ledger, ledger.queue.node_set
         self._goods, usage = tuple(self._node_set.total), ledger.snapshot.usage
-        self._is_device = np.array(["/" in good for good in self._goods], dtype=bool)
+        self._is_device = np.array([is_device(good) for good in self._goods], dtype=bool)
         self._size = self._node_set.allocatable(self._goods)
         self._used = ledger.queue.table(usage.used, "all used", self._goods)
         self._permanent = ledger.queue.table(usage.permanent, "all permanent", self._goods)

@@ -13,6 +13,7 @@ from caei.admission.model.scopes import Scope
 from caei.admission.model.usage import Bundle
 from caei.admission.placement.fit import fitting
 from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
+from caei.quantity import is_device
 
 
 def covered(
@@ -53,7 +54,7 @@ def applying(guarantee: Guarantee, goods: Sequence[str], wants: Bools) -> Bools:
     """`Guarantee.applies_to` for each column of a [good, job] table."""
     found = wants[[good in guarantee.named for good in goods]].any(axis=0)
     if not has_device(guarantee.named):
-        found &= ~wants[[has_device([good]) for good in goods]].any(axis=0)
+        found &= ~wants[[is_device(good) for good in goods]].any(axis=0)
     return np.asarray(found)
 
 

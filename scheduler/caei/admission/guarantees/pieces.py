@@ -7,7 +7,6 @@ import numpy as np
 
 from caei.admission.ledger import Ledger
 from caei.admission.model.constraints import Constraints
-from caei.admission.model.guarantees import has_device
 from caei.admission.model.nodes import by_good
 from caei.market.numeric.arrays import (
     Amounts,
@@ -18,6 +17,7 @@ from caei.market.numeric.arrays import (
     ordered_by,
     summable,
 )
+from caei.quantity import is_device
 
 _FEW_CORES = 0.75  # of the mean for each device. The owner's pods may not fit on such a node.
 
@@ -46,8 +46,8 @@ def pieces(wanted: Counter[str], room: Amounts, lent: Amounts, nodes: Nodes) -> 
     """[good, node]: the wanted amounts on few nodes, each with the same part of its other goods."""
     goods, size, found = nodes.goods, nodes.size, np.zeros_like(room)
     amounts, cores = by_good([wanted], goods)[:, 0], room[np.array(goods) == "cpu"].sum(axis=0)
-    is_device = np.array([has_device([good]) for good in goods])
-    for good in ordered_by(~is_device).tolist():
+    devices = np.array([is_device(good) for good in goods])
+    for good in ordered_by(~devices).tolist():
         spare, lack = room[good] - found[good], int(amounts[good]) - sum(found[good].tolist())
         if lack <= 0 or not spare.any():
             continue
@@ -63,7 +63,7 @@ def pieces(wanted: Counter[str], room: Amounts, lent: Amounts, nodes: Nodes) -> 
         offered = summable(spare[order], len(order))
         taken = np.minimum(offered, (lack - offered.cumsum() + offered).clip(min=0))
         found[good, order] += taken.astype(np.int64)
-        if is_device[good]:
+        if devices[good]:
             beside = np.ceil(found[good] / np.maximum(size[good], 1) * size).astype(np.int64)
-            found = np.maximum(found, np.minimum(beside, room) * ~is_device[:, None])
+            found = np.maximum(found, np.minimum(beside, room) * ~devices[:, None])
     return found

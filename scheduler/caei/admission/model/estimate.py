@@ -6,7 +6,7 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from caei.admission.model.jobs import Job
-from caei.quantity import units_per_whole
+from caei.quantity import is_device, units_per_whole
 
 # The rest of the weight is on the line's longest wait: a line that has been slow stays slow.
 _WEIGHT_OF_PACE = 0.85
@@ -60,5 +60,5 @@ def rank_of(job: Job) -> Rank:
 def class_of(job: Job) -> SizeClass:
     """A job's size class: by its devices, or else its cores, to a power of two."""
     demand = job.demand
-    good = min((good for good in demand if "/" in good), default="cpu")
+    good = min(filter(is_device, demand), default="cpu")
     return good, max(0, (demand.get(good, 0) - 1) // units_per_whole(good)).bit_length()

@@ -11,6 +11,7 @@ from caei.admission.model.nodes import NodeSet
 from caei.admission.model.scopes import Scope
 from caei.admission.model.snapshot import Snapshot
 from caei.admission.model.usage import Bundle
+from caei.quantity import is_device
 
 
 class Guarantee(Struct, frozen=True, eq=False):
@@ -43,7 +44,7 @@ class Guarantee(Struct, frozen=True, eq=False):
 
 
 def has_device(goods: Iterable[str]) -> bool:
-    return any("/" in good for good in goods)
+    return any(map(is_device, goods))
 
 
 def in_force(snapshot: Snapshot) -> list[Guarantee]:

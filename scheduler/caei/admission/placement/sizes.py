@@ -4,6 +4,7 @@ import numpy as np
 
 from caei.admission.model.nodes import NodeSet
 from caei.market.numeric.arrays import Amounts, Floats
+from caei.quantity import is_device
 
 
 class NodeSizes:
@@ -11,7 +12,7 @@ class NodeSizes:
 
     def __init__(self, goods: tuple[str, ...], node_set: NodeSet) -> None:
         self.allocatable = node_set.allocatable(goods).astype(float)  # [good, node]
-        self.devices = np.flatnonzero(["/" in good for good in goods])
+        self.devices = np.flatnonzero([is_device(good) for good in goods])
         self.others = np.flatnonzero(["/" not in good for good in goods])
         self.is_slots = np.array([good == "pods" for good in goods], dtype=bool)
         nodes_with = np.count_nonzero(self.allocatable[self.devices], axis=1)

@@ -36,7 +36,7 @@ class Shields:
         found = np.zeros(len(table.node), dtype=bool)
         for group in (group for group in self._groups if self._holds(group[0], claimed)):
             names = {each.tenant for each in self._intact.intersection(group)} - {tenant}
-            its = np.array([name in names for name in table.tenants], dtype=bool)[table.tenant]
+            its = table.of_tenants(names.__contains__)
             if (scope := group[0].scope) != WHOLE:
                 its &= self._node_set.within(scope)[table.node] & (table.nodes_spanned == 1)
             found |= its & applying(group[0], table.goods, table.held > 0)

@@ -1,6 +1,6 @@
 """The jobs that could be stopped, as arrays. A round reads only the nodes that have changed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from operator import itemgetter
 
 import numpy as np
@@ -70,6 +70,10 @@ class Candidates:
         rows = np.flatnonzero((self._line == self._line[row]) & (self._place <= last))
         is_whole = len(rows) == last + 1 and not self._is_awaited[rows].any()
         return [each for each in rows.tolist() if each != row] if is_whole else None
+
+    def of_tenants(self, is_chosen: Callable[[str], bool]) -> Bools:
+        """Mark the rows of some tenants."""
+        return np.array([*map(is_chosen, self.tenants)], dtype=bool)[self.tenant]
 
     def of(self, jobs: Iterable[RunningJob]) -> Bools:
         """Mark the rows of these jobs."""

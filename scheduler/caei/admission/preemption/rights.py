@@ -90,8 +90,7 @@ class Rights:
         most = least + size * BONUS_SECONDS
         left = self._still_running() & ~self._shields.rows(rows, job.tenant, None)
         account, lower = shares.account(job.tenant), rows.priority < job.priority
-        is_ours = np.array([shares.account(each) == account for each in rows.tenants], dtype=bool)
-        own = is_ours[rows.tenant]
+        own = rows.of_tenants(lambda tenant: shares.account(tenant) == account)
         if not shares.has_lines:
             yield most, left & own & lower
             return
@@ -108,7 +107,7 @@ class Rights:
     def offer_within_namespace(self, job: Job) -> tuple[float, Bools]:
         """The budget of a job at its namespace's limit, and the lower priorities there."""
         rows, waited = self.candidates, max(0.0, self._snapshot.now - job.waits_since)
-        own = np.array([tenant == job.tenant for tenant in rows.tenants], bool)[rows.tenant]
+        own = rows.of_tenants(lambda tenant: tenant == job.tenant)
         own &= (rows.priority < job.priority) & self._still_running()
         own[own] = [rows.job(row).namespace == job.namespace for row in own.nonzero()[0].tolist()]
         return self._size(job.demand) * (WAIT_PART * waited + BONUS_SECONDS), own
@@ -259,7 +258,7 @@ class GuaranteedRights(_OwnersRights):
 
     def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
         rows, claimed = self.candidates, self._claimed[job.key]
-        others = np.array([tenant != job.tenant for tenant in rows.tenants], bool)[rows.tenant]
+        others = ~rows.of_tenants(lambda tenant: tenant == job.tenant)
         others &= self._snapshot.node_set.within(claimed.scope)[rows.node] & self._still_running()
         yield math.inf, others & ~self._shields.rows(rows, job.tenant, claimed)
 

@@ -107,11 +107,6 @@ class JobTable(Sequence[Job]):
         return (self.column("created") + self.column("held_for")) / _TICKS
 
     @property
-    def are_timed(self) -> bool:
-        """Whether any of them has a run time."""
-        return bool(np.isfinite(self.ends(0)).any())
-
-    @property
     def priced_minutes(self) -> Indices:
         """`Job.priced_minutes` of each."""
         minutes = np.ceil(self.column("run_time").view(float) / 60)

@@ -10,7 +10,7 @@ from caei.admission.model.tally import Running, Tally
 from caei.admission.model.usage import Bundle
 from caei.controller.reporting.series import Labels, Registry
 from caei.kube.names import BUNDLE_PREFIX
-from caei.quantity import units_per_whole
+from caei.quantity import is_device, units_per_whole
 
 # A series that has stopped growing stays for this long, so that its last value is scraped.
 _IDLE_SECONDS = 3600.0
@@ -77,7 +77,7 @@ class BillingMetrics:
             for good in (
                 good
                 for good, amount in node.allocatable.items()
-                if amount and "/" in good and _is_billed(good)
+                if amount and is_device(good) and _is_billed(good)
             ):
                 devices[good, _model_of(good, self._model_of[node.name])] += node.allocatable[good]
         self._devices.show(devices)

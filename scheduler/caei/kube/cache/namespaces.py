@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from caei.admission.model.scopes import Scope
 from caei.kube.objects.amounts import Amounts
 from caei.kube.objects.namespaces import Namespace, weights_of
+from caei.quantity import is_device
 
 InGoods = Callable[[Amounts], dict[str, int]]  # gives device classes the names of their goods
 
@@ -27,7 +28,7 @@ class Namespaces(dict[str, Namespace]):
         return name in self and self[name].is_managed
 
     def limits_devices(self, name: str) -> bool:
-        return name in self and any("/" in good for good in self[name].limited_goods)
+        return name in self and any(map(is_device, self[name].limited_goods))
 
     def weights(self) -> dict[str, Fraction]:
         """Of the tenants that have one."""

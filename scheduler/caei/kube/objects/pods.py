@@ -59,6 +59,7 @@ from caei.kube.objects.selectors import Selector
 from caei.kube.objects.sharing import shared
 from caei.kube.objects.times import NO_RUN_TIME, RunTime, run_time_of
 from caei.kube.objects.topology import topology_faults
+from caei.quantity import is_device
 
 UNFINISHED = "status.phase!=Succeeded,status.phase!=Failed"
 FINISHED = "status.phase!=Pending,status.phase!=Running,status.phase!=Unknown"
@@ -286,12 +287,9 @@ def as_if_managed(pod: schema.Pod) -> schema.Pod:
 
 
 def _constraints(pod: schema.Pod, driver_share: float, past_limit: Wait | None) -> Constraints:
-    spec, required = pod.spec, pod.spec.affinity.node_affinity.required
     if past_limit:  # so it waits
-        return Constraints((), None, spec.tolerations[:MAX_TOLERATIONS], driver_share)
-    selector = tuple(sorted(spec.node_selector.items()))
-    terms = required.node_selector_terms if required else None
-    return Constraints(selector, terms, spec.tolerations, driver_share)
+        return Constraints((), None, pod.spec.tolerations[:MAX_TOLERATIONS], driver_share)
+    return pod.spec.constraints(driver_share)
 
 
 def _lighter(constraints: Constraints | None, node: str) -> Constraints | None:
@@ -305,7 +303,7 @@ def _lighter(constraints: Constraints | None, node: str) -> Constraints | None:
 def _cut_short(request: Mapping[str, int]) -> Demand:
     if len(request) <= MAX_RESOURCES:
         return tuple(request.items())
-    return tuple(sorted(request.items(), key=lambda each: "/" in each[0])[:MAX_RESOURCES])
+    return tuple(sorted(request.items(), key=lambda each: is_device(each[0]))[:MAX_RESOURCES])
 
 
 def _labels_of(meta: Metadata) -> Labels:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from msgspec import Meta, field
 
-from caei.admission.model.constraints import Requirement, Taint, Term, Toleration
+from caei.admission.model.constraints import Constraints, Requirement, Taint, Term, Toleration
 from caei.kube.client.resources import Fields, Named, Object
 
 # The API server writes quantities as strings; hand-written manifests also use numbers.
@@ -178,6 +178,15 @@ class PodSpec(Fields, frozen=True):
     host_users: bool = True
     scheduling_group: SchedulingGroup = SchedulingGroup()
     resource_claims: tuple[PodClaim, ...] = ()
+
+    def constraints(self, driver_share: float = 1.0) -> Constraints:
+        """What it requires of a node's labels and taints."""
+        selector, required = (
+            sorted(self.node_selector.items()),
+            self.affinity.node_affinity.required,
+        )
+        terms = required.node_selector_terms if required else None
+        return Constraints(tuple(selector), terms, self.tolerations, driver_share)
 
 
 class PodStatus(Fields, frozen=True):

@@ -3,7 +3,6 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
-from caei.admission.model.constraints import Constraints
 from caei.admission.model.jobs import Shape
 from caei.kube import names
 from caei.kube.client.resources import Named, Object
@@ -55,11 +54,8 @@ def template_of(template: PodTemplate) -> Template | None:
     )
     if not spec.containers or past_a_limit(pod, len(request := effective_request(pod))):
         return None
-    required = spec.affinity.node_affinity.required
-    terms = required.node_selector_terms if required else None
-    constraints = Constraints(tuple(sorted(spec.node_selector.items())), terms, spec.tolerations)
     keys = user_keys_of(template.metadata)
-    return Template(Shape(request, constraints), len(spec.resource_claims), keys)
+    return Template(Shape(request, spec.constraints()), len(spec.resource_claims), keys)
 
 
 def _defaulted(container: Container) -> Container:
