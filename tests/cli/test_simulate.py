@@ -203,3 +203,13 @@ def test_a_snapshot_counts_devices_and_reads_gang_owners(simulate):
     items += [*operators.pytorch_pods(), manifests.pod("alone", gpu=3)]
     out = simulate("--json", "--policy=caei-job", snapshot=json.dumps({"items": items}))[1]
     assert sorted(starts(out)["caei-job"].values(), key=str) == [0, None]
+
+
+def test_the_api_servers_own_lists_name_the_kind_only_once(simulate):
+    def listed(kind, item):
+        del item["kind"]
+        return json.dumps({"kind": f"{kind}List", "apiVersion": "v1", "items": [item]})
+
+    dump = listed("Node", manifests.node("a")) + "\n" + listed("Pod", manifests.pod("p"))
+    out = simulate("--json", "--policy=fifo", snapshot=dump)[1]
+    assert starts(out) == {"fifo": {"default/p": 0}}

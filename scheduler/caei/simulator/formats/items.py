@@ -75,6 +75,13 @@ class _Json:
         return self._dropped_lines + self._text.count("\n", 0, self._at) + 1
 
     def items(self) -> Iterator[Any]:
+        yield from self._document()
+        while self._peek() == "{":  # `kubectl cluster-info dump` prints one list after another
+            yield from self._document()
+        if self._peek():
+            raise _NotJsonError("expected the end of the file")
+
+    def _document(self) -> Iterator[Any]:
         document: dict[str, Any] = {}
         for _ in self._members("{", "}"):
             if not isinstance(key := self._value(), str) or key in document:
@@ -83,13 +90,12 @@ class _Json:
             if key == "items" and self._peek() == "[":
                 document[key] = []
                 for _ in self._members("[", "]"):
-                    yield self._value()
+                    yield _with_kind(self._value(), document)
                     self._object_start = self.dropped + self._at
             else:
                 document[key] = self._value()
-        if self._peek():
-            raise _NotJsonError("expected the end of the file")
         yield from _rest_of(document, self._file)
+        self._object_start = self.dropped + self._at
 
     def _members(self, opening: str, closing: str) -> Iterator[None]:
         self._take(opening)
@@ -173,7 +179,7 @@ class _Yaml:
             if key == "items" and isinstance(event, yaml.SequenceStartEvent):
                 document[key] = []
                 for each in reader.members():
-                    yield reader.value(each, 2)
+                    yield _with_kind(reader.value(each, 2), document)
                     self._begin_object()
             else:
                 document[key] = reader.value(event, 1)
@@ -183,6 +189,14 @@ class _Yaml:
     def _begin_object(self) -> None:
         _ANCHORED.check(self._reader.anchored, self._file.path)
         self._length = self._reader.values = 0
+
+
+def _with_kind(item: Any, document: dict[str, Any]) -> Any:
+    """An item with its kind. The API server's own lists, such as a NodeList, name it only once."""
+    kind = document.get("kind")
+    if isinstance(item, dict) and isinstance(kind, str) and re.fullmatch(r"\w+List", kind):
+        return {"kind": kind.removesuffix("List"), "apiVersion": document.get("apiVersion")} | item
+    return item
 
 
 def _rest_of(document: dict[str, Any], file: TextFile) -> list[Any]:
