@@ -1,10 +1,11 @@
-"""Replay a workload through the real round, and through other policies beside it."""
+"""Replay a workload or a Slurm log, and say who would gain from caei and who would lose."""
 
 import argparse
 import json
 import math
 import sys
-from collections.abc import Callable, Sequence
+import textwrap
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,9 @@ if TYPE_CHECKING:
     from caei.simulator.replay import Replay
     from caei.simulator.workload import Workload
 
-_POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf", "easy", "quota")
+_POLICIES = ("caei-job", "caei-tenant", "fifo", "backfill", "drf", "easy", "quota", "actual")
+_LINE = 100  # characters
+_FEW_JOBS = 500  # fewer are replayed before other processes have started
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +36,15 @@ def configure(parser: argparse.ArgumentParser) -> None:
     source.add_argument("--snapshot", **file, help="from `kubectl get nodes,pods -A -o json`")
     source.add_argument("--seed", type=int, default=0, help="for all that is made up (default: 0)")
     source.add_argument(
-        "--load", type=_positive(float), help="space the jobs to ask for this many times the GPUs"
+        "--arrival-rate",
+        type=_positive(float),
+        metavar="FACTOR",
+        help="let the jobs arrive this many times as fast; they keep their run times",
+    )
+    source.add_argument(
+        "--load",
+        type=_positive(float),
+        help="space the jobs evenly to ask for this many times the GPUs; clips run times to 6h",
     )
     source.add_argument("--every-nth-node", type=_positive(int), default=1, metavar="N")
     source.add_argument(
@@ -49,11 +60,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--policy",
         action="append",
         choices=_POLICIES,
-        help="default: all; easy only with run times, and quota only with guarantees",
+        help="default: all; easy only with run times, quota only with guarantees, "
+        "and actual only with a log's start times",
     )
     parser.add_argument("--config", **file, help="the controller's settings")
     parser.add_argument(
         "--interval", type=seconds, default=30.0, metavar="SECONDS", help="default: 30"
+    )
+    parser.add_argument(
+        "--workers",
+        type=_positive(int),
+        metavar="N",
+        help="how many policies to replay at once (default: one for each core)",
     )
     parser.add_argument("--json", action="store_true", help="print summaries and start times")
     parser.add_argument(
@@ -76,7 +94,8 @@ def _simulate(options: argparse.Namespace) -> int:
     from caei.controller.config import load_config
     from caei.simulator.formats.detect import read_workload
     from caei.simulator.generator import generate
-    from caei.simulator.report import html_page, summary_table, tenant_table
+    from caei.simulator.report.html import html_page
+    from caei.simulator.report.verdict import verdict
 
     if options.interval < 0.001:
         raise InputError("--interval must be at least 1ms")
@@ -86,21 +105,36 @@ def _simulate(options: argparse.Namespace) -> int:
         raise InputError("give --jobs with or without --nodes, or --snapshot, or none of them")
     if options.snapshot and options.tenants:
         raise InputError("a snapshot has its tenants from its namespaces, so leave out --tenants")
+    if options.load and options.arrival_rate:
+        raise InputError("give --arrival-rate or --load: each of them sets the load")
     config = load_config(options.config)
     if options.snapshot:
         return _one_moment(options, config)
     workload = (
         read_workload(options.nodes, options.jobs) if options.jobs else generate(options.seed)
     )
-    replays = _replays(_adjusted(workload, options, config), options, config)
+    workload = _adjusted(workload, options, config)
+    replays = _replays(workload, options, config)
+    found = verdict(replays, config.policy(workload.has_tenants).incomes, options.interval)
     if not options.json:
-        _print(summary_table(replays))
-        if options.tenants:
-            print()
-            _print(tenant_table(replays))
+        _print_report(found.paragraphs, replays)
     if options.report:
-        _write(options.report, html_page(replays))
+        _write(options.report, html_page(replays, found))
     return 0
+
+
+def _print_report(paragraphs: Sequence[str], replays: Mapping[str, "Replay"]) -> None:
+    from caei.simulator.report.tables import overview
+    from caei.simulator.report.text import terminal_tables
+
+    for text in paragraphs:
+        print(textwrap.fill(printable(text), _LINE, break_on_hyphens=False), end="\n\n")
+    print(printable(overview(next(iter(replays.values())).workload)))
+    for rows, rest in terminal_tables(replays):
+        print()
+        _print(rows)
+        if rest:
+            print(rest)
 
 
 def _one_moment(options: argparse.Namespace, config: "Config") -> int:
@@ -129,34 +163,54 @@ def _replays(
     from rich.console import Console
     from rich.progress import Progress
 
-    from caei.simulator.replay import policies, replay
+    from caei.simulator.replay.side_by_side import Setup, cores, replay_all
 
     for note in workload.notes:
         print(printable(note), file=sys.stderr)
-    replays, console = {}, Console(stderr=True)
-    is_of_use = {"easy": workload.has_run_times, "quota": bool(workload.guarantees)}
-    chosen = options.policy or [each for each in _POLICIES if is_of_use.get(each, True)]
-    if "quota" in chosen and not workload.guarantees:
-        raise InputError("the policy quota needs guarantees; give them with --tenants")
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        for name in dict.fromkeys(chosen) if workload.submissions else ():
-            bar = progress.add_task(name, total=len(workload.submissions))
-            replays[name] = replay(
-                workload,
-                policies(config.policy(workload.has_tenants))[name],
-                options.interval,
-                lambda started, bar=bar: progress.update(bar, completed=started),  # type: ignore[misc]
-                config.usage_half_life,
-            )
-            if count := len(replays[name].never_fit):
-                jobs = "1 job is" if count == 1 else f"{count:,} jobs are"
-                print(
-                    f"{name}: {jobs} larger than the tenant's guarantee, and never fit.",
-                    file=sys.stderr,
-                )
+    names, jobs = _chosen(workload, options), len(workload.submissions)
+    settings = config.policy(workload.has_tenants)
+    setup = Setup(workload, settings, options.interval, config.usage_half_life)
+    workers = options.workers or (1 if jobs < _FEW_JOBS or options.snapshot else cores())
+    console = Console(stderr=True)
+    # No thread refreshes the bars, since a process with threads must not fork.
+    with Progress(
+        console=console,
+        auto_refresh=False,
+        transient=True,
+        redirect_stdout=False,
+        redirect_stderr=False,
+        disable=not console.is_terminal,
+    ) as progress:
+        bars = {name: progress.add_task(name, total=jobs) for name in names}
+
+        def show(name: str, started: int) -> None:
+            progress.update(bars[name], completed=started, refresh=True)
+
+        replays = replay_all(setup, names if jobs else [], workers, show)
+    if "quota" in replays and (count := len(replays["quota"].never_fit)):
+        some = "1 job is" if count == 1 else f"{count:,} jobs are"
+        print(f"quota: {some} larger than the tenant's guarantee, and never fit.", file=sys.stderr)
     if options.json:
         print(json.dumps({name: _as_json(each) for name, each in replays.items()}))
     return replays
+
+
+def _chosen(workload: "Workload", options: argparse.Namespace) -> list[str]:
+    """The policies to replay."""
+    is_of_use = {
+        "easy": workload.has_run_times,
+        "quota": bool(workload.guarantees),
+        "actual": bool(workload.logged_waits),
+    }
+    chosen = options.policy or [each for each in _POLICIES if is_of_use.get(each, True)]
+    if "quota" in chosen and not workload.guarantees:
+        raise InputError("the policy quota needs guarantees; give them with --tenants")
+    if "actual" in chosen and not workload.logged_waits:
+        raise InputError(
+            "the policy actual needs a Slurm or SWF log that has start times, and none of "
+            "--arrival-rate, --load and --every-nth-node"
+        )
+    return list(dict.fromkeys(chosen))
 
 
 def _print(rows: Sequence[Sequence[str]]) -> None:
@@ -173,25 +227,31 @@ def _write(path: Path, page: str) -> None:
 
 
 def _as_json(replay: "Replay") -> dict[str, object]:
+    from caei.simulator.report.groups import by_size
+
     starts = dict.fromkeys(each.job.key for each in replay.workload.submissions) | replay.starts
     runs = {
         key: [(start, end if end < math.inf else None) for start, end in stretches]
         for key, stretches in replay.runs.items()
         if len(stretches) > 1
     }
-    by_tenant = {"tenant_mean_waits": replay.tenant_mean_waits, "never_fit_jobs": replay.never_fit}
-    return {**replay.summary(), "starts": starts, "runs": runs, **by_tenant}
+    return {
+        **replay.summary(),
+        "starts": starts,
+        "runs": runs,
+        "tenant_mean_waits": replay.tenant_mean_waits,
+        "size_mean_waits": replay.mean_waits(by_size(replay.workload).of),
+        "never_fit_jobs": replay.never_fit,
+    }
 
 
 def _adjusted(workload: "Workload", options: argparse.Namespace, config: "Config") -> "Workload":
-    import dataclasses
     import random
 
     from caei.simulator.formats.detect import with_tenants_of
     from caei.simulator.generator import zipf_tenants
 
-    workload = dataclasses.replace(workload, nodes=workload.nodes[:: options.every_nth_node])
-    workload = workload.with_levels(config.levels)
+    workload = workload.on_every_nth_node(options.every_nth_node).with_levels(config.levels)
     if options.checkpoint_interval:
         workload = workload.with_checkpoints(options.checkpoint_interval)
     if options.no_run_times:
@@ -201,6 +261,8 @@ def _adjusted(workload: "Workload", options: argparse.Namespace, config: "Config
         workload = workload.with_tenants(tenants)
     if options.tenants:
         workload = with_tenants_of(options.tenants, workload)
+    if options.arrival_rate:
+        workload = workload.at_rate(options.arrival_rate)
     return workload.at_load(options.load) if options.load else workload
 
 

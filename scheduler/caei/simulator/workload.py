@@ -52,6 +52,14 @@ def skipped_note(path: Path, skipped: Counter[str]) -> list[str]:
     return [f"{path}: skipped {rows} ({causes})."] * bool(skipped)
 
 
+def some_of(names: Sequence[str], most: int = 3) -> str:
+    """
+    >>> some_of("abcde")
+    'a, b, c and 2 more'
+    """
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 @dataclass(frozen=True)
 class Workload:
     """The nodes, and the jobs that will be submitted to them."""
@@ -68,6 +76,9 @@ class Workload:
     guarantees: Mapping[str, Scoped] = field(default_factory=dict)
     paused: Sequence[str] = ()
     levels: Levels = USUAL_LEVELS
+    # How long each job really waited, or nan. Empty unless these are a log's arrivals and nodes.
+    logged_waits: Sequence[float] = ()
+    are_nodes_guessed: bool = False
 
     @cached_property
     def main_good(self) -> str:
@@ -81,6 +92,26 @@ class Workload:
     @property
     def has_run_times(self) -> bool:
         return any(each.job.run_time < math.inf for each in self.submissions)
+
+    @cached_property
+    def load(self) -> float:
+        """The main good that jobs ask for while they arrive, over all that the nodes have."""
+        good, times = self.main_good, [each.job.created for each in self.submissions]
+        work = sum(n * s.duration for s in self.submissions if (n := s.job.demand.get(good)))
+        offered = NodeSet(self.nodes).total.get(good, 0) * (max(times) - min(times))
+        return work / offered if offered else math.inf
+
+    def at_rate(self, rate: float) -> Self:
+        """The same jobs and run times, arriving `rate` times as fast."""
+        closer = [
+            replace(each, job=replace(each.job, created=each.job.created / rate))
+            for each in self.submissions
+        ]
+        return dataclasses.replace(self, submissions=closer, logged_waits=())
+
+    def on_every_nth_node(self, n: int) -> Self:
+        waits = self.logged_waits if n == 1 else ()
+        return dataclasses.replace(self, nodes=self.nodes[::n], logged_waits=waits)
 
     def at_load(self, load: float) -> Self:
         """The jobs in order, evenly spaced to ask for `load` times the main good.
@@ -99,7 +130,7 @@ class Workload:
             replace(each, job=replace(each.job, created=n * gap), duration=seconds[n])
             for n, each in enumerate(ordered)
         ]
-        return dataclasses.replace(self, submissions=spaced).with_run_times(
+        return dataclasses.replace(self, submissions=spaced, logged_waits=()).with_run_times(
             lambda job: job.run_time
         )
 
@@ -115,7 +146,10 @@ class Workload:
         """The same with an admin's topology levels, and a note of those that no node has."""
         unknown = Topology(self.nodes, levels).unknown_levels
         notes = [f"topologyLevels: no node has the label {label}." for label in unknown]
-        return dataclasses.replace(self, levels=levels, notes=[*self.notes, *notes])
+        return dataclasses.replace(self, levels=levels).with_notes(*notes)
+
+    def with_notes(self, *notes: str) -> Self:
+        return dataclasses.replace(self, notes=[*self.notes, *notes])
 
     def with_checkpoints(self, interval: float) -> Self:
         saving = [replace(each, checkpoint_interval=interval) for each in self.submissions]

@@ -16,6 +16,7 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.reasons import describe
 from caei.admission.round import decide
+from caei.cli.demo.closing import HEADINGS, closing_rows
 from caei.controller.reporting.metrics import Metrics
 from caei.controller.reporting.publisher import RoundPublisher
 from caei.controller.servers.http import serving
@@ -23,18 +24,12 @@ from caei.errors import CaeiError
 from caei.quantity import format_duration, format_price, units_per_whole
 from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.generator import generate
-from caei.simulator.replay import policies, replay
-from caei.simulator.workload import GPU, Workload
+from caei.simulator.workload import GPU
 
 _ROUNDS = 240
 _ROUND_SECONDS = 60
 _GOODS = ("cpu", "memory", GPU)
 _ROWS = 5
-_COMPARED = {
-    "the market": "caei-job",
-    "first come": "fifo",
-    "first come, with backfill": "backfill",
-}
 
 
 def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) -> None:
@@ -84,19 +79,17 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
     console.print(
         f"\n{len(cluster.starts)} jobs admitted, and {len(cluster.waiting)} still waiting.\n"
         f"In {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
-        f"Leontief prices, {totals['leontief']}.\n\nThe same jobs, until all have run:"
+        f"Leontief prices, {totals['leontief']} of the same queues.\n\n"
+        f"Each policy now runs all {len(workload.submissions)} jobs to their end, on the same nodes."
     )
-    console.print(_comparison(workload))
-
-
-def _comparison(workload: Workload) -> Table:
-    table = _table("Waits", "median", "mean", "p99", "8-GPU jobs", "GPUs busy")
-    for name, policy in _COMPARED.items():
-        figures = replay(workload, policies(Policy())[policy], _ROUND_SECONDS).summary()
-        waits = (figures[f"{each}_wait"] for each in ("median", "mean", "p99", "large_job_mean"))
-        cells = ("-" if wait is None else format_duration(wait) for wait in waits)
-        table.add_row(name, *cells, f"{figures['busy']:.0%}")
-    return table
+    table = _table("Waits", *HEADINGS)
+    for row in closing_rows(workload, _ROUND_SECONDS):
+        table.add_row(*row)
+    console.print(table)
+    console.print(
+        "\nDRF is dominant resource fairness. Light tenants are those with the fewest jobs.\n"
+        "For your own Slurm log: caei simulate --jobs FILE"
+    )
 
 
 def _serve(stack: ExitStack, addresses: Sequence[tuple[str, int]], metrics: Metrics) -> str:

@@ -1,6 +1,7 @@
 """Amounts, durations and dates as people type them. What can be read two ways is refused."""
 
 import re
+from collections import Counter
 from collections.abc import Callable, Iterable
 from datetime import datetime
 from fractions import Fraction
@@ -9,6 +10,7 @@ import dateutil.parser
 
 from caei.errors import InputError
 from caei.quantity import parse_quantity
+from caei.simulator.formats.limits import MAX_SECONDS
 
 DecimalMark = Callable[[], str]  # a point, a comma, or empty if there is no telling
 
@@ -126,6 +128,30 @@ def moment(text: str, is_day_first: bool) -> float | None:
         if order and time.day != int(order[1 if is_day_first else 3]):
             return None
     return time.timestamp() if time.tzinfo else (time - _EPOCH).total_seconds()
+
+
+def like_most(texts: Iterable[str]) -> Callable[[str], bool]:
+    """A test of whether a text is a time, written in the way that most of these are.
+
+    >>> is_time = like_most(["2026-03-02T09:00:00", "2026-03-02T09:05:00", "60"])
+    >>> is_time("2026-03-03 10:00"), is_time("2026-13-45T09:00:00"), is_time("60")
+    (True, False, False)
+    """
+    ways = Counter(filter(None, map(_way_of, texts)))
+    usual = max(ways, key=ways.__getitem__, default=None)
+    return lambda text: _way_of(text) == usual
+
+
+def _way_of(text: str) -> str:
+    """How a time is written; empty for what is no time."""
+    if not is_date(text):
+        try:
+            return "seconds" if duration(text, lambda: ".") <= MAX_SECONDS else ""
+        except InputError:
+            return ""
+    if moment(text, True) is None and moment(text, False) is None:
+        return ""
+    return "year first" if text[:4].isdecimal() else "year last"
 
 
 def _zone(name: str | None, offset: int | None) -> int | None:

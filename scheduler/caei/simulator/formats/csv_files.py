@@ -13,6 +13,7 @@ from caei.kube.objects.gangs import MAX_GANG_SIZE
 from caei.quantity import format_units, is_bytes, to_units
 from caei.simulator.formats.cells import is_amount
 from caei.simulator.formats.limits import PODS
+from caei.simulator.formats.pools import MODEL, PARTITION
 from caei.simulator.formats.tables import Row, Table
 from caei.simulator.workload import GPU, MAX_NODES, POD_SLOTS, Submission, Workload, run_time_of
 
@@ -129,7 +130,7 @@ def _priority(row: Row) -> int:
 def _is_resource(table: Table, column: str) -> bool:
     if column in _RESOURCES or is_bytes(column):
         return True
-    if column.startswith(_LABEL) or column in _REMARKS:
+    if column.startswith(_LABEL) or column in (*_REMARKS, PARTITION, MODEL):
         return False
     if "/" in column and any(map(is_amount, table.texts(column))):
         return True

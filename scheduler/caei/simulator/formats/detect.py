@@ -24,8 +24,8 @@ def read_workload(nodes_path: Path | None, jobs_path: Path) -> Workload:
         if swf.is_swf(file):
             workload = swf.swf_jobs(file, nodes)
         else:
-            has_quotes = not slurm.is_unquoted(file)
-            with open_table(file, _COLUMNS, JOBS_FILE.cells, has_quotes) as table:
+            mend = slurm.mended if slurm.is_unquoted(file) else None
+            with open_table(file, _COLUMNS, JOBS_FILE.cells, mend) as table:
                 workload = _with_jobs(nodes, table)
     return replace(workload, notes=[*notes, *workload.notes])
 

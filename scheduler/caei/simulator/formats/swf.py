@@ -2,14 +2,13 @@
 
 import math
 import re
-from array import array
 from collections import Counter
 from collections.abc import Sequence
 from functools import lru_cache
+from itertools import islice
 
 from caei.admission.model.jobs import Shape
 from caei.admission.model.topology import Node
-from caei.errors import InputError
 from caei.files import TextFile
 from caei.kube.objects.gangs import MAX_GANG_SIZE
 from caei.simulator.formats.limits import MAX_SECONDS, PODS, TENANTS, Kept
@@ -18,14 +17,22 @@ from caei.simulator.workload import Workload
 
 _FIELDS = 18
 _NUMBER = re.compile(r"-?[0-9]{1,15}+(?:\.[0-9]*+)?+")
-_RECORD = re.compile(rf"\s*+{_NUMBER.pattern}(?:\s++{_NUMBER.pattern}){{{_FIELDS - 1}}}\s*+")
+# Some logs add fields of their own after the format's.
+_RECORD = re.compile(rf"\s*+{_NUMBER.pattern}(?:\s++{_NUMBER.pattern}){{{_FIELDS - 1}}}(?!\S)")
 _MACHINE = re.compile(r";\s*max(procs|nodes):\s*([1-9][0-9]{0,8})\b")
-_PARTIAL_RUNS = (2, 3, 4)  # each such job also has a line for the whole of it
+_PARTIAL_RUNS = (2, 3, 4)  # the status of one stretch of a job that was swapped out
+_PARTS = "parts of a job that ran in stretches"
+_FIRST_ROWS = 5
 
 
 def is_swf(file: TextFile) -> bool:
-    fields = next(filter(None, (line.partition(";")[0].split() for line in file.lines())), [])
-    return len(fields) > 4 and all(map(_NUMBER.fullmatch, fields))
+    """Whether it begins with a row of numbers, or with an odd row that records follow."""
+    records = (record for line in file.lines() if (record := line.partition(";")[0].strip()))
+    first = list(islice(records, _FIRST_ROWS)) or [""]
+    fields = first[0].split()[:_FIELDS]
+    if len(fields) > 4 and all(map(_NUMBER.fullmatch, fields)):
+        return True
+    return "\t" not in first[0] and any(map(_RECORD.match, first))  # with tabs, it is a table
 
 
 def swf_jobs(file: TextFile, nodes: Sequence[Node] | None) -> Workload:
@@ -40,9 +47,11 @@ def swf_jobs(file: TextFile, nodes: Sequence[Node] | None) -> Workload:
 
 def _read(file: TextFile, node_size: int) -> tuple[Log, Counter[str], dict[str, str]]:
     """The jobs, the counts of skipped rows, and what the header says of the machine's size."""
-    log, skipped = Log([], [], [], array("d"), array("d"), array("d"), array("d")), Counter[str]()
+    log, skipped = Log.empty(), Counter[str]()
     header, tenants = dict[str, str](), dict[str, str]()
-    kept, all_pods = Kept(file.path), 0
+    kept, all_pods, odd_rows = Kept(file.path), 0, ""
+    first_parts: dict[str, int] = {}  # by job number: the row in which its stretches add up
+    further_parts = Counter[str]()
     pods_of = lru_cache(2**14)(lambda processors: _pods(processors, node_size, kept))
     for number, line in enumerate(file.lines(), 1):
         record = line.partition(";")[0]
@@ -50,32 +59,42 @@ def _read(file: TextFile, node_size: int) -> tuple[Log, Counter[str], dict[str, 
             if machine := _MACHINE.match(line.lower()):
                 header[machine[1]] = machine[2]
             continue
-        if not _RECORD.fullmatch(record):
-            problem = f"expected {_FIELDS} numbers, or a ; comment"
-            raise InputError(f"{file.path}: line {number}: {problem}")
+        if not _RECORD.match(record):
+            odd_rows = odd_rows or f"rows without {_FIELDS} numbers, such as line {number}"
+            skipped[odd_rows] += 1
+            continue
         fields = record.split()
         _, submit, wait, run, used, _, _, asked, limit, _, status, user = map(float, fields[:12])
         pods = pods_of(math.ceil(used if used > 0 else asked))
-        if cause := _cause_to_skip(status, run, submit, pods):
+        if status in _PARTIAL_RUNS and fields[0] in first_parts:
+            row = first_parts[fields[0]]
+            log.durations[row] = min(MAX_SECONDS, log.durations[row] + max(0, run))
+            further_parts[fields[0]] += 1
+            continue
+        if cause := _cause_to_skip(run, submit, pods):
             skipped[cause] += 1
             continue
+        if status in _PARTIAL_RUNS:
+            first_parts[fields[0]] = len(log.names)
         tenant = f"user-{user:.0f}" if user >= 0 else "unknown"
         log.names.append(kept.name(fields[0]))
         log.tenants.append(tenants.setdefault(tenant, tenant))
         log.gangs.append(pods)
         log.submits.append(submit)
-        log.starts.append(submit + max(0, wait))
+        log.waits.append(wait if 0 <= wait <= MAX_SECONDS else math.nan)
         log.durations.append(run)
         log.limits.append(limit if limit <= MAX_SECONDS else 0)
         all_pods += len(pods)
         TENANTS.check(len(tenants), file.path)
         PODS.check(all_pods, file.path)
-    return log, skipped, header
+    # Most logs also have a row for the whole of such a job, and that is the one to keep.
+    whole = {name for row, name in enumerate(log.names) if first_parts.get(name, row) != row}
+    log.drop({first_parts[name] for name in whole})
+    skipped[_PARTS] = sum(1 + further_parts[name] for name in whole)
+    return log, +skipped, header
 
 
-def _cause_to_skip(status: float, run: float, submit: float, pods: Sequence[Shape]) -> str:
-    if status in _PARTIAL_RUNS:
-        return "parts of a job that ran in stretches"
+def _cause_to_skip(run: float, submit: float, pods: Sequence[Shape]) -> str:
     if not 0 < run <= MAX_SECONDS:
         return "jobs with no run time"
     if not 0 <= submit <= MAX_SECONDS:

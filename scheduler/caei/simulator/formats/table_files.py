@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from itertools import islice
 
@@ -16,26 +16,30 @@ _MAX_TITLE_LINES = 30
 _COLUMNS = Limit(256, "columns")
 _BLOCK_SIZE = 2**18  # characters and cells
 
+Mend = Callable[[Table, list[str], int], list[str]]
 _Record = tuple[int, list[str], int]  # its line, its cells and its length
 
 
 @contextmanager
 def open_table(
-    file: TextFile, known: Collection[str], cells: Limit, has_quotes: bool = True
+    file: TextFile, known: Collection[str], cells: Limit, mend: Mend | None = None
 ) -> Iterator[Table]:
-    """The table below the line that has the most `known` names, without footers or empty rows."""
+    """The table below the line that has the most `known` names, without footers or empty rows.
+
+    `mend` is for a file that quotes nothing. It gets each row that has more cells than the header.
+    """
     start, delimiter = _header_of(list(islice(file.lines(), _MAX_TITLE_LINES)) or [""], known)
     lines = delimiters = 0
     for chunk in file.chunks():
         lines, delimiters = lines + chunk.count("\n"), delimiters + chunk.count(delimiter)
         cells.check(lines + delimiters, file.path)
-    records = _records(file, start, delimiter, has_quotes)
+    records = _records(file, start, delimiter, has_quotes=not mend)
     _, header, _ = next(records, (0, [], 0))
     _COLUMNS.check(len(header), file.path)
     cells.check(lines * len(header), file.path)  # short rows are filled up
     with scratch_file() as scratch:
         table = Table(file.path, header, delimiter, known, scratch)
-        _fill(table, _blocks(table, header, records, has_quotes))
+        _fill(table, _blocks(table, header, records, mend))
         yield table
 
 
@@ -59,7 +63,7 @@ def _fill(table: Table, blocks: Iterator[tuple[list[int], list[list[str]]]]) -> 
 
 
 def _blocks(
-    table: Table, header: list[str], records: Iterator[_Record], has_quotes: bool
+    table: Table, header: list[str], records: Iterator[_Record], mend: Mend | None
 ) -> Iterator[tuple[list[int], list[list[str]]]]:
     """The rows and their lines, some thousands at a time."""
     lines, rows, size, width = list[int](), list[list[str]](), 0, table.width
@@ -67,9 +71,11 @@ def _blocks(
         if values == header or (values[0].startswith("#") and not any(values[1:])):
             table.skipped["comments or repeated names"] += 1
             continue
+        if mend and len(values) > len(header):
+            values = mend(table, values, len(header))
         if len(values) > width:
             values[width:] = ["".join(values[width:])]
-            if values[width] and has_quotes:
+            if values[width] and not mend:
                 raise InputError(f"{table.path}: line {line}: a cell has no column name")
         lines.append(line)
         rows.append(values)
@@ -94,30 +100,29 @@ def _header_of(lines: list[str], known: Collection[str]) -> tuple[int, str]:
 
 
 def _records(file: TextFile, start: int, delimiter: str, has_quotes: bool) -> Iterator[_Record]:
-    length = 0
+    number, length = start, 0
 
     def lines() -> Iterator[str]:
-        nonlocal length
+        nonlocal number, length
         for line in islice(file.lines(), start, None):
+            number += 1
             length += len(line)  # within quotation marks, a row goes on over lines
             ROW_LENGTH.check(length, file.path)
             yield line + "\n"
 
-    reader = csv.reader(
-        lines(),
-        delimiter=delimiter,
-        skipinitialspace=True,
-        strict=True,
-        quoting=csv.QUOTE_MINIMAL if has_quotes else csv.QUOTE_NONE,
+    reader: Iterator[list[str]] = (
+        csv.reader(lines(), delimiter=delimiter, skipinitialspace=True, strict=True)
+        if has_quotes
+        else (line[:-1].split(delimiter) for line in lines())
     )
     try:
         for values in reader:
             if "".join(values).strip(" \t\x1a-=:+`"):  # or else it is empty, or a rule
                 cells = [cell.strip().strip("\u200b\ufeff") for cell in values]
-                yield start + reader.line_num, cells, length
+                yield number, cells, length
             length = 0
     except csv.Error as error:
-        raise InputError(f"{file.path}: line {start + reader.line_num}: {error}") from error
+        raise InputError(f"{file.path}: line {number}: {error}") from error
 
 
 def _is_footer(values: list[str], first: list[str]) -> bool:

@@ -8,7 +8,7 @@ from fractions import Fraction
 from functools import cached_property, lru_cache, partial
 from itertools import chain, compress, islice, repeat
 from pathlib import Path
-from typing import IO, NamedTuple, TypeVar
+from typing import IO, NamedTuple, TypeVar, cast
 from unicodedata import normalize
 
 from caei.errors import InputError
@@ -21,10 +21,19 @@ T = TypeVar("T")
 
 SURPLUS = ""  # as a column: what a row has beyond the last name
 _MAX_REMEMBERED = 2**25  # bytes, roughly
+_SAMPLE = 1000  # cells
 _WITH_UNIT = re.compile(r"(.*?) *(?:[(\[] *(?:in )?(\w+) *[)\]]|[ _](\w+))")
 _DAY_NUMBER = re.compile(r"4[0-9]{4}([.,][0-9]+)?")  # from 2009 to 2036
 _YEAR_FIRST = re.compile(r"[0-9]{4}")
 _NOTHING = ("-", "\u2013", "\u2014", "n/a", "na", "nan", "none", "null")
+
+
+class CellError(InputError):
+    """A cell that cannot be read. A log loses its row to that, and any other file is refused."""
+
+    def __init__(self, message: str, column: str) -> None:
+        super().__init__(message)
+        self.column = column
 
 
 class Row(NamedTuple):
@@ -34,8 +43,9 @@ class Row(NamedTuple):
     line: int
     values: Mapping[str, str]
 
-    def error(self, column: str, problem: str) -> InputError:
-        return InputError(f"{self.table.path}: line {self.line}, column {column!r}: {problem}")
+    def error(self, column: str, problem: str) -> CellError:
+        place = f"{self.table.path}: line {self.line}, column {column!r}"
+        return CellError(f"{place}: {problem}", column)
 
     def text(self, column: str, default: str | None = None) -> str:
         value = self.values[column] or default
@@ -88,6 +98,10 @@ class Row(NamedTuple):
             raise self.error(column, str(error)) from error
 
 
+class _Unreadable(NamedTuple):
+    column: str
+
+
 class Table:
     """The rows of a file, under its column names."""
 
@@ -134,6 +148,37 @@ class Table:
         counts = self.skipped + Counter({cause: count})
         in_order = sorted(counts, key=lambda each: self._first_skipped.get(each, 0))
         self.skipped = Counter({each: counts[each] for each in in_order})
+
+    def readable(self, read: Callable[[Row], T], *columns: str) -> list[T]:
+        """As `each`, but a row with a cell that cannot be read is skipped and counted."""
+
+        def attempt(row: Row) -> T | _Unreadable:
+            try:
+                return read(row)
+            except CellError as error:
+                return _Unreadable(error.column)
+
+        found = list(self.each(attempt, *columns))
+        for column in dict.fromkeys(each.column for each in found if isinstance(each, _Unreadable)):
+            is_odd = [isinstance(each, _Unreadable) and each.column == column for each in found]
+            self._skip_odd(column, is_odd)
+            found = [each for each, odd in zip(found, is_odd, strict=True) if not odd]
+        return cast("list[T]", found)
+
+    def skip_unreadable(self, read: Callable[[Row], object], *columns: str) -> None:
+        self.readable(lambda row: bool(read(row)), *columns)
+
+    def skip_odd_times(self, *columns: str) -> None:
+        """Skip the rows in which a time is not written as most of the first column's are."""
+        is_time = cells.like_most(islice(self.cells(columns[0]), _SAMPLE))
+        for column in columns:
+            self._skip_odd(column, [not is_time(text) for text in self.cells(column)])
+
+    def _skip_odd(self, column: str, is_odd: list[bool]) -> None:
+        if True in is_odd:
+            row = self._row(is_odd.index(True), column)
+            example = f"{row.text(column, '')[:30]!r} on line {row.line}"
+            self.skip(f"unreadable {column}, such as {example}", is_odd)
 
     def rename(self, aliases: Mapping[str, str]) -> None:
         """Give columns their proper names, where no other column has that."""
@@ -194,11 +239,26 @@ class Table:
             names[self.kept.name(name)] = None
         return list(names)
 
-    def times(self, *columns: str) -> "array[float]":
-        """Column after column: seconds as they are, or dates as the seconds since the first."""
+    def times(self, *columns: str, stand_ins: Mapping[str, str] = {}) -> "array[float]":
+        """Column after column: seconds as they are, or dates as the seconds since the first.
+
+        Where a column of `stand_ins` holds no time, the cell of its stand-in is taken.
+        """
+
+        def texts_of(column: str) -> Iterator[str]:
+            if column not in stand_ins:
+                return self.cells(column)
+            is_time = cells.like_most(islice(self.cells(stand_ins[column]), _SAMPLE))
+            pairs = zip(self.cells(column), self.cells(stand_ins[column]), strict=True)
+            return (own if own == other or is_time(own) else other for own, other in pairs)
+
+        def seconds_of(column: str) -> Iterator[float]:
+            if column not in stand_ins:
+                return self.seconds(column)
+            return (Row(self, 0, {column: text}).seconds(column) for text in texts_of(column))
 
         def texts() -> Iterator[str]:
-            return chain.from_iterable(map(self.cells, columns))
+            return chain.from_iterable(map(texts_of, columns))
 
         def place(number: int) -> tuple[Row, str]:
             column, number = divmod(number, self._is_kept.count(True))
@@ -208,7 +268,7 @@ class Table:
             row, column = place(number)
             raise row.error(column, "is empty")
         if not any(map(cells.is_date, texts())):
-            seconds = array("d", chain.from_iterable(map(self.seconds, columns)))
+            seconds = array("d", chain.from_iterable(map(seconds_of, columns)))
             if all(map(_DAY_NUMBER.fullmatch, texts())) and any(n % 1 for n in seconds):
                 row, column = place(0)
                 raise row.error(

@@ -17,13 +17,12 @@ from caei.kube.objects.amounts import read_amounts
 from caei.kube.objects.namespaces import HEAVIEST, LIGHTEST
 from caei.quantity import to_units
 from caei.simulator.formats.tables import Row, Table, plain_keyword
-from caei.simulator.workload import Workload, skipped_note
+from caei.simulator.workload import Workload, skipped_note, some_of
 
 _TERMS = ("weight", "guarantee", "limit", "nodes")
 _ALIASES = dict.fromkeys(("tenant", "team", "account", "namespace", "vc"), "name")
 _ALIASES |= {"guaranteed": "guarantee", "quota": "guarantee"}
 COLUMNS = ("name", *_TERMS, *_ALIASES)
-_MAX_NAMED = 3
 
 
 def with_terms(table: Table, workload: Workload) -> Workload:
@@ -103,5 +102,4 @@ def _unmatched(table: Table, listed: Collection[str], known: Collection[str]) ->
         ),
     ):
         if names:
-            more = f" and {len(names) - _MAX_NAMED:,} more" * (len(names) > _MAX_NAMED)
-            yield f"{table.path}: {what}: {', '.join(sorted(names)[:_MAX_NAMED])}{more}."
+            yield f"{table.path}: {what}: {some_of(sorted(names))}."
