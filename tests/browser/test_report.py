@@ -29,9 +29,9 @@ PROBE = """<!doctype html><iframe src="report.html" width="WIDTH" height="900"><
     text: page.body.textContent,
     overflow: page.documentElement.scrollWidth - page.documentElement.clientWidth,
     foreign: all("img, script").length,
-    marks: all("svg").map(svg => all("polyline, rect[x]", svg)
+    marks: all("svg").map(svg => all("polyline, circle, rect[x]", svg)
       .filter(m => m.getBBox().width).length),
-    clipped: all("svg").flatMap(svg => all("text, polyline", svg).filter(e => sticksOut(e, svg)))
+    clipped: all("svg").flatMap(svg => all("text, polyline, circle", svg).filter(e => sticksOut(e, svg)))
       .map(each => each.outerHTML),
   });
 }</script>"""
@@ -82,7 +82,7 @@ def dump():
 @pytest.mark.parametrize("width", [375, 1200])
 @pytest.mark.parametrize(
     ("flag", "text", "plots", "words"),
-    [("jobs", log(), 9, "job steps: 1"), ("snapshot", dump(), 2, "default/next")],
+    [("jobs", log(), 8, "job steps: 1"), ("snapshot", dump(), 2, "default/next")],
     ids=["log", "snapshot"],
 )
 def test_the_report_draws_every_plot_and_fits(tmp_path, shown, width, flag, text, plots, words):

@@ -56,4 +56,5 @@ def test_the_demo_serves_metrics_and_ends_with_a_summary():
         r"CAEI served (\d+) jobs; Leontief prices, (\d+)", summary, re.S
     ).groups()
     assert int(caei) > int(leontief)
-    assert re.search(r"(?s)median.*the market .*%.*first come .*%", summary)
+    assert re.search(r"(?s)Blind to tenants.*the market .*%.*first come .*%", summary)
+    assert re.search(r"(?s)Fair to tenants.*the market .*%.*DRF .*%", summary)

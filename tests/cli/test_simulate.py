@@ -81,7 +81,7 @@ def test_the_report_needs_nothing_else_and_keeps_names_as_text(simulate, tmp_pat
     _, table, _ = simulate(f"--report={tmp_path}/r.html", nodes=NODES, jobs=JOBS)
     page = (tmp_path / "r.html").read_text()
     assert "3/4" in table
-    assert page.count("<svg") == 9
+    assert page.count("<svg") == 7
     assert "&lt;b&gt;" in page
     assert not any(each in page for each in ("<b>", "<script", "src=", "href="))
 

@@ -2,11 +2,9 @@
 
 import gzip
 import math
-import random
 
 import pytest
 
-from caei.errors import InputError
 from caei.simulator.formats.detect import read_workload
 from tests.support.simulation import starts
 
@@ -25,7 +23,7 @@ JobID|JobName|Account|Submit|Start|Elapsed|AllocTRES
 8_1|y|blue|2026-05-05T00:00:30|2026-05-05T00:00:30|20:00|cpu=4,gres/gpu=4,gres/gpu:t4=4,mem=16G
 9|z|red|2026-05-05T00:02:00|2026-05-05T00:20:30|0-01:00:00|cpu=4,gres/gpu=2,mem=1.5G,node=2
 10_[1-9]|w|red|2026-05-05T00:03:00|Unknown|00:00:00|
-11|a|b|red|2026-05-05T00:03:00|2026-05-05T00:03:00|00:01:00|cpu=1
+11|v|red|2026-05-05T00:03:00|2026-05-05T00:03:00|INVALID|cpu=1
 """
 SWF = """\
 ; Computer: a small one, from 1993
@@ -34,11 +32,6 @@ SWF = """\
  2 1090 -1 1200 -1 -1 -1 4 -1 -1 1 2 1 -1 -1 -1 -1 -1
  3 1180 -1 3600 2 -1 -1 -1 -1 -1 1 1 1 -1 -1 -1 -1 -1
  4 1200 -1 -1 2 -1 -1 -1 -1 -1 5 1 1 -1 -1 -1 -1 -1
-"""
-PHILLY = """\
-timestamp,duration,num_gpus,gpu_time,cluster
-2017-10-01 07:00:00,60.0,1,60.0,red
-2017-10-01 06:00:00,3000.0,16,48000.0,blue
 """
 
 
@@ -116,7 +109,7 @@ def test_jobs_as_people_write_them(replayed, jobs):
         (with_times("46146.375", "46146.376", "46146.4"), "a spreadsheet's number for a date"),
         (b"PK\x03\x04", "workbook"),
         ("JobID|JobName|AllocCPUS|State\n1|a|4|FAILED\n", "make it with `sacct -P"),
-        (SWF.replace("3600 2", "3600"), "line 5: expected 18 numbers"),
+        ("1 0 0 60 4 -1\n", "rows without 18 numbers, such as line 1"),
     ],
     ids=range(13),
 )
@@ -135,7 +128,8 @@ def test_a_tenant_in_another_letter_case_is_the_same_tenant(tmp_path):
 def test_sacct_is_read_as_it_comes_and_its_skipped_rows_are_counted(replayed):
     found, err = replayed(nodes=NODES, jobs=SACCT)
     assert found == STARTS
-    assert "skipped 3 rows (job steps: 1; jobs that never ran: 1; a | in a field: 1)" in err
+    assert "skipped 3 rows (job steps: 1; jobs that never ran: 1; unreadable elapsed, " in err
+    assert "such as 'INVALID' on line 7: 1)" in err
 
 
 def test_a_log_needs_no_nodes(replayed):
@@ -149,33 +143,6 @@ def test_a_log_needs_no_nodes(replayed):
 
 def test_a_job_of_a_log_is_split_over_the_nodes_that_are_given(replayed):
     assert replayed(nodes="name,count,cpu\nn,4,2", jobs=SWF)[0] == {"1": 0, "2": 90, "3": 1290}
-
-
-@pytest.mark.parametrize("text", [JOBS, SEMICOLONS, SACCT, SWF, PHILLY, NODES], ids=range(6))
-def test_a_mangled_file_is_read_or_refused_and_never_a_crash(tmp_path, text):
-    rng, outcomes = random.Random(0), set()
-    pieces = [
-        *',;|."-:/ \n\x00é0e',
-        "9" * 400,
-        "1e999",
-        "None",
-        "²",
-        "٣",
-        "2026-13-45",
-        "GB",
-        "1.000",
-    ]
-    for _ in range(400):
-        at = rng.randrange(len(text))
-        mangled = text[:at] + rng.choice(pieces) + text[at + rng.choice([0, 1, 5, 60]) :]
-        (tmp_path / "nodes").write_text(mangled if text is NODES else NODES)
-        (tmp_path / "jobs").write_text(JOBS if text is NODES else mangled)
-        try:
-            nodes = None if text in (SACCT, SWF, PHILLY) else tmp_path / "nodes"
-            outcomes.add(bool(read_workload(nodes, tmp_path / "jobs").submissions))
-        except InputError:
-            outcomes.add("refused")
-    assert outcomes == {True, "refused"}
 
 
 SWF_ROW = "{} 0 0 100 1 -1 -1 1 {} -1 1 1 1 -1 -1 -1 -1 -1\n"

@@ -49,6 +49,7 @@ class SimulatedCluster:
         self._used = sum((Counter(self.usage.used.get(n)) for n in self.node_set.index), Counter())
         self._wanted: Counter[str] = Counter()  # by tenant: the main good, running or queued
         self._jobs_of: Counter[str] = Counter()
+        self._waiting_sizes: Counter[int] = Counter()  # how many want each amount of the main good
         self._scarcity: dict[str, float] = {}
         self._scarcity_due, self._has_stopped = -math.inf, False
 
@@ -61,6 +62,14 @@ class SimulatedCluster:
         review = self.now if self._has_stopped else self._memory.review_at
         review = review if self.waiting else math.inf
         return min(soonest, review) if soonest < math.inf or review <= self.now else soonest
+
+    @property
+    def is_full(self) -> bool:
+        """Whether every waiting job wants more of the main good than all nodes have free."""
+        if self._workload.usage.used:  # a real node may be overcommitted, which spoils the sum
+            return False
+        free = self.node_set.total.get(self._good, 0) - self._used[self._good]
+        return all(size > free for size, count in self._waiting_sizes.items() if count)
 
     def busy(self, good: str) -> float:
         """The part of a good that is in use."""
@@ -124,6 +133,7 @@ class SimulatedCluster:
     def _start(self, admission: Admission) -> None:
         job, key = admission.job, admission.job.key
         del self.waiting[key]
+        self._waiting_sizes[job.demand.get(self._good, 0)] -= 1
         self._table.drop(key)
         self.starts.setdefault(key, self.now)
         topology = self.node_set.topology
@@ -158,6 +168,7 @@ class SimulatedCluster:
         if self._workload.guarantees or self._workload.bookings:  # there is room to lend
             job = replace(job, is_preemptible=len(self.runs.get(job.key, ())) < MAX_STOPS)
         self.waiting[job.key] = job
+        self._waiting_sizes[job.demand.get(self._good, 0)] += 1
         self._table.put(job)
 
     def _end_until(self, moment: float) -> None:

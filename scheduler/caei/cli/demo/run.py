@@ -79,8 +79,9 @@ def run_demo(seed: int, addresses: Sequence[tuple[str, int]], seconds: float) ->
     console.print(
         f"\n{len(cluster.starts)} jobs admitted, and {len(cluster.waiting)} still waiting.\n"
         f"In {totals['rounds']} contested rounds CAEI served {totals['caei']} jobs; "
-        f"Leontief prices, {totals['leontief']} of the same queues.\n\n"
-        f"Each policy now runs all {len(workload.submissions)} jobs to their end, on the same nodes."
+        f"Leontief prices, {totals['leontief']}.\n"
+        "Both figures count one round at a time, on the queues of this run.\n\n"
+        f"Each policy now runs all {len(workload.submissions)} jobs on the same nodes."
     )
     table = _table("Waits", *HEADINGS)
     for row in closing_rows(workload, _ROUND_SECONDS):

@@ -122,6 +122,7 @@ def moment(text: str, is_day_first: bool) -> float | None:
             time = dateutil.parser.parse(
                 text[:60], default=_DEFAULT_DAY, dayfirst=is_day_first, tzinfos=_zone
             )
+            time.utcoffset()  # dateutil accepts an offset of days, and fails only when it is used
         except (ValueError, ArithmeticError):
             return None
         # dateutil swaps the day and the month unasked.

@@ -78,7 +78,7 @@ class Row(NamedTuple):
 
     def whole(self, column: str, default: str | None = None) -> int:
         text = self._given(column, default).replace("\u2212", "-")
-        value = self._read(cells.amount, column, text.removeprefix("-"))
+        value = self._read(cells.amount, column, text.removeprefix("-") or text)
         if value.denominator > 1:
             raise self.error(column, f"{text!r} is not a whole number")
         return -int(value) if text.startswith("-") else int(value)

@@ -18,6 +18,8 @@ from caei.simulator.replay.timeline import Timeline
 from caei.simulator.workload import Workload
 
 Decider = Callable[[Snapshot], Decision]
+# These keep nothing between rounds, so a round in which no job can start need not be run.
+_FORGETFUL = (fifo, backfill, drf, easy, quota)
 
 
 def policies(settings: Policy) -> dict[str, Decider]:
@@ -48,7 +50,7 @@ def replay(
         tick = max(tick + 1, math.ceil(due / interval - 1e-9))
         cluster.advance(max(due, tick * interval))
         decision = nothing
-        if cluster.waiting:
+        if cluster.waiting and not (policy in _FORGETFUL and cluster.is_full):
             cluster.carry_out(decision := policy(cluster.snapshot()))
         fallbacks += bool(decision.faults)
         published = published.after(decision, cluster.node_set, cluster.now)

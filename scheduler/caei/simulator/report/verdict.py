@@ -70,9 +70,9 @@ class _Writer:
         yield self._left_out()
 
     def _is_idle(self, name: str) -> bool:
-        """Whether 99 in 100 jobs start at once, and the rest add little to the mean."""
+        """Whether jobs start about at once on average, and 99 in 100 soon after."""
         waits = self._replays[name].waits() or [0]
-        return bool(max(np.percentile(waits, 99), np.mean(waits)) <= self._margin)
+        return bool(np.mean(waits) <= self._margin and np.percentile(waits, 99) <= 5 * self._margin)
 
     def _nothing_waits(self) -> Iterator[str]:
         waits, workload = self._ours.waits(), self._workload
