@@ -81,7 +81,7 @@ def test_the_report_needs_nothing_else_and_keeps_names_as_text(simulate, tmp_pat
     _, table, _ = simulate(f"--report={tmp_path}/r.html", nodes=NODES, jobs=JOBS)
     page = (tmp_path / "r.html").read_text()
     assert "3/4" in table
-    assert page.count("<svg") == 9
+    assert page.count("<svg") == 7
     assert "&lt;b&gt;" in page
     assert not any(each in page for each in ("<b>", "<script", "src=", "href="))
 
@@ -203,3 +203,13 @@ def test_a_snapshot_counts_devices_and_reads_gang_owners(simulate):
     items += [*operators.pytorch_pods(), manifests.pod("alone", gpu=3)]
     out = simulate("--json", "--policy=caei-job", snapshot=json.dumps({"items": items}))[1]
     assert sorted(starts(out)["caei-job"].values(), key=str) == [0, None]
+
+
+def test_the_api_servers_own_lists_name_the_kind_only_once(simulate):
+    def listed(kind, item):
+        del item["kind"]
+        return json.dumps({"kind": f"{kind}List", "apiVersion": "v1", "items": [item]})
+
+    dump = listed("Node", manifests.node("a")) + "\n" + listed("Pod", manifests.pod("p"))
+    out = simulate("--json", "--policy=fifo", snapshot=dump)[1]
+    assert starts(out) == {"fifo": {"default/p": 0}}
