@@ -26,6 +26,8 @@ _CHOICES = {
 _TYPES = {bool: "boolean", str: "string", list: "array", dict: "object"}
 _DURATION = r"^(([0-9]+(\.[0-9]+)?(ms|s|m|h|d))+|[0-9]+(\.[0-9]+)?)$"
 
+_NUMBER = r"^([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]{1,2})?$"
+
 
 def chart_values():
     """Each value is the line below its comment: its path, its default and that comment."""
@@ -44,11 +46,27 @@ def is_duration(field):
     return any(isinstance(each, BeforeValidator) for each in field.metadata)
 
 
+def number_ranges():
+    """The bounds of each setting that may have a fraction.
+
+    Helm's `--set` passes 0.1 as a string, to which a schema applies no bounds. The chart does that.
+    """
+    properties = Config.model_json_schema()["properties"]
+    bounds = ("minimum", "exclusiveMinimum", "maximum")
+    return {
+        field.alias: {key: n for key, n in properties[field.alias].items() if key in bounds}
+        for field in Config.model_fields.values()
+        if field.annotation is float and not is_duration(field)
+    }
+
+
 def values_schema():
     config = Config.model_json_schema()
     del config["properties"]["lease"]
     for field in filter(is_duration, Config.model_fields.values()):
         config["properties"][field.alias] |= {"type": ["number", "string"], "pattern": _DURATION}
+    for key in number_ranges():
+        config["properties"][key] |= {"type": ["number", "string"], "pattern": _NUMBER}
 
     def section():
         return {"type": "object", "additionalProperties": False, "properties": {}}
@@ -128,6 +146,7 @@ def reference():
 
 FILES = {
     "charts/caei/files/dashboard.json": dashboard_json,
+    "charts/caei/files/ranges.json": lambda: json.dumps(number_ranges(), indent=1) + "\n",
     "charts/caei/values.schema.json": values_schema,
     "docs/reference.md": reference,
 }

@@ -53,6 +53,8 @@ prometheusRule:
   enabled: false
   # Those that your Prometheus selects.
   labels: {}
+  # Where your on-call staff can open docs/runbook.md. Each alert's `runbook_url` points there.
+  runbookUrl: docs/runbook.md
 dashboard:
   # A ConfigMap for Grafana's sidecar.
   enabled: false

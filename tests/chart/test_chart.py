@@ -5,6 +5,7 @@ import pytest
 import yaml
 
 from caei.cli import main
+from caei.controller.config import Config, load_config
 from caei.kube.client.api import Api
 from caei.kube.client.rights import Right, missing_rights
 from tests.support.certificates import Certificate
@@ -98,6 +99,50 @@ def test_every_pod_passes_the_restricted_level(cluster, release):
 def test_the_schema_refuses_a_slip(tools, value):
     command = [tools("helm"), "template", CHART, "--kube-version=1.37.0", f"--set={value}"]
     assert "schema" in subprocess.run(command, capture_output=True, text=True).stderr
+
+
+def template(tools, *values):
+    command = [tools("helm"), "template", "caei", CHART, "--kube-version=1.37.0"]
+    result = subprocess.run([*command, *(f"--set={v}" for v in values)], capture_output=True)
+    objects = {(d["kind"], name_of(d)): d for d in yaml.safe_load_all(result.stdout) if d}
+    return objects, result.stderr.decode()
+
+
+def test_every_setting_that_may_have_a_fraction_takes_one_from_set(tools, tmp_path):
+    fields = {n: f for n, f in Config.model_fields.items() if f.annotation is float}
+    texts = dict.fromkeys(fields, "3.5")
+    texts |= {"reserve_fraction": "0.1", "driver_fraction": ".5", "price_floor": "0.00001"}
+    objects, _ = template(tools, *(f"config.{fields[n].alias}={v}" for n, v in texts.items()))
+    (path := tmp_path / "config.yaml").write_text(objects["ConfigMap", "caei"]["data"][path.name])
+    config = load_config(path)
+    assert {n: getattr(config, n) for n in texts} == {n: float(v) for n, v in texts.items()}
+
+
+@pytest.mark.parametrize(
+    ("value", "message"),
+    [
+        ("reserveFraction=1.5", "config.reserveFraction must be at most 1"),
+        ("driverFraction=0.0", "config.driverFraction must be more than 0"),
+        ("writesPerSecond=0.5", "config.writesPerSecond must be at least 1"),
+        ("reserveFraction=10%", "schema"),
+        ("reserveFraction=-0.1", "schema"),
+        ("writers=1.5", "schema"),
+    ],
+)
+def test_a_fraction_that_the_controller_would_refuse_is_not_installed(tools, value, message):
+    assert message in template(tools, f"config.{value}")[1]
+
+
+def test_each_alert_links_to_its_part_of_the_runbook(tools):
+    url = "https://example.com/runbook"
+    objects, _ = template(tools, "prometheusRule.enabled=true", f"prometheusRule.runbookUrl={url}")
+    (group,) = objects["PrometheusRule", "caei"]["spec"]["groups"]
+    (plain,) = yaml.safe_load((CHART / "files/alerts.yaml").read_text())["groups"]
+    for rule in plain["rules"]:
+        notes, part = rule["annotations"], rule["alert"].lower()
+        assert notes["runbook"] == notes["runbook_url"] == f"docs/runbook.md#{part}"
+        notes["runbook_url"] = f"{url}#{part}"
+    assert group == plain
 
 
 def test_every_example_runs_through(cluster, release):

@@ -119,7 +119,7 @@ def test_only_an_admin_writes_an_admins_keys(installed):
     (made,) = eventually(ann.pods).values()
     assert ADMIN_BUMP not in made["metadata"]["annotations"]
     orphan = {"metadata": {"ownerReferences": None}}
-    assert "may not be given another" in ann.refusal(ann.patch, made["metadata"]["name"], orphan)
+    assert "may not change its owner" in ann.refusal(ann.patch, made["metadata"]["name"], orphan)
     path = ann.path("Job", "j", "batch/v1")
     admin.call("PATCH", path, {"metadata": {"annotations": {ADMIN_HOLD: "true"}}})
     for keys in ({ADMIN_HOLD: None}, {ADMIN_HOLD: "false"}, {ADMIN_BUMP: "true"}):

@@ -15,6 +15,20 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 
 {{- define "caei.config" -}}
 {{- $config := set (deepCopy .Values.config) "stateConfigMap" (include "caei.stateConfigMap" .) -}}
+{{- range $key, $bounds := .Files.Get "files/ranges.json" | fromJson -}}
+  {{- /* `--set` passes a fraction as a string, whose bounds the schema cannot check. */ -}}
+  {{- if hasKey $config $key -}}
+    {{- $number := get $config $key | float64 -}}
+    {{- if and (hasKey $bounds "minimum") (lt $number (float64 $bounds.minimum)) -}}
+      {{- fail (printf "config.%s must be at least %v" $key $bounds.minimum) -}}
+    {{- else if and (hasKey $bounds "exclusiveMinimum") (le $number (float64 $bounds.exclusiveMinimum)) -}}
+      {{- fail (printf "config.%s must be more than %v" $key $bounds.exclusiveMinimum) -}}
+    {{- else if and (hasKey $bounds "maximum") (gt $number (float64 $bounds.maximum)) -}}
+      {{- fail (printf "config.%s must be at most %v" $key $bounds.maximum) -}}
+    {{- end -}}
+    {{- $_ := set $config $key $number -}}
+  {{- end -}}
+{{- end -}}
 {{ set $config "lease" (printf "%s/%s" .Release.Namespace (include "caei.name" .)) | toYaml }}
 {{- end }}
 

@@ -111,7 +111,9 @@ spec:
         || request.userInfo.username.startsWith('system:')
         && !request.userInfo.username.startsWith(variables.ownAccounts)
         || variables.mayBypass
-      message: what a controller has made for an owner may not be given another
+      message: >-
+        a controller created this object, so you may not change its ownerReferences or its
+        pod-template-hash label; caei reads its user, holds and bumps from its owner
       reason: Forbidden
 {{- range list $name (printf "%s-controls" $name) }}
 ---

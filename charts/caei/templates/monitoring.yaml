@@ -21,7 +21,12 @@ metadata:
   name: {{ $name }}
   namespace: {{ quote .Release.Namespace }}
   labels: {{ merge (dict) .Values.prometheusRule.labels $labels | toJson }}
-spec: {{- .Files.Get "files/alerts.yaml" | nindent 2 }}
+{{- $alerts := .Files.Get "files/alerts.yaml" | fromYaml }}
+{{- $runbook := .Values.prometheusRule.runbookUrl | default "docs/runbook.md" }}
+{{- range (first $alerts.groups).rules }}
+{{- $_ := set .annotations "runbook_url" (printf "%s#%s" $runbook (lower .alert)) }}
+{{- end }}
+spec: {{- toYaml $alerts | nindent 2 }}
 {{- end }}
 {{- if .Values.dashboard.enabled }}
 ---
