@@ -63,6 +63,7 @@ class Ledger:
         # The jobs that go first, in order, each with its guarantee; None for an admin's bump.
         self.owed: dict[int, Guarantee | None] = {}
         self.next_search = dict(snapshot.memory.next_search)
+        self.no_victims = dict(snapshot.memory.no_victims)
         self.misses, self.wins = Ration(_MAX_MISSES, fair_share), Ration(_MAX_WINNERS, fair_share)
         allowance = snapshot.memory.allowance
         self.allowance = allowance and allowance.at(self.now, snapshot.node_set)
@@ -228,4 +229,7 @@ class Ledger:
         waiting = (key for key, job in positions.items() if self.waiting[job])
         pauses = {key: at for key in waiting if not self.is_past(at := self.next_search[key])}
         cache, bookings = self.snapshot.memory.cache, tuple(self.bookings)
-        return Memory(tuple(holds), self.allowance, pauses, {}, self.review_at, cache, bookings)
+        causes = {key: self.no_victims[key] for key in pauses if key in self.no_victims}
+        return Memory(
+            tuple(holds), self.allowance, pauses, {}, self.review_at, cache, bookings, causes
+        )

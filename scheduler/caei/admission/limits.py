@@ -22,9 +22,13 @@ from caei.market.numeric.arrays import (
 
 DRIVER_LIMIT = Wait(
     Reason.DRIVER_LIMIT,
-    "pods that start other pods already hold their part of the cluster or namespace limit",
+    "it is a driver (a pod that starts other pods), and drivers already hold all that they may of "
+    "the cluster or of its namespace's limit",
 )
-QUEUE_FULL = Wait(Reason.OVER_LIMIT, "the queue is at its limit, and its tenant's line is long")
+QUEUE_FULL = Wait(
+    Reason.OVER_LIMIT,
+    "more jobs wait than caei looks at in one round, and its tenant has many of them",
+)
 
 
 def apply_pauses(ledger: Ledger) -> None:

@@ -1,6 +1,6 @@
 """Why a job waits, in words that stay the same for as long as the cause does."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -12,8 +12,10 @@ from caei.admission.model.constraints import Constraints
 from caei.admission.model.holds import Cause
 from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS
 from caei.admission.model.nodes import NodeSet
+from caei.admission.model.topology import Node
 from caei.admission.model.waits import Reason, Wait
 from caei.admission.placement.capacity import FreeCapacity, SearchLog
+from caei.admission.placement.closed_nodes import ClosedNodes
 from caei.admission.placement.fit import Verdict, fitting, representatives, verdicts_when_empty
 from caei.admission.placement.gangs import obstacles
 from caei.admission.queue.catalog import Numbering
@@ -37,7 +39,7 @@ OUT_OF_STEPS = Wait(
 )
 WRITE_BACKLOG = Wait(Reason.WRITE_BACKLOG, "there is room, but other jobs are still being started")
 AFTER_A_FAULT = Wait(
-    Reason.FAULT, "caei ran into a bug over it, and will try again in some minutes; see caei's log"
+    Reason.FAULT, "caei ran into a bug while handling it, and tries again in 5 minutes"
 )
 BEHIND_SERVICES = Wait(
     Reason.NO_ROOM,
@@ -48,6 +50,7 @@ FOR_MAINTENANCE = Wait(
     Reason.MAINTENANCE, "the nodes that it needs have maintenance now, or before it could end"
 )
 FOR_A_BOOKING = Wait(Reason.BOOKED, "the room that it needs is booked now, or before it could end")
+_WHEN_NODES_OPEN = "It can start when enough nodes are back in service. Ask an admin when."
 _MAX_NAMED = 3
 
 # Some jobs, a key for every job of the queue, and a function that gives a job's cause. Jobs with
@@ -79,7 +82,7 @@ def _diagnosed(ledger: Ledger) -> Iterator[_Group]:
         return
     verdicts, type_of = verdicts_when_empty(queue, jobs), queue.type_of[queue.kind_of]
     for verdict in (Verdict.TOO_LARGE, Verdict.NOT_FOUND):
-        yield jobs[verdicts == verdict], type_of, partial(_never_fits, queue, verdict)
+        yield jobs[verdicts == verdict], type_of, partial(_not_on_open_nodes, queue, verdict)
     is_put_off = verdicts == Verdict.PUT_OFF
     if put_off := ledger.room.capacity.searches.put_off:
         is_put_off |= np.isin(type_of[jobs], queue.type_of[[*put_off]]) & (verdicts == Verdict.FITS)
@@ -177,6 +180,26 @@ def _rules_of(capacity: FreeCapacity, job: int) -> Wait:
     who = "it" if len(pods) == 1 else f"some of its {len(pods)} pods"
     causes = " and ".join(sorted(names)[:_MAX_NAMED])
     return Wait(Reason.PLACEMENT_RULE, f"the nodes with room are closed to {who} by {causes}")
+
+
+def _not_on_open_nodes(queue: Queue, verdict: Verdict, job: int) -> Wait:
+    """The wait of a job that the open nodes could not hold even if they were empty."""
+    wait, node_set = _never_fits(queue, verdict, job), queue.node_set
+    closed = queue.cache.get(ClosedNodes, node_set, lambda: ClosedNodes(node_set))
+    if wait is TOO_MANY_GOODS or not (nodes := closed.needed_by(queue.jobs[job].pods)):
+        return wait
+    message = f"the nodes in service cannot hold it, and {_closures(nodes)}"
+    return Wait(wait.reason, message, remedy=_WHEN_NODES_OPEN)
+
+
+def _closures(nodes: Sequence[Node]) -> str:
+    names: dict[str, list[str]] = {}
+    for node in nodes:
+        names.setdefault(node.closure, []).append(node.name)
+    return " and ".join(
+        f"{_listed(its)} {'is' if len(its) == 1 else 'are'} {closure}"
+        for closure, its in sorted(names.items())
+    )
 
 
 def _never_fits(queue: Queue, verdict: Verdict, job: int) -> Wait:

@@ -11,7 +11,7 @@ import structlog
 from msgspec.structs import replace
 
 from caei.admission.model.holds import Hold
-from caei.admission.model.jobs import Admission
+from caei.admission.model.jobs import Admission, Via
 from caei.controller.config import Config
 from caei.controller.fair_pool import FairPool
 from caei.controller.reporting.events import EventRecorder
@@ -180,10 +180,10 @@ class Admitter:
                 return pod
             ungate(pod)
             log.info("admitted", pod=str(pod), node=node, cost=round(cost, 6), via=via)
-            message = f"Admitted to {node} at a cost of {cost:.3g} incomes ({via})"
+            message = f"Admitted to {node}"
             if deadline := group.deadlines.get(pod.uid):
                 message += f", with a run time of {format_exact_duration(deadline)}"
-            self._events.record(pod, "Admitted", message)
+            self._events.record(pod, "Admitted", message + _how(admission.via, cost))
             self._events.ignored_keys(pod)
             self._tell_of_missing_level(pod, node)
             if group.warning:
@@ -313,3 +313,14 @@ class Admitter:
             self._in_flight -= 1
             if not self._in_flight:
                 self._idle.notify_all()
+
+
+def _how(via: Via, cost: float) -> str:
+    """The end of the Event of an admission. The cost is told only if jobs competed for the room."""
+    if via is Via.RESERVATION:
+        return ". It did not have to compete for the room"
+    if via is Via.LEFTOVER:
+        return ". It got room that cheaper jobs had left over"
+    if cost:
+        return f". Jobs competed for the room, and it cost {cost:.0%} of what it can pay"
+    return ""

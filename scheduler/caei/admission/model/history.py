@@ -1,5 +1,6 @@
 """What tenants, their namespaces and their users have held lately."""
 
+import math
 from collections.abc import Mapping
 from fractions import Fraction
 
@@ -23,6 +24,10 @@ class History(Struct, frozen=True):
     discounts: Mapping[str, Fraction] = {}  # by tenant: the part of its weight that is its income
     since: float = 0.0  # when it began from zero
 
+    def kept(self, now: float, half_life: float) -> float:
+        """The part of this use that still counts at a later time."""
+        return math.pow(0.5, max(0.0, now - self.time) / half_life)
+
     def at(
         self,
         now: float,
@@ -32,7 +37,7 @@ class History(Struct, frozen=True):
         weights: Mapping[str, Fraction],
     ) -> "History":
         """The history at a later time, if `usage` has held of a cluster's `total` meanwhile."""
-        kept = 0.5 ** (max(0.0, now - self.time) / half_life)
+        kept = self.kept(now, half_life)
         use = {member: n * kept for member, n in self.use.items() if n * kept > _FORGOTTEN}
         held: dict[Member, Mapping[str, int]] = {(t,): its for t, its in usage.by_tenant.items()}
         for member, its in (held | usage.by_member).items():

@@ -8,6 +8,7 @@ from msgspec import Struct, field
 
 from caei.admission.model.allowance import Allowance
 from caei.admission.model.holds import Hold
+from caei.admission.model.waits import Miss
 from caei.admission.model.windows import Booked
 
 T = TypeVar("T")
@@ -40,3 +41,4 @@ class Memory(Struct, frozen=True):
     review_at: float = math.inf  # when time alone will change the decision
     cache: Cache = field(default_factory=Cache)
     bookings: tuple[Booked, ...] = ()
+    no_victims: Mapping[str, Miss] = {}  # for the jobs of `next_search`: why the last search failed

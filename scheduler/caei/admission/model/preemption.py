@@ -46,11 +46,13 @@ def can_be_stopped(job: RunningJob) -> bool:
 class Ground(StrEnum):
     """Why one job may stop another, in words for the owner of either."""
 
-    SHARE = "the stopped job's tenant keeps at least the share that the other's will have"
+    SHARE = (
+        "the stopped job's tenant still has at least as much as the waiting job's, for its weight"
+    )
     PRIORITY = "the stopped job has a lower priority"
-    SENIORITY = "the stopped job is a younger and smaller one of the same tenant"
-    BOOKING = "the stopped job was on room that is booked for the other's namespace"
-    GUARANTEE = "the stopped job had borrowed room that is guaranteed to the other's tenant"
+    SENIORITY = "the stopped job is younger and smaller, and belongs to the same tenant"
+    BOOKING = "the stopped job was on room that is booked for the waiting job's namespace"
+    GUARANTEE = "the stopped job had borrowed room that is guaranteed to the waiting job's tenant"
 
 
 class Victim(Struct, frozen=True):

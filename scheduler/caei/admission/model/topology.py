@@ -33,6 +33,7 @@ class Node(Struct, frozen=True):
     is_open: bool = True  # ready, and not cordoned
     maintenance: tuple[Window, ...] = ()
     complaints: tuple[tuple[str, str], ...] = ()  # about its keys: an Event's reason and message
+    closure: str = ""  # "cordoned" or "not ready", if it is closed and may open again
 
     def suits(self, constraints: Constraints) -> bool:
         return self.features.issuperset(constraints.features) and constraints.allow(

@@ -49,6 +49,21 @@ class Wait(Struct, frozen=True, gc=False):
     reason: Reason
     message: str
     is_lasting: bool = False  # it goes on however many jobs end, so no start can be estimated
+    remedy: str = ""  # what would help, if that is not what usually does for this reason
+
+
+class Miss(StrEnum):
+    """Why preemption found no jobs to stop for a job. The status stores these values."""
+
+    EXEMPT = "exempt"
+    GUARANTEE = "guarantee"
+    PRIORITY = "priority"
+    OWN_TENANT = "own_tenant"
+    SHARE = "share"
+    WORK = "work"
+    DISRUPTION_BUDGET = "disruption_budget"
+    NAMESPACE = "namespace"
+    PLACEMENT = "placement"
 
 
 # The reasons that time alone will end.
@@ -71,5 +86,5 @@ def at_limit(limit: Mapping[str, int], scope: Scope = WHOLE, is_past: bool = Fal
     return Wait(
         Reason.NAMESPACE_LIMIT,
         f"its namespace's limit of {amounts} leaves too little for it, "
-        "beside the jobs that run or are ahead",
+        "after the jobs that run or that wait ahead of it",
     )

@@ -12,10 +12,11 @@ from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS
 from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.model.preemption import Preemption, leaving
 from caei.admission.model.ration import Ration
-from caei.admission.model.waits import Reason
+from caei.admission.model.waits import Miss, Reason
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.fit import fitting_when_empty
 from caei.admission.placement.gangs import find
+from caei.admission.preemption.misses import why_none
 from caei.admission.preemption.rights import BookedRights, GuaranteedRights, Rights
 from caei.admission.preemption.victims import Clearance, clear_room, clear_room_within_limit
 from caei.market.numeric.arrays import Bools, Indices, grouped, ordered_by
@@ -232,15 +233,23 @@ class _Preemptor:
             self._future.keep_out(waiting.pods, nodes, lets_in=False)
             return True
         offers = self.rights.offers(waiting, queue.nodes_for(kind))
-        return self._carry_out(job, trial, clear_room(trial, self.rights, waiting, kind, offers))
+        self.rights.objection = None
+        if found := clear_room(trial, self.rights, waiting, kind, offers):
+            self._carry_out(job, trial, found)
+        else:
+            self._pause(job, why_none(trial, self.rights, waiting, kind))
+        return found is not None
 
     def take_headroom(self, job: int) -> bool:
         """The same for a job at its namespace's limit."""
         waiting, kind = self._ledger.queue.jobs[job], int(self._ledger.queue.kind_of[job])
         trial = self._open_to(job, None)
-        return self._carry_out(
-            job, trial, clear_room_within_limit(trial, self.rights, waiting, kind)
-        )
+        self.rights.objection = None
+        if found := clear_room_within_limit(trial, self.rights, waiting, kind):
+            self._carry_out(job, trial, found)
+        else:
+            self._pause(job, self.rights.objection or Miss.NAMESPACE)
+        return found is not None
 
     def _without_victims(self, job: int, trial: FreeCapacity) -> Indices | None:
         """Room that is coming free, or is a filler's. Either is sold like any other."""
@@ -262,14 +271,16 @@ class _Preemptor:
             trial.free[np.ix_(queue.demands[queue.kind_of[job]] > 0, ~area)] = -MAX_AMOUNT
         return trial
 
-    def _carry_out(self, job: int, trial: FreeCapacity, found: Clearance | None) -> bool:
+    def _pause(self, job: int, cause: Miss) -> None:
+        ledger, waiting = self._ledger, self._ledger.queue.jobs[job]
+        pause = max(_LEAST_PAUSE_SECONDS, ledger.waited.item(job) / 10)
+        ledger.next_search[waiting.key] = ledger.now + min(pause, _MAX_PAUSE_SECONDS)
+        ledger.no_victims[waiting.key] = cause
+        ledger.misses.spend(waiting.tenant)
+
+    def _carry_out(self, job: int, trial: FreeCapacity, found: Clearance) -> None:
         ledger, queue, now = self._ledger, self._ledger.queue, self._ledger.now
         waiting = queue.jobs[job]
-        if found is None:
-            pause = max(_LEAST_PAUSE_SECONDS, ledger.waited.item(job) / 10)
-            ledger.next_search[waiting.key] = now + min(pause, _MAX_PAUSE_SECONDS)
-            ledger.misses.spend(waiting.tenant)
-            return False
         awaited = tuple(filter(self.rights.waits_for, found.victims))
         victims = tuple(self.rights.victim(waiting, v) for v in found.victims if v not in awaited)
         for each in found.victims:
@@ -278,6 +289,7 @@ class _Preemptor:
         order = tuple(trial.binding_order(queue.pods(queue.kind_of[job]), found.nodes) or ())
         names = queue.node_set.names(found.nodes)
         hold = Hold(waiting.key, Cause.PREEMPTION, waiting.pods, names, now, self._deadline(found))
+        ledger.no_victims.pop(waiting.key, None)
         ledger.wins.spend(waiting.tenant)
         ledger.release(job)
         ledger.hold(job, hold)
@@ -288,7 +300,6 @@ class _Preemptor:
         ledger.preemptions.append(made)
         self.rights.count_clearance(made)
         self.rights.count(waiting, +1)
-        return True
 
     def _deadline(self, found: Clearance) -> float:
         """When its victims will have gone, and all others whose room it needs."""

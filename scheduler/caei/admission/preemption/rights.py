@@ -22,6 +22,7 @@ from caei.admission.model.preemption import (
     leaving,
 )
 from caei.admission.model.usage import Bundle, add_usage
+from caei.admission.model.waits import Miss
 from caei.admission.preemption.borrowers import Shields
 from caei.admission.preemption.candidates import Candidates
 from caei.admission.pricing.scarcity import unit_prices
@@ -41,6 +42,7 @@ class Rights:
         self._stopped: list[RunningJob] = []  # and not yet marked in `_were_stopped`
         self._were_stopped: Bools | bool = False
         self._expected: dict[str, list[Shape]] = {}
+        self.objection: Miss | None = None  # the last to a set of victims, to explain a miss
         self._rivals = cache(self._rivals_of)
         self._shields = Shields(ledger.holdings, snapshot.node_set)
         for job in ledger.holding(Cause.RESERVATION):  # it may be long before they hold anything
@@ -88,7 +90,7 @@ class Rights:
         rows, shares, size = self.candidates, self._shares, self._size(job.demand)
         least = size * WAIT_PART * max(0.0, self._snapshot.now - job.waits_since)
         most = least + size * BONUS_SECONDS
-        left = self._still_running() & ~self._shields.rows(rows, job.tenant, None)
+        left = self._still_running() & self.unshielded(job)
         account, lower = shares.account(job.tenant), rows.priority < job.priority
         is_ours = np.array([shares.account(each) == account for each in rows.tenants], dtype=bool)
         own = is_ours[rows.tenant]
@@ -104,6 +106,18 @@ class Rights:
         else:
             yield most, left & own & lower
             yield least, left & anyone
+
+    def unshielded(self, job: Job) -> Bools:
+        """Mark the candidates that no guarantee plainly shields from a job."""
+        return ~self._shields.rows(self.candidates, job.tenant, None)
+
+    def lack_of_right(self, job: Job, nodes: Bools) -> Miss:
+        """Why a job is offered too few of the candidates on its nodes."""
+        rows = self.candidates
+        if not self._shares.has_lines:
+            return Miss.PRIORITY
+        others = np.array([tenant != job.tenant for tenant in rows.tenants], bool)[rows.tenant]
+        return Miss.SHARE if (others & nodes[rows.node]).any() else Miss.OWN_TENANT
 
     def offer_within_namespace(self, job: Job) -> tuple[float, Bools]:
         """The budget of a job at its namespace's limit, and the lower priorities there."""
@@ -121,6 +135,7 @@ class Rights:
         """Whether the last victim may go as well as the others."""
         disrupted = Counter(budget for each in victims for budget in each.budgets)
         if any(count > self._disruptions.get(each, 0) for each, count in disrupted.items()):
+            self.objection = Miss.DISRUPTION_BUDGET
             return False
         return self._leaves_its_share(job, victims)
 
@@ -134,12 +149,16 @@ class Rights:
     def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         last = victims[-1]
         if last.tenant != job.tenant and self._shields.shields(victims, None):
+            self.objection = Miss.GUARANTEE
             return False
         if self._shares.account(last.tenant) == self._shares.account(job.tenant):
             return True
         its = [each for each in victims if each.tenant == last.tenant]
         lost = [pod for each in its for pod in each.pods]
-        return self._keeps_more(job, last.tenant, lost, set(map(self._main_good, its)))
+        keeps_more = self._keeps_more(job, last.tenant, lost, set(map(self._main_good, its)))
+        if not keeps_more:
+            self.objection = Miss.SHARE
+        return keeps_more
 
     def waits_for(self, running: RunningJob) -> bool:
         """Whether a job that is in a winner's way is left to reach the end of its run time."""
@@ -210,6 +229,9 @@ class Rights:
 class _OwnersRights(Rights):
     """Those of a job that takes back room of its own, whatever work that destroys."""
 
+    def lack_of_right(self, job: Job, nodes: Bools) -> Miss:
+        return Miss.EXEMPT
+
     def waits_for(self, running: RunningJob) -> bool:
         """Only if a stop would free its room no sooner."""
         is_ending = running.ends_by <= self._snapshot.now + running.grace
@@ -261,10 +283,15 @@ class GuaranteedRights(_OwnersRights):
         rows, claimed = self.candidates, self._claimed[job.key]
         others = np.array([tenant != job.tenant for tenant in rows.tenants], bool)[rows.tenant]
         others &= self._snapshot.node_set.within(claimed.scope)[rows.node] & self._still_running()
-        yield math.inf, others & ~self._shields.rows(rows, job.tenant, claimed)
+        yield math.inf, others & self.unshielded(job)
+
+    def unshielded(self, job: Job) -> Bools:
+        return ~self._shields.rows(self.candidates, job.tenant, self._claimed[job.key])
 
     def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
-        return not self._shields.shields(victims, self._claimed[job.key])
+        if is_shielded := self._shields.shields(victims, self._claimed[job.key]):
+            self.objection = Miss.GUARANTEE
+        return not is_shielded
 
     def _ground(self, job: Job, running: RunningJob) -> Ground:
         return Ground.GUARANTEE

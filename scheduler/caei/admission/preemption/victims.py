@@ -10,6 +10,7 @@ import numpy as np
 from caei.admission.model.jobs import Job, RunningJob, total_charge
 from caei.admission.model.nodes import MAX_AMOUNT
 from caei.admission.model.pod_rules import CLUSTER
+from caei.admission.model.waits import Miss
 from caei.admission.placement.capacity import FreeCapacity
 from caei.admission.placement.choose import take_nodes
 from caei.admission.placement.domains import pod_sets, room_by_domain
@@ -96,7 +97,10 @@ def clear_room_within_limit(
     rows = _spare(
         trial, rights, job, gone, lambda left, rest: not shortfall(rest) and can_place(left, kind)
     )
-    nodes = find(trial, kind) if rows and table.cost[rows].sum() <= budget else None
+    if table.cost[rows].sum() > budget:
+        rights.objection = Miss.WORK
+        return None
+    nodes = find(trial, kind) if rows else None
     return None if nodes is None else Clearance(nodes, list(map(table.job, rows)), budget)
 
 
@@ -192,6 +196,7 @@ class _Search:
                     return None
                 self.rows += option.rows
                 if self._table.cost[self.rows].sum() > self._budget:
+                    self._rights.objection = Miss.WORK
                     return None
                 capacity = option.after
                 is_gone = self._table.of(map(self._table.job, option.rows))

@@ -68,6 +68,6 @@ def _recent_use(api: Api, status: Status) -> Mapping[Member, float] | None:
         if status.usage_half_life and name:
             state = decode(api.request("GET", f"{CONFIG_MAPS.path(namespace)}/{name}"), StateMap)
             if history := state.history():
-                kept = 0.5 ** (max(0.0, time.time() - history.time) / status.usage_half_life)
+                kept = history.kept(time.time(), status.usage_half_life)
                 return {member: part * kept for member, part in history.use.items()}
     return None

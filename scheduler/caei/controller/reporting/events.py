@@ -33,7 +33,8 @@ _BACKLOG_PODS_PER_SECOND = 2
 # In a busy cluster these two alternate from round to round, so Events do not tell them apart.
 _CONTENDED = (Reason.NO_ROOM, Reason.PRICED_OUT)
 _FOR_ROOM = Wait(
-    Reason.NO_ROOM, "the room that it needs is taken, or goes to cheaper or older jobs"
+    Reason.NO_ROOM,
+    "other jobs hold the room that it needs, or go first. `kubectl caei why` says more",
 )
 _ROUTINE = (
     Reason.NO_ROOM,

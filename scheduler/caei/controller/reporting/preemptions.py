@@ -1,12 +1,13 @@
 """Telling both sides of a preemption who, why, and at what cost."""
 
+import math
 import time
 from collections.abc import Sequence
 
 import structlog
 
 from caei.admission.model.jobs import total_demand
-from caei.admission.model.preemption import MAX_STOPS, Ground, Preemption, Victim
+from caei.admission.model.preemption import MAX_STOPS, Preemption, Victim
 from caei.admission.reasons import describe
 from caei.controller.reporting.events import EventRecorder
 from caei.controller.reporting.metrics import Metrics
@@ -35,8 +36,8 @@ class PreemptionReporter:
         what = f"the {stop.job.api.kind} {stop.job}"
         cause = f"{winner_in_words(preemption, winner)}, since {terms}"
         message = (
-            f"Stopped for {cause}. It queues again with its old age; "
-            f"this is stop {victim.job.stops + 1} of at most {MAX_STOPS}"
+            f"Stopped for {cause}. It queues again, and keeps the time that it has waited. "
+            f"This is stop {victim.job.stops + 1} of at most {MAX_STOPS}"
         )
         if (keeps := stop.suspension.keeps) is not None:
             pods = f"{len(stop.pods)} pod{'s' * (len(stop.pods) != 1)}"
@@ -65,6 +66,7 @@ def terms_of(preemption: Preemption, victim: Victim) -> str:
     terms = (
         f"{victim.ground}. That loses {lost} of work on {describe(total_demand(victim.job.pods))}"
     )
-    if victim.ground is Ground.BOOKING:  # it has no budget
+    if preemption.budget == math.inf:  # for a booking or a guarantee
         return terms
-    return f"{terms}, {victim.cost / preemption.budget if victim.cost else 0:.1%} of the budget"
+    part = victim.cost / preemption.budget if victim.cost else 0
+    return f"{terms}, which is {part:.1%} of the most that may be lost for the waiting job"

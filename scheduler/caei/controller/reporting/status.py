@@ -20,6 +20,7 @@ from caei.admission.model.usage import Bundle
 from caei.admission.outlook.pace import Pace
 from caei.admission.outlook.published import PublishedPrices
 from caei.admission.outlook.room import free_room, room_for
+from caei.admission.placement.closed_nodes import ClosedNodes
 from caei.admission.pricing.scarcity import unit_prices
 from caei.admission.queue.kinds import MAX_GOODS
 from caei.admission.queue.table import JobTable
@@ -39,10 +40,11 @@ from caei.kube.objects.status import (
     digest_of,
     shape_digest,
 )
+from caei.market.numeric.arrays import distinct, occurrence
 
 _GAP_SECONDS = 1.0
 _MAX_RULES, _MAX_SHAPES, _MAX_LINES, _MAX_NAMESPACES = 100, 200, 128, 64
-_MAX_SLOTS = 256
+_MAX_SLOTS, _MAX_MISSES = 256, 1000
 _STANDINGS_PER_SECOND = 200  # a large status is posted less often, to spare etcd
 
 
@@ -161,7 +163,31 @@ class StatusWriter:
             state_config_map=self._config.state_config_map,
             user_keys=tuple(self._config.user_keys),
             preemption_scope=self._config.preemption_scope,
+            no_victims=_no_victims(news),
+            closed_nodes=_closed_nodes(snapshot, shapes),
         )
+
+
+def _no_victims(news: News) -> dict[str, str]:
+    """Namespaces take turns at the places, so that one with many misses hides no other's."""
+    causes, jobs = news.snapshot.memory.no_victims, JobTable.of(news.snapshot.jobs)
+    if not causes:
+        return {}
+    missed = jobs.take(np.flatnonzero(jobs.has(causes)))
+    turns = np.argsort(occurrence(distinct(missed.column("namespace"))[1]), kind="stable")
+    keys = (job.key for job in missed.take(turns[:_MAX_MISSES]))
+    return {digest_of(news.view.first_pod(key)): causes[key].value for key in keys}
+
+
+def _closed_nodes(snapshot: Snapshot, counts: Mapping[Shape, int]) -> dict[str, Mapping[str, int]]:
+    """For the commonest shapes of waiting pods, the closed nodes that they could otherwise use."""
+    node_set = snapshot.node_set
+    closed = snapshot.memory.cache.get(ClosedNodes, node_set, lambda: ClosedNodes(node_set))
+    return {
+        shape_digest(shape): dict(Counter(node.closure for node in nodes))
+        for shape, _ in Counter(counts).most_common(_MAX_SHAPES)
+        if (nodes := closed.suiting(shape))
+    }
 
 
 def _lines(news: News) -> Iterator[Line]:

@@ -1,6 +1,7 @@
 """Amounts of several resources, as an admin writes them in a limit, a guarantee or a booking."""
 
 import re
+from collections.abc import Iterator
 
 from caei.admission.model.scopes import WHOLE, Scope
 from caei.errors import InputError
@@ -44,3 +45,15 @@ def read_amounts(text: str) -> ScopedAmounts:
             return ()
         found[scope][good] = amount
     return tuple((scope, tuple(amounts.items())) for scope, amounts in found.items())
+
+
+def rounded_amounts(text: str) -> Iterator[str]:
+    """In words, each amount that loses a fraction in `read_amounts`, which must accept the text.
+
+    >>> list(rounded_amounts("cpu=0.5, nvidia.com/gpu=1.5, memory=1.1Gi"))
+    ['1.5 nvidia.com/gpu, which comes only in whole units. It counts as 1']
+    """
+    for match in filter(None, map(_AMOUNT.fullmatch, _COMMA.split(text.strip()))):
+        good, _, quantity = match.groups()
+        if good != "cpu" and not is_bytes(good) and (amount := parse_quantity(quantity)) % 1:
+            yield f"{quantity} {good}, which comes only in whole units. It counts as {int(amount)}"

@@ -26,11 +26,12 @@ class WaitingAnnotation(msgspec.Struct, frozen=True, omit_defaults=True):
     since: float = 0.0  # from when the nodes are kept. If that is yet to come, the job starts then.
     until: float = 0.0  # if the nodes are held until victims are gone
     lasting: bool = False  # no start can be estimated
+    remedy: str = ""
 
     @classmethod
     def of(cls, wait: Wait, holds: Sequence[Hold] = ()) -> "WaitingAnnotation":
         note = cls(wait.reason.value, wait.message, tuple(hold.nodes for hold in holds))
-        note = replace(note, lasting=wait.is_lasting)
+        note = replace(note, lasting=wait.is_lasting, remedy=wait.remedy)
         if holds and holds[0].cause is Cause.PREEMPTION:
             return replace(note, until=holds[0].end)
         return replace(note, since=holds[0].start) if holds else note

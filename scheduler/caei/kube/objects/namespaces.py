@@ -10,7 +10,7 @@ from caei.admission.model.scopes import WHOLE
 from caei.admission.model.windows import Booking
 from caei.kube import names
 from caei.kube.client.resources import Metadata
-from caei.kube.objects.amounts import Amounts, ScopedAmounts, read_amounts
+from caei.kube.objects.amounts import Amounts, ScopedAmounts, read_amounts, rounded_amounts
 from caei.kube.objects.keys import ignored_keys, is_on, setting
 from caei.kube.objects.preemption import checkpoint_interval
 from caei.kube.objects.times import NO_RUN_TIME, bookings_of, read_run_time
@@ -65,6 +65,12 @@ def namespace_record(meta: Metadata) -> Namespace:
     guarantee = read_amounts(setting(meta, names.GUARANTEE) or "")
     expected = "amounts such as nvidia.com/gpu=32 or nvidia.com/gpu[pool=vision]=32. It is ignored"
     check(guarantee, "InvalidGuarantee", names.GUARANTEE, expected)
+    for reason, key, found in (
+        ("InvalidLimit", names.LIMIT, limits),
+        ("InvalidGuarantee", names.GUARANTEE, guarantee),
+    ):
+        rounded = rounded_amounts(setting(meta, key) or "") if found else ()
+        complaints += [(reason, f"{key} has {each}") for each in rounded]
     text = setting(meta, names.PREEMPTIBLE)
     preemptible, expected = "true" if text is None else text.strip().lower(), "true or false"
     is_valid = preemptible in ("true", "false")

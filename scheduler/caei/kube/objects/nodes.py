@@ -15,6 +15,7 @@ def node_record(node: schema.Node) -> Node:
     meta = node.metadata
     ready = any(each.type == "Ready" and each.status == "True" for each in node.status.conditions)
     is_open = ready and not node.spec.unschedulable and not meta.deletion_timestamp
+    closure = "cordoned" if node.spec.unschedulable else "" if ready else "not ready"
     features = frozenset(map(intern, node.status.declared_features))
     labels = {intern(key): intern(value) for key, value in meta.labels.items()}
     windows, faults = maintenance_of(meta)
@@ -27,4 +28,5 @@ def node_record(node: schema.Node) -> Node:
         is_open=is_open,
         maintenance=windows,
         complaints=tuple(complaints),
+        closure="" if meta.deletion_timestamp else closure,
     )

@@ -97,6 +97,10 @@ class Status(msgspec.Struct, frozen=True, rename="camel"):
     state_config_map: str = ""
     user_keys: tuple[str, ...] = ()
     preemption_scope: str = "jobs"
+    # By the digest of a job's first pod's UID: why preemption found no jobs to stop, as a `Miss`.
+    no_victims: Mapping[str, str] = {}
+    # By the digest of a shape: how many nodes that suit it are "cordoned", or "not ready".
+    closed_nodes: Mapping[str, Mapping[str, int]] = {}
 
     @property
     def data(self) -> dict[str, str]:
