@@ -60,7 +60,8 @@ def test_why_and_queue_explain_each_kind_of_wait(cluster, run, ask):
         "g": ("waiting", "gang_incomplete"),
         "mine": ("admitted", "admitted"),
     }
-    assert re.search(r"(?s)train .*is full.*Prices.*nvidia.com/gpu", ask("queue"))
+    assert not re.search("(?i)price|cost", ask("queue"))
+    assert re.search(r"(?s)COST.*train .*No waiting job fits.*gpu", ask("queue", "-o", "wide"))
     assert "403" in ask("queue", "-A")
     status = json.dumps(cluster.call("GET", cluster.path("ConfigMap", "status"))["data"])
     assert other not in status

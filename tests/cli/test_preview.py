@@ -58,7 +58,7 @@ def test_usage_shows_each_tenant_and_the_counters_follow_it(cluster, run, capsys
     assert limited["holds"] == {"cpu": 1, "nvidia.com/gpu": 2, "pods": 2}
     assert (limited["waiting"], limited["limits"]) == (3, {heavy: {"nvidia.com/gpu": 2}})
     main([*command, "-n", heavy])
-    (_, row) = capsys.readouterr().out.splitlines()
+    (_, row) = capsys.readouterr().out.partition("\n\n")[0].splitlines()
     assert all(each in row for each in (heavy, "25%", "75%"))
 
     def used(tenant):

@@ -56,6 +56,8 @@ def test_guarantees_are_scaled_while_a_node_is_lost(cluster, run, capsys):
     cluster.create(node("a", gpu=8), node("b", gpu=8))
     controller = run()
     assert "It is ignored" in cluster.told(typo, "InvalidGuarantee", typo)
+    half = cluster.add_namespace(annotations={GUARANTEE: f"{GPU}=0.5"})
+    assert "only in whole units. It counts as 0" in cluster.told(half, "InvalidGuarantee", half)
     assert "no ready node" in cluster.told(typo, "InvalidLimit", typo)
     assert controller.reaches("caei_tenant_guarantee", 12, tenant=other)
     cluster.delete("b", "Node")
@@ -81,7 +83,7 @@ def test_the_tenant_that_had_the_cluster_last_goes_second(cluster, run, capsys, 
     cluster.create(pod("older", 0, gpu=8))
     cluster.create(pod("younger", 0, gpu=8), namespace=other)
     if end == "none":
-        eventually(lambda: "history shows more use" in asking(cluster, capsys)("why", "older"))
+        eventually(lambda: "has lately used more" in asking(cluster, capsys)("why", "older"))
     else:
         getattr(controller, end)()
     cluster.finish("had")

@@ -60,6 +60,7 @@ class Miss(StrEnum):
     PRIORITY = "priority"
     OWN_TENANT = "own_tenant"
     SHARE = "share"
+    OVER_SHARE = "over_share"
     WORK = "work"
     DISRUPTION_BUDGET = "disruption_budget"
     NAMESPACE = "namespace"

@@ -23,12 +23,13 @@ def why_none(capacity: FreeCapacity, rights: Rights, job: Job, kind: int) -> Mis
         return Miss.EXEMPT
     if not are_enough(rights.unshielded(job)):
         return Miss.GUARANTEE
-    offers = [(budget, rows) for budget, rows in rights.offers(job, nodes) if are_enough(rows)]
-    if not offers:
+    every = list(rights.offers(job, nodes))
+    if not (offers := [(budget, rows) for budget, rows in every if are_enough(rows)]):
         return rights.lack_of_right(job, nodes)
-    if not any(are_enough(rows & (table.cost <= budget)) for budget, rows in offers):
-        return Miss.WORK
-    return rights.objection or Miss.PLACEMENT
+    is_affordable = any(are_enough(rows & (table.cost <= budget)) for budget, rows in offers)
+    cause = (rights.objection or Miss.PLACEMENT) if is_affordable else Miss.WORK
+    # A second offer is the small budget of a job that takes its tenant past its fair share.
+    return Miss.OVER_SHARE if cause is Miss.WORK and len(offers) < len(every) else cause
 
 
 def _would_make_room(capacity: FreeCapacity, kind: int, table: Candidates, rows: Bools) -> bool:

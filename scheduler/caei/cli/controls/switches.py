@@ -82,7 +82,8 @@ def _is_service(targets: list["Target"]) -> bool:
 
 def _read(options: argparse.Namespace) -> tuple["Api", bool, dict[str, list["Target"]]]:
     """The cluster, whether to act as an admin, and the objects of every name."""
-    from caei.cli.controls.targets import targets_named, with_kinds
+    from caei.cli.controls.targets import targets_named
+    from caei.cli.jobs.lookup import with_kinds
     from caei.kube.client.api import Api
     from caei.kube.client.rights import Right, missing_rights
 

@@ -1,6 +1,6 @@
 """The objects that names on a command line stand for, and changing their keys."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import NamedTuple
 from urllib.parse import quote
@@ -47,16 +47,6 @@ def replica_sets(api: Api, target: Target) -> Iterator[Target]:
             for each in readable_objects(api, _REPLICA_SETS.path(target.meta.namespace), Object):
                 if each.metadata.owner.uid == target.meta.uid:
                     yield Target(_REPLICA_SETS, each.metadata)
-
-
-def with_kinds(words: Sequence[str]) -> list[str]:
-    """
-    >>> with_kinds(["job", "a", "b"]), with_kinds(["job/a", "b"]), with_kinds(["job"])
-    (['job/a', 'job/b'], ['job/a', 'b'], ['job'])
-    """
-    if len(words) > 1 and kind_named(words[0]) in (*_KINDS.values(), "gang"):
-        return [f"{words[0]}/{word}" for word in words[1:]]
-    return list(words)
 
 
 def targets_named(api: Api, namespace: str, text: str, status_map: str) -> list[Target]:

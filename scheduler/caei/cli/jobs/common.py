@@ -59,9 +59,9 @@ def controller_state(reader: "JobReader") -> dict[str, Any]:
     """Whether the controller runs (None if there is no telling), and a warning if not."""
     status = reader.status
     if reader.status_error:
-        return {"running": None, "warning": f"No prices: {reader.status_error}."}
+        return {"running": None, "warning": f"Reasons may be incomplete: {reader.status_error}."}
     if status is None:
-        warning = "The controller is not running, or cannot post its status. No prices are known."
+        warning = "The controller is not running, or cannot post its status. Tell an admin."
         return {"running": False, "warning": warning}
     if status.is_alive(time.time()):
         return {"running": True, "warning": None}

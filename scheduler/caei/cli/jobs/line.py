@@ -38,6 +38,8 @@ from caei.kube.objects.status import Status, digest_of
 # Room is being made for the first two, and the last cannot use any.
 _GROUPS: dict[str, int] = {Reason.PREEMPTING: -2, Reason.RESERVED: -1, Reason.NAMESPACE_LIMIT: 1}
 _UNKNOWN = "waiting", "it has not been admitted yet"
+_NO_CONTROLLER = "no controller is running to admit it"
+_WHEN_IT_RUNS = "It keeps its place in line. Tell an admin."
 _HAS_A_PLACE = (*IN_LINE, Reason.PREEMPTING, Reason.GUARANTEED, Reason.PAUSED, _UNKNOWN[0])
 
 
@@ -60,6 +62,7 @@ class JobStatus:
     is_promised: bool = False  # room is held for it by then
     shorter_run_time: int | None = None  # with which it would start now
     is_lasting: bool = False
+    remedy: str = ""  # the controller's, where the reason's usual one is wrong
 
     @property
     def cause(self) -> str:
@@ -127,6 +130,10 @@ def _waiting(job: Job, group: PodGroup, reader: JobReader) -> JobStatus:
     if not group.resumes:
         group = group._replace(wait=_hold_or_pause(group, reader))
     found, status = _explained(job, group, reader.status), reader.status
+    if status and not status.is_alive(reader.now) and found.reason in FOR_ROOM:
+        # The room that it last posted may be long out of date, and is not what the job waits for.
+        found.fullness, found.message, found.remedy = "", _NO_CONTROLLER, _WHEN_IT_RUNS
+        return found
     is_plain = not any(pod.devices.claims or pod.topology for pod in group.pods)
     if status and is_plain and found.reason in (*FOR_ROOM, Reason.RESERVED, *FOR_A_WINDOW):
         overhead = max(pod.grace for pod in group.pods) + START_SECONDS
@@ -141,9 +148,9 @@ def _explained(job: Job, group: PodGroup, status: Status | None) -> JobStatus:
     if wait := group.wait or next(filter(None, map(other_gate, pods)), None):
         return JobStatus(job, pods, False, wait.reason, wait.message, costs)
     if note and note.reason not in ("", Reason.RESERVED):
-        return JobStatus(
-            job, pods, False, note.reason, note.message, costs, is_lasting=note.lasting
-        )
+        found = JobStatus(job, pods, False, note.reason, note.message, costs)
+        found.is_lasting, found.remedy = note.lasting, note.remedy
+        return found
     if status is None:
         reason, message = (note.reason, note.message) if note and note.reason else _UNKNOWN
         return JobStatus(job, pods, False, reason, message, costs)

@@ -1,7 +1,7 @@
 """Finding pods by any name that a user knows them by: their own, their gang's or an owner's."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 from caei.cli.jobs.common import in_words
 from caei.cli.jobs.reader import JobReader
@@ -20,6 +20,7 @@ _SHORT_KINDS = {
     "lws": "leaderworkerset",
 }
 _GANG_KINDS = ("gang", "podgroup", "trainjob", *(kind.lower() for _, kind in OWNER_KINDS))
+PODS_OF = "pods-of"  # in place of a kind: the pods that a pod has started, and not that pod
 _KINDS = ("pod", "job", "cronjob", "deployment", "statefulset", *_GANG_KINDS)
 
 
@@ -36,13 +37,33 @@ def kind_named(word: str) -> str:
     return _SHORT_KINDS.get(word, word.removesuffix("s"))
 
 
+def with_kinds(words: Sequence[str], others: Collection[str] = ()) -> list[str]:
+    """Names as kubectl takes them: a first word that is a kind, or one of `others`, goes for all.
+
+    >>> with_kinds(["job", "a", "b"]), with_kinds(["job/a", "b"]), with_kinds(["job"])
+    (['job/a', 'job/b'], ['job/a', 'b'], ['job'])
+    """
+    is_bare = not any("/" in word for word in words)
+    if is_bare and len(words) > 1 and kind_named(words[0]) in (*_KINDS, *others):
+        return [f"{words[0]}/{word}" for word in words[1:]]
+    return list(words)
+
+
+def kinds_in(reader: JobReader) -> set[str]:
+    """The kinds of the pods' owners, which may be any operator's."""
+    owners = (owner for pod in reader.objects.values() for owner in pod.metadata.owner_references)
+    return set(map(kind_named, {owner.kind for owner in owners}))
+
+
 def pods_named(reader: JobReader, namespace: str | None, text: str) -> list[Pod]:
     """The pods of NAME or KIND/NAME. A bare name is a pod's first, then a gang's or an owner's."""
     prefix, _, name = text.rpartition("/")
     kind = kind_named(prefix)
     pods = [pod for pod in reader.pods if namespace in (None, pod.namespace)]
     known = [(*each, pod) for pod in pods for each in _names(reader, pod)]
-    if prefix:
+    if prefix == PODS_OF:
+        kind, known = "owner", [each for each in known if each[1] != each[2].name]
+    elif prefix:
         known = [each for each in known if each[0].removesuffix("s") == kind]
         if not known and kind not in _KINDS:
             raise InputError(f"expected NAME or KIND/NAME, such as job/train, not {text!r}")

@@ -43,7 +43,7 @@ def lack_of(job: Job, status: Status) -> tuple[str, str]:
             return f"the cluster is {how}{where}", f"no node has {' or '.join(amounts)}"
     if _is_held_from(job, status):
         return "", "the free room is kept for another job, a booking or maintenance"
-    lack = "no node that is open to it has room for all that it needs"
+    lack = "no node that it may use has room for all that it needs"
     if len(job.pods) > 1:
         lack = f"there is no room for all its {len(job.pods)} pods at once"
     return "the cluster is too full", lack

@@ -3,20 +3,12 @@
 import argparse
 import sys
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from caei.cli.jobs.common import (
-    add_flags,
-    as_json,
-    at_most,
-    connect,
-    controller_state,
-    in_words,
-    roughly,
-)
+from caei.cli.jobs.common import add_flags, as_json, connect, controller_state, in_words
 from caei.cli.output import document, printable, table
-from caei.quantity import format_amount, format_duration, format_price
+from caei.quantity import format_duration, format_price
 
 if TYPE_CHECKING:
     from caei.cli.jobs.line import JobStatus
@@ -62,6 +54,8 @@ def execute(options: argparse.Namespace) -> int:
 def _listing(
     reader: "JobReader", jobs: Sequence["JobStatus"], namespace: str | None, output: str | None
 ) -> str:
+    from caei.cli.jobs.rows import rows_of, summary
+
     status, controller = reader.status, controller_state(reader)
     are_current = bool(status and status.prices_are_current)
     if output in ("json", "yaml"):
@@ -70,58 +64,31 @@ def _listing(
         return document(found | {"pricesAreCurrent": are_current}, output)
     if controller["warning"]:
         print(controller["warning"], file=sys.stderr)
-    parts = [f"No waiting or admitted jobs in {in_words(namespace)}."]
-    if jobs:
-        rows = [_row(each, are_current, reader.now) for each in jobs]
-        hidden = {"NAMESPACE" * bool(namespace), *(_WIDE if output != "wide" else ())}
-        headers = [header for header in rows[0] if header not in hidden]
-        parts = [table(headers, ([row[header] for header in headers] for row in rows))]
-    return "\n\n".join([*parts, *(_on_prices(status, reader.now) if status else ())])
+    if not jobs:
+        return f"No waiting or admitted jobs in {in_words(namespace)}."
+    # Prices explain a wait only while some job cannot pay them.
+    shows_prices = output == "wide" or any(each.reason == "priced_out" for each in jobs)
+    rows = rows_of(jobs, are_current, reader.now)
+    hidden = {"NAMESPACE" * bool(namespace), "COST" * (not shows_prices)}
+    hidden.update(_WIDE if output != "wide" else ())
+    headers = [header for header in rows[0] if header not in hidden]
+    parts = [table(headers, ([row[header] for header in headers] for row in rows))]
+    if shows_prices and status and status.priced_at:
+        parts.append(_on_prices(status, reader.now))
+    return "\n\n".join([*parts, "\n".join(map(printable, summary(jobs, reader.now)))])
 
 
-def _row(each: "JobStatus", shows_cost: bool, now: float) -> dict[str, object]:
-    job, nodes = each.job, sorted({pod.bound_to or pod.admitted_to for pod in each.pods} - {""})
-    amounts = (format_amount(good, n) for good, n in job.demand.items() if good != "pods")
-    has_cost = each.cost is not None and (shows_cost or each.is_admitted)
-    return {
-        "NAMESPACE": job.namespace,
-        "NAME": each.name,
-        "PODS": len(each.pods),
-        "STATE": "Admitted" if each.is_admitted else "Waiting",
-        "AHEAD": "-" if each.ahead is None else each.ahead,
-        "STARTS IN": _starts_in(each),
-        "COST": f"{each.cost:.3g}" if has_cost else "-",
-        "AGE": format_duration(now - job.created),
-        "TENANT": job.tenant,
-        "USER": job.user or "-",
-        "PRIORITY": job.priority,
-        "REQUESTS": ", ".join(amounts) or "-",
-        "NODES": ",".join(nodes[:3]) + ",…" * (len(nodes) > 3) or "-",
-        "REASON": each.cause,
-    }
-
-
-def _starts_in(job: "JobStatus") -> str:
-    if job.starts_in is None:
-        return "-"
-    if job.starts_by:
-        return f"<={at_most(job.starts_in.high)}"
-    return f"~{roughly(job.starts_in.likely)}"
-
-
-def _on_prices(status: "Status", now: float) -> Iterator[str]:
-    if not status.priced_at:
-        yield "Prices: all 0. No jobs have had to compete for free room."
-        return
+def _on_prices(status: "Status", now: float) -> str:
     ago = format_duration(now - status.priced_at)
-    heading = f"Prices, in incomes, set {ago} ago:"
+    heading = f"Jobs compete for the free room. A job can pay a COST of 1. Prices, set {ago} ago:"
     if not status.prices_are_current:
         heading = (
-            "The cluster is full: no waiting job fits, whatever it could pay.\n"
-            f"Prices when room was last contested, {ago} ago:"
+            "No waiting job fits, so prices decide nothing now. "
+            f"When jobs last competed for room, {ago} ago, they were:"
         )
-    rows = ((good, pool or "-", format_price(good, price)) for good, pool, price in _prices(status))
-    yield f"{heading}\n{table(['RESOURCE', 'POOL', 'PRICE'], rows)}"
+    prices = (each for each in _prices(status) if each[2])
+    rows = ((good, pool or "all", format_price(good, price)) for good, pool, price in prices)
+    return f"{heading}\n{table(['RESOURCE', 'NODES', 'PRICE'], rows)}"
 
 
 def _prices(status: "Status | None") -> list[tuple[str, str, float]]:

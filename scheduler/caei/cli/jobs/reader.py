@@ -23,7 +23,7 @@ from caei.kube.objects.jobs import job_record
 from caei.kube.objects.namespaces import Namespace, namespace_record
 from caei.kube.objects.operators import ADAPTERS, OWNER_KINDS
 from caei.kube.objects.pods import Pod, pod_record
-from caei.kube.objects.preemption import STOPPABLE_KINDS, StoppableJob, stoppable_record
+from caei.kube.objects.preemption import STOPPABLE_KINDS, stoppable_record
 from caei.kube.objects.status import Standing, Status, digest_of, read_status
 from caei.kube.objects.stops import History
 from caei.kube.objects.times import owners_run_time
@@ -106,15 +106,6 @@ class JobReader:
         """What caei has recorded of the stops of a pod's job."""
         top = self._job_tree.top(pod.parent)
         return top.history if top else None
-
-    def stopped_jobs(self, namespace: str | None, kind: str, name: str) -> Iterator[StoppableJob]:
-        """Those of this name, and kind if one is given, that caei is yet to resume."""
-        for each in (each for each in STOPPABLE_KINDS if kind in ("", each.kind.lower())):
-            for owner in self.optional(each.resource, each.fields):
-                meta = owner.metadata
-                is_named = meta.name == name and namespace in (None, meta.namespace)
-                if is_named and (job := stoppable_record(owner, each)).suspension:
-                    yield job
 
     @cached_property
     def _job_tree(self) -> JobTree:

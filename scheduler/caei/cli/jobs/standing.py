@@ -51,8 +51,10 @@ def _among_tenants(own: Standing, rivals: Sequence[Standing]) -> Iterator[str]:
     use = own.recent_use / own.weight
     if lighter := [each for each in rivals if each.recent_use / each.weight * _NOTICEABLE < use]:
         ratio = max(each.discount for each in lighter) / own.discount
-        effect = f"it pays {ratio:.1f} times as much" if ratio > _NOTICEABLE else "they win ties"
-        yield f"Its tenant's history shows more use than other waiting tenants', so {effect}."
+        effect = "they go first when all else is equal"
+        if ratio > _NOTICEABLE:
+            effect = f"room costs it {ratio:.1f} times what it costs them"
+        yield f"Its tenant has lately used more than other waiting tenants, so {effect}."
 
 
 def _inside_its_tenant(job: JobStatus, jobs: Sequence[JobStatus], status: Status) -> Iterator[str]:

@@ -19,6 +19,10 @@ _HEADERS = (
     *("TENANT", "WEIGHT", "HOLDS", "SHARE", "FAIR SHARE", "RECENT USE"),
     *("WAITING", "WANTS", "LONGEST WAIT", "GUARANTEE", "LIMIT"),
 )
+_LEGEND = (
+    "SHARE is the largest part that a tenant holds of any one resource of the cluster.\n"
+    "FAIR SHARE is its WEIGHT divided by the weights of all tenants that hold or wait."
+)
 
 Row = dict[str, object]  # by header. A column that no row has is left out.
 
@@ -38,7 +42,7 @@ def execute(options: argparse.Namespace) -> int:
     api = Api(options.kubeconfig, options.context)
     reading, now = read(api, options.namespace, options.status_config_map), time.time()
     if reading.only:
-        note = "so the amounts are its own. The shares are those of its whole tenant."
+        note = "so HOLDS and WANTS count only its pods. The shares count its whole tenant."
         print(f"You may list only the namespace {reading.only}, {note}", file=sys.stderr)
     if options.output:
         tenants = [_tenant_as_json(each, now) for each in reading.tenants]
@@ -57,6 +61,7 @@ def _print(reading: "Reading", now: float) -> None:
     rows = [row for tenant in reading.tenants for row in _rows(tenant, now)]
     headers = [header for header in _HEADERS if any(row.get(header, "") != "" for row in rows)]
     print_table(headers, ([row.get(header, "") for header in headers] for row in rows))
+    print(f"\n{_LEGEND}")
     exempt = [
         [each.name, describe(held), why]
         for each in reading.tenants

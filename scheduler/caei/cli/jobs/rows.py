@@ -1,0 +1,103 @@
+"""The table of `caei queue`, with one row for all the pods of a Job, and the summary below it."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+from caei.admission.model.jobs import total_demand
+from caei.cli.jobs.common import at_most, roughly
+from caei.cli.jobs.line import JobStatus
+from caei.cli.jobs.lookup import PODS_OF
+from caei.kube.objects.controls import kind_and_name
+from caei.quantity import format_amount, format_duration
+
+_MAX_NAMED = 3
+
+
+def rows_of(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> list[dict[str, object]]:
+    """By header. An owner's row stands where its first pod does."""
+    by_owner: dict[tuple[str, str], list[JobStatus]] = {}
+    for each in jobs:
+        name = _owners_name(each)
+        by_owner.setdefault((each.job.namespace, name or each.pods[0].uid), []).append(each)
+    return [_row(its, has_prices, now) for its in by_owner.values()]
+
+
+def summary(jobs: Sequence[JobStatus], now: float) -> Iterator[str]:
+    """A line for all that waits, and one for all that is admitted."""
+    if waiting := [each for each in jobs if not each.is_admitted]:
+        age = format_duration(now - min(each.job.created for each in waiting))
+        yield f"Waiting: {_in_all(waiting)}. The oldest has waited {age}."
+    else:
+        yield "Nothing waits."
+    if admitted := [each for each in jobs if each.is_admitted]:
+        yield f"Admitted: {_in_all(admitted)}."
+
+
+def _owners_name(job: JobStatus) -> str:
+    """KIND/NAME for a pod that queues by itself and has an owner; otherwise empty."""
+    pod = job.pods[0]
+    if len(job.pods) > 1 or not pod.controls.owner:
+        return ""
+    kind, name = kind_and_name(pod.controls.owner)
+    return f"{PODS_OF if kind == 'Pod' else kind.lower()}/{name}"
+
+
+def _row(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> dict[str, object]:
+    """Its place, its start and its cost are those of its next pod."""
+    first, pods = jobs[0], [pod for each in jobs for pod in each.pods]
+    nodes = sorted({pod.bound_to or pod.admitted_to for pod in pods} - {""})
+    state = "Admitted" if first.is_admitted else "Partial" if jobs[-1].is_admitted else "Waiting"
+    has_cost = first.cost is not None and (has_prices or first.is_admitted)
+    return {
+        "NAMESPACE": first.job.namespace,
+        "NAME": _owners_name(first) or first.name,
+        "PODS": len(pods),
+        "STATE": state,
+        "AHEAD": "-" if first.ahead is None else first.ahead,
+        "STARTS IN": _starts_in(first),
+        "COST": f"{first.cost:.3g}" if has_cost else "-",
+        "AGE": format_duration(now - min(each.job.created for each in jobs)),
+        "TENANT": first.job.tenant,
+        "USER": first.job.user or "-",
+        "PRIORITY": first.job.priority,
+        "REQUESTS": _amounts(_demand(jobs)) or "-",
+        "NODES": ",".join(nodes[:_MAX_NAMED]) + ",…" * (len(nodes) > _MAX_NAMED) or "-",
+        "REASON": _reason(jobs, nodes),
+    }
+
+
+def _reason(jobs: Sequence[JobStatus], nodes: Sequence[str]) -> str:
+    """Where an owner's pods differ, how many there are of each sort."""
+    by_reason: dict[str, list[JobStatus]] = {}
+    for each in jobs:
+        by_reason.setdefault(each.reason, []).append(each)
+    admitted = by_reason.pop("admitted", [])
+    if not by_reason:
+        return f"admitted to {nodes[0] if len(nodes) == 1 else f'{len(nodes)} nodes'}"
+    if len(by_reason) == 1 and not admitted:
+        return jobs[0].cause
+    parts = [f"{len(admitted):,} admitted"] if admitted else []
+    for its in by_reason.values():
+        parts.append(f"{len(its):,} {'not bound' if its[0].is_admitted else 'waiting'}")
+        parts[-1] += f": {its[0].cause}"
+    return "; ".join(parts)
+
+
+def _starts_in(job: JobStatus) -> str:
+    if job.starts_in is None:
+        return "-"
+    if job.starts_by:
+        return f"<={at_most(job.starts_in.high)}"
+    return f"~{roughly(job.starts_in.likely)}"
+
+
+def _in_all(jobs: Sequence[JobStatus]) -> str:
+    count, amounts = sum(len(each.pods) for each in jobs), _amounts(_demand(jobs))
+    return f"{count:,} pod{'s' * (count > 1)}" + f" ({amounts})" * bool(amounts)
+
+
+def _demand(jobs: Sequence[JobStatus]) -> Mapping[str, int]:
+    return total_demand([shape for each in jobs for shape in each.job.pods])
+
+
+def _amounts(demand: Mapping[str, int]) -> str:
+    return ", ".join(format_amount(good, n) for good, n in sorted(demand.items()) if good != "pods")
