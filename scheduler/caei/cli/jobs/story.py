@@ -11,11 +11,11 @@ from caei.cli.jobs.reader import JobReader
 from caei.cli.jobs.remedies import ASK_FOR_LESS, LASTING_REMEDIES, REMEDIES
 from caei.cli.jobs.standing import who_goes_first
 from caei.cli.jobs.victims import Misses
+from caei.kube.names import COMPLETION_INDEX
 from caei.kube.objects.status import shape_digest
 from caei.kube.objects.stops import History
 from caei.quantity import format_duration, format_time, plural_noun
 
-_INDEX = "batch.kubernetes.io/job-completion-index"  # on the pods of an Indexed Job
 
 
 class Stories:
@@ -80,7 +80,7 @@ class Stories:
     def _no_gang(self, job: JobStatus) -> Iterator[str]:
         """Users take an Indexed Job for a gang, and its first pods then hang without the rest."""
         pod = job.pods[0]
-        is_indexed = _INDEX in self._reader.objects[pod.uid].metadata.annotations
+        is_indexed = COMPLETION_INDEX in self._reader.objects[pod.uid].metadata.annotations
         count = self._admitted[pod.job]
         if is_indexed and pod.job and count and not (pod.gang or job.is_admitted):
             yield (
