@@ -1,13 +1,16 @@
 import re
+import shlex
 
 import pytest
 import yaml
 
+from caei import cli
 from caei.admission.model.waits import Reason
 from caei.kube import names
 from hack.generate import FILES, ROOT
+from tests.support.examples import PAGES, examples, prose
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -27,7 +30,56 @@ def test_every_alert_has_a_runbook_entry():
     assert headings == [rule["alert"] for rule in group["rules"]]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings}
+
+
+@each_page
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def leads_somewhere(path, anchor):
+        target = page.parent / path if path else page
+        return target.exists() and (not anchor or anchor in anchors(target))
+
+    links = re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose(page))
+    assert [link for link in links if not leads_somewhere(*link)] == []
+
+
+def test_the_readme_lists_every_page():
+    text = (ROOT / "README.md").read_text()
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in text] == []
+
+
+@each_page
+def test_every_key_metric_and_setting_that_a_page_names_exists(page):
+    sources = [ROOT / "docs/reference.md", *ROOT.glob("scheduler/caei/kube/**/*.py")]
+    known = " ".join(each.read_text() for each in sources)
+    pattern = r"(?<![\w.])caei\.dev/[\w-]*\w|\bcaei_\w+|(?<=\bconfig\.)[a-z]\w+"
+    found = set(re.findall(pattern, page.read_text()))
+    assert [each for each in found if not re.search(rf"\b{each}(?![\w-])", known)] == []
+
+
+@each_page
+def test_commands_in_the_text_have_those_flags(page, capsys):
+    """The commands in blocks are run, in `controller/test_doc_examples.py`."""
+    for text in re.findall(r"`(?:kubectl )?caei ([a-z][^`]*)`", prose(page)):
+        with pytest.raises(SystemExit, match="0"):
+            cli.main([text.split()[0], "--help"])
+        flags = re.compile(r"(?<![\w-])--?[A-Za-z][\w-]*").findall
+        assert set(flags(text)) <= set(flags(capsys.readouterr().out)), text
+
+
+@each_page
+def test_make_has_the_targets(page):
+    commands = [shlex.split(e.text, comments=True) for e in examples(page) if e.language == "sh"]
+    wanted = {words[1] for words in commands if words[0] == "make"}
+    wanted |= set(re.findall(r"`make ([a-z]+)", prose(page)))
+    assert wanted <= set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
+
+
+def test_the_file_for_caei_solve_is_solved(tmp_path, capsys):
+    [example] = examples(ROOT / "docs/library.md")
+    (tmp_path / "problems.yaml").write_text(example.text)
+    assert cli.main(["solve", "--json", str(tmp_path / "problems.yaml")]) == 0
+    served = [yaml.safe_load(line)["served"] for line in capsys.readouterr().out.splitlines()]
+    assert served == [["train-1", "train-2", "train-3"], ["etl"], ["synth"]]
