@@ -32,7 +32,7 @@ class MarketResult(Struct, frozen=True):
 
 
 class Waits(Mapping[str, Wait]):
-    """Why each job waits, by key. The named methods cost nothing for each job left out."""
+    """Why each job waits, by key. Prefer the named methods: a look-up by key reads every job."""
 
     def __init__(self, jobs: JobTable, causes: Sequence[Wait], cause_of: Indices) -> None:
         self.jobs, self._causes, self._cause_of = jobs, causes, cause_of
@@ -70,7 +70,7 @@ class Waits(Mapping[str, Wait]):
         return Waits(self.jobs, causes.values, numbers[self._cause_of])
 
     def changed_since(self, other: "Waits") -> "Waits":
-        """Those whose job or wait is not the same among some others."""
+        """The waits that are new, or differ from those in `other`."""
         number_of = {cause: number for number, cause in enumerate(self._causes)}
         numbers = np.array([number_of.get(cause, -1) for cause in other._causes], dtype=np.intp)
         before = other.jobs.spread(numbers[other._cause_of], self.jobs)
@@ -80,7 +80,7 @@ class Waits(Mapping[str, Wait]):
         return Waits(self.jobs.take(positions), self._causes, self._cause_of[positions])
 
     def adding(self, jobs: JobTable, keys: Collection[str], wait: Wait) -> "Waits":
-        """These waits, and one for some more of the `jobs` that they are of."""
+        """These waits, plus `wait` for the jobs with these keys. `jobs` must have all of them."""
         cause_of = self.jobs.spread(self._cause_of, jobs)
         cause_of[jobs.has(keys)] = len(self._causes)
         return Waits(jobs, [*self._causes, wait], cause_of).take(np.flatnonzero(cause_of >= 0))

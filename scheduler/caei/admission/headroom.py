@@ -39,9 +39,10 @@ class _Line(NamedTuple):
 
 
 def allot_headroom(ledger: Ledger, goes_first: Bools) -> None:
-    """Keep back the jobs for which a limit has no headroom. The others could all start.
+    """Set aside the jobs that do not fit under their namespace's limit, taken in its order.
 
-    Under a limit on some of the nodes, such a job may still start on the other nodes.
+    The jobs that remain fit under the limit all together. A job that lacks headroom only on
+    selected nodes is barred from those nodes, and may start on others.
     """
     queue, snapshot = ledger.queue, ledger.snapshot
     barred = defaultdict[tuple[Scope, Wait], list[Indices]](list)
@@ -66,7 +67,7 @@ def allot_headroom(ledger: Ledger, goes_first: Bools) -> None:
 
 
 def _could_enter(queue: Queue, kinds: Indices, scope: Scope) -> Bools:
-    """Mark those with a pod that could land in a scope, or that would ask for a new node there."""
+    """Mark the kinds with a pod that could land on a scope's nodes, or ask for a new node there."""
     enters = queue.may_use(queue.node_set.within(scope))
     if len(others := np.unique(kinds[~enters[kinds]])):
         numbers = np.unique(queue.constraints_of[queue.pods_of(others)]).tolist()
@@ -132,9 +133,10 @@ def _charges(queue: Queue, jobs: Indices, goods: tuple[str, ...]) -> Amounts:
 
 
 def _allotted(need: Amounts, left: Amounts, may_block: Bools, goes_first: Bools) -> Bools:
-    """Mark the jobs of one line that get headroom. A job that lacks it is passed by smaller ones.
+    """Mark the jobs of one line that get headroom. Smaller jobs pass a job that lacks it.
 
-    Nothing passes the first job that may block, or it would starve; nor one that `goes_first`.
+    Two kinds of job keep their part even while it is too little, so that they do not starve: the
+    first job that `may_block`, and every such job that `goes_first`.
     """
     allotted, line = np.zeros(len(need), dtype=bool), np.arange(len(need))
     while len(line := line[(need[line] <= left).all(axis=1) | may_block[line]]):

@@ -23,9 +23,10 @@ _Scopes = Mapping[str, frozenset[Scope]]  # by node: those that it is in; WHOLE 
 
 
 class Holdings:
-    """The sums of a snapshot, with what has been counted since.
+    """Sums of what running jobs hold under each guarantee and each limit on selected nodes.
 
-    A job is *firm* if its room cannot be had back soon: it cannot be stopped, and is not short.
+    A job is *firm* if its room cannot be had back soon: it cannot be stopped, and its run time is
+    not short. Firm jobs may not borrow guaranteed room.
     """
 
     def __init__(self, snapshot: Snapshot) -> None:
@@ -61,7 +62,7 @@ class Holdings:
         return self._of_tenant.get(tenant, ()) if self._is_needed else ()
 
     def of(self, guarantee: Guarantee) -> Bundle:
-        """What the jobs that it applies to hold on its open nodes, which are all that it has."""
+        """How much of a guarantee its tenant uses. Only pods on open nodes count."""
         return self._sums.get(("used", guarantee.tenant, guarantee.scope), {})
 
     def without(self, guarantee: Guarantee, jobs: Iterable[RunningJob]) -> Bundle:
@@ -74,7 +75,7 @@ class Holdings:
         return sums.get(key, {})
 
     def firm(self, guarantee: Guarantee) -> Bundle:
-        """The part of that which is of firm jobs."""
+        """How much of a guarantee its tenant's firm jobs use."""
         return self._sums.get(("firm", guarantee.tenant, guarantee.scope), {})
 
     def under_limit(self, namespace: str, scope: Scope) -> Bundle:
@@ -82,7 +83,7 @@ class Holdings:
 
     @property
     def lent(self) -> Totals:
-        """By node: what the jobs hold that are not firm."""
+        """By node: the room that can be had back soon, since its jobs are not firm."""
         return {node: held for (kind, node, _), held in self._sums.items() if kind == "lent"}
 
     def is_in(self, node: str, scope: Scope) -> bool:

@@ -1,4 +1,4 @@
-"""The ways in which a job starts, in the order in which they take room."""
+"""The lanes: each is one way in which a job can start. Earlier lanes take room first."""
 
 from collections.abc import Callable
 
@@ -41,7 +41,10 @@ def start_later_stages(ledger: Ledger, _: Indices) -> None:
 
 
 def start_resumed(ledger: Ledger, jobs: Indices) -> None:
-    """Start the rest of started gangs, and pods that lost their node: their fellows sit idle."""
+    """Start the rest of gangs that have started in part, and pods that lost their node.
+
+    They go early because the gang's other pods sit idle without them.
+    """
     queue = ledger.queue
     if len(jobs := jobs[queue.resumes[jobs]]):
         start_reserved(ledger, jobs)  # here, or a higher priority would take their room
@@ -58,7 +61,7 @@ def start_guaranteed(ledger: Ledger, jobs: Indices) -> None:
 
 
 def reclaim(ledger: Ledger, jobs: Indices) -> None:
-    """Let the jobs within a guarantee that fit nowhere stop its borrowers."""
+    """Let the jobs that are within a guarantee, and fit nowhere, stop the jobs that borrowed it."""
     if ledger.owed:
         jobs, pauses = np.intersect1d(jobs, [*ledger.owed]), dict(ledger.next_search)
         preempt_for_guarantees(ledger, jobs[~ledger.fitting(jobs)])
@@ -66,7 +69,7 @@ def reclaim(ledger: Ledger, jobs: Indices) -> None:
 
 
 def head_start(ledger: Ledger, jobs: Indices) -> None:
-    """Start the jobs that have waited long and fit now, which keeps no room idle."""
+    """Start the jobs that have waited long and fit now, before the market can outbid them."""
     queue, policy = ledger.queue, ledger.policy
     longest = ledger.now - queue.jobs[jobs[0]].created
     if ledger.starts_left <= 0 or longest < min(policy.reserve_after, policy.overdue_after):
@@ -82,7 +85,7 @@ def head_start(ledger: Ledger, jobs: Indices) -> None:
 
 
 def sell(ledger: Ledger, jobs: Indices, rank: Callable[[Sale], Ranking]) -> None:
-    """Price the room that is left, and start the jobs that fit in order of cost."""
+    """Run one market: price the free room, and start the jobs that fit, cheapest first."""
     if ledger.starts_left <= 0 or not len(buyers := jobs[ledger.fitting(jobs)]):
         return
     queue, shares, trial = ledger.queue, ledger.shares, ledger.room.open_to()
@@ -120,7 +123,10 @@ def lend_booked(ledger: Ledger) -> None:
 
 
 def displace_fillers(ledger: Ledger) -> None:
-    """Start jobs that found no other room on that of pods which kube-scheduler will evict."""
+    """Start the jobs that found no free room on the room of fillers.
+
+    A filler is a pod of negative priority, which kube-scheduler evicts to bind the job.
+    """
     queue, room = ledger.queue, ledger.room
     if not ledger.snapshot.usage.fillers or ledger.starts_left <= 0:
         return
@@ -158,5 +164,5 @@ FIRST_LANES: tuple[Lane, ...] = (
     start_guaranteed,
     reclaim,
 )
-# These come before the market of each tier. The last two start nobody yet, but hold room.
+# These run before each market. The last two only hold room, for jobs that start in a later round.
 TIER_LANES: tuple[Lane, ...] = (start_reserved, head_start, preempt, reserve_ahead)

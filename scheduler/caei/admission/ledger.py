@@ -1,4 +1,4 @@
-"""A round's books: who has started, who is set aside, and what is held. `commit` alone admits."""
+"""The state of one round: which jobs have started, which are set aside, and what room is held."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -40,7 +40,11 @@ class HeldRoomError(Exception):
 
 
 class Ledger:
-    """The state of one round. What a lane committed before it failed stands."""
+    """The state that a round's steps share. A job is admitted only through `commit`.
+
+    A job is its index in `queue.jobs`. If a step raises, the jobs that it had committed still
+    start.
+    """
 
     def __init__(self, snapshot: Snapshot, policy: Policy) -> None:
         self.snapshot, self.policy, self.now = snapshot, policy, snapshot.now
@@ -85,7 +89,7 @@ class Ledger:
 
     @contextmanager
     def phase(self, name: str) -> Iterator[None]:
-        """Run a part of the round that the rest can do without."""
+        """Run one step of the round. If it raises, record a fault and let the round go on."""
         try:
             yield
         except Exception as error:
@@ -96,7 +100,7 @@ class Ledger:
         self.review_at = min(self.review_at, moment)
 
     def is_past(self, moment: float) -> bool:
-        """Whether a moment has come. If not, there is to be a round when it does."""
+        """Whether a moment has come. If it has not, this also asks for a round at that moment."""
         if moment > self.now:
             self.review_by(moment)
         return moment <= self.now
@@ -108,7 +112,7 @@ class Ledger:
 
     @cached_property
     def waited(self) -> Floats:
-        """[job]: for how long, without its time on hold."""
+        """[job]: the seconds that it has waited, not counting its time on hold."""
         return self.now - self.queue.jobs.waits_since
 
     def fitting(self, jobs: Indices) -> Bools:
@@ -118,7 +122,7 @@ class Ledger:
         return np.asarray(self._fits[jobs] > 0)
 
     def earlier_holds(self, cause: Cause, among: Indices | None = None) -> dict[int, list[Hold]]:
-        """By job, the oldest first: the holds that the last round left to jobs in the queue."""
+        """The holds that the last round made for this cause, by job, the oldest job first."""
         if not (found := self._earlier[cause]) or among is None:
             return found
         jobs = np.array(list(found))
@@ -130,7 +134,7 @@ class Ledger:
         return [job for job, each in self.holders.items() if holds_of(each.key)[0].cause is cause]
 
     def line_of(self, namespace: str, jobs: Indices) -> Indices:
-        """Those of some jobs that are of one namespace, in its own order."""
+        """The given jobs that are in one namespace, in their tenant's order."""
         queue = self.queue
         jobs = jobs[
             np.isin(
@@ -140,7 +144,7 @@ class Ledger:
         return self.in_line(jobs)
 
     def in_line(self, jobs: Indices) -> Indices:
-        """Some jobs, given oldest first, in an order that holds inside each tenant."""
+        """The jobs sorted so that each tenant's are in its own order. Give them oldest first."""
         queue = self.queue
         return jobs[self.shares.precedence(queue.jobs.take(jobs), queue.sizes[queue.kind_of[jobs]])]
 
@@ -170,14 +174,14 @@ class Ledger:
             self.in_play[jobs] = False
 
     def aside_for(self, *reasons: Reason) -> Bools:
-        """Mark the jobs that sit it out for one of these reasons."""
+        """Mark the jobs that were set aside for one of these reasons."""
         found = np.zeros_like(self.waiting)
         for jobs in (jobs for jobs, wait in self.aside if wait.reason in reasons):
             found[jobs] = True
         return found
 
     def hold(self, job: int, hold: Hold) -> None:
-        """Keep room for a waiting job. Its tenant pays for it meanwhile."""
+        """Keep room for a waiting job. The job counts towards its tenant's share meanwhile."""
         waiting = self.queue.jobs[job]
         self.room.hold(hold if hold.pods is waiting.pods else replace(hold, pods=waiting.pods))
         self._fits[:] = 0
@@ -222,7 +226,7 @@ class Ledger:
             self._fits[:] = 0
 
     def memory(self) -> Memory:
-        """What the next round is to know."""
+        """The state that the next round starts from."""
         holds = (hold for job in self.holders.values() for hold in self.room.holds_of(job.key))
         positions = self.queue.jobs.positions(self.next_search)
         waiting = (key for key, job in positions.items() if self.waiting[job])

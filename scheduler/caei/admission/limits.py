@@ -52,7 +52,7 @@ def apply_limits(ledger: Ledger) -> None:
 
 
 def _surplus_jobs(queue: Queue, limit: int) -> Bools:
-    """Mark the jobs past `maxQueue`: the last of the longest lines, so a flood hurts itself."""
+    """Mark the jobs past `maxQueue`. They come off the longest lines, so a flood hurts itself."""
     surplus = np.zeros(len(queue.jobs), dtype=bool)
     if len(surplus) > limit:
         order = stable_order(-queue.priority)

@@ -17,7 +17,7 @@ _ABSURD_WORTH = 1e3  # a larger one would drown the others in a running sum
 
 
 class Lines(NamedTuple):
-    """Some jobs, tenant by tenant."""
+    """Some jobs grouped by tenant, with each tenant's jobs in order: its *line*."""
 
     tenants: list[str]
     tenant_of: Indices  # [job]
@@ -53,9 +53,9 @@ def sums_ahead(order: Indices, group_of: Indices, values: Floats) -> Floats:
 
 
 def behind_bumped(jobs: JobTable, order: Indices) -> Indices:
-    """An order in which a user's jobs come after those of their priority that the user bumped.
+    """The order, changed so that a bumped job precedes its user's other jobs of that priority.
 
-    The others step back, and the bumped job does not step forward. So no other user loses.
+    The other jobs move back, and the bumped job does not move forward. So no other user loses.
     """
     if not (is_bumped := jobs.column("bumped_by")[order] > 0).any():
         return order
@@ -72,7 +72,10 @@ def behind_bumped(jobs: JobTable, order: Indices) -> Indices:
 def taking_turns(
     jobs: JobTable, order: Indices, member_of: Indices, standings: Floats, sizes: Floats
 ) -> Indices:
-    """An order in which, at each priority, the member that would hold the least goes next."""
+    """The order, changed so that members take turns within each priority.
+
+    A member is a namespace or a user. The one that would hold the least so far goes next.
+    """
     by_member = order[stable_order(member_of[order])]
     turns = standings[member_of] + sums_ahead(by_member, member_of, sizes.clip(max=1))
     return order[ordered_by(-jobs.column("priority")[order], turns[order].round(9))]
@@ -92,7 +95,7 @@ class MemberShares:
         self._snapshot: Snapshot | None = None
 
     def read(self, snapshot: Snapshot, size: Callable[[Bundle], float]) -> Floats:
-        """[member], in an array of the caller's own."""
+        """[member]: its share plus its recent use. The caller may change the array."""
         if snapshot is not self._snapshot or len(self._members) > len(self._held):
             self._snapshot = snapshot
             self._update(snapshot.usage.by_member, snapshot.history.use, size)

@@ -41,7 +41,7 @@ class Room:
 
     @property
     def holds(self) -> list[Hold]:
-        """Those of jobs."""
+        """The holds of waiting jobs. Bookings are not among them."""
         return [each.hold for its in self._held.values() for each in its]
 
     def holds_of(self, owner: str) -> list[Hold]:
@@ -83,7 +83,7 @@ class Room:
 
     @property
     def booking_namespaces(self) -> list[str]:
-        """Those whose booking has begun."""
+        """The namespaces whose booking has begun."""
         return list(self._unused)
 
     def unused_booking(self, namespace: str) -> Amounts:
@@ -142,9 +142,10 @@ class Room:
         return not is_held or self.open_to(waiting, may_borrow).suits(job, nodes)
 
     def open_to(self, job: Job | None = None, may_borrow: bool = False) -> FreeCapacity:
-        """A trial capacity with all that a job may use. By default, what anybody may.
+        """A copy of the free capacity, less the room that is held for others than this job.
 
-        One that `may_borrow` can be stopped, so it may use booked room that is idle.
+        With no job, all held room is taken off. With `may_borrow`, idle booked room is left in, for
+        a job that can be stopped.
         """
         trial, horizons = self.capacity.copy(), self._current_horizons()
         if not (self._held or self._bookings or horizons):
@@ -168,11 +169,12 @@ class Room:
         return trial
 
     def open_after_stops(self, job: Job, future: FreeCapacity, start: float) -> FreeCapacity:
-        """What a winner that begins by `start` may use of a `future`, in which holders run.
+        """The room in `future` that a job may count on, if it preempts and starts by `start`.
 
-        Only a reservation's owner does not run there. It keeps the room that is free by then, and
-        none that further victims would free: with 2 GPUs free and 8 held, that leaves -6 if they
-        are a winner's, and 0 if reserved. No stop opens a node with a window in the job's way.
+        Another winner's room is taken off in full. A reservation takes only what is free already,
+        and none of what new victims would free. With 2 GPUs free and 8 held, that leaves -6 in the
+        first case and 0 in the second. A node with maintenance or a booking in the job's way is
+        closed.
         """
         trial, kept = future.until(job.end(start)).copy(), np.zeros_like(future.free)
         for hold, nodes, need in (each for its in self._held.values() for each in its):
@@ -210,9 +212,9 @@ class Room:
         return trial.until(job.end(start))
 
     def barred(self, job: Job, start: float) -> Bools:
-        """Mark the nodes on which maintenance or a booking would begin before a job could end.
+        """Mark the nodes on which a job would run into maintenance or a booking.
 
-        It starts at any time from now until `start`.
+        The job may start at any time from now until `start`.
         """
         end, node_set = self._window_end(job, start), self.capacity.queue.node_set
         closing = node_set.closing(self._now)
@@ -295,7 +297,7 @@ class Room:
                 trial.keep_out(hold.pods, nodes, is_future and hold.cause is Cause.PREEMPTION)
 
     def _let_marks_end(self, trial: FreeCapacity, job: Job, moment: float) -> None:
-        """Have a job's filters overlook the pods that will be gone, but for those that it joins."""
+        """Make a job's filters ignore the pods that are gone by then, unless it needs them near."""
         usage, index = trial.lifetimes.usage, trial.counts.topology.index
         rules = (rule for shape in set(job.pods) for rule in shape.pod_rules.filters)
         for mark in {rule.mark for rule in rules if rule.mark.role is not Role.AFFINITY}:

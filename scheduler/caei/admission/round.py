@@ -1,4 +1,8 @@
-"""One round of admission."""
+"""One round of admission: which waiting jobs start, and on which nodes.
+
+Start reading at `_round`, which lists the steps. docs/round.md has worked examples, and
+docs/development.md a glossary.
+"""
 
 from bisect import bisect_left
 from collections.abc import Callable
@@ -31,10 +35,10 @@ _MAX_ATTEMPTS = 5  # at one round. After that the next round goes on with the se
 
 
 def decide(snapshot: Snapshot, policy: Policy) -> Decision:
-    """Who starts where, and why the rest wait.
+    """The round's decision: which jobs start on which nodes, and why the others wait.
 
-    A bug costs as little as it can. A phase that fails is left out, a market that fails gives way
-    to cheapest first, and a job that the audit refuses or that breaks the round sits out.
+    A bug must not stop all admissions. So a phase that raises is skipped, a market that raises is
+    replaced by cheapest first, and a job that breaks the round or fails the audit sits out.
     """
     jobs, now = JobTable.of(snapshot.jobs), snapshot.now
     refused = {key: until for key, until in snapshot.memory.refused_until.items() if until > now}
@@ -50,6 +54,7 @@ def decide(snapshot: Snapshot, policy: Policy) -> Decision:
 
 
 def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) -> Decision:
+    """Run every step once, without the audit. `rank` orders the jobs in each market."""
     ledger = Ledger(snapshot, policy)
 
     def run(phase: Callable[..., None], *jobs: Indices) -> None:
@@ -92,6 +97,7 @@ def _round(snapshot: Snapshot, policy: Policy, rank: Callable[[Sale], Ranking]) 
 
 
 def _audited(snapshot: Snapshot, policy: Policy) -> Decision:
+    """The round's decision with the audit's refusals. If either raises, retry without prices."""
     try:
         decision = _round(snapshot, policy, by_market)
         refusals = audit(snapshot, policy, decision)
@@ -105,7 +111,7 @@ def _audited(snapshot: Snapshot, policy: Policy) -> Decision:
 
 
 def _outliving_bad_jobs(snapshot: Snapshot, policy: Policy) -> Decision:
-    """The round. If even its fallback fails, the round without the jobs that make it fail."""
+    """The audited decision, leaving out any jobs that make even cheapest first raise."""
     faults, suspects = list[Fault](), set[str]()
     for _ in range(_MAX_ATTEMPTS):
         try:
@@ -129,7 +135,7 @@ def _outliving_bad_jobs(snapshot: Snapshot, policy: Policy) -> Decision:
 
 
 def _culprit(snapshot: Snapshot, policy: Policy) -> Job | None:
-    """The oldest job with which the round fails; None if it fails even with no jobs."""
+    """The oldest job that makes the round raise, by bisection; None if it raises with no jobs."""
     jobs = JobTable.of(snapshot.jobs)
 
     def fails(count: int) -> bool:

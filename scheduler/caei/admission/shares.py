@@ -1,4 +1,7 @@
-"""Who holds what, and whose turn that makes it. Callers never add up holdings themselves."""
+"""What each tenant holds, and the order of jobs that follows from it.
+
+`JobShares` and `TenantShares` hold all that differs between the two kinds of income.
+"""
 
 import copy
 from abc import ABC, abstractmethod
@@ -23,7 +26,7 @@ Worth = Callable[[Bundle], float]  # what a bundle counts for, as a part of the 
 
 
 class Shares(ABC):
-    """What the tenants hold in a snapshot, with what has been charged to them since."""
+    """What each tenant holds: its pods in the snapshot, plus the jobs charged in this round."""
 
     has_lines: ClassVar[bool]  # whether a tenant's jobs share one income, and wait in line for it
 
@@ -52,11 +55,11 @@ class Shares(ABC):
 
     @property
     def constraints(self) -> Collection[Constraints]:
-        """Those of the pods that tenants hold."""
+        """Every set of node constraints that some counted pod has."""
         return self._snapshot.usage.by_constraints.keys() | self._charged.keys()
 
     def held(self, tenant: str, among: Iterable[Constraints] | None = None) -> Bundle:
-        """What a tenant holds; if asked, only in pods that have one of some constraints."""
+        """What a tenant holds. With `among`, only its pods with those node constraints count."""
         if among is None:
             return self._held.get(tenant, {})
         total: Totals = {}
@@ -67,7 +70,7 @@ class Shares(ABC):
         return total.get(tenant, {})
 
     def size(self, bundle: Bundle) -> float:
-        """The largest part of any good of the cluster that a bundle has."""
+        """A bundle's dominant share: the largest fraction that it has of any one good."""
         return dominant_share(bundle, self._snapshot.node_set.total)
 
     def share(
@@ -78,9 +81,10 @@ class Shares(ABC):
         among: Collection[Constraints] | None = None,
         good: str | None = None,
     ) -> float:
-        """The size of what a tenant holds, for its weight, with some pods added or taken off.
+        """A tenant's dominant share divided by its weight, as if it also held `pods`.
 
-        If asked, only pods with one of some constraints count, and only one good.
+        With a `sign` of -1, as if it had lost them. With `among`, only pods with those node
+        constraints count, and with `good`, only that good.
         """
         totals = {tenant: self.held(tenant, among)}
         for pod in pods:
@@ -93,14 +97,14 @@ class Shares(ABC):
         return self._snapshot.income(tenant)
 
     def discount(self, tenant: str) -> float:
-        """The part of a tenant's weight that its recent use leaves it as an income."""
+        """The factor by which recent use lowers a tenant's income; 1 for no recent use."""
         return float(self._snapshot.history.discounts.get(tenant, 1)) if self.has_lines else 1.0
 
     def weight(self, tenant: str) -> float:
         return float(self._snapshot.weights.get(tenant, 1))
 
     def fair_share(self, tenant: str) -> float:
-        """A tenant's part of the weights of all who hold or wait."""
+        """A tenant's weight, over the total weight of the tenants that hold or wait."""
         return self.weight(tenant) / self._all_weights
 
     @property
@@ -109,7 +113,10 @@ class Shares(ABC):
         return 1 / self._all_weights
 
     def account(self, tenant: str) -> str:
-        """Among the jobs of one account, priority decides. With job incomes there is only one."""
+        """The name of the group within which priorities are compared.
+
+        That is the tenant with tenant incomes, and the whole cluster with job incomes.
+        """
         return tenant if self.has_lines else ""
 
     def lines(self, jobs: JobTable, sizes: Floats) -> Lines:
@@ -117,11 +124,14 @@ class Shares(ABC):
         return Lines.of(jobs, self.precedence(jobs, sizes))
 
     def precedence(self, jobs: JobTable, sizes: Floats) -> Indices:
-        """An order of some jobs that holds inside each tenant: by priority, and then by age."""
+        """Positions of the jobs by priority and then age. Compare only within one tenant."""
         return behind_bumped(jobs, ordered_by(-jobs.column("priority")))
 
     def order(self, jobs: JobTable, costs: Floats, worth: Worth) -> Indices:
-        """The order in which jobs would buy, if each cost so much for a day and all fitted."""
+        """Positions of the jobs in the order in which they would start, if all of them fitted.
+
+        `costs` has each job's cost for a whole day, and `worth` values what its tenant holds.
+        """
         is_recent = jobs.waits_since > self._snapshot.now - self._policy.overdue_after
         before = self._before(lines := self.lines(jobs, costs), costs, worth)
         costs = costs * (jobs.priced_minutes / PRICED_MINUTES)
@@ -130,7 +140,10 @@ class Shares(ABC):
         return behind_bumped(jobs, order)
 
     def turns(self, jobs: JobTable, sizes: Floats) -> Floats:
-        """[job]: when it comes up if tenants take turns, from what they hold and by income."""
+        """[job]: a sort key that makes tenants take turns, the least first.
+
+        It is what the job's tenant holds and has queued ahead of the job, over the tenant's income.
+        """
         return self._turns_in(self.lines(jobs, sizes), sizes)
 
     def _turns_in(self, lines: Lines, sizes: Floats) -> Floats:
@@ -138,15 +151,15 @@ class Shares(ABC):
 
     @abstractmethod
     def tiers(self, jobs: JobTable) -> Iterator[Indices]:
-        """The jobs that meet in each market of a round, in turn."""
+        """The groups of jobs that compete in one market each, in the order of the markets."""
 
     @abstractmethod
     def standing(self, jobs: JobTable, sizes: Floats) -> Floats:
-        """[job]: what counts against it, before its own size. The least goes first."""
+        """[job]: a sort key for reservations, the least first. It leaves out the job's size."""
 
     @abstractmethod
     def head_start(self, jobs: JobTable, sizes: Floats, is_wide: Bools) -> Indices:
-        """Of the jobs that fit now, those that go ahead of the market, in order."""
+        """Positions of the jobs that start ahead of the market, in order. All must fit now."""
 
     def _before(self, lines: Lines, costs: Floats, worth: Worth) -> Floats:
         """[job]: the worth of what its tenant holds, and of its tenant's jobs ahead of it."""
@@ -154,7 +167,7 @@ class Shares(ABC):
         return np.asarray(held[lines.tenant_of] + lines.ahead(costs)).round(12)
 
     def incomes_in(self, lines: Lines) -> Floats:
-        """[job]: its tenant's weight, less the discount."""
+        """[job]: its tenant's income, which is the weight times the discount."""
         incomes = [self.weight(tenant) * self.discount(tenant) for tenant in lines.tenants]
         return np.array(incomes, dtype=float)[lines.tenant_of]
 
@@ -167,7 +180,7 @@ class Shares(ABC):
 
 
 class JobShares(Shares):
-    """Each job has an income. A higher priority buys first, and within each the overdue do."""
+    """Each job has an income. Each priority has a market of its own, the highest first."""
 
     has_lines = False
 
@@ -182,7 +195,10 @@ class JobShares(Shares):
         return np.zeros(len(jobs))
 
     def head_start(self, jobs: JobTable, sizes: Floats, is_wide: Bools) -> Indices:
-        """The overdue, and sooner those that need most of a node: room seldom suits them."""
+        """The jobs that have waited `overdueAfter`, and wide ones after `reserveAfter`.
+
+        A wide job gets its turn sooner because enough room on one node seldom comes free.
+        """
         waited, policy = self._snapshot.now - jobs.waits_since, self._policy
         is_late = (waited >= policy.overdue_after) | (is_wide & (waited >= policy.reserve_after))
         order = behind_bumped(jobs, ordered_by(~is_late))
@@ -192,7 +208,7 @@ class JobShares(Shares):
 
 
 class TenantShares(Shares):
-    """Each tenant has an income, and a job pays for all that its tenant holds or queued ahead."""
+    """Each tenant has an income. A job also pays for what its tenant holds or queued ahead."""
 
     has_lines = True
 
@@ -221,9 +237,10 @@ class TenantShares(Shares):
         return standings
 
     def standing(self, jobs: JobTable, sizes: Floats) -> Floats:
-        """A tenant's first job is excused once it is late, if the tenant lacks its main good.
+        """As `turns`, but 0 for a tenant's first job once it has waited `reserveWithin`.
 
-        Or what the tenant holds of other goods could keep that job waiting for ever.
+        That applies only if the job wants more of its main good than the tenant holds. Otherwise a
+        tenant that always holds many CPUs might never get a node for a GPU job.
         """
         lines, late = self.lines(jobs, sizes), self._snapshot.now - self._policy.reserve_within
         standing = self._turns_in(lines, sizes)
@@ -237,7 +254,8 @@ class TenantShares(Shares):
     def head_start(self, jobs: JobTable, sizes: Floats, is_wide: Bools) -> Indices:
         """Each tenant's first job, if it is larger than all that the tenant holds.
 
-        Its basket is then mostly its own size, so cheapest first would pass it over every time.
+        The job must have waited `reserveAfter`, and the tenant be below its fair share. Such a
+        job's cost is mostly its own size, so other tenants' small jobs would outbid it every time.
         """
         lines, due = self.lines(jobs, sizes), self._snapshot.now - self._policy.reserve_after
         found = []

@@ -64,7 +64,7 @@ class Admitter:
 
     @property
     def max_starts(self) -> int:
-        """How many more pods can be written soon. One always can: it may be another tenant's."""
+        """How many pods the next round may admit. At least 1, so a backlog shuts no tenant out."""
         return max(1, self._max_backlog - self._backlog)
 
     def admit(
@@ -74,9 +74,10 @@ class Admitter:
         weights: Mapping[str, Fraction],
         has_more: bool,
     ) -> None:
-        """Take every job's room now, so that the next round can start before the writes end.
+        """Count the admitted jobs in the cache now, and write them in the background.
 
-        If the round `has_more` to admit, another is asked for while half the backlog is left.
+        So the next round need not wait for the writes. If this round `has_more` jobs that fit,
+        another round is asked for when half of the backlog is written.
         """
         assumed, self._winners = self._cache.assume(admissions), winners
         self._weights = weights
@@ -91,10 +92,10 @@ class Admitter:
         self._count_backlog(0)
 
     def has_fenced(self) -> bool:
-        """Whether no write of an earlier leader can still ungate a pod unseen.
+        """Whether it is safe to admit: no write of an earlier leader can still ungate a pod.
 
-        Such a write holds only for the version that its nomination made. So once the watch shows
-        a later version of each nominated pod, the write has either landed or never will.
+        Such a write is valid only for the pod version that its nomination made. So once the watch
+        shows a later version of each nominated pod, the write has either landed or never will.
         """
         if self._to_fence is None:
             self._to_fence = self._prepared_versions()
@@ -105,13 +106,13 @@ class Admitter:
         return not self._to_fence
 
     def reset(self) -> None:
-        """End the term: writes are refused, so all queued room comes back."""
+        """Clean up after losing the Lease. Queued writes are refused, and give their room back."""
         self.sequencer.clear()
         self.wait_until_idle(None)
         self._to_fence, self._winners = None, ()
 
     def settle_nominations(self) -> None:
-        """Nominate the pods that wait for victims, and no others that wait. Each tick retries."""
+        """Nominate the pods that wait for victims, and clear other waiting pods' nominations."""
         wanted = {pod.uid: (pod, "") for pod in self._cache.stray_nominations()}
         for hold in self._winners if self._nominates else ():
             for pod, node in zip(self._cache.pods_of(hold.owner), hold.nodes, strict=False):
@@ -137,7 +138,7 @@ class Admitter:
     def _start(
         self, admission: Admission, group: PodGroup, batch: Sequence[int], is_first: bool
     ) -> None:
-        """Admit some pods of a job. None is ungated before the whole job would be let through."""
+        """Ungate one batch of a job's pods. A dry run on all of a gang's pods comes first."""
         pods = [group.pods[position] for position in batch]
         nodes = dict(zip((pod.uid for pod in group.pods), admission.nodes, strict=True))
         failures: dict[str, str] = {}
@@ -159,7 +160,7 @@ class Admitter:
         rehearse = partial(ungate, dry_run=True)
 
         def prepare(pod: Pod) -> Pod:
-            """Either write shows a successor that an ungating may be on its way."""
+            """Write the planned node on a pod, so a later leader knows that it may be ungated."""
             # Ungated onto a node that has since closed, a pod may make kube-scheduler evict others.
             if not self._cache.is_open(node := nodes[pod.uid]):
                 raise PodChangedError(str(pod))
@@ -216,7 +217,10 @@ class Admitter:
             self._metrics.admitted(admission, time.time() - admission.job.created)
 
     def _added(self, pod: Pod, node: str, deadline: int | None) -> dict[str, object]:
-        """What else the ungating sets. A selector holds even if kube-scheduler leaves the plan."""
+        """The other fields that the ungating patch sets: a deadline, a label, a node selector.
+
+        The selector keeps a required topology even if kube-scheduler picks another node.
+        """
         added: dict[str, object] = {"/spec/activeDeadlineSeconds": deadline} if deadline else {}
         if pod.gang and not any(value for key, value in pod.labels if key in names.GANG_KEYS):
             added["/metadata/labels"] = {**dict(pod.labels), names.GANG_MEMBER: "true"}
@@ -231,7 +235,7 @@ class Admitter:
         return added
 
     def _tell_of_missing_level(self, pod: Pod, node: str) -> None:
-        """A preference for a label that the nodes lack is most often misspelt."""
+        """Warn if a pod prefers a topology label that its node lacks, which is often a typo."""
         for bond in pod.topology.bonds if pod.topology else ():
             if not bond.is_required and self._cache.place_of(node, bond.key) is None:
                 message = f"It prefers one {bond.key}, but its node {node} has no such label"

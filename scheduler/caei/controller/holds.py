@@ -1,7 +1,7 @@
-"""Carrying the round's memory on, across the gaps in which a round cannot see a job.
+"""Keeping a job's reservation while the job is briefly out of the queue.
 
-A round ends a hold when it admits the job, but the write may yet fail. A gang also leaves the
-queue while one of its pods is replaced. Either job is to come back to what it had waited for.
+A round ends a hold when it admits the job, but the write may yet fail. A gang also leaves the queue
+while one of its pods is replaced. In both cases the job should get its nodes back.
 """
 
 from msgspec.structs import replace

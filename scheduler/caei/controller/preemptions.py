@@ -1,6 +1,6 @@
 """Carrying out preemptions: stopping the victims, and resuming them once their pods are gone.
 
-Every step leaves in the cluster what the next needs, so that any later leader can go on.
+Each step is recorded in annotations, so that a new leader can finish what this one began.
 """
 
 import threading
@@ -45,7 +45,7 @@ class _Task:
 
 
 class PreemptionWriter:
-    """Suspends a job's victims once its hold on their room is stored, and not before."""
+    """Suspends a job's victims, but only once the job's pod records that it holds their room."""
 
     def __init__(
         self,
@@ -65,7 +65,7 @@ class PreemptionWriter:
         self.resumptions = WorkQueue[str, StoppableJob](self._resume)
 
     def start(self, preemptions: Sequence[Preemption], winners: Sequence[Hold]) -> None:
-        """Take a round's preemptions. Those whose holds have ended stop nothing more."""
+        """Queue a round's preemptions. An earlier one whose winner lost its hold is dropped."""
         with self._has_work:
             self._deadlines = {(hold.owner, hold.end) for hold in winners}
             for each in preemptions:
@@ -105,7 +105,7 @@ class PreemptionWriter:
                 self._write(task, dry_run=False)
 
     def _write(self, task: _Task, dry_run: bool) -> bool:
-        """Whether every Job that was left took the suspension."""
+        """Suspend the Jobs that are left of a preemption. True if no write failed."""
         stops = list(task.left)
         results = list(self._pool.map(partial(self._suspend, task, dry_run), stops))
         refused = set()

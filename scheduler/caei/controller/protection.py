@@ -43,7 +43,7 @@ class NodeProtector:
             self._round = snapshot, memory
 
     def tick(self, asking: Sequence[Job]) -> None:
-        """Have the marks looked at. They are taken off even where the setting is off."""
+        """Wake `step`. Marks are removed even if `protectHeldNodes` is off."""
         marked = self._cache.protections.marked()
         self._metrics.protected_nodes.set(len(marked))
         if self._round:

@@ -1,4 +1,4 @@
-"""Telling the gangs that do not become ready, and with preemption sending them back to queue."""
+"""Gangs that do not become ready: an Event for each, and with preemption a return to the queue."""
 
 import time
 from functools import partial
@@ -27,7 +27,7 @@ _LOOKS_PER_TIMEOUT = 100  # so a gang is noticed within 1% of it
 
 
 class ReadinessKeeper:
-    """A stopped gang is resumed as a preempted one is, and its pods then sit out a back-off."""
+    """Finds gangs past `readyTimeout`, and suspends them. They are resumed as victims are."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""The leader's work: decide when something has changed, carry it out, and say so."""
+"""The leader's loop: run a round when something has changed, write the result, and report it."""
 
 import math
 import time
@@ -112,7 +112,7 @@ class Rounds:
         self._metrics.last_round.set(time.time())
 
     def reset(self) -> None:
-        """Drop all that was decided, since another leader may have come between."""
+        """Forget this term's decisions, since another leader may have acted in the meantime."""
         self._admitter.reset()
         self._preemptions.start((), ())
         self._readiness.reset()

@@ -1,10 +1,10 @@
-"""Releasing pods in the order of the plan, where affinity or spread makes that order matter.
+"""Ungating pods in the order of the plan, where affinity or spread makes that order matter.
 
-kube-scheduler judges those two by the pods that are bound. A pod that comes before the ones that
-it was planned after fails on its nominated node, and then takes room that is somebody else's.
+kube-scheduler judges both by the pods that are already bound. If pod B needs pod A beside it and
+comes first, B fails on its nominated node, and then takes room that was planned for another job.
 
-A gang that its scheduler binds whole keeps its place among the jobs, but its pods go all at once:
-the first would not be bound before the last is ungated.
+A gang that its scheduler binds whole is ungated all at once, when its turn comes. Its first pod
+would not be bound until its last is ungated.
 """
 
 import threading

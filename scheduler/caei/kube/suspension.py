@@ -1,6 +1,7 @@
-"""Stopping and resuming jobs. Each write is judged on the job as it is, and holds only for that.
+"""Stopping and resuming jobs.
 
-A job's own controller then deletes its pods, and counts none of them as failed.
+Each function reads the job afresh, and its patch is valid only for that version. The job's own
+controller then deletes the pods, and counts none of them as failed.
 """
 
 import time
@@ -33,7 +34,7 @@ class JobChangedError(CaeiError):
 
 
 def is_refusal(error: CaeiError) -> bool:
-    """Whether a suspension that failed so would fail again."""
+    """Whether a suspension that failed with this error would fail again."""
     return not (isinstance(error, ApiError) and (error.is_transient or error.status < 300))
 
 
@@ -98,7 +99,7 @@ def resume(writer: Writer, job: StoppableJob) -> bool:
 
 
 def _count(job: StoppableJob) -> int:
-    """Of its stops for any cause."""
+    """How often a job has been stopped, for preemption or for not being ready."""
     history = job.history or History(job.uid, 0, 0.0)
     return history.count + (history.not_ready.count if history.not_ready else 0)
 

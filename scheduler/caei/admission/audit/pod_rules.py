@@ -36,7 +36,7 @@ class RuleChecker:
         self._counts: dict[Mark, dict[_Grouping, Counter[Hashable]]] = {}
 
     def admit(self, admission: Admission) -> str:
-        """Which rule would not hold when its pod is bound. If none, nothing, and it is added."""
+        """The rule that would fail when the job's pods are bound. If none: "", and they count."""
         pods, added = admission.job.pods, list[tuple[Mark, Node]]()
         if admission.order and sorted(admission.order) != list(range(len(pods))):
             return "does not bind each of its pods once"

@@ -70,7 +70,7 @@ class Future:
         return fault and f"takes a winner's room: it {fault}"
 
     def preempt(self, preemption: Preemption) -> str:
-        """Which term a preemption breaks, in words. If none, nothing, and it is carried out."""
+        """The rule that a preemption breaks, in words. If none: "", and it is applied."""
         job, victims, now = preemption.job, preemption.cleared, self._snapshot.now
         if not (self._policy.preemption and job.may_preempt and victims):
             return "may not preempt, or has no victim"

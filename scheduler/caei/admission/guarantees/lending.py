@@ -27,9 +27,10 @@ _MAX_OWN_BARS = 8  # in each scope. Each costs the round a pass over its jobs.
 
 
 def bar_firm_jobs(ledger: Ledger) -> None:
-    """For each scope, pick room that is free or lent, and close it to the jobs that would keep it.
+    """Close enough room to firm jobs that each tenant can get its guarantee back soon.
 
-    Only with preemption: without, a guarantee comes back as jobs end, whichever they are.
+    The closed room is free, or held by jobs that can be stopped or are short. Without preemption
+    nothing is closed, since room then comes back only as jobs end anyway.
     """
     holdings, queue, node_set = ledger.holdings, ledger.queue, ledger.queue.node_set
     if not (ledger.policy.preemption and holdings.guarantees and len(jobs := _firm(ledger))):
@@ -55,10 +56,10 @@ def bar_firm_jobs(ledger: Ledger) -> None:
 
 
 def _own_jobs(ledger: Ledger, jobs: Indices) -> dict[int, Guarantee]:
-    """Those of the firm jobs that may have the room which is kept for their tenant.
+    """The firm jobs that may use the room which is kept for their own tenant, by guarantee.
 
-    A narrow one may, even if its tenant's other jobs then count as the borrowers. A wide one
-    would often cost a job that has run for days, so it has to be within the guarantee.
+    A narrow single pod may, even if that turns its tenant's stoppable jobs into borrowers. A wide
+    job would often cost one that has run for days, so it has to fit in the guarantee beside them.
     """
     queue, within = ledger.queue, covered(ledger, jobs, ledger.holdings.of)
     is_narrow = ~queue.is_wide[queue.kind_of[jobs]] & (queue.pod_counts[queue.kind_of[jobs]] == 1)
@@ -66,7 +67,7 @@ def _own_jobs(ledger: Ledger, jobs: Indices) -> dict[int, Guarantee]:
 
 
 def _there_already(ledger: Ledger, jobs: Indices, scope: Scope) -> list[int]:
-    """Those that are the rest of a gang which runs on a scope's nodes, or have no gate any more."""
+    """The jobs that are the rest of a gang on a scope's nodes, or whose gate is already gone."""
     queue, running = ledger.queue, ledger.snapshot.usage.running
     resumed = jobs[queue.resumes[jobs]].tolist()
     if not (resumed and scope.selector):
@@ -81,9 +82,9 @@ def _there_already(ledger: Ledger, jobs: Indices, scope: Scope) -> list[int]:
 def _by_own_part(
     ledger: Ledger, jobs: Indices, owners: Indices, left: Mapping[str, Counter[str]]
 ) -> Iterator[tuple[Counter[str], Indices]]:
-    """Jobs that are not within a guarantee, by the part of the kept room that is their tenant's.
+    """Group jobs that are not within a guarantee by how much closed room is their tenant's.
 
-    They may have that part, unless it is about to go to the `owners`, which are within it.
+    They may use that much, unless their tenant has a job among the `owners`, which gets it first.
     """
     tenants, tenant_of = ledger.queue.catalog.tenants, ledger.queue.jobs.column("tenant")
     numbers, firsts = np.unique(tenant_of[jobs], return_index=True)
@@ -130,7 +131,7 @@ def _total(amounts: Iterable[Counter[str]]) -> Counter[str]:
 
 
 def _firm(ledger: Ledger) -> Indices:
-    """The waiting jobs that would be firm. One that has waited `reserveWithin` is let off."""
+    """The waiting jobs that would be firm, except those that have waited `reserveWithin`."""
     queue, ends = ledger.queue, ledger.room.capacity.lifetimes.ends
     is_firm = ledger.in_play & (queue.jobs.column("is_preemptible") == 0)
     is_firm &= (ends > ledger.now + SHORT_SECONDS) & (ledger.waited < ledger.policy.reserve_within)

@@ -26,7 +26,7 @@ def find_owed(ledger: Ledger, jobs: Indices) -> Indices:
 
 
 def start_owed(ledger: Ledger) -> None:
-    """Start those that fit. They take room that is reserved for others only if there is no more."""
+    """Start the owed jobs that fit. Nodes that others have reserved are their last resort."""
     queue, bumped_by = ledger.queue, ledger.queue.jobs.column("bumped_by")
     earlier = ledger.earlier_holds(Cause.RESERVATION).items()
     others = (hold for job, holds in earlier if job not in ledger.owed for hold in holds)

@@ -41,7 +41,7 @@ class Allowance:
         return later
 
     def charging(self, nodes: Bools, part: float) -> "Allowance":
-        """The allowance from now on, while a part of these nodes' room is kept idle."""
+        """A copy that from now on is charged for keeping `part` of these nodes' room idle."""
         return Allowance(self._node_set, self._balances, self._idle + part * nodes, self._time)
 
     def balance_after(self, seconds: float) -> float:

@@ -33,7 +33,10 @@ class Guarantee(Struct, frozen=True, eq=False):
         return is_of_its_kind and not goods.isdisjoint(self.named)
 
     def gives_way_to(self, other: "Guarantee", node_set: NodeSet) -> bool:
-        """Whether this could be met elsewhere: it has more nodes, or needs none with devices."""
+        """Whether the other guarantee may take this one's room, since this can be met elsewhere.
+
+        It can if it covers more nodes, or if only the other needs devices.
+        """
         has_more_nodes = not node_set.contains(other.scope, self.scope)
         needs_no_device = has_device(other.named) and not has_device(self.named)
         return node_set.contains(self.scope, other.scope) and (has_more_nodes or needs_no_device)

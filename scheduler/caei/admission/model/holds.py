@@ -22,9 +22,9 @@ class Cause(StrEnum):
 
 
 class Hold(Struct, frozen=True):
-    """Room for some pods, which only the owner may use. It keeps as much of that as is free.
+    """Room on some nodes that only its owner may use. Whatever of it comes free stays free.
 
-    Before its start, any job may use the room if it ends by then.
+    Before the hold's start, any job may use the room if that job ends by then.
     """
 
     owner: str  # the key of a job, or for a booking a namespace

@@ -110,7 +110,7 @@ class Job(Struct, frozen=True, gc=False):
 
     @property
     def waits_since(self) -> float:
-        """Its wait counts from then towards a reservation, a head start and a preemption budget."""
+        """When its wait began, moved forward by its time on hold."""
         return self.created + self.held_for
 
     @property
@@ -146,7 +146,7 @@ class Via(StrEnum):
 
 
 class Admission(Struct, frozen=True, gc=False):
-    """A job that is to start, and where. Its nodes hold if the admissions before it are bound."""
+    """A job that is to start, and where. The nodes assume that earlier admissions are bound."""
 
     job: Job
     nodes: tuple[str, ...]  # one for each of the job's pods

@@ -14,7 +14,7 @@ T = TypeVar("T")
 
 
 class Cache:
-    """Work that a round saves the next. It changes no decision, so all caches are equal."""
+    """Results that later rounds can reuse. They change no decision, so all caches are equal."""
 
     def __init__(self) -> None:
         self._entries: dict[Hashable, tuple[object, Any]] = {}

@@ -9,7 +9,7 @@ from caei.admission.model.jobs import TERMINATION_MARGIN_SECONDS, Job, RunningJo
 from caei.admission.model.snapshot import Snapshot
 
 MAX_STOPS = 3
-# A job may destroy its own size for a part of its wait, and for this long besides if it is owed.
+# A job's budget of lost work is its size times (this part of its wait + the bonus, if it has one).
 WAIT_PART, BONUS_SECONDS = 0.1, 24 * 3600.0
 LEAST_PRICE = 1e-6  # so that no job has a size of 0
 

@@ -1,4 +1,4 @@
-"""Work that a round has only so much of, and each tenant's part of it."""
+"""A limit on some work in a round, such as searches, that no tenant can use up for the others."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -8,7 +8,7 @@ _MAX_PARTS = 16
 
 
 class Ration:
-    """Any tenant may use the total. After that, one that has used less than its part may go on."""
+    """A total that any tenant may use. Once it is gone, each tenant may still use its own part."""
 
     def __init__(self, total: int, fair_share: Callable[[str], float], least: int = 1) -> None:
         """A tenant's part is its fair share of the total, or `least` if that is more."""

@@ -1,10 +1,10 @@
-"""The order in which jobs would buy: for the shares, and for `caei queue`, which loads no numpy."""
+"""The sort keys for waiting jobs. They are here so that `caei queue` can use them without numpy."""
 
 from typing import Any, NamedTuple
 
 
 class Turn(NamedTuple):
-    """What places a job. Each field is one job's value, or an array of them."""
+    """What decides a job's place in the order. Each field is one job's value, or an array."""
 
     priority: Any
     is_recent: Any  # it has waited less than `overdueAfter`

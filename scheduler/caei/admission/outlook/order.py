@@ -40,11 +40,11 @@ def asking_for_nodes(
     snapshot: Snapshot,
     policy: Policy,
 ) -> Iterator[Job]:
-    """The jobs that are to ask, until `most` pods do. Tenants take turns by their weights.
+    """The jobs that are to ask the autoscaler for nodes, up to about `most` pods.
 
-    A job that is `asking` keeps its place in its tenant's line, since nodes may be on their way.
-    Among equals, a tenant with fewer `timeouts` goes first. A gang asks whole, but it uses up no
-    more than its tenant's part.
+    Tenants take turns by weight, and among equals the tenant with fewer `timeouts` goes first. A
+    job that is already `asking` keeps its place in its tenant's line, since nodes may be on their
+    way. A gang asks whole, but uses up no more of `most` than its tenant's part.
     """
     queue = Queue(waits.jobs, snapshot.node_set, snapshot.memory.cache)
     shares = Shares.of(snapshot, policy)

@@ -26,9 +26,9 @@ def first_stage(job: Job, size: int) -> Job:
 
 
 def outgrown(staged: Sequence[tuple[Job, int]], snapshot: Snapshot) -> set[str]:
-    """The keys of those that would fit only without their later stages, even if all jobs ended.
+    """The keys of the jobs whose first stage fits the empty nodes, though the whole does not.
 
-    Each job comes with the size of its first stage.
+    Each job in `staged` comes with the number of pods in its first stage.
     """
     if not staged:
         return set()

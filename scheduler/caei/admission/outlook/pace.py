@@ -56,7 +56,7 @@ class Pace:
             del self._histories[next(iter(self._histories))]
 
     def copy(self) -> "Pace":
-        """A twin that later rounds leave alone."""
+        """A copy that later rounds do not change."""
         twin = copy.copy(self)
         twin._histories = dict(self._histories)
         return twin

@@ -19,12 +19,13 @@ def assign(
     lines: Indices | None = None,
     most: float = math.inf,
 ) -> Assignments:
-    """Take room for each job in turn, following the plan as far as the order allows.
+    """Nodes for each job that fits, taken in order, and on the plan's nodes where possible.
 
-    A job waits only if it does not fit beside the jobs *before* it, whatever was planned for
-    those after it. So nobody envies a later job, and nothing that fits is left waiting. Jobs in
-    line behind one that is left waiting come last of all, by age: a flood gains nothing.
-    It stops once `most` pods have room.
+    A job waits only if it does not fit beside the jobs *before* it, whatever was planned for the
+    jobs after it. So no job loses room to a later one, and nothing that fits is left waiting.
+
+    Once a job is left waiting, the jobs behind it in its line are tried last of all, by age. So a
+    tenant gains nothing by queuing more. The work stops once `most` pods have room.
     """
     assigner = _Assigner(capacity, plan, most)
     behind = assigner.walk(order, np.arange(len(order)) if lines is None else lines)

@@ -71,7 +71,7 @@ class FreeCapacity:
         self._has_drivers, self._has_marks = queue.has_drivers, queue.counts_pods
 
     def copy(self) -> Self:
-        """A twin for a trial placement."""
+        """A copy on which to try a placement."""
         twin = object.__new__(type(self))  # `copy.copy` takes four times as long
         vars(twin).update(vars(self))
         twin.free = self.free.copy()
@@ -80,7 +80,7 @@ class FreeCapacity:
         return twin
 
     def within(self, nodes: Bools) -> Self:
-        """A twin that has room on these nodes only."""
+        """A copy that has room on these nodes only."""
         twin = self.copy()
         twin.free *= nodes
         return twin
@@ -91,7 +91,7 @@ class FreeCapacity:
         return not self._is_for_one_end and bool(self.horizons or self.lifetimes.are_declared)
 
     def until(self, end: float) -> Self:
-        """A twin with the room for jobs that have this end; itself if time plays no part."""
+        """A copy with only the room that a job with this end may use; itself if that is all."""
         if not self.heeds_time:
             return self
         twin = self.copy()
@@ -109,7 +109,7 @@ class FreeCapacity:
         return room.less_bars(job)
 
     def less_bars(self, job: int) -> Self:
-        """A twin without the room that is closed to a job; itself if none is."""
+        """A copy without the room that is closed to a job; itself if none is."""
         if not (self.bars and (bar := self.bars.of(job))):
             return self
         twin = self.without_bars()
@@ -146,7 +146,7 @@ class FreeCapacity:
         return self.lifetimes.end_classes if self._end_classes is None else self._end_classes
 
     def without_pod_rules(self, without_volumes: bool = False) -> Self:
-        """A twin that ignores them, to tell whether they are what keeps a job waiting."""
+        """A copy that ignores pod rules, to tell whether they are what keeps a job waiting."""
         twin, queue = self.copy(), self.queue
         twin.has_filters, twin.is_filtered = np.zeros_like(self.has_filters), queue.is_driver
         twin.searches, twin._has_marks = SearchLog(), False
@@ -254,7 +254,7 @@ class FreeCapacity:
         return lambda: count(+1)
 
     def keep_out(self, pods: Sequence[Shape], nodes: Indices, lets_in: bool) -> None:
-        """Have the filters count pods that are yet to come. Only if asked may others join them."""
+        """Make the filters count pods that are yet to come. With `lets_in`, affinity does too."""
         for pod, shape in enumerate(() if self.queue.is_plain else pods):
             if self._has_drivers and shape.constraints.is_driver:
                 self.drivers.count(nodes[pod : pod + 1], +1)

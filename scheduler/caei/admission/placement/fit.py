@@ -47,7 +47,10 @@ def fitting(capacity: FreeCapacity, jobs: Indices) -> Bools:
 
 
 def _fitting_in_time(capacity: FreeCapacity, horizons: Horizons, jobs: Indices) -> Bools:
-    """Bisects the ends: what fits until one end fits until any earlier, and the other way round."""
+    """Mark the jobs that fit for as long as they run.
+
+    A job that fits until some end also fits until any earlier end, so the ends are bisected.
+    """
     ends = capacity.lifetimes.ends[jobs]
     crossed = horizons.crossed(ends)
     fits, groups = crossed == 0, [np.flatnonzero(crossed < 0), np.flatnonzero(crossed > 0)]
@@ -148,7 +151,10 @@ def _reads_present_marks(capacity: FreeCapacity) -> Bools | None:
 
 
 def _fitting_gangs(capacity: FreeCapacity, kinds: Indices) -> Bools:
-    """Mark the gangs that fit. One answer settles all of its form that are smaller, or larger."""
+    """Mark the gangs that fit.
+
+    Among gangs of one form, a fit also answers for the smaller ones, and a miss for the larger.
+    """
     queue, is_read = capacity.queue, _reads_present_marks(capacity)
     forms = queue.form_of[kinds]
     forms = forms if is_read is None else np.where(is_read[kinds], -1 - kinds, forms)

@@ -42,7 +42,7 @@ class Horizons(Struct, frozen=True):
         return np.where(ends < math.inf, self.moments.searchsorted(ends), -1)
 
     def taking(self, need: Amounts, nodes: Indices, counted: Bools) -> "Horizons":
-        """Once pods with a [good, pod] need are on some nodes at the marked horizons."""
+        """A copy in which pods of this [good, pod] need use these nodes at the marked horizons."""
         is_taken = np.zeros(len(self.closing), dtype=bool)
         is_taken[nodes] = True
         if not (counted := counted & is_taken[self.nodes]).any():

@@ -77,14 +77,14 @@ def _pack_equals(spare: FreeCapacity, shape: int, jobs: list[int]) -> Iterator[t
 
 
 def pack_front(capacity: FreeCapacity, order: Indices, most: float = math.inf) -> Plan:
-    """A plan for as many from the front of an order as the room suffices for in total."""
+    """A plan for the first jobs of an order, as many as the total free room could hold."""
     queue, order = capacity.queue, first_pods(capacity, order, most)
     count = fitting_prefix(Market(capacity.total(), queue.demands, queue.kind_of), order)
     return pack(capacity, order[:count])
 
 
 def first_pods(capacity: FreeCapacity, order: Indices, most: float) -> Indices:
-    """The front of an order, up to the job that brings it to `most` pods."""
+    """The first jobs of an order, up to and including the job that brings them to `most` pods."""
     if most == math.inf:
         return order
     queue, order = capacity.queue, order[: int(most)]

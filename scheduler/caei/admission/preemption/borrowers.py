@@ -32,7 +32,7 @@ class Shields:
         self._intact.update(each for each in its if each.has_room_for(holdings.of(each)))
 
     def rows(self, table: Candidates, tenant: str, claimed: Guarantee | None) -> Bools:
-        """Mark the candidates that are plainly shielded from a tenant. `shields` knows of more."""
+        """Mark the candidates that a tenant may clearly not stop. `shields` is the exact test."""
         found = np.zeros(len(table.node), dtype=bool)
         for group in (group for group in self._groups if self._holds(group[0], claimed)):
             names = {each.tenant for each in self._intact.intersection(group)} - {tenant}

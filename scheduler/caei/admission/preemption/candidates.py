@@ -15,7 +15,7 @@ from caei.admission.queue.catalog import Numbering
 from caei.market.numeric.arrays import Bools, Floats, Indices, ordered_by
 
 _FIELDS = 10
-# In choosing among victims, a start is worth this much work: fewer and smaller ones go first.
+# A restart counts as this much lost work, so among new jobs fewer and smaller ones are chosen.
 _RESTART_SECONDS = 60.0
 
 
@@ -56,10 +56,10 @@ class Candidates:
         return self._jobs[node][int(self._order[row] - self.node.searchsorted(node))]
 
     def ahead_of(self, row: int, winner: Job) -> list[int] | None:
-        """The rows that a Job would give back too, for this one; None if some are not to be had.
+        """The rows of the pods that a Job would lose before this one; None if some may not go.
 
-        Where the Job may take any of several pods, it must take them all. That does not matter to a
-        winner that is served by whichever goes, since no pod of its own is larger.
+        Where the Job controller may pick any of several pods, all of them count. The exception is a
+        winner whose pods are no larger than these, since then any one of them frees enough.
         """
         victim = self.job(row)
         if victim.removal is None or self._is_awaited[row]:

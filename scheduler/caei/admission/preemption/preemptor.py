@@ -28,9 +28,9 @@ _BACK_OFF_SECONDS = 60.0
 
 
 def start_winners(ledger: Ledger, _: Indices) -> None:
-    """Start the jobs whose victims are gone, and hold the room of those whose victims are going.
+    """Start the jobs whose victims are gone, and keep the room of those whose victims are ending.
 
-    A winner whose plan has come to nothing is a waiting job like any other again.
+    A job whose plan no longer works loses its hold, and waits like any other job.
     """
     queue, room = ledger.queue, ledger.room
     if not (earlier := ledger.earlier_holds(Cause.PREEMPTION)):
@@ -64,9 +64,9 @@ def preempt_for_bookings(ledger: Ledger, jobs: Indices) -> None:
 
 
 def _within_booking(ledger: Ledger, namespace: str, jobs: Indices) -> Indices:
-    """Those of its jobs that want no more of the booked goods than is left.
+    """The jobs that each ask for no more of the booked goods than is left of the booking.
 
-    For a job that wants none of those goods, all of the booked room counts.
+    A job that wants none of the booked goods is measured against all goods on the booked nodes.
     """
     queue, winners = ledger.queue, np.array(ledger.holding(Cause.PREEMPTION), dtype=np.intp)
     left = ledger.room.unused_booking(namespace).sum(axis=1, dtype=float)
@@ -97,7 +97,7 @@ def preempt_for_guarantees(ledger: Ledger, jobs: Indices) -> None:
 
 
 def preempt(ledger: Ledger, jobs: Indices) -> None:
-    """Let the jobs that do not fit stop others: each tenant's in line, the poorest tenant first."""
+    """Let the jobs that do not fit stop others. The tenant with the smallest share goes first."""
     if not _is_on(ledger) or not (lines := _lines(ledger, jobs[~ledger.fitting(jobs)], "tenant")):
         return
     queue, preemptor = ledger.queue, _Preemptor(ledger, Rights(ledger))
@@ -136,7 +136,10 @@ def preempt_within_namespaces(ledger: Ledger) -> None:
 
 
 def _without_scoped_limits(ledger: Ledger, jobs: Indices) -> Indices:
-    """Victims for one limit might not make headroom under another."""
+    """The jobs whose namespace has no limit on selected nodes.
+
+    With two limits, victims that make headroom under one might make none under the other.
+    """
     scoped = ledger.queue.catalog.namespaces.known(ledger.snapshot.scoped_limits)
     return jobs[~np.isin(ledger.queue.jobs.column("namespace")[jobs], scoped)]
 
@@ -169,9 +172,10 @@ def _lines(ledger: Ledger, jobs: Indices, by: str) -> list[Indices]:
 
 
 def _ready(ledger: Ledger, jobs: Indices, by: str) -> Indices:
-    """Those of some jobs in line that may search now.
+    """The jobs that may search for victims now, in the order given.
 
-    One that has to pause holds up those behind it that want the same nodes and are no smaller.
+    A job pauses after a failed search. So do the later jobs of its line that want the same nodes
+    and are no smaller.
     """
     queue, table = ledger.queue, ledger.queue.jobs.take(jobs)
     is_paused = table.has([key for key, at in ledger.next_search.items() if at > ledger.now])
@@ -192,7 +196,7 @@ def _ready(ledger: Ledger, jobs: Indices, by: str) -> Indices:
 
 
 def _back_off(ledger: Ledger) -> None:
-    """Pause the jobs whose victims have outstayed their deadlines. The cluster shows how often."""
+    """Pause the search of each job whose victims outstayed their deadline, longer each time."""
     missed = defaultdict[str, set[float]](set)
     for job in ledger.snapshot.usage.terminating.values():
         if job.stopped_for and job.gone_by is not None and job.gone_by <= ledger.now:
@@ -203,7 +207,7 @@ def _back_off(ledger: Ledger) -> None:
 
 
 def _future(ledger: Ledger) -> FreeCapacity:
-    """The capacity once the jobs that are leaving in time have gone, holds aside."""
+    """The free capacity once the jobs that are leaving have gone. Holds are not taken off."""
     future, usage = ledger.room.capacity.copy(), ledger.snapshot.usage
     future.free += np.minimum(future.balance, 0)
     if usage.releasing:
@@ -215,7 +219,7 @@ def _future(ledger: Ledger) -> FreeCapacity:
 
 
 class _Preemptor:
-    """Plans on the room as it will be: terminating jobs gone, and earlier winners started."""
+    """Finds victims for one job after another, as if all earlier victims had already gone."""
 
     def __init__(self, ledger: Ledger, rights: Rights) -> None:
         self.rights, self._ledger, self._future = rights, ledger, _future(ledger)
@@ -235,7 +239,7 @@ class _Preemptor:
         return self._carry_out(job, trial, clear_room(trial, self.rights, waiting, kind, offers))
 
     def take_headroom(self, job: int) -> bool:
-        """The same for a job at its namespace's limit."""
+        """Stop jobs of its own namespace so that a job fits under the limit. False if none do."""
         waiting, kind = self._ledger.queue.jobs[job], int(self._ledger.queue.kind_of[job])
         trial = self._open_to(job, None)
         return self._carry_out(
@@ -243,7 +247,7 @@ class _Preemptor:
         )
 
     def _without_victims(self, job: int, trial: FreeCapacity) -> Indices | None:
-        """Room that is coming free, or is a filler's. Either is sold like any other."""
+        """Nodes on which a job fits once leaving jobs and fillers are gone; None if none."""
         queue, fillers = self._ledger.queue, self._ledger.snapshot.usage.fillers
         nodes = find(trial, kind := queue.kind_of[job])
         if nodes is None and fillers and queue.jobs[job].may_evict:
@@ -291,7 +295,7 @@ class _Preemptor:
         return True
 
     def _deadline(self, found: Clearance) -> float:
-        """When its victims will have gone, and all others whose room it needs."""
+        """When the winner's room should be free: its victims and all other leavers there gone."""
         ledger, now = self._ledger, self._ledger.now
         names = set(ledger.queue.node_set.names(found.nodes))
         gone = (v.ends_by if self.rights.waits_for(v) else now + v.grace for v in found.victims)

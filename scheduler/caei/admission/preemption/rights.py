@@ -31,7 +31,11 @@ _ROUNDING = 1 - 1e-9
 
 
 class Rights:
-    """Judges by what the tenants will hold once all that is under way has happened."""
+    """Decides which running jobs a waiting job may stop, and within which budget.
+
+    It compares what the tenants will hold once every preemption under way has finished, so that the
+    same room is not taken twice.
+    """
 
     def __init__(self, ledger: Ledger) -> None:
         self._snapshot = snapshot = ledger.snapshot
@@ -76,15 +80,23 @@ class Rights:
             self._disruptions[budget] -= 1
 
     def expect_start(self, job: Job) -> None:
-        """Count a job when its tenant preempts, but not when it is a victim: it may be outbid."""
+        """Note a job that will probably start without victims, on room that is coming free.
+
+        It counts against its tenant's right to stop others. It does not expose the tenant to being
+        stopped, since the job may yet be outbid.
+        """
         self._expected.setdefault(job.tenant, []).extend(job.pods)
 
     def share_with(self, job: Job) -> float:
-        """The share of a job's tenant, for its weight, once that job runs."""
+        """The share that a job's tenant will have once the job runs, divided by its weight."""
         return self._shares.share(job.tenant, self._gained(job)) if self._shares.has_lines else 0.0
 
     def offers(self, job: Job, nodes: Bools) -> Iterator[tuple[float, Bools]]:
-        """Each budget of a job, with the candidates on its nodes that it may be spent on."""
+        """Pairs of a budget of lost work, and a mask of the candidates that it may stop.
+
+        The larger budget comes first. It has the bonus, which a job gets if its tenant stays within
+        its fair share, or if it stops only lower priorities of its own account.
+        """
         rows, shares, size = self.candidates, self._shares, self._size(job.demand)
         least = size * WAIT_PART * max(0.0, self._snapshot.now - job.waits_since)
         most = least + size * BONUS_SECONDS
@@ -106,7 +118,7 @@ class Rights:
             yield least, left & anyone
 
     def offer_within_namespace(self, job: Job) -> tuple[float, Bools]:
-        """The budget of a job at its namespace's limit, and the lower priorities there."""
+        """The budget of a job at its namespace's limit, and a mask of lower priorities there."""
         rows, waited = self.candidates, max(0.0, self._snapshot.now - job.waits_since)
         own = np.array([tenant == job.tenant for tenant in rows.tenants], bool)[rows.tenant]
         own &= (rows.priority < job.priority) & self._still_running()
@@ -118,14 +130,17 @@ class Rights:
         return self._snapshot.excess(job, self._by_namespace)
 
     def allow_together(self, job: Job, victims: Sequence[RunningJob]) -> bool:
-        """Whether the last victim may go as well as the others."""
+        """Whether the last victim may be stopped, given that the other victims are."""
         disrupted = Counter(budget for each in victims for budget in each.budgets)
         if any(count > self._disruptions.get(each, 0) for each, count in disrupted.items()):
             return False
         return self._leaves_its_share(job, victims)
 
     def going_with(self, job: Job, row: int) -> list[int]:
-        """A candidate's row, after those that would go with it. None of them if it cannot go."""
+        """The rows that must all be stopped to stop this one, itself last; empty if it cannot be.
+
+        A Job that gives back single pods loses them in the Job controller's order, not in ours.
+        """
         if not (ahead := self.candidates.ahead_of(row, job)):
             return [] if ahead is None else [row]
         is_running = self._still_running()
@@ -142,7 +157,7 @@ class Rights:
         return self._keeps_more(job, last.tenant, lost, set(map(self._main_good, its)))
 
     def waits_for(self, running: RunningJob) -> bool:
-        """Whether a job that is in a winner's way is left to reach the end of its run time."""
+        """Whether a running job ends so soon that the winner waits for it, and does not stop it."""
         return ends_in_time(running, self._snapshot.now)
 
     def victim(self, job: Job, running: RunningJob) -> Victim:
@@ -163,7 +178,7 @@ class Rights:
         return ~found
 
     def _richer(self, job: Job, chosen: Bools) -> Bools:
-        """Mark those of some candidates whose tenants have anything to give to a job's."""
+        """Mark the chosen candidates whose tenants hold at least what the job's tenant will."""
         rows = self.candidates
         cells = rows.tenant * len(rows.goods) + rows.main_good
         is_richer = np.bincount(cells[chosen], minlength=len(rows.tenants) * len(rows.goods)) > 0
@@ -173,10 +188,11 @@ class Rights:
         return np.asarray(is_richer[cells])
 
     def _keeps_more(self, job: Job, tenant: str, lost: list[Shape], goods: Iterable[str]) -> bool:
-        """Whether a tenant that loses some pods keeps at least as much as a job's tenant will hold.
+        """Whether a tenant, after losing some pods, has at least what the job's tenant will have.
 
-        That goes for its share of the cluster, and for the goods in dispute on the job's nodes.
-        Recent use can only ask for more: the market would give the room straight back.
+        Shares are divided by weight, and compared twice: in the whole cluster, and for each of
+        `goods` among the pods that could run on the job's nodes. If the job's tenant has used more
+        lately, the other tenant must keep more, or the market would hand it the room straight back.
         """
         share, gained, discount = self._shares.share, self._gained(job), self._shares.discount
         margin = max(1.0, discount(tenant) / discount(job.tenant)) * _ROUNDING
@@ -190,7 +206,7 @@ class Rights:
         )
 
     def _rivals_of(self, own: frozenset[Constraints]) -> set[Constraints] | None:
-        """The constraints that allow a node which one of these does; None if all do."""
+        """The node constraints that share an eligible node with `own`; None if all of them do."""
         eligible, every = self._snapshot.node_set.eligible, self._shares.constraints
         nodes = np.flatnonzero(np.any([*map(eligible, own)], axis=0))
         rivals = {each for each in every if eligible(each)[nodes].any()}
@@ -208,16 +224,16 @@ class Rights:
 
 
 class _OwnersRights(Rights):
-    """Those of a job that takes back room of its own, whatever work that destroys."""
+    """The rights of a job that takes back booked or guaranteed room. It has no budget."""
 
     def waits_for(self, running: RunningJob) -> bool:
-        """Only if a stop would free its room no sooner."""
+        """Whether a running job will end within its grace period, so that a stop gains nothing."""
         is_ending = running.ends_by <= self._snapshot.now + running.grace
         return is_ending and super().waits_for(running)
 
 
 class BookedRights(_OwnersRights):
-    """Those of a job within its namespace's booking: it may stop others there."""
+    """The rights of a job within a booking: it may stop other namespaces' jobs on those nodes."""
 
     def __init__(self, ledger: Ledger) -> None:
         super().__init__(ledger)
@@ -237,7 +253,7 @@ class BookedRights(_OwnersRights):
 
 
 class GuaranteedRights(_OwnersRights):
-    """Those of a job within a guarantee: it may stop other tenants' jobs that none shields."""
+    """The rights of a job within a guarantee: it may stop the jobs that have borrowed the room."""
 
     def __init__(self, ledger: Ledger) -> None:
         self._claimed: dict[str, Guarantee] = {}  # by job key
@@ -247,7 +263,7 @@ class GuaranteedRights(_OwnersRights):
             self._holdings.count_start(winner, ledger.room.holds_of(winner.key)[0].nodes)
 
     def claim(self, job: Job, guarantee: Guarantee) -> bool:
-        """Whether a job is still within a guarantee, beside the jobs that have won since."""
+        """Whether a job is still within its guarantee, counting this round's earlier winners."""
         self._claimed[job.key] = guarantee
         held = Counter(self._holdings.of(guarantee)) + Counter(job.demand)
         return guarantee.has_room_for({good: held[good] for good in job.demand})

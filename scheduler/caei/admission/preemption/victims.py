@@ -1,4 +1,4 @@
-"""Finding cheap victims that make a job fit: node by node, and then sparing all that can be."""
+"""The search for cheap victims. It clears node after node, and then spares any needless victim."""
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
@@ -25,7 +25,7 @@ _DOMAINS_COMPARED, _DOMAINS_TRIED = 2, 6
 
 
 class Clearance(NamedTuple):
-    """Where a job fits once these are gone."""
+    """A search's result: the nodes on which a job fits once these victims are gone."""
 
     nodes: Indices
     victims: list[RunningJob]
@@ -107,7 +107,7 @@ def _spare(
     gone: dict[int, Callable[[], None]],
     is_enough: Callable[[FreeCapacity, Iterable[int]], bool],
 ) -> list[int]:
-    """Put back each victim that is not needed, the dearest first. Returns the others' rows."""
+    """The rows of the victims that are needed. The others are put back, the dearest first."""
     table, needed = rights.candidates, set[int]()
     ahead = {row: set(table.ahead_of(row, job) or ()) for row in gone}
     for row in sorted(gone, key=table.reach.__getitem__)[::-1]:
@@ -125,7 +125,7 @@ def _spare(
 def _areas(
     capacity: FreeCapacity, pods: Indices, table: Candidates, allowed: Bools
 ) -> Iterator[Bools]:
-    """Where to look: for a required topology the domains that seem cheapest, and then anywhere."""
+    """Masks of nodes to search: the cheapest domains of a required topology, and then all nodes."""
     for pod_set in pod_sets(capacity, pods)[:1]:
         if pod_set.key != CLUSTER:
             yield from _cheap_domains(capacity, pods[pod_set.members], pod_set.key, table, allowed)
@@ -170,7 +170,7 @@ class _Search:
     def _clear_a_domain(
         self, capacity: FreeCapacity, pods: Indices, key: str
     ) -> FreeCapacity | None:
-        """The same as `_clear` for a slice, whose first pod must not settle on just any domain."""
+        """`_clear` for one slice of a gang, trying the domains that seem cheapest in turn."""
         rows, candidates = self.rows, self._open
         for area in _cheap_domains(capacity, pods, key, self._table, candidates):
             self.rows, self._open = list(rows), candidates[area[self._table.node[candidates]]]

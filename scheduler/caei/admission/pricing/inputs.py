@@ -1,4 +1,4 @@
-"""What is on sale to some buyers: the cluster's goods, and those of its pools."""
+"""The input of a market, as arrays: the goods on sale, and what each buyer wants."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -45,7 +45,11 @@ def for_jobs(capacity: FreeCapacity, buyers: Indices) -> MarketInput:
 
 
 def for_tenants(capacity: FreeCapacity, buyers: Indices, shares: Shares) -> MarketInput:
-    """A market of baskets. Only first jobs in line choose pools and nodes, so a flood does not."""
+    """The market in which each tenant has an income, and a job pays for its basket.
+
+    Only each tenant's first job decides which pools and nodes are on sale, so that a tenant cannot
+    move the prices by queuing more.
+    """
     queue, (kinds, type_of) = capacity.queue, _types(capacity, buyers)
     lines = shares.lines(queue.jobs.take(buyers), queue.sizes[queue.kind_of[buyers]])
     pools, free = most_contended(capacity, heads := buyers[lines.heads]), capacity.total()
@@ -74,7 +78,7 @@ def _holdings(
 
 
 def _types(capacity: FreeCapacity, buyers: Indices) -> tuple[Indices, Indices]:
-    """A kind for each type of buyer, and each buyer's type."""
+    """One sample kind for each distinct type among the buyers, and each buyer's type."""
     return distinct(capacity.queue.type_of[capacity.queue.kind_of[buyers]])
 
 

@@ -21,7 +21,7 @@ class Pool:
 
 
 def most_contended(capacity: FreeCapacity, jobs: Indices) -> list[Pool]:
-    """The selected sets of nodes of which these jobs want the largest part of what is free."""
+    """The pools that these jobs want most, relative to what is free in each; a few at most."""
     queue = capacity.queue
     if not any(each.selects for each in queue.constraints):
         return []

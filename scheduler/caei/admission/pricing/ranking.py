@@ -28,7 +28,7 @@ _LEAST_TENANT_FLOOR = 1e-6
 
 @dataclass(frozen=True)
 class Sale:
-    """Some room, and the jobs that fit in it."""
+    """One market's question: some free room, and the jobs that each fit in it."""
 
     capacity: FreeCapacity
     buyers: Indices  # the oldest first
@@ -147,7 +147,7 @@ def _to_tenants(sale: Sale) -> Ranking:
 
 
 def _within_reach(sale: Sale) -> Bools:
-    """Mark the front of each tenant's line: until it has asked for more than is free."""
+    """Mark the jobs that are worth pricing: each tenant's first, up to what the free room holds."""
     queue = sale.capacity.queue
     parts = queue.demands.astype(float) / np.maximum(sale.capacity.free.sum(axis=1, dtype=float), 1)
     lines = sale.shares.lines(queue.jobs.take(sale.buyers), queue.sizes[queue.kind_of[sale.buyers]])
@@ -161,9 +161,10 @@ def _winners(sale: Sale, clearing: Clearing) -> Indices:
 
 
 def _to_be_written(sale: Sale, winners: Indices) -> Indices:
-    """The winners in the order of writing. If only some can start now, tenants take turns.
+    """The winners in the order in which to admit them.
 
-    A tenant's jobs then go by age: the cheapest are often CPU jobs, which would strand the GPUs.
+    If the round may start only some of them, tenants take turns, and each tenant's jobs go by age.
+    Cheapest first would start the CPU jobs, which could leave GPUs without cores.
     """
     if len(first_pods(sale.capacity, winners, sale.most)) == len(winners):
         return winners
@@ -173,7 +174,10 @@ def _to_be_written(sale: Sale, winners: Indices) -> Indices:
 
 
 def _best_placed(sale: Sale, candidates: Iterable[Clearing]) -> tuple[Clearing, Plan]:
-    """The clearing whose winners pack best. A good plentiful in total can be scarce on a node."""
+    """The candidate prices whose winners place the most jobs on nodes, with that plan.
+
+    The market sees only totals, and a good that is plentiful in total can be scarce on each node.
+    """
     tried: list[tuple[Clearing, Plan]] = []
     most = 0
     for clearing in candidates:

@@ -1,4 +1,7 @@
-"""The steady price of each good: all running and waiting jobs against the whole cluster."""
+"""The scarcity of each good: its price if all running and waiting jobs bid for the whole cluster.
+
+It is steadier than a round's prices, which are only for the room that happens to be free.
+"""
 
 from collections.abc import Mapping
 

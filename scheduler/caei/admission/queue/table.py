@@ -71,7 +71,7 @@ class JobTable(Sequence[Job]):
         return JobTable(self._items, self._table.take(kept, axis=1), self.catalog)
 
     def spread(self, values: Indices, others: "JobTable") -> Indices:
-        """Given a value for each of these jobs, that of each of the others; -1 where it is new."""
+        """Carry one value for each of these jobs over to another table; -1 for its new jobs."""
         if others.catalog is not self.catalog:  # their serial numbers have nothing in common
             return np.full(len(others), -1)
         by_serial = np.full(len(self._items), -1)

@@ -10,28 +10,32 @@ from caei.admission.reservations.idle import MAX_DEBT_SECONDS, owing
 from caei.admission.shares import Shares
 from caei.market.numeric.arrays import Bools, Indices, ordered_by
 
-# Before a job gets a reservation it waits this part of the age of the typical node's oldest job,
-# which is the guess at how long a drain takes. With less, wide jobs start sooner and others later.
+# A job waits this fraction of a typical drain before it gets one. A drain is guessed to take as
+# long as the node's oldest job has run. With less, wide jobs start sooner and all others later.
 _PATIENCE = 0.4
 NEGLIGIBLE_DRAIN_SECONDS = 900.0
-# For a reservation with a start time, a job waits `reserveAfter` for each so many minutes of its
-# run time. The trade is the same. A vast job, which needs over half the cluster, waits less.
+# For a reservation with a start time, a job waits one `reserveAfter` for each `_MINUTES` of its run
+# time: by default, twice its run time. A vast job, which needs over half the cluster, waits half.
 _MINUTES, _VAST_MINUTES, _VAST = 7.5, 30.0, 0.5
-_WIDE_TIMES = 96  # the most for a wide job, since room seldom suits one by chance
+_WIDE_TIMES = 96  # the most `reserveAfter`s that a wide job waits, since it seldom fits by chance
 # A job has waited long at so many times its run time. With less, a flood of short jobs keeps other
 # tenants waiting for less long, and the mean wait is longer.
 _LONG_TIMES = 2
 
 
 class Due(NamedTuple):
-    """Marks the jobs that may get a reservation."""
+    """Masks of the jobs that may get a reservation, one for each kind of reservation."""
 
     timed: Bools  # if it has a start time
     draining: Bools  # also if nobody knows how long its nodes take to drain
 
 
 def overtaken(ledger: Ledger, candidates: Bools) -> Due:
-    """The jobs that have just been overtaken, and have waited enough. A drain needs allowance."""
+    """The candidates that are due a reservation: just overtaken, and waiting long enough.
+
+    A drain also needs idle allowance. The rest of a started gang, a job that an admin has bumped
+    and the first job in each guarantee need not be overtaken, or wait.
+    """
     queue, waited, knows_ends = ledger.queue, ledger.waited, ledger.room.knows_ends
     found = Due(candidates & queue.resumes & knows_ends, candidates & queue.resumes)
     # The rest of a gang may run up a debt. The margin keeps it from being given up again at once.
@@ -58,7 +62,7 @@ def overtaken(ledger: Ledger, candidates: Bools) -> Due:
 
 
 def _first_owed(ledger: Ledger, candidates: Bools) -> list[int]:
-    """Those that an admin has bumped, and the first in each guarantee that has no holder yet."""
+    """The jobs that an admin has bumped, and the first in each guarantee with no room held yet."""
     served = {ledger.owed[job] for job in ledger.holders if job in ledger.owed}
     found = []
     for job, guarantee in ledger.owed.items():
@@ -69,9 +73,10 @@ def _first_owed(ledger: Ledger, candidates: Bools) -> list[int]:
 
 
 def sure_to_be_overtaken(ledger: Ledger, jobs: Indices) -> Indices:
-    """Of some jobs, the vast ones, and the oldest if it is wide, once they have waited enough.
+    """The jobs that get a start time without first being overtaken, once they have waited enough.
 
-    Their tenants must be within their shares, or a flood of them would never meet the market.
+    They are those that need over half the cluster, and the oldest job if it needs over half a node.
+    The tenant must be within its fair share, or it could skip the market by queuing only such jobs.
     """
     queue, shares = ledger.queue, ledger.shares
     is_sure = queue.sizes[queue.kind_of[jobs]] > _VAST
@@ -82,7 +87,7 @@ def sure_to_be_overtaken(ledger: Ledger, jobs: Indices) -> Indices:
 
 
 def has_waited_long(ledger: Ledger, jobs: Indices) -> Bools:
-    """Mark the jobs whose wait is long for their run time."""
+    """Mark the jobs that have waited twice their run time. No run time counts as a day."""
     minutes = ledger.queue.jobs.take(jobs).priced_minutes
     return np.asarray(ledger.waited[jobs] >= _LONG_TIMES * 60 * minutes)
 
@@ -97,15 +102,16 @@ def in_rank_order(ledger: Ledger, jobs: Indices, is_new: Bools) -> Indices:
         ~queue.resumes[jobs],  # 1. The rest of a gang, whose other pods sit idle.
         ~np.isin(jobs, [*ledger.owed]),  # 2. Within a guarantee, or bumped by an admin.
         -queue.priority[jobs],  # 3. A higher priority. Only these three take nodes from a holder.
-        is_new,  # 4. A holder: a reservation that moves starves its job.
+        is_new,  # 4. A job that has a reservation keeps it, or it could starve.
     )
     if not ledger.room.capacity.lifetimes.are_mostly_declared:
-        # 5. A job that room is unlikely to suit by chance. 6. The poorer, the older.
+        # 5. Wide, or waiting for `reserveWithin`. 6. The smaller share. 7. The older.
         return jobs[ordered_by(*first, ~(queue.is_wide[kinds] | is_late), standing)]
     is_long = has_waited_long(ledger, jobs) & (waited >= ledger.policy.overdue_after)
     is_long &= standing <= shares.par
     urgency = waited * queue.sizes[kinds] / table.priced_minutes
-    # 5. The late, by age. 6. A long wait within a share. 7. The older, the wider, the shorter.
+    # 5. Waiting for `reserveWithin`, by age. 6. A long wait, in a tenant within its fair share.
+    # 7. The larger wait times size over run time.
     return jobs[ordered_by(*first, ~is_late, ~(is_long | is_late), -urgency * ~is_late)]
 
 
@@ -116,7 +122,7 @@ def _patience(ledger: Ledger) -> float:
 
 
 def _ripe(ledger: Ledger, jobs: Indices) -> Indices:
-    """Those of some jobs that may have a reservation with a start time by now."""
+    """The jobs that have waited long enough for a reservation with a start time."""
     queue, policy, table = ledger.queue, ledger.policy, ledger.queue.jobs.take(jobs)
     kinds = queue.kind_of[jobs]
     times = table.priced_minutes / np.where(queue.sizes[kinds] > _VAST, _VAST_MINUTES, _MINUTES)

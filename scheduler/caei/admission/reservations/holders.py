@@ -39,7 +39,7 @@ def start_reserved(ledger: Ledger, jobs: Indices) -> None:
 
 
 def reserve_ahead(ledger: Ledger, jobs: Indices) -> None:
-    """Before the market, give wide jobs a start time, so that it sells only what ends by then."""
+    """Give the widest jobs a start time before the market, so that it only backfills their room."""
     if not ledger.room.knows_ends or ledger.starts_left <= 0:
         return
     new = sure_to_be_overtaken(ledger, np.setdiff1d(jobs, [*ledger.holders], assume_unique=True))
@@ -78,7 +78,7 @@ def reserve(ledger: Ledger) -> None:
 
 
 def _to_try(ledger: Ledger, jobs: Indices, holders: list[int]) -> list[int]:
-    """In rank order: all the holders among some jobs, and the first few others of each kind."""
+    """The jobs to plan for, in rank order: every holder, and the first few others of each kind."""
     jobs = in_rank_order(ledger, jobs, ~np.isin(jobs, holders))
     is_tried = occurrence(ledger.queue.kind_of[jobs]) < MAX_TRIES
     is_tried &= is_tried.cumsum() <= MAX_TRIES**2 + len(holders) * ledger.room.knows_ends

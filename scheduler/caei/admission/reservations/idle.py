@@ -44,7 +44,7 @@ def charge_allowance(ledger: Ledger) -> None:
 
 
 def owing(ledger: Ledger, jobs: Indices, seconds: float) -> Indices:
-    """Those of some jobs that have a pod whose nodes are overdrawn by more than this."""
+    """The jobs with a pod whose eligible nodes are overdrawn by more than so many seconds."""
     queue, allowance = ledger.queue, ledger.allowance
     if allowance is None or not len(jobs):
         return jobs[:0]
@@ -53,7 +53,10 @@ def owing(ledger: Ledger, jobs: Indices, seconds: float) -> Indices:
 
 
 def has_cost_too_much(ledger: Ledger, job: int) -> bool:
-    """Whether to give a reservation up. The bound grows with the wait, so no job starves."""
+    """Whether a reservation has idled so much room that it is to be given up.
+
+    The debt that it may run up grows with its job's wait, so that the job does not starve.
+    """
     waiting, allowance = ledger.queue.jobs[job], ledger.allowance
     starts = (hold.start - ledger.now for hold in ledger.room.holds_of(waiting.key))
     if (

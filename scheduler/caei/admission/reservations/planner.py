@@ -35,11 +35,11 @@ _Alike = tuple[int, int]  # a kind and its bars: what holds for one such job hol
 
 
 class Planner:
-    """Gives each node to at most one job, and at most `reserveFraction` of the nodes in all.
+    """Chooses the nodes of a round's reservations. Each node is reserved for one job at most.
 
-    A job may pass that fraction if no job of its tenant or of its pool has nodes yet. So a
-    reservation that is stuck in one pool does not block other tenants elsewhere. Jobs that are
-    owed a start do not count towards the fraction.
+    Reservations cover at most `reserveFraction` of the nodes. A job may pass that if neither its
+    tenant nor its pool has a reservation yet, so that one stuck pool does not block the others.
+    Jobs within a guarantee or bumped by an admin do not count towards the fraction.
     """
 
     def __init__(self, ledger: Ledger) -> None:
@@ -52,9 +52,10 @@ class Planner:
         self._refused: dict[_Alike, float] = {}  # by kind: jobs that wait since then need not try
 
     def keep(self, job: int) -> bool:
-        """Let a reservation stand, unless its term is over or it has lost its nodes or its time.
+        """Keep a job's reservation, and move its start up if possible.
 
-        It gets an earlier start if there now is one.
+        Returns False if its nodes must be chosen anew: they are due for review, are no longer open
+        to the job, or will not be free on time.
         """
         ledger, room, waiting = self._ledger, self._ledger.room, self._queue.jobs[job]
         holds, names = room.holds_of(waiting.key), self._nodes_held(job)
@@ -132,7 +133,7 @@ class Planner:
         return start == ledger.now or not room.open_at(waiting, start).fits(pods, nodes)
 
     def _time(self, job: int, area: Bools, before: float) -> bool:
-        """Give a job the earliest start in an area, in place of its hold. False if none."""
+        """Replace a job's hold by the earliest start in an area. False if there is none."""
         ledger, had = self._ledger, self._ledger.room.holds_of(self._queue.jobs[job].key)
         found = earliest(ledger.room, job, area, before)
         if found is None or not self._hold(job, found.nodes, found.time):
@@ -142,9 +143,10 @@ class Planner:
         return True
 
     def _latest_start(self, job: int) -> float:
-        """The latest start that is worth holding room for.
+        """The latest start time that is worth holding room for.
 
-        Where some jobs have declared nothing, a drain of those may be quicker than a far start.
+        It is a day from now if some running jobs have no run time, since draining those may be
+        quicker; or if the allowance is overdrawn.
         """
         ledger, nodes = self._ledger, self._queue.nodes_for(self._queue.kind_of[job])
         is_known = not ledger.room.capacity.lifetimes.undeclared[:, nodes].any()
@@ -152,7 +154,7 @@ class Planner:
         return math.inf if is_known and is_solvent else ledger.now + NEAR_SECONDS
 
     def _area(self, job: int) -> Bools:
-        """The nodes that are open to it, and that no other job of its precedence or more has."""
+        """Mark the nodes that a job may reserve: not those of a holder that ranks as high."""
         ledger, queue, closed = self._ledger, self._queue, self._given.copy()
         precedence = self._precedence(job)
         for other, waiting in ledger.holders.items():
@@ -169,7 +171,7 @@ class Planner:
         return self._left > 0 or self._is_first(job) or job in self._ledger.owed
 
     def _closest(self, job: int, own: set[str]) -> Indices | None:
-        """The nodes with the least to drain, of those in its area with no window in its way."""
+        """The nodes that should drain soonest for a job, clear of maintenance and bookings."""
         if not self._may_get_nodes(job):
             return None
         ledger, queue, area = self._ledger, self._queue, self._area(job)
@@ -179,7 +181,7 @@ class Planner:
         return find(trial, queue.kind_of[job], closest_to(now, queue.node_set.mask(own)), now)
 
     def _pays(self, job: int, nodes: Indices) -> bool:
-        """Whether a job has waited long enough for the room that a drain would idle."""
+        """Whether a job has waited ten times the idle time that draining these nodes costs."""
         ledger, queue, waiting = self._ledger, self._queue, self._queue.jobs[job]
         trial = ledger.room.capacity.copy()
         trial.take(queue.pods(queue.kind_of[job]), nodes)
@@ -202,6 +204,7 @@ class Planner:
         return is_given
 
     def _give(self, job: int, names: set[str], is_promised: bool = False) -> bool:
+        """Count nodes as reserved for a job. False if they are taken, or past the fraction."""
         if job in self._ledger.owed and self._given.isdisjoint(names):
             self._given |= names
             return True

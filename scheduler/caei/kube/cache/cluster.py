@@ -63,7 +63,7 @@ _SLICE_SECONDS = 0.05
 
 
 class ClusterCache:
-    """What the watches write and the rounds read, under one lock."""
+    """The cluster's state in memory. Watches write it and rounds read it, under one lock."""
 
     def __init__(
         self,
@@ -223,7 +223,7 @@ class ClusterCache:
             return self._pending.run_times.fault(pod)
 
     def admitted_as(self, pod: Pod, gang_ends: float | None = None) -> str:
-        """What a gated pod's admission is to record."""
+        """The value of `caei.dev/admitted-as` to write when a gated pod is admitted."""
         with self._lock:
             choices, user = self._stops.choices_of(pod), self._owners.of(pod).user
             kept = entry.kept if (entry := self._entries.get(pod.uid)) else ()
@@ -247,7 +247,7 @@ class ClusterCache:
             return entry.pod if entry and entry.is_pending else None
 
     def whereabouts(self, uid: str) -> tuple[State | None, str, bool]:
-        """A pod's state, or None if it has gone; where it holds room; and if it was refused."""
+        """A pod's state, its node, and whether kube-scheduler refused it. None if it has gone."""
         with self._lock:
             entry = self._entries.get(uid)
             return (
@@ -255,7 +255,7 @@ class ClusterCache:
             )
 
     def stray_nominations(self) -> list[Pod]:
-        """Pods that are not about to start, yet are nominated or announced."""
+        """The pods that have a planned node written on them, though they are not being admitted."""
         with self._lock:
             return list(self._unbound.stray_nominations.values())
 
@@ -310,7 +310,10 @@ class ClusterCache:
     # What the controller decides.
 
     def assume(self, admissions: Sequence[Admission]) -> list[tuple[Admission, PodGroup]]:
-        """Hold the room of a round's jobs, and return their pods, unless they have changed."""
+        """Count admitted jobs on their nodes before the writes land. Returns each with its pods.
+
+        A job that has changed since the round's snapshot is left out.
+        """
         with self._lock:
             self.revision += bool(admissions)
             self._follow_owners()
@@ -345,13 +348,13 @@ class ClusterCache:
         return [(each.of_first(len(group.pods)), group) for each, group in found]
 
     def park(self, view: CacheView, waiting: Waits) -> None:
-        """Let a tenant's other jobs have the budget of those that a round found cannot start."""
+        """Move the jobs that cannot start to the back of their tenant's work budget."""
         if uids := to_park(view, waiting):
             with self._lock:
                 self._resolver.park(uids)
 
     def forget(self, pods: Sequence[Pod], failures: Mapping[str, str], now: float) -> None:
-        """Give back assumed room. A pod whose write failed, by UID, sits out a growing while."""
+        """Undo `assume` for some pods. Those with a UID in `failures` back off before a retry."""
         with self._lock:
             for entry in filter(None, (self._entries.get(pod.uid) for pod in pods)):
                 if (uid := entry.pod.uid) in failures:
@@ -403,7 +406,7 @@ class ClusterCache:
             self._pending.set_time(now)
 
     def expire(self, now: float) -> None:
-        """End the backoffs whose time is up, and the holds of pods that cannot use them."""
+        """Apply the timeouts: end back-offs, and replan or give up on pods that stay unbound."""
         with self._lock:
             for uid in [uid for uid, due in self._retry_at.items() if due <= now]:
                 del self._retry_at[uid]
@@ -538,7 +541,7 @@ class ClusterCache:
         self._stops.set_job(uid, None)
 
     def _read_pod(self, decoded: schema.Pod) -> Pod | None:
-        """None if that version has been seen."""
+        """A pod's record, or None if the cache already has that version."""
         entry = self._entries.get(decoded.metadata.uid)
         if entry and entry.pod.version == decoded.metadata.resource_version:
             return None
@@ -655,7 +658,7 @@ class ClusterCache:
         return not behind
 
     def _work_for(self, tenant: str, seconds: float) -> float:
-        """Returns the time that it took."""
+        """Update one tenant's pod rules for a while. Returns the seconds that it took."""
         with self._lock:
             began, revision = time.thread_time(), self.revision
             for pod in self._resolver.backlog(tenant):

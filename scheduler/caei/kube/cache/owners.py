@@ -1,4 +1,4 @@
-"""The controls of the objects that own pods, and what they come to for each pod."""
+"""The user, hold and bump of each object that owns pods, and what each pod inherits of them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -104,7 +104,7 @@ class Owners:
 
 
 def hold_on(pod: Pod, controls: Controls, names_the_pod: bool = False) -> Wait | None:
-    """The wait of a job for the hold on one of its pods, if that has one."""
+    """The reason for waiting of a pod that is on hold; None if it is not."""
     if not controls.held_by:
         return None
     what = f"its gang's pod {pod.name}" if pod.gang else "it"

@@ -115,7 +115,7 @@ class PendingJobs:
         self._blocked_namespaces = namespaces
 
     def set_outgrown(self, keys: set[str], node_set: NodeSet) -> None:
-        """Have these jobs too buy only their first stage, for as long as the nodes are the same."""
+        """Let these jobs start without room for their later stages, until the nodes change."""
         if not keys and node_set is self._outgrown_on:
             return
         self.regroup()

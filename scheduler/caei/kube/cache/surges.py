@@ -33,9 +33,9 @@ class Surges:
             self._waiting.pop(pod.uid, None)
 
     def by_job(self) -> dict[str, Bundle]:
-        """For each waiting pod: the most that any one other revision holds.
+        """How far each waiting pod may pass its limit: by what the largest other revision holds.
 
-        With their sum, each further edit of a template would raise the limit again.
+        The sum of the other revisions would let each further edit of the template raise the limit.
         """
         old = {}
         for deployment, revision in set(self._waiting.values()):

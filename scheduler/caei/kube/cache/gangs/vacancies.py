@@ -1,7 +1,7 @@
-"""What tenants pay for the pods that their running gangs lack.
+"""Charging a tenant for the pods that its running gangs have lost.
 
-A replacement goes ahead of the market. If a vacancy were free, a tenant could delete most of a
-gang, buy more as if it were poor, and then take the first room back too.
+A replacement starts ahead of the market. If a lost pod's place were free, a tenant could delete
+most of a gang, win more room with its lower share, and then take the first room back too.
 """
 
 from collections import Counter, defaultdict
