@@ -68,7 +68,7 @@ def listed_cache(api: Api, status: Status, namespace: str | None = None) -> Clus
 
 
 def _namespace(api: Api, name: str) -> Object:
-    """One that cannot be read is taken to be managed, with nothing else set."""
+    """A namespace's record. One that cannot be read counts as managed, with nothing else set."""
     PODS.path(name)  # refuses what is no name
     with suppress(ApiError):
         return decode(api.request("GET", f"{NAMESPACES.path()}/{name}"), Object)

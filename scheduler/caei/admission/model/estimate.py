@@ -39,7 +39,7 @@ class Line(Struct, frozen=True, rename="camel"):
     members: tuple[str, ...] = ()  # digests of some of its pods' UIDs, by which owners find it
 
     def estimate(self, job: Job, now: float, known_ahead: int = 0) -> Estimate:
-        """For one of its jobs. The caller may know of more ahead than timestamps show."""
+        """When a job of this line should start. The caller may know of more jobs ahead of it."""
         after = bisect_left(self.ranks, rank := rank_of(job))
         last = self.places[after - 1] if after else -1
         following = self.places[after] if after < len(self.places) else last + 1

@@ -1,5 +1,8 @@
-"""Bytes to and from the API server. The client library's models are slow and lossy, and its
-watches can end in silence, so it only reads credentials."""
+"""Requests to the API server, as bytes.
+
+The Kubernetes client library is used only to read credentials. Its models are slow and lossy, and
+its watches can end in silence.
+"""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

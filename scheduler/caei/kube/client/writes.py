@@ -1,4 +1,4 @@
-"""The controller's writes. One to a pod holds only for the pod exactly as it was last read."""
+"""The controller's writes. A write to a pod succeeds only if the pod is as it was last read."""
 
 import threading
 import time

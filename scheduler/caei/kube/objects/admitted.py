@@ -65,7 +65,7 @@ def identity_of(meta: Metadata) -> Identity:
 
 
 def read_admitted(pod: schema.Pod) -> Admitted | None:
-    """None for a pod that is still gated, or that an earlier release admitted."""
+    """A pod's `admitted-as`; None if it is still gated, or an earlier release admitted it."""
     if (text := pod.metadata.annotations.get(names.ADMITTED_AS)) and not pod.spec.scheduling_gates:
         with suppress(msgspec.DecodeError, RecursionError):
             return msgspec.json.decode(text, type=Admitted)

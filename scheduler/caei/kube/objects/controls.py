@@ -57,7 +57,7 @@ def kind_and_name(key: str) -> tuple[str, str]:
 
 
 def controls_of(meta: Metadata, user_keys: Sequence[str] = ()) -> Controls:
-    """`user_keys` name the user instead of the creator, for objects that a portal submits."""
+    """An object's user, hold and bump. `user_keys` name the user where a portal submits it."""
     if not (meta.owner_references or meta.annotations or meta.labels):
         return NO_CONTROLS
     creator, owner = meta.annotations.get(names.USER, ""), _owner_of(meta)
@@ -86,7 +86,10 @@ def _hand(meta: Metadata, users_key: str, admins_key: str) -> Hand:
 
 
 def _owner_of(meta: Metadata) -> str:
-    """ReplicaSets are not read: a Deployment names each after itself and a revision."""
+    """The key of an object's owner. For a ReplicaSet, that of its Deployment.
+
+    ReplicaSets need not be read for that: a Deployment names each after itself and a revision.
+    """
     kind, name = meta.owner.kind, meta.owner.name
     if kind == "ReplicaSet" and name.endswith(suffix := f"-{meta.labels.get(REVISION)}"):
         kind, name = "Deployment", name.removesuffix(suffix)

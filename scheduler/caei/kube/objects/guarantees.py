@@ -8,7 +8,7 @@ from caei.kube.objects.status import Guaranteed
 
 
 def as_shown(guarantee: Guarantee, held: Bundle, node_set: NodeSet) -> Guaranteed:
-    """`held` is what its tenant holds of it."""
+    """A guarantee for the status. `held` is how much of it the tenant uses."""
     goods = [good for good in guarantee.amounts if good in (*guarantee.named, "cpu", "memory")]
     return Guaranteed(
         guarantee.named,

@@ -14,7 +14,7 @@ from caei.kube.objects.preemption import checkpoint_interval
 
 
 def inheriting(pod: Pod, controls: Controls) -> Pod:
-    """The pod's own keys come first. Its admission records the result, which then stays."""
+    """A pod with its owners' keys added. Its own keys win, and admission fixes the result."""
     if not (pod.identity and (controls.keys or controls.member)):
         return pod
     labels, owner = dict(pod.labels), pod.identity.owner

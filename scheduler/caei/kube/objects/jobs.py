@@ -19,7 +19,7 @@ class OwnerJob(Struct, frozen=True, gc=False):
 
 
 def job_record(job: schema.Job) -> OwnerJob:
-    """Every Job has one: an owner's topology key may yet make its pods a gang."""
+    """A Job's record. Every Job gets one, since a key on its owner may yet make it a gang."""
     spec, status = job.spec, job.status
     declared = gang_of(template_pod(job, user_keys_of(job.metadata)))
     gang = declared.name if declared else declared_name(OF_JOB, job.metadata.name)

@@ -295,7 +295,10 @@ def _constraints(pod: schema.Pod, driver_share: float, past_limit: Wait | None) 
 
 
 def _lighter(constraints: Constraints | None, node: str) -> Constraints | None:
-    """Every round reads a bound pod's constraints. Long ones give way to the name of its node."""
+    """A bound pod's constraints, with long ones replaced by the name of its node.
+
+    Every round reads them, so long ones would cost time for as long as the pod runs.
+    """
     if constraints and node and size_of_constraints(constraints) > _FEW_REQUIREMENTS:
         here = Term(match_fields=(Requirement("metadata.name", "In", (node,)),))
         return Constraints((), (here,), ANY_TAINT, constraints.driver_share)
@@ -345,7 +348,7 @@ def _bound_at(pod: schema.Pod) -> float | None:
 
 
 def _gone_by(pod: schema.Pod, seconds: int) -> float:
-    """The kubelet counts from when it first saw the pod. A deletion can only hasten the end."""
+    """When a pod should be gone, by its run time or its deletion, whichever is sooner."""
     meta, status = pod.metadata, pod.status
     deleted_by = meta.deletion_timestamp.timestamp() if meta.deletion_timestamp else math.inf
     seen = status.start_time.timestamp() if status.start_time else _bound_at(pod)

@@ -1,4 +1,4 @@
-"""What objects say about being stopped."""
+"""Records of Jobs and disruption budgets, with the fields that decide if a job may be stopped."""
 
 import math
 from contextlib import suppress
@@ -71,21 +71,24 @@ class StoppableJob(Struct, frozen=True, gc=False):
         return self.is_stopped_by_us and (pods > keeps or not self.has_stopped)
 
     def exemption(self, admitted_with: JobChoices | None, has_kueue: bool) -> str:
-        """Why it is never to be stopped. Its choices count only if a pod was admitted with them."""
+        """Why the job is never to be stopped, in words; empty if it may be.
+
+        A deadline, an owner or a Kueue queue counts only if its pods were admitted with it.
+        """
         now, then = self.choices, admitted_with or self.choices
         if (now.has_owner and then.has_owner) or (has_kueue and now.has_queue and then.has_queue):
             return OTHERS_RUN_IT
         return self.own_exemption(then)
 
     def own_exemption(self, then: JobChoices) -> str:
-        """The same, whoever runs it."""
+        """Like `exemption`, but leaving aside whether another controller runs the job."""
         if (self.choices.deadline or math.inf) <= (then.deadline or 0) <= _MAX_DEADLINE_SECONDS:
             return "its deadline would run while it queues"
         return self.obstacle
 
     @property
     def key(self) -> str:
-        """As its pods name it. A pod could claim the UID of a Job in another namespace."""
+        """NAMESPACE/UID. The UID alone would let a pod claim a Job in another namespace."""
         return f"{self.namespace}/{self.uid}"
 
 
@@ -157,7 +160,11 @@ def checkpoint_interval(text: str | None) -> float | None:
 
 
 def _of_plain_job(job: schema.Job) -> dict[str, Any]:
-    """Pods with a `subdomain` can find each other by name, so they may need each other."""
+    """The fields that say if a Job can give back single pods.
+
+    It cannot if its pods have a `subdomain`: they can find each other by name, so they may need
+    each other.
+    """
     pods = job.spec.template.spec
     return {
         "parallelism": None if pods.subdomain or _is_gang(job) else job.spec.parallelism,
@@ -166,5 +173,5 @@ def _of_plain_job(job: schema.Job) -> dict[str, Any]:
 
 
 def _is_gang(job: schema.Job) -> bool:
-    """By its template alone. Its user can add keys to the Job itself while it runs."""
+    """Whether a Job's template makes a gang. Keys on the Job itself can be added while it runs."""
     return bool(gang_of(pod := template_pod(job)) or topology_of(pod.metadata))

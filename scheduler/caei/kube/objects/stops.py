@@ -71,7 +71,10 @@ class History(Struct, frozen=True, rename="camel", omit_defaults=True):
         return History(self.uid, self.count + 1, *facts, self.not_ready)
 
     def timed_out(self, now: float, nodes: tuple[str, ...]) -> "History":
-        """It goes to the back of the queue, and is no nearer to being exempt from preemption."""
+        """The history after a stop for not being ready.
+
+        The job goes to the back of the queue, and the stop does not count among its preemptions.
+        """
         last = self.not_ready or Setback(0, now, ())
         avoided = dict.fromkeys((*nodes, *last.nodes))
         setback = Setback(last.count + 1, now, tuple(avoided)[:_MAX_AVOIDED])
@@ -82,7 +85,7 @@ T = TypeVar("T", Suspension, History)
 
 
 def read_note(meta: Metadata, key: str, kind: type[T]) -> T | None:
-    """None if it is missing, unreadable, or copied from another object."""
+    """An annotation's value; None if it is missing, unreadable or copied from another object."""
     with suppress(KeyError, msgspec.DecodeError, RecursionError):
         value = msgspec.json.decode(meta.annotations[key], type=kind)
         if value.uid == meta.uid:

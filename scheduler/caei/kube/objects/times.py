@@ -36,7 +36,7 @@ NO_RUN_TIME = RunTime()
 
 
 def run_time_of(meta: Metadata) -> RunTime:
-    """Under caei's key, or else under Kueue's."""
+    """The run time that an object declares, under caei's key or else under Kueue's."""
     for key in (names.RUN_TIME, names.KUEUE_RUN_TIME):
         if (text := setting(meta, key)) is not None:
             return read_run_time(key, text[:_MAX_LENGTH])
@@ -44,7 +44,7 @@ def run_time_of(meta: Metadata) -> RunTime:
 
 
 def owners_run_time(meta: Metadata) -> RunTime:
-    """The same for a Job or a gang's owner. Nothing else tells of a key that is misspelt there."""
+    """The run time that a Job or a gang's owner declares, with any misspelt key as a fault."""
     found = run_time_of(meta)
     if found is NO_RUN_TIME and (fault := mistaken_key(meta, "pod", "run-time")):
         return RunTime(None, fault)

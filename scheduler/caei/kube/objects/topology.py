@@ -86,7 +86,10 @@ def _first(meta: Metadata, keys: tuple[str, ...]) -> tuple[str, str]:
 
 
 def _bond(meta: Metadata, keys: tuple[str, str], role: str) -> Bond | None:
-    """Our keys hold a whole gang together. Under Kueue's, each template is placed by itself."""
+    """The pods that must or should share a domain with this one.
+
+    Under caei's keys that is the whole gang. Under Kueue's, each template is placed by itself.
+    """
     key, label = _first(meta, keys)
     pod_set = (setting(meta, names.POD_SET) or role) if key.startswith(_KUEUE) else ""
     return Bond(label, keys == _REQUIRED, pod_set[: names.MAX_KEY_LENGTH]) if label else None

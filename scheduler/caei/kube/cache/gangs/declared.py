@@ -161,7 +161,7 @@ def _group_declared(
 
 
 def _has_started(pods: Sequence[Pod], members: Sequence[Member], stage: Stage) -> bool:
-    """A PodGroup may outlive its pods. Once they have ended, another Job's are a new start."""
+    """Whether the gang has started. A PodGroup whose earlier pods have all ended has not."""
     active, jobs = [each for each in members if not each.has_failed], {pod.job for pod in pods}
     if stage.takes_any_role and all(each.outcome for each in active):
         return any(each.job in jobs for each in active)
@@ -169,7 +169,7 @@ def _has_started(pods: Sequence[Pod], members: Sequence[Member], stage: Stage) -
 
 
 def _still_to_come(stage: Stage, pods: Sequence[Pod], jobs: Mapping[str, OwnerJob]) -> Stage:
-    """A stage whose Jobs have done a part of their work has only the pods that they still make."""
+    """A stage with only the pods that its Jobs will still create, if they have done a part."""
     found = [jobs.get(uid) for uid in {pod.job.partition("/")[2] for pod in pods}]
     known = [job for job in found if job and job.namespace == pods[0].namespace]
     expected = sum(job.expected for job in known)

@@ -46,7 +46,7 @@ def shapes_of(group: PodGroup, running: Domains) -> tuple[Shape, ...]:
 
 
 def _bonds(pod: Pod) -> tuple[Bond, ...]:
-    """An ungated pod has none: its domains are in its node selector."""
+    """A pod's topology rules. An ungated pod has none: its domains are in its node selector."""
     return tuple(pod.topology.bonds) if pod.topology and pod.gates else ()
 
 
