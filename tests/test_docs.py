@@ -1,5 +1,4 @@
 import re
-import shlex
 
 import pytest
 import yaml
@@ -71,8 +70,7 @@ def test_commands_in_the_text_have_those_flags(page, capsys):
 
 @each_page
 def test_make_has_the_targets(page):
-    commands = [shlex.split(e.text, comments=True) for e in examples(page) if e.language == "sh"]
-    wanted = {words[1] for words in commands if words[0] == "make"}
+    wanted = {each.words[1] for each in examples(page) if each.words[:1] == ["make"]}
     wanted |= set(re.findall(r"`make ([a-z]+)", prose(page)))
     assert wanted <= set(re.findall(r"^(\w+):", (ROOT / "Makefile").read_text(), re.MULTILINE))
 
@@ -83,3 +81,26 @@ def test_the_file_for_caei_solve_is_solved(tmp_path, capsys):
     assert cli.main(["solve", "--json", str(tmp_path / "problems.yaml")]) == 0
     served = [yaml.safe_load(line)["served"] for line in capsys.readouterr().out.splitlines()]
     assert served == [["train-1", "train-2", "train-3"], ["etl"], ["synth"]]
+
+
+def simulations(page):
+    return [each.words[1:] for each in examples(page) if each.words[:2] == ["caei", "simulate"]]
+
+
+def test_the_simulator_replays_the_files_that_its_page_shows(tmp_path, monkeypatch, capsys):
+    page = ROOT / "docs/simulator.md"
+    for table in (each.text for each in examples(page) if each.language == "csv"):
+        columns = table.partition("\n")[0].split(",")
+        kind = "jobs" if "submit" in columns else "tenants" if "weight" in columns else "nodes"
+        (tmp_path / f"{kind}.csv").write_text(table)
+    monkeypatch.chdir(tmp_path)
+    [words] = [words for words in simulations(page) if "nodes.csv" in words]
+    assert cli.main(words) == 0
+    assert cli.main([*words, "--tenants=tenants.csv"]) == 0
+    assert "vision" in capsys.readouterr().out
+
+
+def test_every_simulation_is_a_valid_command(monkeypatch):
+    """Most name a log that is not part of the project, so they are only parsed."""
+    monkeypatch.setattr("caei.cli.simulate.execute", lambda options: 0)
+    assert {cli.main(words) for page in PAGES for words in simulations(page)} == {0}

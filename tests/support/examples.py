@@ -7,6 +7,7 @@ import shlex
 import time
 from contextlib import redirect_stdout
 from datetime import datetime
+from itertools import takewhile
 from typing import NamedTuple
 
 import yaml
@@ -19,7 +20,8 @@ from tests.support.helm import CHART, ROOT
 from tests.support.manifests import job, pod
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-NOT_RUN = ("docker", "make", "pipx", "sacct")  # programs that are not ours, or that run the tests
+# The commands that a reader skips: other people's programs, and those that need no cluster.
+SKIPPED = ("cd", "docker", "git", "make", "pip", "sacct", "caei demo", "caei simulate")
 
 _FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ")
@@ -34,6 +36,12 @@ class Example(NamedTuple):
     language: str
     text: str
     output: str = ""
+
+    @property
+    def words(self):
+        """Those of a command, up to a comment or a redirection."""
+        words = shlex.split(self.text, comments=True) if self.language == "sh" else []
+        return list(takewhile(lambda word: word not in (">", "|"), words))
 
 
 def examples(page):
@@ -124,8 +132,6 @@ class Reader:
         if example.language == "yaml":
             for document in yaml.safe_load_all(example.text):
                 self._apply(document)
-        elif example.language == "csv":
-            self._save(example.text)
         else:
             assert example.language == "sh", f"no test runs a block of {example.language}"
             self._type(example)
@@ -140,22 +146,17 @@ class Reader:
         path = self.cluster.path(item["kind"], "", item["apiVersion"], self.here)
         self.cluster.call("POST", path, item, fieldValidation="Strict")
 
-    def _save(self, table):
-        """As nodes.csv, jobs.csv or tenants.csv, by its columns."""
-        columns = table.partition("\n")[0].split(",")
-        kind = "jobs" if "submit" in columns else "tenants" if "weight" in columns else "nodes"
-        (self.cluster.directory / f"{kind}.csv").write_text(table)
-
     def _type(self, example):
-        program, *words = map(self._here_and_now, shlex.split(example.text, comments=True))
-        if program in NOT_RUN:
+        if example.text.startswith(SKIPPED):
             return
+        program, *words = map(self._here_and_now, example.words)
         if program == "kubectl" and words[0] == "caei":
             program, *words = words
         if "-n" in words and program != "helm":
             place = words.index("-n") + 1
             words[place] = self.namespace(words[place])
-        command = {"caei": self._caei, "helm": self._helm, "kubectl": self._kubectl}[program]
+        command = {"caei": self._caei, "helm": self._helm, "kubectl": self._kubectl}.get(program)
+        assert command, f"no test runs `{example.text}`"
         deadline = time.monotonic() + 30 * bool(_QUESTIONS.intersection(words))
         while True:
             printed = command(*words)
