@@ -31,8 +31,8 @@ PROBE = """<!doctype html><iframe src="report.html" width="WIDTH" height="900"><
     foreign: all("img, script").length,
     marks: all("svg").map(svg => all("polyline, circle, rect[x]", svg)
       .filter(m => m.getBBox().width).length),
-    clipped: all("svg").flatMap(svg => all("text, polyline, circle", svg).filter(e => sticksOut(e, svg)))
-      .map(each => each.outerHTML),
+    clipped: all("svg").flatMap(svg => all("text, polyline, circle", svg)
+      .filter(e => sticksOut(e, svg))).map(each => each.outerHTML),
   });
 }</script>"""
 

@@ -17,7 +17,6 @@ from caei.kube.objects.stops import History
 from caei.quantity import format_duration, format_time, plural_noun
 
 
-
 class Stories:
     """Tells of any of the jobs that can be read. What many pods share is worked out once."""
 
