@@ -100,6 +100,17 @@ def test_the_simulator_replays_the_files_that_its_page_shows(tmp_path, monkeypat
     assert "vision" in capsys.readouterr().out
 
 
+def test_the_verdict_on_the_small_log_is_as_shown(tmp_path, monkeypatch, capsys):
+    page = ROOT / "docs/simulator.md"
+    [log] = re.findall(r"```text\n(JobID.*?)```", page.read_text(), re.DOTALL)
+    (tmp_path / "last-month.txt").write_text(log)
+    monkeypatch.chdir(tmp_path)
+    [example] = [each for each in examples(page) if each.output]
+    assert cli.main(example.words[1:]) == 0
+    printed = capsys.readouterr().out
+    assert [part for part in example.output.split("…") if part.strip() not in printed] == []
+
+
 def test_every_simulation_is_a_valid_command(monkeypatch):
     """Most name a log that is not part of the project, so they are only parsed."""
     monkeypatch.setattr("caei.cli.simulate.execute", lambda options: 0)

@@ -82,9 +82,8 @@ class Runs(NamedTuple):
     """What ran when in a log."""
 
     gangs: list[tuple[Shape, ...]]  # the different ones
-    changes: NDArray[
-        np.int32
-    ]  # each start as its gang's number, and each end as ~number, in order of time
+    # In order of time: each start as its gang's number, and each end as ~number.
+    changes: NDArray[np.int32]
 
     @staticmethod
     def of(
