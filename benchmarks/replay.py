@@ -8,7 +8,7 @@ from benchmarks.common import report, trace
 from caei.admission.model.snapshot import Policy
 from caei.simulator.generator import zipf_tenants
 from caei.simulator.replay import policies, replay
-from caei.simulator.report import wait_plot
+from caei.simulator.report.figures import wait_plot
 
 HEADERS = ["Median", "Mean", "p99", "8-GPU jobs", "Light tenants", "GPUs busy", "Replay (s)"]
 _WAITS = ("median", "mean", "p99", "large_job_mean", "light_tenant_mean")

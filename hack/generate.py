@@ -60,6 +60,14 @@ def number_ranges():
     }
 
 
+# `--set` makes a boolean of `true` and a number of `1`, which the API server would refuse here.
+_LABELS = {"additionalProperties": {"type": ["string", "null"]}}
+_OF_TEXT = {
+    **dict.fromkeys(("nodeSelector", "podAnnotations", "labels"), _LABELS),
+    "excludedNamespaces": {"items": {"type": "string"}},
+}
+
+
 def values_schema():
     config = Config.model_json_schema()
     del config["properties"]["lease"]
@@ -80,7 +88,7 @@ def values_schema():
             node = node["properties"].setdefault(parent, section())
         kind = (_CHOICES | {"config": config}).get(path)
         node["properties"][key] = kind or {"type": _TYPES[type(yaml.safe_load(default))]}
-        node["properties"][key] |= {"description": comment}
+        node["properties"][key] |= {"description": comment} | _OF_TEXT.get(key, {})
     return (
         json.dumps({"$schema": "http://json-schema.org/draft-07/schema#"} | root, indent=1) + "\n"
     )

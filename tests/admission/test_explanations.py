@@ -121,3 +121,8 @@ def test_a_search_for_victims_that_fails_says_why_until_the_next(
 
 def test_why_has_words_for_every_miss():
     assert set(CAUSES) == set(Miss) == {miss for miss, *_ in MISSES}
+
+
+def test_a_job_too_large_for_its_closed_nodes_is_not_told_to_correct_its_selector():
+    wait = wait_of(job("j", gpu=16, on={"pool": "fast"}), closed("a", gpu=8, pool="fast"))
+    assert (wait.reason, "would not fit on them anyway" in wait.message) == (Reason.TOO_LARGE, True)

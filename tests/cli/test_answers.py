@@ -42,6 +42,25 @@ def test_why_answers_for_each_name(cluster, ask, capsys):
     assert (" waits: " in out, "'gone'" in err, "'no,such=name'" in err) == (True, True, True)
 
 
+def test_why_follows_a_job_through_a_failure_and_a_suspension(cluster, run, ask):
+    cluster.create(node("a"), job("train", pod("", terminationGracePeriodSeconds=600)))
+    run()
+    [first] = eventually(cluster.bound)
+    cluster.patch(f"{first}/status", {"status": {"phase": "Failed"}})
+    assert says(ask, "1 pod failed. Kubernetes waits a while", "why", "train")
+    eventually(lambda: cluster.bound() - {first})
+    cluster.call("PATCH", cluster.path("Job", "train", "batch/v1"), {"spec": {"suspend": True}})
+    assert says(ask, "admitted to a, and is now ending", "queue")
+
+
+def test_why_in_all_namespaces_answers_for_each_job_of_a_name(cluster, ask):
+    places = cluster.namespace, cluster.add_namespace()
+    for namespace in places:
+        cluster.create(job("twin", pod(""), suspend=True), namespace=namespace)
+    text = ask("why", "twin", "-A")
+    assert [f"twin in {each} is suspended" in text for each in places] == [True, True]
+
+
 def test_why_knows_a_job_without_pods(cluster, ask):
     for_kueue = job("kueue", pod(""), suspend=True)
     for_kueue["metadata"]["labels"] = {"kueue.x-k8s.io/queue-name": "research"}

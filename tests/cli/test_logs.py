@@ -103,6 +103,50 @@ def test_jobs_keep_to_their_partition_and_gpu_model(fifo):
     assert fifo(jobs=POOLS, nodes=NODES) == (IN_POOLS, "")
 
 
+@pytest.mark.parametrize("policy", ["fifo", "easy"])
+@pytest.mark.parametrize("nodes", [{}, {"nodes": "name,gpus,partition\na,8,p\nb,8,q\n"}])
+def test_each_partition_has_a_line_of_its_own(simulate, policy, nodes):
+    log = sacct(
+        "JobID|Partition|Submit|Start|Elapsed|Timelimit|AllocTRES",
+        "1|p|0|0|36000|600|gres/gpu=8",
+        "2|p|0|36000|600|10|gres/gpu=8",
+        "3|q|0|0|600|10|gres/gpu=4",
+        "4|q|30|600|600|10|gres/gpu=8",
+        "5|q|60|1200|6000|100|gres/gpu=4",
+    )
+    found = starts(
+        simulate("--json", f"--policy={policy}", "--policy=actual", jobs=log, **nodes)[1]
+    )
+    assert found[policy] == found["actual"]
+
+
+@pytest.mark.parametrize("model", ["a100", "a100_80gb"])
+def test_a_model_is_looked_for_in_the_jobs_partition(fifo, model):
+    log = sacct("JobID|Partition|Submit|Elapsed|AllocTRES", f"1|p|0|9|gres/gpu:{model}=1")
+    nodes = "name,gpus,partition,model\na,1,p,A100-SXM4-80GB\nb,1,q,a100\n"
+    assert fifo(jobs=log, nodes=nodes) == ({"1": 0}, "")
+
+
+def test_the_guess_has_a_node_for_each_pod_that_took_over_half_of_one(read):
+    rows = [f"{n}|0|0|60|gres/gpu=5" for n in range(3)] + ["3|99|99|60|gres/gpu=8"]
+    assert len(read(sacct("JobID|Submit|Start|Elapsed|AllocTRES", *rows)).nodes) == 3
+
+
+def test_a_few_jobs_that_want_what_no_node_has_do_not_cost_the_log(fifo):
+    rows = "1|0|9|cpu=1", "2|0|9|cpu=2,gres/gpu=3,node=2"
+    found, err = fifo(jobs=sacct("JobID|Submit|Elapsed|AllocTRES", *rows), nodes="name,cpu\na,4\n")
+    assert (found, "so 1 job can never start" in err) == ({"1": 0, "2": None}, True)
+    assert "the GPUs of 1 job do not divide evenly" in err
+
+
+@pytest.mark.parametrize(
+    "text", ["JobID    Elapsed\n-------- --------\n1        01:00\n", f"1|{DAY}09:00:00|9|cpu=1\n"]
+)
+def test_another_form_of_sacct_gets_the_right_command(simulate, text):
+    code, _, err = simulate(jobs=text)
+    assert (code, "make it with `sacct -P" in err) == (2, True)
+
+
 def test_what_the_nodes_do_not_name_is_said(fifo):
     found, err = fifo(jobs=POOLS, nodes="name,count,cpu,gpus\nn,3,64,4\n")
     assert found["2"] == 0
@@ -182,7 +226,11 @@ GOOD = ["7", "@09:00:00", "@09:00:00", "01:00:00", "02:00:00", "cpu=1"]
         (1, "2026-13-45T09:00:00", "unreadable submit"),
         (1, "3/4/2026 9:00", "unreadable submit"),
         (1, "1970-01-01T01:00:00", "no submit time"),
+        (1, "2000-01-01T00:00:00", "years apart"),
+        (2, "1970-01-01T00:00:00", "years apart"),
+        (2, "2106-02-07T06:28:15", "years apart"),
         (2, "90", "unreadable start"),
+        (3, "", "cut short"),
         (3, "INVALID", "unreadable elapsed"),
         (3, "99:99", "unreadable elapsed"),
         (4, "2-x", "unreadable timelimit"),

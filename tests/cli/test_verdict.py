@@ -41,8 +41,8 @@ def test_it_names_who_gains_and_who_loses(said):
     text = said(jobs=FLOOD, nodes=NODES)
     assert text.startswith("Beside EASY backfill (easy), caei wins: the mean wait falls from 29m")
     assert "Of 2 tenants, 1 waits less and 1 waits longer." in text
-    assert "Tenant speech gains most: its mean falls from 59m to 9m, over 1 job." in text
-    assert "Tenant vision loses most: its mean rises from 25m to 26m" in text
+    assert "Tenant speech gains most in total: its mean falls from 59m to 9m, over 1 job." in text
+    assert "Tenant vision loses most in total: its mean rises from 25m to 26m" in text
     assert "Beside what really happened (actual), caei wins" in text
     assert "Trust this comparison less" not in text
 
@@ -67,9 +67,39 @@ def test_caei_takes_no_credit_for_what_no_replay_has(said):
 def test_jobs_that_never_start_are_named_and_count_on_neither_side(said):
     jobs = FLOOD + "wide|speech|0|90000|60|1|gres/gpu=16\n"
     text = said(jobs=jobs, nodes=NODES)
-    assert "1 job never started under caei (wide)" in text
-    assert "(actual), caei wins: the mean wait falls from 29m" in text
+    assert text.startswith("Of 8 jobs, 1 never started under caei (wide)")
+    assert "(easy), caei wins: the mean wait falls from 29m" in text
+    assert "(actual) there is no fair comparison, since caei runs 1 job fewer" in text
     assert said(jobs=log(("a", 0, 0, 60, 16)), nodes=NODES).startswith("No job starts under caei")
+
+
+def test_caei_does_not_win_by_leaving_a_tenant_out(said):
+    jobs = FLOOD.replace("|2|gres/gpu=8", "|2|gres/gpu=4")
+    text = said(jobs=jobs, nodes=NODES, tenants="name,limit\nvision,4\n")
+    assert text.startswith("Of 7 jobs, 6 never started")
+    assert ("That affects vision" in text, "wins" in text) == (True, False)
+    assert "Only caei heeds the limits" in text
+
+
+def test_a_few_jobs_that_wait_long_are_not_lost_among_many_that_do_not(said):
+    large = (("a", 0, 3600 * n, 3600, 8) for n in range(2))
+    small = (("a", 9000 + 60 * n, 9000 + 60 * n, 60, 1) for n in range(150))
+    assert said("--policy=caei-job", "--policy=easy", jobs=log(*large, *small)).startswith("Beside")
+
+
+def test_nodes_guessed_without_start_times_give_no_verdict(said):
+    assert said(jobs=FLOOD.replace("Start", "End")).startswith("There is no verdict yet")
+
+
+def test_users_are_not_called_tenants(said):
+    jobs = FLOOD.replace("Account", "Account|User").replace("|vision", "|lab|ann")
+    assert "User bob gains most" in said(jobs=jobs.replace("|speech", "|lab|bob"), nodes=NODES)
+
+
+def test_the_report_does_not_overwrite_a_log(simulate, tmp_path):
+    (path := tmp_path / "last-month.txt").write_text(FLOOD)
+    code, _, err = simulate("--report", str(path))
+    assert (code, "give it as --jobs" in err, path.read_text()) == (2, True, FLOOD)
 
 
 def test_with_tenants_it_compares_with_fixed_quotas(said):
@@ -84,7 +114,8 @@ def test_a_log_in_which_nothing_waits_is_called_that_and_its_load_can_be_raised(
     text = said(jobs=jobs)
     assert text.startswith("Nothing waits on these nodes")
     assert "ask for 50% of the GPUs" in text
-    assert "add --arrival-rate 1.8" in text
+    assert "use --arrival-rate 1.8" in text
+    assert "use --arrival-rate 1.8" in said("--arrival-rate=0.5", jobs=jobs)
     faster = starts(simulate("--json", "--arrival-rate=3", jobs=jobs)[1])["easy"]
     assert list(faster.values()) == [36_000 * n for n in range(5)]
     assert simulate("--arrival-rate=2", "--load=1", jobs=jobs)[0] == 2
@@ -101,7 +132,7 @@ def test_a_tenants_name_stays_text(simulate, tmp_path):
     _, out, _ = simulate(f"--report={tmp_path}/page", jobs=jobs, nodes=NODES)
     page = (tmp_path / "page").read_text()
     assert ("\x1b" in out, "Tenant <i>\\x1b[2J gains" in " ".join(out.split())) == (False, True)
-    assert ("<i>" in page, "Tenant &lt;i&gt;" in page) == (False, True)
+    assert ("<i>" in page, "\x1b" in page, "Tenant &lt;i&gt;" in page) == (False, False, True)
     assert page.index("caei wins") < page.index("<table")
 
 

@@ -4,6 +4,7 @@ A page needs a scene only to set up the cluster that it describes, or to check a
 """
 
 import json
+import os
 import subprocess
 import time
 from datetime import UTC, datetime
@@ -15,7 +16,7 @@ from caei.simulator.workload import GPU
 from tests.support import devices
 from tests.support.cluster import eventually
 from tests.support.examples import PAGES, Reader, examples
-from tests.support.manifests import job, member, node, pod
+from tests.support.manifests import job, member, named, node, pod
 from tests.support.placement import host, port
 from tests.support.preemption import gpu_job
 from tests.support.prometheus import prometheus
@@ -162,6 +163,7 @@ def placement(reader, cluster):
 def controls(reader, cluster):
     cluster.create(job("train", pod("", gates=())))
     eventually(cluster.gated)
+    os.environ["KUBECONFIG"] = str(cluster.person("ann", cluster.namespace).kubeconfig)
     reader.follow("hold train")
     reader.follow("why")
     cluster.create(node("a"))
@@ -174,8 +176,8 @@ def admins(reader, cluster):
     speech, dev, interns = map(reader.namespace, ("speech", "vision-dev", "interns"))
     use = {speech: [0.41], "vision": [0.12, {dev: [0.12, {"ann": [0.11], "bob": [0.01]}]}]}
     history = json.dumps({"since": 1, "time": time.time(), "tenants": use})
-    state = {"data": {"history.json": history}}
-    cluster.patch("caei-state", state, "ConfigMap", reader.release.namespace)
+    state = named("v1", "ConfigMap", "caei-state", data={"history.json": history})
+    cluster.create(state, namespace=reader.release.namespace)
     cluster.create(node("a", gpu=8), node("b", gpu=8))
     reader.follow(LIMIT)
     cluster.create(gpus("six", 6), namespace=interns)

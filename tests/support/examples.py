@@ -213,4 +213,4 @@ def _job_around(part):
         part = {"metadata": {"annotations": part}}
     for field in ("metadata", "spec"):
         template[field] |= part.pop(field, {})
-    return job("example", template, **part)
+    return job("example", template, **{"parallelism": 1} | part)

@@ -50,6 +50,10 @@ FOR_MAINTENANCE = Wait(
     Reason.MAINTENANCE, "the nodes that it needs have maintenance now, or before it could end"
 )
 FOR_A_BOOKING = Wait(Reason.BOOKED, "the room that it needs is booked now, or before it could end")
+_TOO_LARGE_FOR_CLOSED_NODES = Wait(
+    Reason.TOO_LARGE,
+    "the nodes that it could use are cordoned or not ready, and it would not fit on them anyway",
+)
 _WHEN_NODES_OPEN = "It can start when enough nodes are back in service. Ask an admin when."
 _MAX_NAMED = 3
 
@@ -186,10 +190,13 @@ def _not_on_open_nodes(queue: Queue, verdict: Verdict, job: int) -> Wait:
     """The wait of a job that the open nodes could not hold even if they were empty."""
     wait, node_set = _never_fits(queue, verdict, job), queue.node_set
     closed = queue.cache.get(ClosedNodes, node_set, lambda: ClosedNodes(node_set))
-    if wait is TOO_MANY_GOODS or not (nodes := closed.needed_by(queue.jobs[job].pods)):
-        return wait
-    message = f"the nodes in service cannot hold it, and {_closures(nodes)}"
-    return Wait(wait.reason, message, remedy=_WHEN_NODES_OPEN)
+    pods = queue.jobs[job].pods
+    if wait is not TOO_MANY_GOODS and (nodes := closed.needed_by(pods)):
+        message = f"the nodes in service cannot hold it, and {_closures(nodes)}"
+        return Wait(wait.reason, message, remedy=_WHEN_NODES_OPEN)
+    if wait is NO_ELIGIBLE_NODE and all(closed.match(shape.constraints) for shape in set(pods)):
+        return _TOO_LARGE_FOR_CLOSED_NODES
+    return wait
 
 
 def _closures(nodes: Sequence[Node]) -> str:

@@ -11,10 +11,10 @@ from caei.cli.bill import command as bill
 from caei.cli.controls import bump, hold, pause, resume, unhold
 from caei.cli.demo import command as demo
 from caei.cli.jobs import calendar, queue, why
-from caei.cli.output import printable
 from caei.cli.release import command as release
 from caei.cli.usage import command as usage
 from caei.errors import CaeiError, InputError
+from caei.text import printable
 
 _COMMANDS = {
     "run": run,

@@ -3,14 +3,7 @@
 import json
 from collections.abc import Iterable, Sequence
 
-
-def printable(text: object) -> str:
-    """Users' text, unable to move the cursor or forge a line.
-
-    >>> printable("a\\x1b[2Jb")
-    'a\\\\x1b[2Jb'
-    """
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
+from caei.text import printable
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

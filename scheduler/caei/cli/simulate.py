@@ -6,12 +6,14 @@ import math
 import sys
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from caei.cli.options import seconds
-from caei.cli.output import print_table, printable
+from caei.cli.output import print_table
 from caei.errors import InputError
+from caei.text import printable
 
 if TYPE_CHECKING:
     from caei.controller.config import Config
@@ -99,8 +101,8 @@ def _simulate(options: argparse.Namespace) -> int:
 
     if options.interval < 0.001:
         raise InputError("--interval must be at least 1ms")
-    if options.report and not options.report.absolute().parent.is_dir():
-        raise InputError(f"{options.report}: its directory does not exist")
+    if options.report:
+        _check_report(options.report)
     if (options.nodes and not options.jobs) or (options.snapshot and options.jobs):
         raise InputError("give --jobs with or without --nodes, or --snapshot, or none of them")
     if options.snapshot and options.tenants:
@@ -216,6 +218,22 @@ def _chosen(workload: "Workload", options: argparse.Namespace) -> list[str]:
 def _print(rows: Sequence[Sequence[str]]) -> None:
     if rows[1:]:
         print_table([header.upper() for header in rows[0]], rows[1:])
+
+
+def _check_report(path: Path) -> None:
+    """`caei simulate --report last-month.txt` is an easy slip, and must not cost the log."""
+    if not path.absolute().parent.is_dir():
+        raise InputError(f"{path}: its directory does not exist")
+    if path.suffix.lower() in (".html", ".htm"):
+        return
+    with suppress(OSError):  # writing it will name the cause
+        if path.is_file() and path.stat().st_size:
+            with path.open("rb") as file:
+                if file.read(1) != b"<":
+                    raise InputError(
+                        f"{path} exists and is no HTML page, so --report will not overwrite it; "
+                        "to replay it, give it as --jobs"
+                    )
 
 
 def _write(path: Path, page: str) -> None:

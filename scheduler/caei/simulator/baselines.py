@@ -25,12 +25,15 @@ from caei.admission.placement.gangs import find
 from caei.admission.placement.plans import Assignments, pack_front
 from caei.admission.settling import settle
 from caei.market.numeric.arrays import Indices
+from caei.simulator.formats.pools import partition_of
 
 
 def fifo(snapshot: Snapshot) -> Decision:
-    """Strictly by priority and age: nothing passes a job that waits, unless it can never fit."""
-    ledger, capacity, order = _in_order(snapshot)
-    return _decision(ledger, _front(capacity, order[fitting(ledger.drained, order)]))
+    """Strictly by priority and age: no job passes one of its partition that could ever fit."""
+    ledger, _, order = _in_order(snapshot)
+    for line in _by_partition(ledger, order[fitting(ledger.drained, order)]):
+        ledger.commit(_front(ledger.room.open_to(), line))
+    return _decision(ledger, {})
 
 
 def easy(snapshot: Snapshot) -> Decision:
@@ -38,23 +41,39 @@ def easy(snapshot: Snapshot) -> Decision:
 
     Where run times do not tell when that job will fit, nothing starts on the nodes that it needs.
     """
-    ledger, capacity, order = _in_order(snapshot)
+    ledger, _, order = _in_order(snapshot)
+    order, room = order[fitting(ledger.drained, order)], ledger.room
+    lines, may_pass = _by_partition(ledger, order), np.ones(len(ledger.queue.jobs), dtype=bool)
+    for line in lines:
+        ledger.commit(front := _front(room.open_to(), line))
+        may_pass[line[: len(front) + 1]] = False
+        if len(front) < len(line) and fitting(room.capacity, order[may_pass[order]]).any():
+            _reserve(ledger, line[len(front)])
+    capacity, order = room.open_to(), order[may_pass[order]]
+    return _decision(ledger, _first_fit(capacity, order[fitting(capacity, order)]))
+
+
+def _reserve(ledger: Ledger, job: int) -> None:
     queue, room = ledger.queue, ledger.room
-    order = order[fitting(ledger.drained, order)]
-    ledger.commit(front := _front(capacity, order))
-    if len(order := order[len(front) :]) > 1 and fitting(room.capacity, order[1:]).any():
-        first, nowhere = queue.jobs[order[0]], queue.node_set.mask(())
-        start, nodes = earliest(room, order[0], ~nowhere) or (
-            snapshot.now,
-            find(ledger.drained, queue.kind_of[order[0]], closest_to(room.capacity, nowhere)),
+    first, nowhere = queue.jobs[job], queue.node_set.mask(())
+    start, nodes = earliest(room, job, ~nowhere) or (
+        ledger.now,
+        find(ledger.drained, queue.kind_of[job], closest_to(room.capacity, nowhere)),
+    )
+    if nodes is not None:
+        room.hold(
+            Hold(first.key, Cause.RESERVATION, first.pods, queue.node_set.names(nodes), start)
         )
-        if nodes is not None:
-            room.hold(
-                Hold(first.key, Cause.RESERVATION, first.pods, queue.node_set.names(nodes), start)
-            )
-        capacity = room.open_to()
-        ledger.commit(_first_fit(capacity, order[1:][fitting(capacity, order[1:])]))
-    return _decision(ledger, {})
+
+
+def _by_partition(ledger: Ledger, order: Indices) -> list[Indices]:
+    """A line for each partition, as in Slurm. The line with the first job comes first."""
+    queue, lines = ledger.queue, dict[object, list[int]]()
+    kinds = queue.kind_of[order]
+    for place in np.sort(np.unique(kinds, return_index=True)[1]):
+        partition = partition_of(queue.jobs[order[place]].pods[0].constraints)
+        lines.setdefault(partition, []).append(kinds[place])
+    return [order[np.isin(kinds, its)] for its in lines.values()]
 
 
 def backfill(snapshot: Snapshot) -> Decision:

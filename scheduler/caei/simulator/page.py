@@ -3,6 +3,8 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
+from caei.text import printable
+
 _HEAD = """<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <style>
@@ -23,7 +25,7 @@ def page(title: str, parts: Iterable[str]) -> str:
 
 
 def element(tag: str, text: str) -> str:
-    return f"<{tag}>{escape(text)}</{tag}>"
+    return f"<{tag}>{escape(printable(text))}</{tag}>"
 
 
 def table(rows: Sequence[Sequence[str]]) -> str:

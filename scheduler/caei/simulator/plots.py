@@ -5,6 +5,8 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from typing import NamedTuple
 
+from caei.text import printable
+
 Line = Sequence[tuple[float, float]]
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
@@ -113,7 +115,7 @@ def _frame(title: str, height: int) -> list[str]:
     return [
         f'<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 {width} {height}" '
         f'role="img" font-family="sans-serif" font-size="12" fill="#333">'
-        f"<title>{escape(title)}</title>",
+        f"<title>{escape(printable(title))}</title>",
         '<rect width="100%" height="100%" fill="#fff"/>',
         _text(_LEFT, 22, title, 'font-size="15" font-weight="bold"'),
     ]
@@ -133,7 +135,7 @@ def _short(name: str) -> str:
 
 
 def _text(x: float, y: float, text: str, attributes: str = "") -> str:
-    return f'<text x="{x}" y="{y}" {attributes}>{escape(text)}</text>'
+    return f'<text x="{x}" y="{y}" {attributes}>{escape(printable(text))}</text>'
 
 
 def _ticks(most: float) -> list[float]:

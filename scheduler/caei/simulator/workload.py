@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -21,6 +21,7 @@ from caei.admission.model.topology import Node, Topology
 from caei.admission.model.usage import Bundle, Usage
 from caei.admission.model.windows import Booking
 from caei.errors import InputError
+from caei.text import counted
 
 GPU = "nvidia.com/gpu"
 POD_SLOTS = 110  # the kubelet's default
@@ -48,8 +49,7 @@ def run_time_of(declared: float, duration: float) -> float:
 def skipped_note(path: Path, skipped: Counter[str]) -> list[str]:
     """A note of a file's skipped rows, from their counts by cause; none if there are none."""
     causes = "; ".join(f"{cause}: {count:,}" for cause, count in skipped.most_common())
-    rows = f"{skipped.total():,} row{'s' * (skipped.total() > 1)}"
-    return [f"{path}: skipped {rows} ({causes})."] * bool(skipped)
+    return [f"{path}: skipped {counted(skipped.total(), 'row')} ({causes})."] * bool(skipped)
 
 
 def some_of(names: Sequence[str], most: int = 3) -> str:
@@ -78,7 +78,9 @@ class Workload:
     levels: Levels = USUAL_LEVELS
     # How long each job really waited, or nan. Empty unless these are a log's arrivals and nodes.
     logged_waits: Sequence[float] = ()
-    are_nodes_guessed: bool = False
+    # If the nodes are a guess: from which of the log's times its busiest moment was found.
+    guessed_from: Literal["", "starts", "submits"] = ""
+    arrival_rate: float | None = 1.0  # over the file's own; None once the jobs are spaced evenly
 
     @cached_property
     def main_good(self) -> str:
@@ -107,7 +109,7 @@ class Workload:
             replace(each, job=replace(each.job, created=each.job.created / rate))
             for each in self.submissions
         ]
-        return dataclasses.replace(self, submissions=closer, logged_waits=())
+        return dataclasses.replace(self, submissions=closer, logged_waits=(), arrival_rate=rate)
 
     def on_every_nth_node(self, n: int) -> Self:
         waits = self.logged_waits if n == 1 else ()
@@ -130,9 +132,8 @@ class Workload:
             replace(each, job=replace(each.job, created=n * gap), duration=seconds[n])
             for n, each in enumerate(ordered)
         ]
-        return dataclasses.replace(self, submissions=spaced, logged_waits=()).with_run_times(
-            lambda job: job.run_time
-        )
+        loaded = dataclasses.replace(self, submissions=spaced, logged_waits=(), arrival_rate=None)
+        return loaded.with_run_times(lambda job: job.run_time)
 
     def with_run_times(self, declared: Callable[[Job], float]) -> Self:
         """The same jobs, each with another run time; 0 for none."""

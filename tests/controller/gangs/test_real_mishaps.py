@@ -53,6 +53,11 @@ def press(cluster, gpu=1):
     cluster.create(pod("urgent", gpu=gpu, priorityClassName=cluster.urgent))
 
 
+def retried(**fields):
+    """A pod whose loss does not fail its job."""
+    return pod("", gpu=1, restartPolicy="OnFailure", **fields)
+
+
 def notes(cluster, job):
     return job.read(cluster)["metadata"].get("annotations", {})
 
@@ -60,7 +65,7 @@ def notes(cluster, job):
 def assert_is_spared(cluster, caei, job, gpu=1):
     caei.settle()
     press(cluster, gpu)
-    eventually(lambda: names.WAITING in cluster.pods()["urgent"]["metadata"].get("annotations", {}))
+    eventually(lambda: cluster.events("urgent"))
     caei.settle()
     assert names.PREEMPTIONS not in notes(cluster, job)
 
@@ -215,7 +220,7 @@ def test_a_group_that_is_rolled_out_larger_starts_whole(cluster, caei):
 
 
 def test_a_gang_gives_up_its_room_when_a_pod_is_stuck_on_a_dead_node(cluster):
-    job = op.kubeflow("PyTorchJob", pods=pod("", gpu=1, terminationGracePeriodSeconds=1))
+    job = op.kubeflow("PyTorchJob", pods=retried(terminationGracePeriodSeconds=1))
     cluster.create(*(node(name, gpu=1) for name in "abcd"))
     with kubelet(cluster, lingers=lambda each: name_of(each) == "g-worker-1"):
         start(cluster, job)
@@ -225,7 +230,7 @@ def test_a_gang_gives_up_its_room_when_a_pod_is_stuck_on_a_dead_node(cluster):
 
 
 def test_a_gang_queues_again_when_its_replacement_finds_no_room(cluster):
-    job = op.kubeflow("PyTorchJob", pods=pod("", gpu=1, annotations=_IN_A_RACK))
+    job = op.kubeflow("PyTorchJob", pods=retried(annotations=_IN_A_RACK))
     cluster.create(*(node(f"a{n}", gpu=1, labels={RACK: "a"}) for n in range(4)))
     with kubelet(cluster):
         start(cluster, job)

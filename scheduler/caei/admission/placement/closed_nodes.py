@@ -7,12 +7,12 @@ from functools import lru_cache
 import numpy as np
 from msgspec.structs import replace
 
-from caei.admission.model.constraints import Toleration
+from caei.admission.model.constraints import Constraints, Toleration
 from caei.admission.model.jobs import Shape, total_demand
 from caei.admission.model.nodes import NodeSet, by_good
 from caei.admission.model.topology import Node
 from caei.admission.placement.packing import slots_in
-from caei.market.numeric.arrays import Amounts, Indices
+from caei.market.numeric.arrays import Amounts, Bools, Indices
 
 # Kubernetes puts these taints on a closed node, and takes them off when it opens again.
 _WHILE_CLOSED = tuple(
@@ -38,6 +38,10 @@ class ClosedNodes:
             return []
         return self._named(self._slots(shape) * self._is_closed)
 
+    def match(self, constraints: Constraints) -> bool:
+        """Whether a pod with these constraints could use one of them, whatever its size."""
+        return bool(self._is_closed.any() and (self._suit(constraints) & self._is_closed).any())
+
     def _needed_by(self, pods: Sequence[Shape]) -> list[Node]:
         """For a job that the open nodes cannot hold: those that suit it, if they would be enough.
 
@@ -57,12 +61,14 @@ class ClosedNodes:
 
     def _slots(self, shape: Shape) -> Indices:
         """[node]: how many such pods it could take if it were open and empty."""
-        tolerations = (*shape.constraints.tolerations, *_WHILE_CLOSED)
-        suits = self._topology.suiting(replace(shape.constraints, tolerations=tolerations))
-        goods = list(shape.demand)
+        suits, goods = self._suit(shape.constraints), list(shape.demand)
         room = np.array([*map(self._amounts, goods)]).reshape(len(goods), len(suits))
         slots = slots_in(room, by_good([shape.demand], goods)[:, 0], _MANY)
         return np.where(suits & (self._is_open | self._is_closed), slots, 0)
+
+    def _suit(self, constraints: Constraints) -> Bools:
+        tolerations = (*constraints.tolerations, *_WHILE_CLOSED)
+        return self._topology.suiting(replace(constraints, tolerations=tolerations))
 
     def _amounts_of(self, good: str) -> Amounts:
         return np.asarray(by_good([node.allocatable for node in self._topology.nodes], [good])[0])

@@ -266,6 +266,9 @@ class BookedRights(_OwnersRights):
         found[found] = [rows.job(r).namespace != job.namespace for r in found.nonzero()[0].tolist()]
         yield math.inf, found
 
+    def unshielded(self, job: Job) -> Bools:
+        return np.ones(len(self.candidates.node), dtype=bool)  # a booking outranks a guarantee
+
     def _leaves_its_share(self, job: Job, victims: Sequence[RunningJob]) -> bool:
         return True
 

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from caei.cli.output import document, print_table, printable
+from caei.cli.output import document, print_table
 from caei.quantity import format_duration, format_time
+from caei.text import printable
 
 if TYPE_CHECKING:
     from caei.cli.bill.charges import Bill, Rates

@@ -5,9 +5,9 @@ import sys
 from typing import TYPE_CHECKING, NamedTuple
 
 from caei.cli.options import add_cluster_flags, add_status_flag
-from caei.cli.output import printable
 from caei.errors import CaeiError
 from caei.kube import names
+from caei.text import printable
 
 if TYPE_CHECKING:
     from caei.cli.controls.targets import Target

@@ -12,6 +12,7 @@ from caei.cli.jobs.story import Stories, stops
 from caei.kube import names
 from caei.kube.client.api import Api
 from caei.kube.objects.pods import Pod
+from caei.text import counted
 
 
 class Answer(NamedTuple):
@@ -36,7 +37,7 @@ class Answer(NamedTuple):
     def _the_rest(self, others: Sequence[JobStatus]) -> Iterator[str]:
         if not (count := sum(len(each.pods) for each in others)):
             return
-        pods = f"{count:,} more pod{'s' * (count > 1)} of {self.name}"
+        pods = f"{counted(count, 'more pod')} of {self.name}"
         if others[0].reason == "admitted":
             yield f"{pods} {'was' if count == 1 else 'were'} admitted too."
             return

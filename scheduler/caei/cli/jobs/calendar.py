@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from caei.cli.jobs.common import add_flags, connect, controller_state
 from caei.cli.output import document, table
 from caei.quantity import format_amount, format_time, in_wholes
+from caei.text import counted
 
 if TYPE_CHECKING:
     from caei.cli.jobs.reader import JobReader
@@ -116,7 +117,7 @@ def _as_row(entry: _Entry) -> list[str]:
         more = entry.node_count - _MAX_NAMED
         room.append(", ".join(entry.nodes[:_MAX_NAMED]) + f" and {more} more" * (more > 0))
     elif entry.node_count:
-        room.append(f"{entry.node_count} node{'s' * (entry.node_count > 1)}")
+        room.append(counted(entry.node_count, "node"))
     return [
         format_time(entry.start),
         format_time(entry.end) if entry.end else "-",

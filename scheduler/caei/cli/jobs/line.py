@@ -146,7 +146,7 @@ def _explained(job: Job, group: PodGroup, status: Status | None) -> JobStatus:
     pods, note = group.pods, group.pods[0].waiting
     costs = costs_of(job, status) if status else None
     if wait := group.wait or next(filter(None, map(other_gate, pods)), None):
-        return JobStatus(job, pods, False, wait.reason, wait.message, costs)
+        return JobStatus(job, pods, False, wait.reason, wait.message, costs, remedy=wait.remedy)
     if note and note.reason not in ("", Reason.RESERVED):
         found = JobStatus(job, pods, False, note.reason, note.message, costs)
         found.is_lasting, found.remedy = note.lasting, note.remedy
@@ -176,7 +176,8 @@ def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:
         return JobStatus(job, pods, True, "unschedulable", obstacle, costs, paid)
     nodes = sorted({pod.bound_to or pod.admitted_to for pod in pods})
     where = nodes[0] if len(nodes) == 1 else f"{len(nodes)} nodes"
-    return JobStatus(job, pods, True, "admitted", f"admitted to {where}", costs, paid)
+    ending = ", and is now ending" * all(pod.is_terminating for pod in pods)
+    return JobStatus(job, pods, True, "admitted", f"admitted to {where}{ending}", costs, paid)
 
 
 def _extend(reason: Reason, waiting: Sequence[JobStatus]) -> None:

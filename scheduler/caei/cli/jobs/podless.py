@@ -19,6 +19,7 @@ from caei.kube.objects.preemption import (
     stoppable_record,
 )
 from caei.quantity import format_exact_duration, format_time
+from caei.text import counted
 
 _QUEUE_NAME = f"{KUEUE_GROUP}/queue-name"
 
@@ -26,9 +27,13 @@ _QUEUE_NAME = f"{KUEUE_GROUP}/queue-name"
 def owner_story(api: Api, namespace: str | None, kind: str, name: str) -> str | None:
     """What follows the owner's name. None if no owner of that name, and kind, can be read."""
     for each in (each for each in STOPPABLE_KINDS if kind in ("", each.kind.lower())):
-        if owner := _named(api, each.resource, each.fields, namespace, name):
+        stories = []
+        for owner in _named(api, each.resource, each.fields, namespace, name):
             job = stoppable_record(owner, each)
-            return " ".join([*_state(api, owner, job), *stops(job.history)])
+            where = [] if namespace else [f"in {owner.metadata.namespace}"]
+            stories.append(" ".join([*where, *_state(api, owner, job), *stops(job.history)]))
+        if stories:
+            return f" {name} ".join(stories)
     for resource in (each for each, its in PLAIN_OWNERS.items() if kind in ("", its.lower())):
         if _named(api, resource, Object, namespace, name):
             return "has no unfinished pods, so nothing of it waits for caei."
@@ -45,12 +50,12 @@ def may_list_jobs(api: Api, namespace: str | None) -> bool:
 
 def _named(
     api: Api, resource: Resource, fields: type[Object], namespace: str | None, name: str
-) -> Object | None:
+) -> list[Object]:
     query = {"fieldSelector": f"metadata.name={name}"}
     with suppress(ApiError, ValueError):  # the API may be absent or forbidden, or the object odd
         found = list_objects(api, resource.path(namespace), fields, query)
-        return next((each for each in found if each.metadata.name == name), None)
-    return None
+        return [each for each in found if each.metadata.name == name]
+    return []
 
 
 def _state(api: Api, owner: Object, job: StoppableJob) -> Iterator[str]:
@@ -68,6 +73,9 @@ def _state(api: Api, owner: Object, job: StoppableJob) -> Iterator[str]:
         yield f"has no pods here: it is managed by {plain.spec.managed_by}."
     elif plain and not plain.spec.parallelism:
         yield "has no pods, because its parallelism is 0."
+    elif plain and plain.status.failed:
+        yield f"has no pods now: {counted(plain.status.failed, 'pod')} failed."
+        yield "Kubernetes waits a while before it creates the next one, which then queues."
     else:
         yield "has no pods now, so it is not in caei's queue."
         yield f"If that lasts, {describe} says why. A full ResourceQuota is one cause."

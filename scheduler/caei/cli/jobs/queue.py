@@ -7,8 +7,9 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from caei.cli.jobs.common import add_flags, as_json, connect, controller_state, in_words
-from caei.cli.output import document, printable, table
+from caei.cli.output import document, table
 from caei.quantity import format_duration, format_price
+from caei.text import printable
 
 if TYPE_CHECKING:
     from caei.cli.jobs.line import JobStatus

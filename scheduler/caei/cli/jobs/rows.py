@@ -8,6 +8,7 @@ from caei.cli.jobs.line import JobStatus
 from caei.cli.jobs.lookup import PODS_OF
 from caei.kube.objects.controls import kind_and_name
 from caei.quantity import format_amount, format_duration
+from caei.text import counted
 
 _MAX_NAMED = 3
 
@@ -72,7 +73,8 @@ def _reason(jobs: Sequence[JobStatus], nodes: Sequence[str]) -> str:
         by_reason.setdefault(each.reason, []).append(each)
     admitted = by_reason.pop("admitted", [])
     if not by_reason:
-        return f"admitted to {nodes[0] if len(nodes) == 1 else f'{len(nodes)} nodes'}"
+        ending = ", and is now ending" * all(pod.is_terminating for j in jobs for pod in j.pods)
+        return f"admitted to {nodes[0] if len(nodes) == 1 else f'{len(nodes)} nodes'}{ending}"
     if len(by_reason) == 1 and not admitted:
         return jobs[0].cause
     parts = [f"{len(admitted):,} admitted"] if admitted else []
@@ -92,7 +94,7 @@ def _starts_in(job: JobStatus) -> str:
 
 def _in_all(jobs: Sequence[JobStatus]) -> str:
     count, amounts = sum(len(each.pods) for each in jobs), _amounts(_demand(jobs))
-    return f"{count:,} pod{'s' * (count > 1)}" + f" ({amounts})" * bool(amounts)
+    return counted(count, "pod") + f" ({amounts})" * bool(amounts)
 
 
 def _demand(jobs: Sequence[JobStatus]) -> Mapping[str, int]:

@@ -1,6 +1,7 @@
 """Why other jobs go before one: its tenant's share or history, a guarantee, or its user's share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
 
 from caei.admission.model.jobs import Hand, Job
 from caei.admission.model.usage import dominant_share
@@ -14,8 +15,20 @@ from caei.quantity import format_amount
 _NOTICEABLE = 1.05  # as a ratio
 
 
-def who_goes_first(job: JobStatus, jobs: Sequence[JobStatus], reader: JobReader) -> Iterator[str]:
-    """Sentences that name no other tenant. `jobs` are all that can be read."""
+class Members(NamedTuple):
+    """What each tenant, namespace and user holds, and the place of each user's first job."""
+
+    held: Mapping[tuple[str, ...], Mapping[str, int]]
+    first_places: Mapping[tuple[str, ...], int]
+
+    @staticmethod
+    def of(jobs: Sequence[JobStatus]) -> "Members":
+        places = {member_of(job.job): job.ahead for job in jobs[::-1] if job.ahead is not None}
+        return Members(holdings(each.job for each in jobs if each.is_admitted), places)
+
+
+def who_goes_first(job: JobStatus, members: Members, reader: JobReader) -> Iterator[str]:
+    """Sentences that name no other tenant."""
     status, is_in_line = reader.status, job.reason in (*FOR_ROOM, Reason.RESERVED)
     if is_in_line and job.job.bumped_by is Hand.ADMIN:
         yield "An admin has bumped it, so it goes before all other jobs."
@@ -31,7 +44,7 @@ def who_goes_first(job: JobStatus, jobs: Sequence[JobStatus], reader: JobReader)
         yield "Another tenant waits for room that is guaranteed to it, and goes first."
     if status.incomes == "tenant":
         yield from _among_tenants(own, rivals) if own else ()
-        yield from _inside_its_tenant(job, jobs, status)
+        yield from _inside_its_tenant(job, members, status)
 
 
 def _beyond_its_guarantee(job: Job, own: Standing) -> Iterator[str]:
@@ -57,9 +70,9 @@ def _among_tenants(own: Standing, rivals: Sequence[Standing]) -> Iterator[str]:
         yield f"Its tenant has lately used more than other waiting tenants, so {effect}."
 
 
-def _inside_its_tenant(job: JobStatus, jobs: Sequence[JobStatus], status: Status) -> Iterator[str]:
-    held, own = holdings(each.job for each in jobs if each.is_admitted), member_of(job.job)
-    ahead = {member_of(each.job) for each in jobs[: job.ahead or 0]}
+def _inside_its_tenant(job: JobStatus, members: Members, status: Status) -> Iterator[str]:
+    held, own = members.held, member_of(job.job)
+    ahead = [each for each, place in members.first_places.items() if place < (job.ahead or 0)]
     for depth, which, whole in ((2, "namespace", "tenant"), (3, "user", "namespace")):
         others = {each[:depth] for each in ahead if each[: depth - 1] == own[: depth - 1]}
         share, *shares = (

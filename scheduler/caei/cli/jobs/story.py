@@ -9,20 +9,20 @@ from caei.cli.jobs.common import at_most, changes, roughly
 from caei.cli.jobs.line import JobStatus
 from caei.cli.jobs.reader import JobReader
 from caei.cli.jobs.remedies import ASK_FOR_LESS, LASTING_REMEDIES, REMEDIES
-from caei.cli.jobs.standing import who_goes_first
+from caei.cli.jobs.standing import Members, who_goes_first
 from caei.cli.jobs.victims import Misses
 from caei.kube.names import COMPLETION_INDEX
 from caei.kube.objects.status import shape_digest
 from caei.kube.objects.stops import History
 from caei.quantity import format_duration, format_time, plural_noun
+from caei.text import counted
 
 
 class Stories:
     """Tells of any of the jobs that can be read. What many pods share is worked out once."""
 
     def __init__(self, reader: JobReader, jobs: Sequence[JobStatus]) -> None:
-        self._reader, self._jobs, self._misses = reader, jobs, Misses(reader, jobs)
-        self._rivals: dict[object, list[str]] = {}
+        self._reader, self._members, self._misses = reader, Members.of(jobs), Misses(reader, jobs)
         self._admitted = Counter(each.pods[0].job for each in jobs if each.is_admitted)
 
     def of(self, job: JobStatus) -> Iterator[str]:
@@ -62,10 +62,7 @@ class Stories:
         if job.ahead is not None:
             count = {0: "No job is", 1: "1 job is"}.get(job.ahead, f"{job.ahead:,} jobs are")
             yield f"{count} ahead of it{' in this namespace' * bool(self._reader.scope)}."
-        key = job.reason, job.job.namespace, job.job.user, job.job.bumped_by
-        if key not in self._rivals:
-            self._rivals[key] = list(who_goes_first(job, self._jobs, self._reader))
-        yield from self._rivals[key]
+        yield from who_goes_first(job, self._members, self._reader)
 
     def _smaller(self, job: JobStatus) -> Iterator[str]:
         yield from (f"With {change} it would start now." for change in changes(job))
@@ -83,7 +80,7 @@ class Stories:
         count = self._admitted[pod.job]
         if is_indexed and pod.job and count and not (pod.gang or job.is_admitted):
             yield (
-                f"Its Job already has {count:,} pod{'s' * (count > 1)} admitted: an Indexed Job is "
+                f"Its Job already has {counted(count, 'pod')} admitted: an Indexed Job is "
                 "no gang, so its pods start one by one. If they need each other, submit it again "
                 "with the labels caei.dev/gang and caei.dev/gang-size."
             )

@@ -51,7 +51,7 @@ class Misses:
         elif (first := self._first.get(_line_of(job))) and _holds_up(first, job):
             yield (
                 f"Preemption tries {first.name} first, and found no jobs to stop for "
-                f"that one: {self._cause(first)}."
+                f"{first.name}: {self._cause(first)}."
             )
 
     def _cause(self, job: JobStatus) -> str | None:

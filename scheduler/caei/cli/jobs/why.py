@@ -3,7 +3,8 @@
 import argparse
 
 from caei.cli.jobs.common import add_flags, as_json, connect, controller_state
-from caei.cli.output import document, printable
+from caei.cli.output import document
+from caei.text import printable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from caei.cli.options import add_cluster_flags, seconds
 from caei.errors import CaeiError
+from caei.text import counted
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -66,8 +67,8 @@ def execute(options: argparse.Namespace) -> int:
     if resumed:  # their new pods may have the gate
         more, failures = release(api, options.namespace, max(options.until_quiet, 2.0))
         released += more
-        print(f"Resumed {resumed} Job{'s' * (resumed != 1)}.")
-    print(f"Released {released} pod{'s' * (released != 1)}.")
+        print(f"Resumed {counted(resumed, 'Job')}.")
+    print(f"Released {counted(released, 'pod')}.")
     faults = [f"{len(unresumed)} Jobs are still suspended, such as {job}" for job in unresumed[:1]]
     faults += [f"{len(failures)} still gated, such as {pod}" for pod in list(failures.values())[:1]]
     try:
@@ -83,7 +84,7 @@ def execute(options: argparse.Namespace) -> int:
 def _confirm(namespaces: list[str]) -> None:
     """Ask before the whole cluster is released. There is a namespace for each waiting pod."""
     pods, places = len(namespaces), len(set(namespaces))
-    what = f"{pods} waiting pod{'s' * (pods != 1)} in {places} namespace{'s' * (places != 1)}"
+    what = f"{counted(pods, 'waiting pod')} in {counted(places, 'namespace')}"
     question = f"Release {what}, all at once and past the market? [y/N] "
     with suppress(EOFError):
         if not pods or input(question).strip().lower() in ("y", "yes"):

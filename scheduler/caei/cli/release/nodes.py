@@ -6,6 +6,7 @@ from caei.kube.client.lists import list_objects
 from caei.kube.client.resources import NODES, Object
 from caei.kube.client.writes import Writer
 from caei.kube.objects.protection import Protection
+from caei.text import counted
 
 _ATTEMPTS = 5
 
@@ -32,7 +33,7 @@ def unmark(api: Api, must_list: bool) -> None:
         if not failures:
             break
     if unmarked or must_list:
-        print(f"Unmarked {unmarked} node{'s' * (unmarked != 1)}.")
+        print(f"Unmarked {counted(unmarked, 'node')}.")
     if failures:
         raise CaeiError(f"{len(failures)} still marked, such as the node {failures[0]}")
 

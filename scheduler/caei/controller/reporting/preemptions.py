@@ -15,6 +15,7 @@ from caei.kube.cache.stops import Stop
 from caei.kube.objects.pods import Pod
 from caei.kube.objects.preemption import JOB
 from caei.quantity import format_duration
+from caei.text import counted
 
 log = structlog.get_logger()
 
@@ -40,7 +41,7 @@ class PreemptionReporter:
             f"This is stop {victim.job.stops + 1} of at most {MAX_STOPS}"
         )
         if (keeps := stop.suspension.keeps) is not None:
-            pods = f"{len(stop.pods)} pod{'s' * (len(stop.pods) != 1)}"
+            pods = counted(len(stop.pods), "pod")
             message = (
                 f"Gave back {pods} for {cause}. The Job keeps {keeps}, and the rest queue again"
             )

@@ -112,6 +112,7 @@ def hold_on(pod: Pod, controls: Controls, names_the_pod: bool = False) -> Wait |
         what = f"the pod {pod.name}"
     if controls.held_on:
         what = "its {} {}".format(*kind_and_name(controls.held_on))
-    return Wait(
-        Reason.HELD, f"{what} is on hold" + ", by an admin" * (controls.held_by is Hand.ADMIN)
-    )
+    if controls.held_by is Hand.ADMIN:
+        remedy = "It keeps its place in line. Ask an admin to run `caei unhold`."
+        return Wait(Reason.HELD, f"{what} is on hold, by an admin", remedy=remedy)
+    return Wait(Reason.HELD, f"{what} is on hold")

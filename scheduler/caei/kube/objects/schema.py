@@ -249,6 +249,7 @@ class JobSpec(Fields, frozen=True):
 
 class JobStatus(Fields, frozen=True):
     succeeded: int = 0
+    failed: int = 0
     failed_indexes: str = ""
     conditions: tuple[Condition, ...] = ()
 

@@ -24,6 +24,7 @@ def read_workload(nodes_path: Path | None, jobs_path: Path) -> Workload:
         if swf.is_swf(file):
             workload = swf.swf_jobs(file, nodes)
         else:
+            slurm.check_form(file)
             mend = slurm.mended if slurm.is_unquoted(file) else None
             with open_table(file, _COLUMNS, JOBS_FILE.cells, mend) as table:
                 workload = _with_jobs(nodes, table)

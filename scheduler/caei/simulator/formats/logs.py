@@ -3,7 +3,8 @@
 import math
 from array import array
 from collections import Counter
-from collections.abc import Container, Mapping, MutableSequence, Sequence
+from collections.abc import Container, Iterator, Mapping, MutableSequence, Sequence
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from caei.admission.model.topology import Node
 from caei.errors import InputError
 from caei.simulator.formats.pools import Runs, inferred_nodes
 from caei.simulator.workload import Submission, Workload, run_time_of, skipped_note
+from caei.text import counted
 
 
 class Log(NamedTuple):
@@ -53,12 +55,11 @@ def workload_of(
     notes, are_guessed = skipped_note(path, skipped), nodes is None
     if not log.names:
         raise InputError(" ".join([f"{path}: no job in it ran.", *notes]))
-    wanted = {good for shape in {pods[0] for pods in log.gangs} for good in shape.demand}
     if nodes is None:
         nodes, note = inferred_nodes(Runs.of(log.gangs, log.submits, log.waits, log.durations))
         notes.append(note)
-    elif lacking := wanted - {g for node in nodes for g, n in node.allocatable.items() if n}:
-        raise InputError(f"{path}: the nodes have no resource {min(lacking)!r}, which jobs want")
+    else:
+        notes += _lacking_goods(path, log, nodes)
     _join_parts(log, first_parts)
     _number_repeats(log.names)
     first, submissions = min(log.submits), []
@@ -72,9 +73,23 @@ def workload_of(
         job = Job(name, pods, tenant, 0, submit - first, arrival, run_time=run_time, user=user)
         submissions.append(Submission(job, duration))
     waits = () if all(map(math.isnan, log.waits)) else log.waits
-    return Workload(
-        nodes, submissions, notes=notes, logged_waits=waits, are_nodes_guessed=are_guessed
-    )
+    workload = Workload(nodes, submissions, notes=notes, logged_waits=waits)
+    if are_guessed:
+        return replace(workload, guessed_from="starts" if waits else "submits")
+    return workload
+
+
+def _lacking_goods(path: Path, log: Log, nodes: Sequence[Node]) -> Iterator[str]:
+    """A note on each good that some jobs want and no node has. If most jobs do, it is an error."""
+    offered = {good for node in nodes for good, amount in node.allocatable.items() if amount}
+    lacking = Counter[str]()
+    for shape, count in Counter(pods[0] for pods in log.gangs).items():
+        lacking.update(dict.fromkeys(shape.demand.keys() - offered, count))
+    for good, count in sorted(lacking.items()):
+        cause = f"{path}: the nodes have no resource {good!r}"
+        if 2 * count > len(log.gangs):
+            raise InputError(f"{cause}, which most jobs want; give --nodes a column for it")
+        yield f"{cause}, so {counted(count, 'job')} can never start."
 
 
 def _join_parts(log: Log, first_parts: Mapping[int, int]) -> None:

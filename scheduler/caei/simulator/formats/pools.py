@@ -31,6 +31,9 @@ class Pools:
             for key, value in node.labels.items():
                 self._values[key].add(value)
         self._model_label = next((key for key in _MODEL_LABELS if key in self._values), MODEL)
+        self._models = defaultdict[str, set[str]](set)  # by the label of their partitions
+        for node in (each for each in nodes or () if self._model_label in each.labels):
+            self._models[node.labels.get(PARTITION, "")].add(node.labels[self._model_label])
         self._unmatched = defaultdict[str, set[str]](set)
 
     def lacks(self, partition: str) -> bool:
@@ -42,10 +45,10 @@ class Pools:
         if not self._are_given:
             labels = (PARTITION, partition), (MODEL, model)
             return Constraints(tuple((key, value) for key, value in labels if value))
-        wanted = []
+        wanted, partitions = [], self._with_partition(partition)
         for name, noun, label, values in (
-            (partition, "partition", PARTITION, self._with_partition(partition)),
-            (model, "GPU model", self._model_label, self._with_model(model)),
+            (partition, "partition", PARTITION, partitions),
+            (model, "GPU model", self._model_label, self._with_model(model, partitions)),
         ):
             if name and values:
                 wanted.append(Requirement(label, "In", values))
@@ -57,7 +60,7 @@ class Pools:
         """Of the partitions and models that jobs named, and the nodes do not."""
         return [
             f"No node has the {noun} {some_of(sorted(names))}, so any node will do. "
-            f"Give the nodes a column {noun.split()[-1]} to change that."
+            f"To change that, name it as the log does in the nodes' column {noun.split()[-1]}."
             for noun, names in self._unmatched.items()
         ]
 
@@ -66,16 +69,22 @@ class Pools:
         labels = sorted(self._values[PARTITION])
         return tuple(each for each in labels if name in re.split(r"[\s,;*]+", each.casefold()))
 
-    def _with_model(self, name: str) -> tuple[str, ...]:
-        """The labels that are it; or else that have it as a word, as NVIDIA-A100-SXM4 has a100."""
-        labels = {each: f" {_words(each)} " for each in sorted(self._values[self._model_label])}
-        word = f" {_words(name)} "
-        exact = tuple(label for label, words in labels.items() if word == words)
-        return exact or tuple(label for label, words in labels.items() if word in words)
+    def _with_model(self, name: str, partitions: Sequence[str]) -> tuple[str, ...]:
+        """The models there that are it; or else that have its words, as A100-SXM4 has a100."""
+        models = sorted({m for each in partitions or self._models for m in self._models[each]})
+        exact = tuple(each for each in models if _words(each) == _words(name))
+        return exact or tuple(each for each in models if _words(each) >= _words(name))
 
 
-def _words(text: str) -> str:
-    return " ".join(re.findall(r"[^\W_]+", text.casefold()))
+def _words(text: str) -> set[str]:
+    return set(re.findall(r"[^\W_]+", text.casefold()))
+
+
+def partition_of(constraints: Constraints) -> object:
+    """A key that is equal for the pods of a log that are in one partition."""
+    wanted = (each for term in constraints.terms or () for each in term.match_expressions)
+    listed = next((each.values for each in wanted if each.key == PARTITION), None)
+    return listed or dict(constraints.selector).get(PARTITION)
 
 
 class Runs(NamedTuple):
@@ -101,14 +110,29 @@ class Runs(NamedTuple):
 
     def peak(self, numbers: Sequence[int]) -> Counter[str]:
         """The most of each good that some of the gangs held at one moment."""
-        is_chosen = np.zeros(2 * len(self.gangs), dtype=bool)
-        is_chosen[numbers] = is_chosen[np.invert(numbers)] = True
-        changes, peak = self.changes[is_chosen[self.changes]], Counter[str]()
+        peak = Counter[str]()
         for good in self.largest(numbers):
-            steps = {n: len(self.gangs[n]) * self.gangs[n][0].demand.get(good, 0) for n in numbers}
-            steps |= {~number: -step for number, step in steps.items()}
-            peak[good] = max(1, max(accumulate(map(steps.__getitem__, changes.data))))
+            each_pod = {n: self.gangs[n][0].demand.get(good, 0) for n in numbers}
+            peak[good] = max(1, self._most_at_once(each_pod))
         return peak
+
+    def lone_pods(self, numbers: Sequence[int], size: Counter[str]) -> int:
+        """The most pods at one moment that each took over half of a node of this size."""
+        return max(
+            self._most_at_once(
+                {n: 1 for n in numbers if 2 * self.gangs[n][0].demand.get(good, 0) > amount}
+            )
+            for good, amount in size.items()
+        )
+
+    def _most_at_once(self, each_pod: dict[int, int]) -> int:
+        """The greatest sum at one moment, given what each pod of some gangs counts for."""
+        steps = {n: len(self.gangs[n]) * amount for n, amount in each_pod.items()}
+        steps |= {~number: -step for number, step in steps.items()}
+        is_chosen = np.zeros(2 * len(self.gangs), dtype=bool)
+        is_chosen[list(steps)] = True
+        changes = self.changes[is_chosen[self.changes]]
+        return max(accumulate(map(steps.__getitem__, changes.data)), default=0)
 
     def largest(self, numbers: Iterable[int]) -> Counter[str]:
         """The most of each good that one of their pods had."""
@@ -140,8 +164,8 @@ def inferred_nodes(runs: Runs) -> tuple[list[Node], str]:
     described = "; ".join(map(_described, pools[:_MAX_DESCRIBED]))
     more = "; and more" * (len(pools) > _MAX_DESCRIBED)
     return nodes, (
-        f"Nodes: {described}{more}. That is the largest request on one node, and the log's "
-        "busiest moment. Give --nodes for the real ones."
+        f"Nodes: {described}{more}. That is a guess from the log's largest request on one node, "
+        "and from its busiest moment. Give --nodes for the real ones."
     )
 
 
@@ -153,6 +177,7 @@ def _pools_of(partition: str, by_model: dict[str, list[int]], runs: Runs) -> lis
         numbers = by_model[model]
         size, widest = runs.largest(numbers), max(len(runs.gangs[n]) for n in numbers)
         size["pods"] = everything["pods"]
+        widest = max(widest, runs.lone_pods(numbers, size))
         if model:
             needed = runs.peak(numbers)
         else:

@@ -20,6 +20,7 @@ from caei.simulator.formats.logs import Log, workload_of
 from caei.simulator.formats.pools import Pools
 from caei.simulator.formats.tables import SURPLUS, Row, Table
 from caei.simulator.workload import GPU, Workload
+from caei.text import counted
 
 _ALIASES = {
     "jobidraw": "jobid",
@@ -43,6 +44,11 @@ _PART = re.compile(r"([0-9]+)\+[0-9]+")  # of a heterogeneous job
 _DIGIT = re.compile(r"\d")
 _NEVER_RAN = "jobs that never ran"
 _GOODS = {"cpu": "cpu", "mem": "memory", "gres/gpu": GPU}
+_UNREADABLE_FORMS = {
+    r" *JobID .*\n-{5,} -": "sacct cuts long values short without -P",
+    r"[0-9][0-9_+]*\|.*[0-9]T[0-9]{2}:": "it has no row of column names",
+}
+_YEAR = re.compile(r"[0-9]{4}(?=-)")
 _POOLS = Limit(2000, "partitions and GPU models")
 
 
@@ -50,6 +56,14 @@ def is_unquoted(file: TextFile) -> bool:
     """Whether this is sacct's own output, in which a quotation mark is like any other character."""
     start = "".join(islice(chain.from_iterable(file.chunks()), 10_000))
     return bool(re.search(r"(?im)(^|\|)jobid(raw)?(\||$)", start))
+
+
+def check_form(file: TextFile) -> None:
+    """Refuse sacct's output in the forms that cannot be read, with the command that helps."""
+    start = "\n".join(line[:1000] for line in islice(file.lines(), 2))
+    for pattern, cause in _UNREADABLE_FORMS.items():
+        if re.match(pattern, start):
+            raise InputError(f"{file.path}: {cause}; make it with `{_COMMAND}`")
 
 
 def mended(table: Table, cells: list[str], width: int) -> list[str]:
@@ -81,6 +95,7 @@ def _skip_odd_rows(table: Table) -> None:
     table.skip("a | in a field", table.cells(SURPLUS))
     table.skip("job steps", map(_STEP.fullmatch, table.cells("jobid")))
     table.skip_unreadable(lambda row: row.text("jobid"), "jobid")
+    table.skip("rows that are cut short", (not text for text in table.cells("elapsed")))
     if "start" in table.columns:
         table.skip(_NEVER_RAN, (not _DIGIT.search(text) for text in table.cells("start")))
     table.skip(_NEVER_RAN, (not ran for ran in table.readable(_elapsed, "elapsed")))
@@ -88,6 +103,15 @@ def _skip_odd_rows(table: Table) -> None:
     # Slurm writes a time that it has lost as the first day of Unix time.
     is_lost = (text.startswith(("1970-01-01", "1969-12-31")) for text in table.cells("submit"))
     table.skip("jobs with no submit time", is_lost)
+    are_apart = map(_are_years_apart, table.cells("submit"), table.cells("start"))
+    table.skip("jobs whose submit and start times are years apart", are_apart)
+
+
+def _are_years_apart(submit: str, start: str) -> bool:
+    if submit[:4] == start[:4]:
+        return False
+    first, second = _YEAR.match(submit), _YEAR.match(start)
+    return bool(first and second and abs(int(first[0]) - int(second[0])) > 1)
 
 
 def _gangs(table: Table, pools: Pools) -> list[tuple[Shape, ...]]:
@@ -163,7 +187,17 @@ def _notes(table: Table) -> list[str]:
             f"{table.path}: it has job arrays and no column Eligible, so the time for which an "
             "array's own throttle held a job counts as a wait."
         )
+    if count := sum(table.each(_has_uneven_gpus, *_OF_PODS)):
+        notes.append(
+            f"{table.path}: the GPUs of {counted(count, 'job')} do not divide evenly among the "
+            "nodes, and were rounded up."
+        )
     return notes
+
+
+def _has_uneven_gpus(row: Row) -> bool:
+    totals = _allocation(row).totals
+    return bool(totals.get("gres/gpu", 0) % max(1, int(totals["node"])))
 
 
 def _elapsed(row: Row, column: str = "elapsed") -> float:

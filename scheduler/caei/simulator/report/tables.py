@@ -27,7 +27,7 @@ def overview(workload: Workload) -> str:
     """A line on what was replayed."""
     good, node_set = workload.main_good, NodeSet(workload.nodes)
     tenants = len({each.job.tenant for each in workload.submissions})
-    guessed = ", guessed from the log" * workload.are_nodes_guessed
+    guessed = ", guessed from the log" * bool(workload.guessed_from)
     return (
         f"Jobs: {len(workload.submissions):,}. Tenants: {tenants:,}. Nodes: {len(node_set.nodes):,}"
         f", with {format_amount(good, node_set.total.get(good, 0))} in all{guessed}."

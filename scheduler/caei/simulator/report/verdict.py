@@ -1,6 +1,7 @@
 """The sentences that open a report: who would gain from caei, and who would lose."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from caei.simulator.replay import Replay
 from caei.simulator.report.comparison import Change, Comparison
 from caei.simulator.report.groups import Groups, by_size, by_tenant, by_user
 from caei.simulator.workload import some_of
+from caei.text import counted
 
 _MARKETS = {"caei-job": "job", "caei-tenant": "tenant"}
 _NAMES = {
@@ -24,6 +26,7 @@ _NAMES = {
 _RIVALS = ("easy", "backfill", "drf", "fifo")  # the one most like Slurm first
 _LEAST_MARGIN = 60.0  # seconds
 _BUSY_LOAD, _LEAST_RATE = 0.9, 1.5
+_MUCH = 0.05  # of the jobs. Leaving out more than this eases the load on the rest.
 
 
 class Verdict(NamedTuple):
@@ -55,32 +58,48 @@ class _Writer:
         self._sizes = by_size(self._workload)
         people = by_tenant(self._workload), by_user(self._workload)
         self._people = [groups for groups in people if len(groups.jobs) > 1]
+        jobs = (each.job for each in self._workload.submissions)
+        self._never_started = [job for job in jobs if job.key not in self._ours.runs]
 
     def paragraphs(self, others: list[str]) -> Iterator[Iterator[str]]:
         if not self._ours.runs:
-            yield iter(["No job starts under caei: each is too large for the nodes, or a limit."])
-            return
-        if self._is_idle(self._market) and self._is_idle(self._rival or self._market):
+            cause = "each is too large for the nodes, or for its tenant's limit"
+            yield iter([f"No job starts under caei: {cause}."])
+        elif _is_much(len(self._never_started), len(self._workload.submissions)):
+            yield self._left_out()
+            yield from map(self._beside, others)
+            yield self._which_market()
+        elif self._is_idle(self._market) and self._is_idle(self._rival or self._market):
             yield self._nothing_waits()
             others = [name for name in others if name == "quota" and not self._is_idle(name)]
             yield from map(self._beside, others)
+            yield self._left_out()
         else:
             yield from map(self._beside, others)
             yield self._which_market()
-        yield self._left_out()
+            yield self._left_out()
 
     def _is_idle(self, name: str) -> bool:
-        """Whether jobs start about at once on average, and 99 in 100 soon after."""
-        waits = self._replays[name].waits() or [0]
-        return bool(np.mean(waits) <= self._margin and np.percentile(waits, 99) <= 5 * self._margin)
+        """Whether jobs start about at once on average, and those of each size and tenant soon."""
+        replay = self._replays[name]
+        waits = replay.waits() or [0]
+        groups = (replay.mean_waits(each.of) for each in (self._sizes, *self._people))
+        worst = max([np.percentile(waits, 99), *(m for means in groups for m in means.values())])
+        return bool(np.mean(waits) <= self._margin and worst <= 5 * self._margin)
 
     def _nothing_waits(self) -> Iterator[str]:
         waits, workload = self._ours.waits(), self._workload
+        if workload.guessed_from == "submits":
+            yield (
+                "There is no verdict yet. The log has no start times, so the nodes were guessed "
+                "large enough for every job to start at once. Add Start to it, or give --nodes."
+            )
+            return
         slow = sum(wait > self._margin for wait in waits)
         yield (
             f"{'Almost nothing' if slow else 'Nothing'} waits on these nodes, so there is nothing "
-            f"for a scheduler to improve: under caei, {slow:,} of {_counted(len(waits), 'job')} "
-            f"wait longer than {format_duration(self._margin)}."
+            f"for a scheduler to improve. Of {counted(len(waits), 'job')}, {_wait(slow)} "
+            f"longer than {format_duration(self._margin)} under caei."
         )
         if "actual" in self._replays and not self._is_idle("actual"):
             mean = format_duration(float(np.mean(self._replays["actual"].waits())))
@@ -88,25 +107,35 @@ class _Writer:
                 f"In the log itself the mean wait is {mean}. So the real cluster was smaller than "
                 "these nodes, or limits that the log does not show held jobs back."
             )
-            yield from ["Give --nodes for the real ones."] * workload.are_nodes_guessed
+            if workload.guessed_from:
+                yield "Give --nodes for the real ones."
         if workload.load < 1:
             yield f"The jobs ask for {workload.load:.0%} of the {plural_noun(workload.main_good)}."
-        rate = max(_LEAST_RATE, _BUSY_LOAD / workload.load) if workload.load else _LEAST_RATE
-        yield (
-            f"To see the same jobs on a busier cluster, add --arrival-rate {rate:.1f}. "
-            "They then arrive that many times as fast, and keep their run times."
-        )
+        if workload.arrival_rate:
+            more = max(_LEAST_RATE, _BUSY_LOAD / workload.load) if workload.load else _LEAST_RATE
+            rate = workload.arrival_rate * more
+            yield (
+                f"To see the same jobs on a busier cluster, use --arrival-rate {rate:.1f}. "
+                "They then arrive that many times as fast, and keep their run times."
+            )
 
     def _beside(self, other: str) -> Iterator[str]:
-        both, name = Comparison(self._ours, self._replays[other], self._margin), _NAMES[other]
+        theirs, name = self._replays[other], _NAMES[other]
+        # Every replay waits for its rounds, and the real scheduler did not.
+        both = Comparison(self._ours, theirs, self._margin if other == "actual" else _LEAST_MARGIN)
         if not both.jobs:
             yield f"Beside {name} ({other}) there is nothing to compare: no job starts under both."
             return
-        mean, tail = both.mean, both.p99
-        result = (
-            "loses" if mean.growth > 0 else "wins" if mean.growth else "makes little difference"
-        )
-        yield f"Beside {name} ({other}), caei {result}: the mean wait {_goes(mean)}."
+        mean, tail, dropped = both.mean, both.p99, len(theirs.runs) - len(both.jobs)
+        if _is_much(dropped, len(theirs.runs)):
+            yield (
+                f"Beside {name} ({other}) there is no fair comparison, since caei runs "
+                f"{counted(dropped, 'job')} fewer. For the rest, the mean wait {_goes(mean)}."
+            )
+        else:
+            yield f"Beside {name} ({other}), caei {_result(mean)}: the mean wait {_goes(mean)}."
+        if other != "actual" and (self._workload.limits or self._workload.scoped_limits):
+            yield "Only caei heeds the limits of --tenants."
         if tail.growth:
             but = "But the" if tail.growth * mean.growth < 0 else "The"
             verb = "grow" if tail.growth > 0 else "shrink"
@@ -117,7 +146,7 @@ class _Writer:
         if other == "actual":
             yield from self._doubts_about_the_log()
         if count := len(self._replays[other].never_fit):
-            yield f"This leaves out {_counted(count, 'job')} that no quota could hold."
+            yield f"This leaves out {counted(count, 'job')} that no quota could hold."
 
     def _doubts_about_the_log(self) -> Iterator[str]:
         """A replay has none of a real site's troubles, and must not take the credit for that."""
@@ -158,13 +187,22 @@ class _Writer:
             )
 
     def _left_out(self) -> Iterator[str]:
-        if count := len(self._workload.submissions) - len(self._ours.runs):
-            jobs = (each.job.key for each in self._workload.submissions)
-            keys = some_of([key for key in jobs if key not in self._ours.runs])
+        if jobs := self._never_started:
+            tenants = some_of([name for name, _ in Counter(j.tenant for j in jobs).most_common()])
             yield (
-                f"{_counted(count, 'job')} never started under caei ({keys}), for want of nodes "
-                "that fit or because of a limit. The comparisons leave out such jobs."
+                f"Of {counted(len(self._workload.submissions), 'job')}, {len(jobs):,} never "
+                f"started under caei ({some_of([job.key for job in jobs])}), for want of nodes "
+                f"that fit or because of a limit. That affects {tenants}. "
+                "The comparisons leave out such jobs."
             )
+
+
+def _is_much(part: int, whole: int) -> bool:
+    return part > _MUCH * whole
+
+
+def _result(mean: Change) -> str:
+    return "loses" if mean.growth > 0 else "wins" if mean.growth else "makes little difference"
 
 
 def _gains_and_losses(
@@ -173,21 +211,22 @@ def _gains_and_losses(
     gains = {name: each for name, each in changes.items() if each.growth < 0}
     losses = {name: each for name, each in changes.items() if each.growth > 0}
     yield (
-        f"Of {_counted(len(changes), groups.noun)}, {_wait(len(gains))} less and "
+        f"Of {counted(len(changes), groups.noun)}, {_wait(len(gains))} less and "
         f"{_wait(len(losses))} longer."
     )
     for verb, its in (("gains", gains), ("loses", losses)) if with_names else ():
         if its:  # by the waiting in all, so that one job's luck does not make the headline
             name = max(its, key=lambda name: math.fabs(its[name].growth) * its[name].jobs)
-            jobs = _counted(its[name].jobs, "job")
-            yield f"Tenant {name} {verb} most: its mean {_goes(its[name])}, over {jobs}."
+            jobs = counted(its[name].jobs, "job")
+            who = f"{groups.noun.capitalize()} {name}"
+            yield f"{who} {verb} most in total: its mean {_goes(its[name])}, over {jobs}."
 
 
 def _losing_sizes(changes: dict[str, Change]) -> Iterator[str]:
     losses = {name: each for name, each in changes.items() if each.growth > 0}
     if len(changes) > 1 and losses:
         name = max(losses, key=lambda name: losses[name].growth)
-        more = f", as do those of {_counted(len(losses) - 1, 'other size')}" * (len(losses) > 1)
+        more = f", as do those of {counted(len(losses) - 1, 'other size')}" * (len(losses) > 1)
         yield f"Jobs with {name} wait longer ({_from_to(losses[name])}){more}."
     elif len(changes) > 1:
         yield "No size of job waits longer."
@@ -205,7 +244,3 @@ def _from_to(change: Change) -> str:
 
 def _wait(count: int) -> str:
     return f"{count:,} wait" if count > 1 else "1 waits" if count else "none waits"
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -12,9 +12,13 @@ MAX_LABELS = MAX_TOLERATIONS = MAX_CLAIMS = 256
 MAX_RESOURCES = 64
 _VALUES_PER_REQUIREMENT = 16  # a list of so many values takes as long to read as a requirement
 
-TOO_MANY_RULES = Wait(
-    Reason.OVER_LIMIT, f"a pod has more than {MAX_RULES} host ports, volumes and placement terms"
-)
+
+def _too_many(most: int, what: str) -> Wait:
+    message = f"a pod has more than {most:,} {what}"
+    return Wait(Reason.OVER_LIMIT, message, remedy="Submit it again with fewer.")
+
+
+TOO_MANY_RULES = _too_many(MAX_RULES, "host ports, volumes and placement terms")
 
 
 def past_a_limit(pod: schema.Pod, resources: int) -> Wait | None:
@@ -31,7 +35,7 @@ def past_a_limit(pod: schema.Pod, resources: int) -> Wait | None:
     ]
     for count, most, what in counts:
         if count > most:
-            return Wait(Reason.OVER_LIMIT, f"a pod has more than {most:,} {what}")
+            return _too_many(most, what)
     return None
 
 

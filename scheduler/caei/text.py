@@ -1,0 +1,19 @@
+"""Text for people to read."""
+
+
+def printable(text: object) -> str:
+    """Users' text, unable to move the cursor or forge a line.
+
+    >>> printable("a\\x1b[2Jb")
+    'a\\\\x1b[2Jb'
+    """
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in str(text))
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun.
+
+    >>> counted(1, "pod"), counted(2000, "pod")
+    ('1 pod', '2,000 pods')
+    """
+    return f"{count:,} {noun}{'s' * (count != 1)}"
