@@ -94,7 +94,8 @@ def test_every_pod_passes_the_restricted_level(cluster, release):
 
 
 @pytest.mark.parametrize(
-    "value", ["config.incoms=job", "config.interval=soon", "gating.mode=x", "replica=1"]
+    "value",
+    ["config.incoms=job", "config.interval=soon", "gating.mode=x", "replica=1", "nodeSelector.a=1"],
 )
 def test_the_schema_refuses_a_slip(tools, value):
     command = [tools("helm"), "template", CHART, "--kube-version=1.37.0", f"--set={value}"]

@@ -102,7 +102,7 @@ def run_times(reader, cluster):
     cluster.patch(name, {"spec": {"activeDeadlineSeconds": 1}})
     eventually(lambda: end_overdue(cluster))
     path = cluster.path("Job", "train", "batch/v1")
-    eventually(lambda: "PodFailurePolicy" in str(cluster.call("GET", path)["status"]))
+    eventually(lambda: "BackoffLimitExceeded" in str(cluster.call("GET", path)["status"]))
     assert cluster.pods() == {}
 
     start(cluster, lasting("running", "2h", gpu=4))
