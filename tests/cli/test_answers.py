@@ -71,7 +71,7 @@ def test_why_knows_a_job_without_pods(cluster, ask):
         job("late", pod(""), activeDeadlineSeconds=2),
         job("none", pod(""), parallelism=0),
         job("remote", pod(""), managedBy="example.com/other"),
-        job("refused", pod("", serviceAccountName="missing")),
+        job("refused", pod("", priorityClassName="missing")),
         named("batch/v1", "CronJob", "nightly", spec=nightly),
     )
     assert "off is suspended" in (text := ask("why", "off"))
