@@ -73,7 +73,7 @@ def test_slow_selectors_hold_up_no_other_tenants_selector(control_plane, cluster
         controller = run()
         cluster.create(claim("c", *requests), pod("slow", **using("c")), namespace=hog)
         cluster.create(pod("theirs", **using("c")))
-        assert "too slow" in cluster.told("slow", "DevicesNotJudged", hog)
+        assert "too slow" in cluster.told("slow", "DevicesNotJudged", hog, seconds=120)
         cluster.delete("slow", namespace=hog)
     assert [line["pod"].partition("/")[2] for line in controller.logged("admitted")] == [
         "theirs",

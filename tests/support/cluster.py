@@ -183,9 +183,9 @@ class Cluster:
         found = self.call("GET", self.path("Event", namespace=namespace), fieldSelector=selector)
         return [(each["reason"], each["message"]) for each in found["items"]]
 
-    def told(self, name, reason, namespace=None):
+    def told(self, name, reason, namespace=None, seconds=30):
         """Wait for an Event, and give its message."""
-        return eventually(lambda: dict(self.events(name, namespace)).get(reason))
+        return eventually(lambda: dict(self.events(name, namespace)).get(reason), seconds)
 
     def overcommitted(self):
         """The nodes that were promised more than they have, judged from one consistent list."""

@@ -41,7 +41,18 @@ class Soak:
                     self.proxy.requests.clear()
                     if undo:
                         undo()
-        eventually(lambda: self._step(submit=False) or self.finished == self.created, 180)
+        try:
+            eventually(lambda: self._step(submit=False) or self.finished == self.created, 180)
+        except AssertionError as error:
+            error.add_note(f"{self.finished} of {self.created} ran. Left: {[*self._left()]}")
+            raise
+
+    def _left(self):
+        for each in self.cluster.call("GET", "/api/v1/pods")["items"]:
+            if each["status"]["phase"] in ("Pending", "Running"):
+                meta = each["metadata"]
+                notes = {k: v for k, v in meta.get("annotations", {}).items() if "as" not in k}
+                yield meta["name"], each["spec"].get("nodeName"), is_gated(each), notes
 
     def check(self, pods):
         """Neither the cluster nor any node is promised more than it has."""

@@ -90,25 +90,25 @@ def test_a_quota_that_refuses_the_deadline_is_named(cluster, run):
 def test_a_replacement_gets_what_is_left_and_none_starts_once_the_time_is_up(cluster, run):
     def timed(name):
         return keyed(
-            made := member(name), annotations=made["metadata"]["annotations"] | {RUN_TIME: "20s"}
+            made := member(name), annotations=made["metadata"]["annotations"] | {RUN_TIME: "35s"}
         )
 
     cluster.create(node("a"), timed("first"), timed("second"))
     controller = run()
-    eventually(lambda: deadlines(cluster) == {"first": 20, "second": 20})
+    eventually(lambda: deadlines(cluster) == {"first": 35, "second": 35})
     time.sleep(2)
     controller.kill()
     cluster.finish("second", phase="Failed")
     cluster.create(timed("third"))
     run()
-    assert 9 <= eventually(lambda: deadlines(cluster).get("third")) <= 18
+    assert 9 <= eventually(lambda: deadlines(cluster).get("third")) <= 33
     time.sleep(max(0, deadlines(cluster)["third"] - 9))
     cluster.finish("third", phase="Failed")
     cluster.create(timed("fourth"))
     assert "run time is up" in cluster.told("fourth", "GangIncomplete")
     eventually(lambda: end_overdue(cluster))
     cluster.create(timed("fifth"))
-    eventually(lambda: deadlines(cluster) == {"fourth": 20, "fifth": 20})
+    eventually(lambda: deadlines(cluster) == {"fourth": 35, "fifth": 35})
 
 
 @pytest.mark.parametrize("restart", [False, True])

@@ -89,7 +89,7 @@ def test_booked_room_is_lent_to_a_job_and_not_to_a_bare_pod_and_comes_back(clust
     assert len(cluster.gated()) == 2
     contest.arrive()
     eventually(contest.has_won)
-    assert "booked for the other's namespace" in cluster.told("borrower", "Preempted")
+    assert "booked for the waiting job's namespace" in cluster.told("borrower", "Preempted")
     eventually(lambda: len(cluster.gated()) == 3 and not contest.held())
     assert contest.failures() == []
     cluster.finish("new", namespace=contest.other)
