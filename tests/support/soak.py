@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from contextlib import ExitStack, suppress
 
 from caei.kube.client.api import ApiError
-from caei.kube.names import NODE
+from caei.kube.names import ADMITTED_AS, NODE
 from tests.support.cluster import eventually, is_gated
 from tests.support.manifests import pod
 from tests.support.placement import RACK, host
@@ -51,7 +51,7 @@ class Soak:
         for each in self.cluster.call("GET", "/api/v1/pods")["items"]:
             if each["status"]["phase"] in ("Pending", "Running"):
                 meta = each["metadata"]
-                notes = {k: v for k, v in meta.get("annotations", {}).items() if "as" not in k}
+                notes = {k: v for k, v in meta.get("annotations", {}).items() if k != ADMITTED_AS}
                 yield meta["name"], each["spec"].get("nodeName"), is_gated(each), notes
 
     def check(self, pods):
@@ -71,7 +71,8 @@ class Soak:
             assert not full, f"{full} overcommitted after {self.faults}"
 
     def _node(self, name):
-        return host(name, f"z{int(name[1:]) % 2}", {RACK: f"r{int(name[1:]) // 2}"}, cpu=CORES)
+        half = int(name[1:]) % 2  # a rack lies within one zone
+        return host(name, f"z{half}", {RACK: f"r{half}"}, cpu=CORES)
 
     def _step(self, submit):
         pods = {name: each for name, each in self.cluster.pods().items() if name != "intruder"}
