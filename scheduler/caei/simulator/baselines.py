@@ -69,6 +69,8 @@ def _reserve(ledger: Ledger, job: int) -> None:
 def _by_partition(ledger: Ledger, order: Indices) -> list[Indices]:
     """A line for each partition, as in Slurm. The line with the first job comes first."""
     queue, lines = ledger.queue, dict[object, list[int]]()
+    if len(queue.constraints) <= 1:
+        return [order]
     kinds = queue.kind_of[order]
     for place in np.sort(np.unique(kinds, return_index=True)[1]):
         partition = partition_of(queue.jobs[order[place]].pods[0].constraints)
