@@ -1,5 +1,7 @@
 """Text for people to read."""
 
+from collections.abc import Sequence
+
 
 def printable(text: object) -> str:
     """Users' text, unable to move the cursor or forge a line.
@@ -17,3 +19,12 @@ def counted(count: int, noun: str) -> str:
     ('1 pod', '2,000 pods')
     """
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def some_of(names: Sequence[str], most: int = 3) -> str:
+    """The first few names, and how many others there are.
+
+    >>> some_of("abcde")
+    'a, b, c and 2 more'
+    """
+    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)

@@ -24,6 +24,7 @@ from caei.admission.queue.queue import Queue
 from caei.admission.room import Room
 from caei.market.numeric.arrays import Indices, distinct
 from caei.quantity import format_units
+from caei.text import some_of
 
 NO_ROOM = Wait(Reason.NO_ROOM, "no eligible node has enough free room")
 PRICED_OUT = Wait(Reason.PRICED_OUT, "the free room went to cheaper or older jobs")
@@ -143,17 +144,12 @@ def _held_for(ledger: Ledger, job: int) -> Wait:
         if is_waiting:
             return Wait(
                 Reason.PREEMPTING,
-                f"it gets the room of jobs on {_listed(nodes)} that will soon end",
+                f"it gets the room of jobs on {some_of(nodes)} that will soon end",
             )
-        return Wait(Reason.PREEMPTING, f"jobs on {_listed(nodes)} are being stopped for it")
+        return Wait(Reason.PREEMPTING, f"jobs on {some_of(nodes)} are being stopped for it")
     verb = "is" if len(nodes) == 1 else "are"
     cause = ", since it is within its tenant's guarantee" * bool(ledger.owed.get(job))
-    return Wait(Reason.RESERVED, f"{_listed(nodes)} {verb} being kept for it{cause}")
-
-
-def _listed(nodes: list[str]) -> str:
-    more = len(nodes) - _MAX_NAMED
-    return ", ".join(nodes[:_MAX_NAMED]) + f" and {more} more" * (more > 0)
+    return Wait(Reason.RESERVED, f"{some_of(nodes)} {verb} being kept for it{cause}")
 
 
 def _kept_out_by_rules(left: FreeCapacity, jobs: Indices) -> Iterator[tuple[FreeCapacity, Indices]]:
@@ -188,9 +184,8 @@ def _rules_of(capacity: FreeCapacity, job: int) -> Wait:
 
 def _not_on_open_nodes(queue: Queue, verdict: Verdict, job: int) -> Wait:
     """The wait of a job that the open nodes could not hold even if they were empty."""
-    wait, node_set = _never_fits(queue, verdict, job), queue.node_set
-    closed = queue.cache.get(ClosedNodes, node_set, lambda: ClosedNodes(node_set))
-    pods = queue.jobs[job].pods
+    wait, pods = _never_fits(queue, verdict, job), queue.jobs[job].pods
+    closed = ClosedNodes.of(queue.node_set, queue.cache)
     if wait is not TOO_MANY_GOODS and (nodes := closed.needed_by(pods)):
         message = f"the nodes in service cannot hold it, and {_closures(nodes)}"
         return Wait(wait.reason, message, remedy=_WHEN_NODES_OPEN)
@@ -204,7 +199,7 @@ def _closures(nodes: Sequence[Node]) -> str:
     for node in nodes:
         names.setdefault(node.closure, []).append(node.name)
     return " and ".join(
-        f"{_listed(its)} {'is' if len(its) == 1 else 'are'} {closure}"
+        f"{some_of(its)} {'is' if len(its) == 1 else 'are'} {closure}"
         for closure, its in sorted(names.items())
     )
 

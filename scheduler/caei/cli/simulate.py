@@ -224,16 +224,19 @@ def _check_report(path: Path) -> None:
     """`caei simulate --report last-month.txt` is an easy slip, and must not cost the log."""
     if not path.absolute().parent.is_dir():
         raise InputError(f"{path}: its directory does not exist")
-    if path.suffix.lower() in (".html", ".htm"):
-        return
     with suppress(OSError):  # writing it will name the cause
-        if path.is_file() and path.stat().st_size:
-            with path.open("rb") as file:
-                if file.read(1) != b"<":
-                    raise InputError(
-                        f"{path} exists and is no HTML page, so --report will not overwrite it; "
-                        "to replay it, give it as --jobs"
-                    )
+        if _holds_other_data(path):
+            raise InputError(
+                f"{path} exists and is no HTML page, so --report will not overwrite it; "
+                "to replay it, give it as --jobs"
+            )
+
+
+def _holds_other_data(path: Path) -> bool:
+    if path.suffix.lower() in (".html", ".htm") or not (path.is_file() and path.stat().st_size):
+        return False
+    with path.open("rb") as file:
+        return file.read(1) != b"<"
 
 
 def _write(path: Path, page: str) -> None:

@@ -29,7 +29,7 @@ from caei.simulator.formats.pools import partition_of
 
 
 def fifo(snapshot: Snapshot) -> Decision:
-    """Strictly by priority and age: no job passes one of its partition that could ever fit."""
+    """Strictly by priority and age within each partition. Only jobs that never fit are passed."""
     ledger, _, order = _in_order(snapshot)
     for line in _by_partition(ledger, order[fitting(ledger.drained, order)]):
         ledger.commit(_front(ledger.room.open_to(), line))

@@ -52,14 +52,6 @@ def skipped_note(path: Path, skipped: Counter[str]) -> list[str]:
     return [f"{path}: skipped {counted(skipped.total(), 'row')} ({causes})."] * bool(skipped)
 
 
-def some_of(names: Sequence[str], most: int = 3) -> str:
-    """
-    >>> some_of("abcde")
-    'a, b, c and 2 more'
-    """
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
-
-
 @dataclass(frozen=True)
 class Workload:
     """The nodes, and the jobs that will be submitted to them."""

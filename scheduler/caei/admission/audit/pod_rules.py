@@ -36,7 +36,7 @@ class RuleChecker:
         self._counts: dict[Mark, dict[_Grouping, Counter[Hashable]]] = {}
 
     def admit(self, admission: Admission) -> str:
-        """The rule that would fail when the job's pods are bound. If none: "", and they count."""
+        """The rule that the job's pods would break. If none, count the pods and return ""."""
         pods, added = admission.job.pods, list[tuple[Mark, Node]]()
         if admission.order and sorted(admission.order) != list(range(len(pods))):
             return "does not bind each of its pods once"

@@ -70,7 +70,7 @@ class Future:
         return fault and f"takes a winner's room: it {fault}"
 
     def preempt(self, preemption: Preemption) -> str:
-        """The rule that a preemption breaks, in words. If none: "", and it is applied."""
+        """The rule that a preemption breaks, in words. If none, apply it and return ""."""
         job, victims, now = preemption.job, preemption.cleared, self._snapshot.now
         if not (self._policy.preemption and job.may_preempt and victims):
             return "may not preempt, or has no victim"

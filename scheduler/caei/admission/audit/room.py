@@ -22,7 +22,7 @@ class Nodes:
                 self._added[name].update(shape.demand)
 
     def admit(self, admission: Admission) -> str:
-        """Why an admission is unsafe, in words. If it is safe: "", and it is counted."""
+        """Why an admission is unsafe, in words. If it is safe, count it and return ""."""
         job = admission.job
         is_paused = self._snapshot.is_paused or job.namespace in self._snapshot.paused
         if is_paused and not job.resumes:

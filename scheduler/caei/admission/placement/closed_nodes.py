@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from caei.admission.model.constraints import Constraints, Toleration
 from caei.admission.model.jobs import Shape, total_demand
+from caei.admission.model.memory import Cache
 from caei.admission.model.nodes import NodeSet, by_good
 from caei.admission.model.topology import Node
 from caei.admission.placement.packing import slots_in
@@ -32,8 +33,12 @@ class ClosedNodes:
         self._amounts = lru_cache(maxsize=64)(self._amounts_of)
         self.needed_by = lru_cache(maxsize=4096)(self._needed_by)
 
+    @staticmethod
+    def of(node_set: NodeSet, cache: Cache) -> "ClosedNodes":
+        return cache.get(ClosedNodes, node_set, lambda: ClosedNodes(node_set))
+
     def suiting(self, shape: Shape) -> list[Node]:
-        """Those that could take a pod."""
+        """The closed nodes that could take a pod of this shape."""
         if not self._is_closed.any():
             return []
         return self._named(self._slots(shape) * self._is_closed)
@@ -43,7 +48,7 @@ class ClosedNodes:
         return bool(self._is_closed.any() and (self._suit(constraints) & self._is_closed).any())
 
     def _needed_by(self, pods: Sequence[Shape]) -> list[Node]:
-        """For a job that the open nodes cannot hold: those that suit it, if they would be enough.
+        """The closed nodes that suit a job, if opening them would let it fit. Otherwise none.
 
         Where its pods differ, that is judged for each shape and for their sum.
         """

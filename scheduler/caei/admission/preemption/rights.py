@@ -127,7 +127,7 @@ class Rights:
         rows = self.candidates
         if not self._shares.has_lines:
             return Miss.PRIORITY
-        others = np.array([tenant != job.tenant for tenant in rows.tenants], bool)[rows.tenant]
+        others = rows.of_tenants(lambda tenant: tenant != job.tenant)
         return Miss.SHARE if (others & nodes[rows.node]).any() else Miss.OWN_TENANT
 
     def offer_within_namespace(self, job: Job) -> tuple[float, Bools]:

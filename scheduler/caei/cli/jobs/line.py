@@ -174,10 +174,15 @@ def _admitted(job: Job, pods: Sequence[Pod], reader: JobReader) -> JobStatus:
         paid = None
     if obstacle := next(filter(None, (pod.obstacle for pod in pods)), ""):
         return JobStatus(job, pods, True, "unschedulable", obstacle, costs, paid)
+    return JobStatus(job, pods, True, "admitted", where_admitted(pods), costs, paid)
+
+
+def where_admitted(pods: Sequence[Pod]) -> str:
+    """Such as `admitted to gpu-1`, or `admitted to 4 nodes, and is now ending`."""
     nodes = sorted({pod.bound_to or pod.admitted_to for pod in pods})
     where = nodes[0] if len(nodes) == 1 else f"{len(nodes)} nodes"
     ending = ", and is now ending" * all(pod.is_terminating for pod in pods)
-    return JobStatus(job, pods, True, "admitted", f"admitted to {where}{ending}", costs, paid)
+    return f"admitted to {where}{ending}"
 
 
 def _extend(reason: Reason, waiting: Sequence[JobStatus]) -> None:

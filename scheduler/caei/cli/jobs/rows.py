@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from caei.admission.model.jobs import total_demand
 from caei.cli.jobs.common import at_most, roughly
-from caei.cli.jobs.line import JobStatus
+from caei.cli.jobs.line import JobStatus, where_admitted
 from caei.cli.jobs.lookup import PODS_OF
 from caei.kube.objects.controls import kind_and_name
 from caei.quantity import format_amount, format_duration
@@ -62,19 +62,18 @@ def _row(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> dict[str, o
         "PRIORITY": first.job.priority,
         "REQUESTS": _amounts(_demand(jobs)) or "-",
         "NODES": ",".join(nodes[:_MAX_NAMED]) + ",…" * (len(nodes) > _MAX_NAMED) or "-",
-        "REASON": _reason(jobs, nodes),
+        "REASON": _reason(jobs),
     }
 
 
-def _reason(jobs: Sequence[JobStatus], nodes: Sequence[str]) -> str:
+def _reason(jobs: Sequence[JobStatus]) -> str:
     """Where an owner's pods differ, how many there are of each sort."""
     by_reason: dict[str, list[JobStatus]] = {}
     for each in jobs:
         by_reason.setdefault(each.reason, []).append(each)
     admitted = by_reason.pop("admitted", [])
     if not by_reason:
-        ending = ", and is now ending" * all(pod.is_terminating for j in jobs for pod in j.pods)
-        return f"admitted to {nodes[0] if len(nodes) == 1 else f'{len(nodes)} nodes'}{ending}"
+        return where_admitted([pod for each in jobs for pod in each.pods])
     if len(by_reason) == 1 and not admitted:
         return jobs[0].cause
     parts = [f"{len(admitted):,} admitted"] if admitted else []

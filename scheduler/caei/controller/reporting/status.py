@@ -169,10 +169,10 @@ class StatusWriter:
 
 
 def _no_victims(news: News) -> dict[str, str]:
-    """Namespaces take turns at the places, so that one with many misses hides no other's."""
-    causes, jobs = news.snapshot.memory.no_victims, JobTable.of(news.snapshot.jobs)
-    if not causes:
+    """Why preemption failed, for some jobs. Namespaces take turns, so none crowds others out."""
+    if not (causes := news.snapshot.memory.no_victims):
         return {}
+    jobs = JobTable.of(news.snapshot.jobs)
     missed = jobs.take(np.flatnonzero(jobs.has(causes)))
     turns = np.argsort(occurrence(distinct(missed.column("namespace"))[1]), kind="stable")
     keys = (job.key for job in missed.take(turns[:_MAX_MISSES]))
@@ -181,8 +181,7 @@ def _no_victims(news: News) -> dict[str, str]:
 
 def _closed_nodes(snapshot: Snapshot, counts: Mapping[Shape, int]) -> dict[str, Mapping[str, int]]:
     """For the commonest shapes of waiting pods, the closed nodes that they could otherwise use."""
-    node_set = snapshot.node_set
-    closed = snapshot.memory.cache.get(ClosedNodes, node_set, lambda: ClosedNodes(node_set))
+    closed = ClosedNodes.of(snapshot.node_set, snapshot.memory.cache)
     return {
         shape_digest(shape): dict(Counter(node.closure for node in nodes))
         for shape, _ in Counter(counts).most_common(_MAX_SHAPES)

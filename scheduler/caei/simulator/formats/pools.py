@@ -14,7 +14,8 @@ from caei.admission.model.constraints import Constraints, Requirement, Term
 from caei.admission.model.jobs import Shape
 from caei.admission.model.topology import Node
 from caei.quantity import format_amount
-from caei.simulator.workload import MAX_NODES, some_of
+from caei.simulator.workload import MAX_NODES
+from caei.text import some_of
 
 PARTITION, MODEL = "partition", "model"
 _MODEL_LABELS = (MODEL, "gpu-model", "gpu_model", "gpu model", "nvidia.com/gpu.product")
@@ -60,7 +61,7 @@ class Pools:
         """Of the partitions and models that jobs named, and the nodes do not."""
         return [
             f"No node has the {noun} {some_of(sorted(names))}, so any node will do. "
-            f"To change that, name it as the log does in the nodes' column {noun.split()[-1]}."
+            f"To change that, put the log's name in the {noun.split()[-1]} column of --nodes."
             for noun, names in self._unmatched.items()
         ]
 
@@ -70,7 +71,7 @@ class Pools:
         return tuple(each for each in labels if name in re.split(r"[\s,;*]+", each.casefold()))
 
     def _with_model(self, name: str, partitions: Sequence[str]) -> tuple[str, ...]:
-        """The models there that are it; or else that have its words, as A100-SXM4 has a100."""
+        """The partitions' models that have this name. Failing that, `a100` matches `A100-SXM4`."""
         models = sorted({m for each in partitions or self._models for m in self._models[each]})
         exact = tuple(each for each in models if _words(each) == _words(name))
         return exact or tuple(each for each in models if _words(each) >= _words(name))

@@ -17,7 +17,8 @@ from caei.kube.objects.amounts import read_amounts
 from caei.kube.objects.namespaces import HEAVIEST, LIGHTEST
 from caei.quantity import to_units
 from caei.simulator.formats.tables import Row, Table, plain_keyword
-from caei.simulator.workload import Workload, skipped_note, some_of
+from caei.simulator.workload import Workload, skipped_note
+from caei.text import some_of
 
 _TERMS = ("weight", "guarantee", "limit", "nodes")
 _ALIASES = dict.fromkeys(("tenant", "team", "account", "namespace", "vc"), "name")

@@ -11,8 +11,7 @@ from caei.quantity import format_duration, plural_noun
 from caei.simulator.replay import Replay
 from caei.simulator.report.comparison import Change, Comparison
 from caei.simulator.report.groups import Groups, by_size, by_tenant, by_user
-from caei.simulator.workload import some_of
-from caei.text import counted
+from caei.text import counted, some_of
 
 _MARKETS = {"caei-job": "job", "caei-tenant": "tenant"}
 _NAMES = {
@@ -80,7 +79,7 @@ class _Writer:
             yield self._left_out()
 
     def _is_idle(self, name: str) -> bool:
-        """Whether jobs start about at once on average, and those of each size and tenant soon."""
+        """Whether the mean wait is negligible, and no size of job or tenant waits long."""
         replay = self._replays[name]
         waits = replay.waits() or [0]
         groups = (replay.mean_waits(each.of) for each in (self._sizes, *self._people))
