@@ -79,7 +79,7 @@ def test_a_wider_scope_brings_rights_that_the_policy_confines_too(cluster, relea
     caei = cluster.seen_by(cluster.token("caei", release.namespace), contest.hog)
     paths = [op.path_of(caei, owner) for owner in owners]
     for owner in owners:
-        cluster.call("POST", op.path_of(caei, owner, ""), owner)
+        op.submit(cluster, owner, contest.hog)
 
     def refusal(path, note="{}", **spec):
         patch = {"metadata": {"annotations": {SUSPENDED_FOR: note}}, "spec": spec}

@@ -1,5 +1,6 @@
 """Other operators' objects, and the pods that those operators make for them."""
 
+from caei.kube.client.api import ApiError
 from tests.support.cluster import eventually
 from tests.support.manifests import named, pod
 
@@ -36,8 +37,17 @@ def path_of(cluster, owner, name=None):
     return cluster.path(owner["kind"], name, owner["apiVersion"])
 
 
-def submit(cluster, owner):
-    cluster.call("POST", path_of(cluster, owner, ""), owner)
+def submit(cluster, owner, namespace=None):
+    """Where a mutating policy matches, the API server needs up to 5 s to learn of a new kind."""
+
+    def is_stored():
+        try:
+            return cluster.create(owner, namespace=namespace)
+        except ApiError as error:
+            if error.status != 503:
+                raise
+
+    eventually(is_stored)
 
 
 def pods(prefix, count, labels=None, annotations=None, **fields):
