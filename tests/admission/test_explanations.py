@@ -8,6 +8,7 @@ from caei.admission.model.jobs import Job
 from caei.admission.model.scopes import WHOLE
 from caei.admission.model.snapshot import Policy
 from caei.admission.model.waits import Miss, Reason
+from caei.admission.model.windows import Booking, Window
 from caei.cli.jobs.victims import CAUSES
 from caei.simulator.workload import GPU
 from tests.support.builders import (
@@ -83,11 +84,17 @@ def with_a_port(each):
 
 BORROWER = new(is_preemptible=True)
 PORTS = [with_a_port(running(f"port-{n}", n, 0, NOW, is_preemptible=False)) for n in "ab"]
+BOOKED = {  # a booking outranks the guarantee, which therefore is not the cause
+    "bookings": (Booking(Window(NOW - 1, NOW + DAY), "lab", ((GPU, 8),)),),
+    "guarantees": {"hog": {WHOLE: {GPU: 16}}},
+    "disruptions": {"b": 0},
+}
 MISSES = [
     (Miss.EXEMPT, "tenant", hog(is_preemptible=False), new(), {}),
     (Miss.EXEMPT, "tenant", hog(stops=3), new(), {}),
     (Miss.GUARANTEE, "tenant", hog(), BORROWER, {"guarantees": {"hog": {WHOLE: {GPU: 16}}}}),
     (Miss.GUARANTEE, "tenant", hog(), BORROWER, {"guarantees": {"hog": {WHOLE: {GPU: 12}}}}),
+    (Miss.DISRUPTION_BUDGET, "tenant", hog(budgets=("b",)), new(namespace="lab"), BOOKED),
     (Miss.PRIORITY, "job", hog(), new(), {}),
     (Miss.OWN_TENANT, "tenant", hog(), new(tenant="hog"), {}),
     (Miss.OVER_SHARE, "tenant", hog(), new(4, pods=3), {}),

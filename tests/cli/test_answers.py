@@ -6,6 +6,7 @@ import re
 import pytest
 
 from caei.cli import main
+from caei.kube.objects.placement.sizes import MAX_LABELS
 from tests.support import operators
 from tests.support.cluster import eventually
 from tests.support.manifests import job, named, node, pod
@@ -169,6 +170,31 @@ def test_a_job_of_many_pods_gets_one_row_and_two_paragraphs(cluster, run, ask):
     assert "183 more pods of sweep wait for the same reason." in waits
     assert "15 more pods of sweep were admitted too." in runs
     assert "cost" not in runs
+
+
+def test_the_gangs_of_one_job_share_its_row(cluster, run, ask):
+    sized = {"caei.dev/gang": "g", "caei.dev/gang-size": "2"}
+    cluster.create(node("a", gpu=3), job("runs", pod("", gpu=1, labels=sized), parallelism=6))
+    eventually(lambda: len(cluster.gated()) == 6)
+    run()
+    eventually(lambda: len(cluster.bound()) == 2)
+    _, row, *_ = ask("queue").splitlines()
+    assert re.match(r"job/runs +6 +Partial .* 2 admitted; ", row)
+
+
+def test_an_empty_queue_names_the_suspended_jobs(cluster, capsys):
+    cluster.create(job("off", pod(""), suspend=True), job("none", pod(""), parallelism=0))
+    cluster.create(job("theirs", pod(""), suspend=True), namespace=cluster.add_namespace())
+    assert main(["queue", f"--kubeconfig={cluster.kubeconfig}", "-n", cluster.namespace]) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith("No waiting or admitted jobs")
+    assert "Suspended Jobs do not queue. Ask `caei why` about off." in err
+
+
+def test_a_pod_past_a_limit_on_its_size_is_not_told_to_wait(cluster, run, ask):
+    cluster.create(node("a"), pod("vast", labels={f"l{n}": "" for n in range(MAX_LABELS + 1)}))
+    run()
+    assert "jobs ahead of it have" not in says(ask, "Submit it again with fewer.", "why", "vast")
 
 
 def test_the_pods_of_a_driver_get_one_row_whose_name_why_takes(cluster, ask):

@@ -116,7 +116,8 @@ def test_a_held_job_keeps_its_place_and_only_an_admin_undoes_an_admins_hold(site
     assert site.says(site.ann, "hold", "first") == "job/first held\n"
     assert site.says(site.admin, "hold", "job", "second") == "job/second held by an admin\n"
     assert "its Job first is on hold." in site.says(site.ann, "why", "first")
-    assert "its Job second is on hold, by an admin" in site.says(site.ann, "why", "second")
+    why = site.says(site.ann, "why", "second")
+    assert re.search("its Job second is on hold, by an admin.* Ask an admin to run", why)
     assert "exit 1: caei: an admin has held" in site.says(site.ann, "unhold", "second")
     (its_pod,) = (name for name in site.admin.gated() if name.startswith("first"))
     assert "still waits: its Job first is on hold" in site.says(site.ann, "unhold", its_pod)

@@ -17,13 +17,6 @@ _IN_A_RACK = {names.REQUIRED_TOPOLOGY: RACK}
 
 
 @pytest.fixture(scope="module")
-def plane(tools, tmp_path_factory):
-    tools("operators", "operators")
-    with op.real_operators(tmp_path_factory.mktemp("operators")) as plane:
-        yield plane
-
-
-@pytest.fixture(scope="module")
 def caei(plane, tools):
     config = {"interval": 0.2, "preemption": True, "preemptionScope": "all", "readyTimeout": "15s"}
     with (

@@ -28,13 +28,6 @@ JOBS = {
 
 
 @pytest.fixture(scope="module")
-def plane(tools, tmp_path_factory):
-    tools("operators", "operators")
-    with op.real_operators(tmp_path_factory.mktemp("operators")) as plane:
-        yield plane
-
-
-@pytest.fixture(scope="module")
 def installed(plane, tools):
     with (
         closing(Cluster(plane.kubeconfig, plane.directory)) as admin,

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from caei.admission.model.jobs import PRICED_MINUTES, Job
 from caei.kube.objects.status import Room, Status, digest, shape_digest
 from caei.quantity import format_amount, is_bytes, units_per_whole
+from caei.text import counted
 
 _ABSURD = 10**30
 _SECONDS_TO_ACT = 60  # on a hint, before it is no longer true
@@ -80,7 +81,7 @@ def smaller_request(job: Job, status: Status, now: float) -> str:
         return ""
     shape = job.pods[0]
     if len(job.pods) > 1:
-        return f"{room.pods} pod{'s' * (room.pods > 1)}" * (0 < room.pods < len(job.pods))
+        return counted(room.pods, "pod") * (0 < room.pods < len(job.pods))
     parts = {
         good: most / min(shape.demand.get(good, 1), _ABSURD) for good, most in room.most.items()
     }

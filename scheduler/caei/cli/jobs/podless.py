@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 
+from caei.cli.jobs.reader import JobReader
 from caei.cli.jobs.story import stops
 from caei.kube import names
 from caei.kube.client.api import Api, ApiError
@@ -38,6 +39,13 @@ def owner_story(api: Api, namespace: str | None, kind: str, name: str) -> str | 
         if _named(api, resource, Object, namespace, name):
             return "has no unfinished pods, so nothing of it waits for caei."
     return None
+
+
+def suspended_jobs(reader: JobReader, namespace: str | None) -> list[str]:
+    """The names of the Jobs that cannot queue, because they are suspended."""
+    jobs = map(stoppable_record, reader.optional(JOBS, schema.Job))
+    found = (job for job in jobs if job.is_suspended and job.obstacle != ENDING)
+    return [job.name for job in found if namespace in (None, job.namespace)]
 
 
 def may_list_jobs(api: Api, namespace: str | None) -> bool:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from caei.cli.jobs.common import add_flags, as_json, connect, controller_state, in_words
 from caei.cli.output import document, table
 from caei.quantity import format_duration, format_price
-from caei.text import printable
+from caei.text import printable, some_of
 
 if TYPE_CHECKING:
     from caei.cli.jobs.line import JobStatus
@@ -55,6 +55,7 @@ def execute(options: argparse.Namespace) -> int:
 def _listing(
     reader: "JobReader", jobs: Sequence["JobStatus"], namespace: str | None, output: str | None
 ) -> str:
+    from caei.cli.jobs.podless import suspended_jobs
     from caei.cli.jobs.rows import rows_of, summary
 
     status, controller = reader.status, controller_state(reader)
@@ -66,6 +67,9 @@ def _listing(
     if controller["warning"]:
         print(controller["warning"], file=sys.stderr)
     if not jobs:
+        if suspended := some_of(suspended_jobs(reader, namespace)):
+            hint = f"Suspended Jobs do not queue. Ask `caei why` about {suspended}."
+            print(printable(hint), file=sys.stderr)
         return f"No waiting or admitted jobs in {in_words(namespace)}."
     # Prices explain a wait only while some job cannot pay them.
     shows_prices = output == "wide" or any(each.reason == "priced_out" for each in jobs)

@@ -1,5 +1,6 @@
 """The table of `caei queue`, with one row for all the pods of a Job, and the summary below it."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from caei.admission.model.jobs import total_demand
@@ -15,11 +16,16 @@ _MAX_NAMED = 3
 
 def rows_of(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> list[dict[str, object]]:
     """By header. An owner's row stands where its first pod does."""
-    by_owner: dict[tuple[str, str], list[JobStatus]] = {}
+    namesakes = Counter((each.job.namespace, each.name) for each in jobs)
+    rows: dict[tuple[str, str, str], list[JobStatus]] = {}
     for each in jobs:
-        name = _owners_name(each)
-        by_owner.setdefault((each.job.namespace, name or each.pods[0].uid), []).append(each)
-    return [_row(its, has_prices, now) for its in by_owner.values()]
+        namespace = each.job.namespace
+        is_a_part = len(each.pods) == 1 or namesakes[namespace, each.name] > 1
+        if is_a_part and (owner := _owners_name(each)):
+            rows.setdefault((namespace, owner, ""), []).append(each)
+        else:
+            rows[namespace, each.name, each.pods[0].uid] = [each]
+    return [_row(name, its, has_prices, now) for (_, name, _), its in rows.items()]
 
 
 def summary(jobs: Sequence[JobStatus], now: float) -> Iterator[str]:
@@ -34,15 +40,15 @@ def summary(jobs: Sequence[JobStatus], now: float) -> Iterator[str]:
 
 
 def _owners_name(job: JobStatus) -> str:
-    """KIND/NAME for a pod that queues by itself and has an owner; otherwise empty."""
-    pod = job.pods[0]
-    if len(job.pods) > 1 or not pod.controls.owner:
+    """KIND/NAME, if all its pods have the same owner; otherwise empty."""
+    owner, *others = {pod.controls.owner for pod in job.pods}
+    if others or not owner:
         return ""
-    kind, name = kind_and_name(pod.controls.owner)
+    kind, name = kind_and_name(owner)
     return f"{PODS_OF if kind == 'Pod' else kind.lower()}/{name}"
 
 
-def _row(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> dict[str, object]:
+def _row(name: str, jobs: Sequence[JobStatus], has_prices: bool, now: float) -> dict[str, object]:
     """Its place, its start and its cost are those of its next pod."""
     first, pods = jobs[0], [pod for each in jobs for pod in each.pods]
     nodes = sorted({pod.bound_to or pod.admitted_to for pod in pods} - {""})
@@ -50,7 +56,7 @@ def _row(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> dict[str, o
     has_cost = first.cost is not None and (has_prices or first.is_admitted)
     return {
         "NAMESPACE": first.job.namespace,
-        "NAME": _owners_name(first) or first.name,
+        "NAME": name,
         "PODS": len(pods),
         "STATE": state,
         "AHEAD": "-" if first.ahead is None else first.ahead,
@@ -76,9 +82,9 @@ def _reason(jobs: Sequence[JobStatus]) -> str:
         return where_admitted([pod for each in jobs for pod in each.pods])
     if len(by_reason) == 1 and not admitted:
         return jobs[0].cause
-    parts = [f"{len(admitted):,} admitted"] if admitted else []
+    parts = [f"{_pod_count(admitted):,} admitted"] if admitted else []
     for its in by_reason.values():
-        parts.append(f"{len(its):,} {'not bound' if its[0].is_admitted else 'waiting'}")
+        parts.append(f"{_pod_count(its):,} {'not bound' if its[0].is_admitted else 'waiting'}")
         parts[-1] += f": {its[0].cause}"
     return "; ".join(parts)
 
@@ -92,8 +98,12 @@ def _starts_in(job: JobStatus) -> str:
 
 
 def _in_all(jobs: Sequence[JobStatus]) -> str:
-    count, amounts = sum(len(each.pods) for each in jobs), _amounts(_demand(jobs))
-    return counted(count, "pod") + f" ({amounts})" * bool(amounts)
+    amounts = _amounts(_demand(jobs))
+    return counted(_pod_count(jobs), "pod") + f" ({amounts})" * bool(amounts)
+
+
+def _pod_count(jobs: Sequence[JobStatus]) -> int:
+    return sum(len(each.pods) for each in jobs)
 
 
 def _demand(jobs: Sequence[JobStatus]) -> Mapping[str, int]:
