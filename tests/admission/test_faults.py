@@ -28,6 +28,7 @@ PHASES = ["book", "apply_limits", "lend_booked", "preempt_within_namespaces", "s
 PHASES += ["charge_allowance", "apply_pauses", "bar_firm_jobs", "displace_fillers"]
 LANES = [lane.__name__ for lane in (*lanes.FIRST_LANES, *lanes.TIER_LANES)]
 EXPLAINING = ["_diagnosed", "_holders"]
+SEEDS = range(50)
 NODES = [node(name, 4) for name in "ab"]
 both_modes = pytest.mark.parametrize(
     "policy", [Policy("job"), Policy("tenant")], ids=["job", "tenant"]
@@ -54,11 +55,16 @@ def plant(monkeypatch, name, after):
         monkeypatch.setattr(module, name, broken(getattr(module, name)))
 
 
+@pytest.fixture(scope="module")
+def healthy():
+    """How many of the rounds admit a job while nothing is broken."""
+    return sum(bool(decide(*random_round(seed)).admissions) for seed in SEEDS)
+
+
 @pytest.mark.parametrize("after", [False, True])
 @pytest.mark.parametrize("name", [*PHASES, *LANES, "by_market", *EXPLAINING])
-def test_a_round_with_a_broken_phase_is_safe_and_admits(monkeypatch, name, after):
-    rounds = [random_round(seed) for seed in range(50)]
-    healthy = sum(bool(decide(*each).admissions) for each in rounds)
+def test_a_round_with_a_broken_phase_is_safe_and_admits(monkeypatch, healthy, name, after):
+    rounds = [random_round(seed) for seed in SEEDS]
     plant(monkeypatch, name, after)
     admitting = blamed = 0
     for before, policy in rounds:

@@ -3,7 +3,6 @@
 import math
 import random
 from collections import Counter
-from functools import cache
 
 import pytest
 from msgspec.structs import replace
@@ -25,21 +24,21 @@ from tests.support.life import rounds_of
 from tests.support.promises import PROMISES
 
 
-@cache
+@pytest.fixture(scope="module")
 def rounds():
     return [each for seed in range(1000) for each in rounds_of(seed)]
 
 
 @pytest.mark.parametrize("incomes", ["job", "tenant"])
 @pytest.mark.parametrize("promise", PROMISES, ids=lambda promise: promise.__name__)
-def test_each_promise_holds_and_has_much_to_judge(promise, incomes):
-    judged = sum(promise(*each) for each in rounds() if each[1].incomes == incomes)
+def test_each_promise_holds_and_has_much_to_judge(rounds, promise, incomes):
+    judged = sum(promise(*each) for each in rounds if each[1].incomes == incomes)
     assert judged >= 10 or (incomes, promise.__name__) == ("job", "no_gain_from_flooding")
 
 
-def test_the_rounds_have_every_feature_and_its_corners():
+def test_the_rounds_have_every_feature_and_its_corners(rounds):
     seen = Counter()
-    for snapshot, policy, decision in rounds():
+    for snapshot, policy, decision in rounds:
         seen.update({wait.reason for wait in decision.waiting.values()})
         jobs = [each.job for each in decision.admissions]
         holders = {hold.owner: hold.cause for hold in snapshot.memory.holds}
