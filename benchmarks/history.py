@@ -13,18 +13,13 @@ from caei.simulator.formats.detect import read_workload
 from caei.simulator.replay import policies, replay
 
 
-def untimed(part):
-    variable, read = wide_jobs.PARTS[part]
-    return read(Path(os.environ[variable])).with_run_times(lambda job: 0)
-
-
 def philly(part):
     return long_jobs.parts(read_workload(None, Path(os.environ["PHILLY"])))[part][0]
 
 
 _WIDE = ("kth-1x100", "kth-25x4", "nasa-16x8", "lab-6", "lab-7")
 REPLAYS = {  # the variable that names its data, and its workload
-    **{name: (wide_jobs.PARTS[name][0], partial(untimed, name)) for name in _WIDE},
+    **{name: (wide_jobs.PARTS[name][0], partial(wide_jobs.untimed, name)) for name in _WIDE},
     "kth-with-run-times": ("KTH", partial(run_times.kth_workload, 1, "own")),
     "alibaba": ("TRACE", partial(the_replay, 1.3)),
     "philly-second-half": ("PHILLY", partial(philly, "second-half")),

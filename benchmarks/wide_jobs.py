@@ -52,10 +52,14 @@ PARTS = {
 }
 
 
+def untimed(part):
+    variable, read = PARTS[part]
+    return read(Path(os.environ[variable])).with_run_times(lambda job: 0)
+
+
 def measure(part, policy):
     """The mean and the longest wait in minutes, and the seconds of CPU."""
-    variable, read = PARTS[part]
-    workload = read(Path(os.environ[variable])).with_run_times(lambda job: 0)
+    workload = untimed(part)
     began = time.process_time()
     waits = (result := replay(workload, policies(Policy())[policy], 30)).waits()
     assert (len(waits), result.fallbacks) == (len(workload.submissions), 0)

@@ -15,7 +15,9 @@ from caei.admission.round import decide
 from caei.simulator.replay import policies, replay
 from caei.simulator.workload import Submission, Workload
 from tests.support.builders import (
+    DAY,
     HOST_PORT,
+    HOUR,
     amounts,
     decided,
     job,
@@ -29,7 +31,6 @@ from tests.support.builders import (
     started,
 )
 
-HOUR, DAY = 3600, 86400
 NOW = 100 * DAY
 NODES = [node(name, gpu=8) for name in "abc"]
 BIG, SMALL = job("big", gpu=8, created=NOW - 8 * DAY), job("small", gpu=1, created=NOW)

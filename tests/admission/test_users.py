@@ -44,14 +44,14 @@ def on_8_gpus(waiting, held=(), **fields):
     return occupied([node("a", gpu=8)], held, waiting, now=NOW, **fields)
 
 
-def counts(before, policy=TENANTS):
-    return Counter(each.job.user for each in decided(before, policy).admissions)
+def counts(before):
+    return Counter(each.job.user for each in decided(before, TENANTS).admissions)
 
 
-def after_using(member, part=1.0):
-    """A history in which one user held a part of the cluster for one half-life."""
+def after_using(member):
+    """A history in which one user held the whole cluster for one half-life."""
     usage = Usage()
-    usage.charge(member[0], shape(gpu=round(8 * part)), +1, *member[1:])
+    usage.charge(member[0], shape(gpu=8), +1, *member[1:])
     return History(NOW - DAY).at(NOW, DAY, usage, {GPU: 8}, {})
 
 

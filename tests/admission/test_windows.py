@@ -36,16 +36,16 @@ NODES = [node(name, 64, gpu=8) for name in "ab"]
 PREEMPTING = Policy(preemption=True)
 
 
-def window(start, seconds=4 * HOUR):
-    return Window(NOW + start, NOW + start + seconds)
+def window(start):
+    return Window(NOW + start, NOW + start + 4 * HOUR)
 
 
-def closing(start, name="a"):
-    return replace(node(name, 64, gpu=8), maintenance=(window(start),))
+def closing(start):
+    return replace(NODES[0], maintenance=(window(start),))
 
 
-def booking(start, gpus=8, namespace="lab", seconds=4 * HOUR):
-    return Booking(window(start, seconds), namespace, ((GPU, gpus),))
+def booking(start, gpus=8, namespace="lab"):
+    return Booking(window(start), namespace, ((GPU, gpus),))
 
 
 def play(jobs, busy=(), policy=None, nodes=NODES, **fields):

@@ -1,6 +1,7 @@
 import pytest
 
 from caei.cli import main
+from tests.support.simulation import starts
 
 
 @pytest.fixture
@@ -14,5 +15,17 @@ def simulate(tmp_path, capsys):
             )
             flags += (f"--{name}={tmp_path / name}",)
         return main(["simulate", *flags]), *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def replayed(simulate):
+    """Replays files under `backfill`. Returns when each job starts, and the warnings."""
+
+    def run(**files):
+        code, out, err = simulate("--json", "--policy=backfill", **files)
+        assert code == 0, err
+        return starts(out)["backfill"], err
 
     return run

@@ -3,7 +3,6 @@
 import csv
 import io
 import json
-import subprocess
 import time
 from datetime import UTC, datetime
 
@@ -15,7 +14,7 @@ from caei.simulator.workload import GPU
 from tests.support.cluster import eventually
 from tests.support.control_plane import free_port
 from tests.support.manifests import node, pod
-from tests.support.prometheus import prometheus
+from tests.support.prometheus import load_samples, prometheus
 
 JUNE, DAY, STEP = datetime(2025, 6, 1, tzinfo=UTC).timestamp(), 86400, 600
 HELD = {  # by tenant, namespace, resource and model
@@ -47,16 +46,7 @@ def open_metrics():
 @pytest.fixture(scope="module")
 def june(tools, tmp_path_factory):
     directory = tmp_path_factory.mktemp("june")
-    (directory / "samples").write_text("\n".join(open_metrics()))
-    load = [
-        "tsdb",
-        "create-blocks-from",
-        "--max-block-duration=744h",
-        "openmetrics",
-        "samples",
-        "data",
-    ]
-    subprocess.run([tools("promtool", "prometheus"), *load], cwd=directory, check=True)
+    load_samples(tools("promtool", "prometheus"), directory, open_metrics())
     with prometheus(tools("prometheus", "prometheus"), directory) as url:
         yield url
 

@@ -33,16 +33,6 @@ def read(tmp_path):
     return run
 
 
-@pytest.fixture
-def fifo(simulate):
-    def run(**files):
-        code, out, err = simulate("--json", "--policy=backfill", **files)
-        assert code == 0, err
-        return starts(out)["backfill"], err
-
-    return run
-
-
 def jobs_of(workload):
     return {each.job.key: each.job for each in workload.submissions}
 
@@ -96,11 +86,11 @@ c,64,0,cpu,
 """
 
 
-def test_jobs_keep_to_their_partition_and_gpu_model(fifo):
-    found, err = fifo(jobs=POOLS)
+def test_jobs_keep_to_their_partition_and_gpu_model(replayed):
+    found, err = replayed(jobs=POOLS)
     assert found == IN_POOLS
     assert "1, each with 4 cores, 4 GPUs (partition gpu, model a100)" in err
-    assert fifo(jobs=POOLS, nodes=NODES) == (IN_POOLS, "")
+    assert replayed(jobs=POOLS, nodes=NODES) == (IN_POOLS, "")
 
 
 @pytest.mark.parametrize("policy", ["fifo", "easy"])
@@ -121,10 +111,10 @@ def test_each_partition_has_a_line_of_its_own(simulate, policy, nodes):
 
 
 @pytest.mark.parametrize("model", ["a100", "a100_80gb"])
-def test_a_model_is_looked_for_in_the_jobs_partition(fifo, model):
+def test_a_model_is_looked_for_in_the_jobs_partition(replayed, model):
     log = sacct("JobID|Partition|Submit|Elapsed|AllocTRES", f"1|p|0|9|gres/gpu:{model}=1")
     nodes = "name,gpus,partition,model\na,1,p,A100-SXM4-80GB\nb,1,q,a100\n"
-    assert fifo(jobs=log, nodes=nodes) == ({"1": 0}, "")
+    assert replayed(jobs=log, nodes=nodes) == ({"1": 0}, "")
 
 
 def test_the_guess_has_a_node_for_each_pod_that_took_over_half_of_one(read):
@@ -132,9 +122,11 @@ def test_the_guess_has_a_node_for_each_pod_that_took_over_half_of_one(read):
     assert len(read(sacct("JobID|Submit|Start|Elapsed|AllocTRES", *rows)).nodes) == 3
 
 
-def test_a_few_jobs_that_want_what_no_node_has_do_not_cost_the_log(fifo):
+def test_a_few_jobs_that_want_what_no_node_has_do_not_cost_the_log(replayed):
     rows = "1|0|9|cpu=1", "2|0|9|cpu=2,gres/gpu=3,node=2"
-    found, err = fifo(jobs=sacct("JobID|Submit|Elapsed|AllocTRES", *rows), nodes="name,cpu\na,4\n")
+    found, err = replayed(
+        jobs=sacct("JobID|Submit|Elapsed|AllocTRES", *rows), nodes="name,cpu\na,4\n"
+    )
     assert (found, "so 1 job can never start" in err) == ({"1": 0, "2": None}, True)
     assert "the GPUs of 1 job do not divide evenly" in err
 
@@ -147,12 +139,12 @@ def test_another_form_of_sacct_gets_the_right_command(simulate, text):
     assert (code, "make it with `sacct -P" in err) == (2, True)
 
 
-def test_what_the_nodes_do_not_name_is_said(fifo):
-    found, err = fifo(jobs=POOLS, nodes="name,count,cpu,gpus\nn,3,64,4\n")
+def test_what_the_nodes_do_not_name_is_said(replayed):
+    found, err = replayed(jobs=POOLS, nodes="name,count,cpu,gpus\nn,3,64,4\n")
     assert found["2"] == 0
     assert "No node has the partition cpu, gpu" in err
     assert "No node has the GPU model a100, t4" in err
-    found, err = fifo(jobs=POOLS, nodes=NODES.replace("c,64,0,cpu,\n", ""))
+    found, err = replayed(jobs=POOLS, nodes=NODES.replace("c,64,0,cpu,\n", ""))
     assert (list(found), "in a partition that no node has: 2" in err) == (["1", "2", "3"], True)
 
 
@@ -199,7 +191,7 @@ def test_a_bar_that_could_be_in_two_columns_costs_its_row(read):
     assert (list(jobs_of(workload)), "a | in a field: 1" in workload.notes[0]) == (["a"], True)
 
 
-def test_the_parts_of_a_heterogeneous_job_start_together(fifo, read):
+def test_the_parts_of_a_heterogeneous_job_start_together(replayed, read):
     log = sacct(
         "JobID|Submit|Start|Elapsed|Timelimit|AllocTRES",
         "102|@09:00:00|@09:00:00|10:00|10:00|cpu=1,gres/gpu=4",
@@ -207,7 +199,7 @@ def test_the_parts_of_a_heterogeneous_job_start_together(fifo, read):
         "103+0.0|@09:01:00|@09:10:00|20:00||cpu=16,node=2",
         "103+1|@09:01:00|@09:10:00|25:00|40:00|cpu=1,gres/gpu=4",
     )
-    assert fifo(jobs=log, nodes="name,cpu,gpus\na,16,0\nb,8,4")[0] == {"102": 0, "103": 600}
+    assert replayed(jobs=log, nodes="name,cpu,gpus\na,16,0\nb,8,4")[0] == {"102": 0, "103": 600}
     workload = read(log)
     job, duration = workload.submissions[1].job, workload.submissions[1].duration
     assert (len(job.pods), duration, job.run_time) == (3, 1500, 2400)

@@ -6,7 +6,6 @@ import math
 import pytest
 
 from caei.simulator.formats.detect import read_workload
-from tests.support.simulation import starts
 
 NODES = "name,cpu,memory,nvidia.com/gpu\nn1,32,128Gi,4\nn2,32,128Gi,4\n"
 JOBS = """\
@@ -42,16 +41,6 @@ def with_times(*times):
 
 
 SEMICOLONS = JOBS.replace(",", ";")
-
-
-@pytest.fixture
-def replayed(simulate):
-    def run(**files):
-        code, out, err = simulate("--json", "--policy=backfill", **files)
-        assert code == 0, err
-        return starts(out)["backfill"], err
-
-    return run
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ A page needs a scene only to set up the cluster that it describes, or to check a
 
 import json
 import os
-import subprocess
 import time
 from datetime import UTC, datetime
 
@@ -19,7 +18,7 @@ from tests.support.examples import PAGES, Reader, examples
 from tests.support.manifests import job, member, named, node, pod
 from tests.support.placement import host, port
 from tests.support.preemption import gpu_job
-from tests.support.prometheus import prometheus
+from tests.support.prometheus import load_samples, prometheus
 from tests.support.times import deadlines, end_overdue, lasting
 
 SCENES = {}
@@ -192,16 +191,7 @@ def admins(reader, cluster):
     ann.create(gpus("a2", 2), gpus("a3", 2))
     reader.follow("usage")
 
-    (cluster.directory / "june").write_text("\n".join(june()))
-    load = [
-        "tsdb",
-        "create-blocks-from",
-        "--max-block-duration=744h",
-        "openmetrics",
-        "june",
-        "data",
-    ]
-    subprocess.run([reader.tools("promtool", "prometheus"), *load], check=True)
+    load_samples(reader.tools("promtool", "prometheus"), cluster.directory, june())
     with prometheus(reader.tools("prometheus", "prometheus"), cluster.directory) as url:
         reader.stand_ins["http://127.0.0.1:9090"] = url
         reader.follow("bill")

@@ -70,6 +70,12 @@ def hold(usage, each, sign=1):
     usage.count(each, sign)
 
 
+def all_running(usage):
+    """Each running job once, in the order of their keys."""
+    by_key = {key: each for its in usage.running.values() for key, each in its.items()}
+    return [by_key[key] for key in sorted(by_key)]
+
+
 def occupied(nodes, running_jobs, waiting, **fields):
     usage = Usage()
     for each in running_jobs:

@@ -23,7 +23,7 @@ from caei.admission.model.usage import Usage, add_usage
 from caei.admission.model.windows import Booking, Window
 from caei.admission.round import decide
 from caei.simulator.workload import GPU
-from tests.support.builders import NOW, POD_RULES, amounts, hold, node, shape
+from tests.support.builders import NOW, POD_RULES, all_running, amounts, hold, node, shape
 from tests.support.large import AsIfLarge
 
 NAMESPACES = {"x": "x", "x2": "x", "y": "y", "z": "z"}  # and their tenants
@@ -165,8 +165,7 @@ def with_times(snapshot, seed):
     """The same cluster with run times on some or all jobs, and often maintenance and bookings."""
     rng, usage = random.Random(f"times {seed}"), snapshot.usage.copy()
     declares, run_times = rng.choice([1, 1, 0.9, 0.5]), [30, 600, 900, 4000, 20_000, 200_000]
-    running = {key: job for its in usage.running.values() for key, job in its.items()}
-    for job in (job for _, job in sorted(running.items()) if rng.random() < declares):
+    for job in (job for job in all_running(usage) if rng.random() < declares):
         end = NOW + rng.choice([-100, -1, *run_times, *run_times])
         hold(usage, job, -1)
         hold(usage, replace(job, ends=tuple(end + rng.choice([0, 0, 50]) for _ in job.pods)))
@@ -208,8 +207,7 @@ def with_times(snapshot, seed):
 def with_site_rules(snapshot, seed):
     """The same cluster with users and history, and often guarantees, bumps, pauses and fillers."""
     rng, usage = random.Random(f"rules {seed}"), snapshot.usage.copy()
-    running = {key: job for its in usage.running.values() for key, job in its.items()}
-    for _, job in sorted(running.items()):
+    for job in all_running(usage):
         hold(usage, job, -1)
         hold(usage, replace(job, user=rng.choice("uuv")))
     hands = rng.choice([[Hand.NOBODY], [Hand.NOBODY] * 12 + [Hand.USER, Hand.USER, Hand.ADMIN]])
@@ -264,8 +262,7 @@ def with_site_rules(snapshot, seed):
 def with_parts(snapshot, seed):
     """The same cluster, on which equal running pods are one Job that can give back some."""
     rng, usage, equal = random.Random(f"parts {seed}"), snapshot.usage.copy(), defaultdict(list)
-    running = {key: job for its in usage.running.values() for key, job in its.items()}
-    for _, job in sorted(running.items()):
+    for job in all_running(usage):
         if len(job.pods) == 1 and job.gone_by is None:
             equal[job.pods].append(job)
     for first, *others in equal.values():

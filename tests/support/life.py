@@ -7,20 +7,22 @@ from msgspec.structs import replace
 from caei.admission.model.jobs import Job
 from caei.admission.model.nodes import NodeSet
 from caei.admission.queue.table import JobTableBuilder
-from tests.support.builders import hold
+from tests.support.builders import all_running, hold
 from tests.support.generator import random_round
 from tests.support.large import decide
 from tests.support.promises import next_snapshot
 
+_ROUNDS = 4
 
-def rounds_of(seed, count=4):
+
+def rounds_of(seed):
     """The snapshot, policy and decision of each round. One table of jobs serves them all."""
     rng, (snapshot, policy), table = (
         random.Random(f"life {seed}"),
         random_round(seed),
         JobTableBuilder(),
     )
-    for number in range(count):
+    for number in range(_ROUNDS):
         keys = {job.key for job in snapshot.jobs}
         for job in table.jobs():
             if job.key not in keys:
@@ -37,8 +39,7 @@ def _later(rng, snapshot, number):
     jobs = [job for job in snapshot.jobs if rng.random() < 0.97]
     fresh = {"created": now, "resumes": False}
     jobs += [replace(j, key=f"{j.key}-{number}", **fresh) for j in jobs if rng.random() < 0.15]
-    running = {key: job for its in usage.running.values() for key, job in its.items()}
-    for _, job in sorted(running.items()):
+    for job in all_running(usage):
         is_due = job.gone_by is not None or job.ends_by <= now
         if rng.random() < (0.6 if is_due else 0.1):
             hold(usage, job, -1)

@@ -9,7 +9,7 @@ from caei.admission.model.history import History
 from caei.admission.model.pod_rules import NO_RULES
 from caei.admission.model.preemption import Ground
 from caei.admission.model.waits import Reason
-from tests.support.builders import GPU, started
+from tests.support.builders import GPU, all_running, started
 from tests.support.large import decide
 
 _KEPT_BACK = (Reason.NAMESPACE_LIMIT, Reason.PAUSED, Reason.OVER_LIMIT, Reason.FAULT)
@@ -73,8 +73,8 @@ def pauses_hold(snapshot, policy, decision):
 
 
 def _held(snapshot, tenant):
-    running = {key: job for its in snapshot.usage.running.values() for key, job in its.items()}
-    pods = (pod for job in running.values() if job.tenant == tenant for pod in job.pods)
+    running = all_running(snapshot.usage)
+    pods = (pod for job in running if job.tenant == tenant for pod in job.pods)
     return sum((Counter(pod.demand) for pod in pods), Counter())
 
 

@@ -9,6 +9,13 @@ from tests.support.control_plane import free_port
 from tests.support.controller import fetch
 
 
+def load_samples(promtool, directory, lines):
+    """Store lines of OpenMetrics where a `prometheus` in this directory will find them."""
+    (directory / "samples").write_text("\n".join(lines))
+    command = [promtool, "tsdb", "create-blocks-from", "--max-block-duration=744h"]
+    subprocess.run([*command, "openmetrics", "samples", "data"], cwd=directory, check=True)
+
+
 @contextmanager
 def prometheus(program, directory, *urls):
     """Yields its URL. It scrapes the others each second, and has the blocks in `directory/data`."""

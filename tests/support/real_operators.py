@@ -204,9 +204,6 @@ class Owner:
     def read(self, cluster):
         return cluster.call("GET", self.path(cluster))
 
-    def delete(self, cluster):
-        cluster.call("DELETE", self.path(cluster), {"propagationPolicy": "Background"})
-
     def pods(self, cluster):
         """Its unfinished pods, by name."""
         pods = cluster.pods().items()
@@ -220,28 +217,20 @@ class Owner:
             if each["status"]["phase"] == "Running" and "deletionTimestamp" not in each["metadata"]
         }
 
-    def suspend(self, cluster, value=True):
-        for key in reversed(("spec", *self.suspend_field)):
-            value = {key: value}
-        return cluster.call("PATCH", self.path(cluster), value)
-
     def is_told_to_suspend(self, cluster):
         value = self.read(cluster)["spec"]
         for key in self.suspend_field:
             value = value.get(key, {})
         return value is True
 
-    def finish_stage(self, cluster, code=0):
-        """End the running pods whose exit decides, such as a launcher. Gives their names."""
-        pods = {
-            n: p for n, p in self.running(cluster).items() if _DECIDES in p["metadata"]["labels"]
-        }
-        for each in pods.values():
+    def finish_stage(self, cluster):
+        """End the running pods whose exit decides, such as a launcher."""
+        pods = [p for p in self.running(cluster).values() if _DECIDES in p["metadata"]["labels"]]
+        for each in pods:
             with suppress(ApiError):  # The operator may clean up as soon as the first has ended.
-                exit_with(cluster, each, code)
-        return set(pods)
+                exit_with(cluster, each)
 
-    def succeed(self, cluster, seconds=60):
+    def succeed(self, cluster):
         """Finish each stage as it runs, until the owner has succeeded."""
         assert not self.is_service, "a service has no end: delete it"
 
@@ -249,7 +238,7 @@ class Owner:
             self.finish_stage(cluster)
             return self.outcome(cluster).state == "succeeded"
 
-        eventually(has_succeeded, seconds)
+        eventually(has_succeeded, 60)
 
     def outcome(self, cluster):
         if not (found := cluster.api.get(self.path(cluster))):

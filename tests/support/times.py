@@ -26,9 +26,9 @@ def annotate(cluster, kind, name, annotations):
     cluster.patch(name, {"metadata": {"annotations": annotations}}, kind)
 
 
-def deadlines(cluster, namespace=None):
+def deadlines(cluster):
     """Of the bound pods, by name."""
-    pods = cluster.pods(namespace).items()
+    pods = cluster.pods().items()
     return {n: p["spec"].get("activeDeadlineSeconds") for n, p in pods if "nodeName" in p["spec"]}
 
 

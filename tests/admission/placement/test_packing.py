@@ -9,10 +9,9 @@ from caei.admission.model.snapshot import Policy
 from caei.admission.model.topology import Node
 from caei.admission.round import decide
 from caei.simulator.replay import policies
-from tests.support.builders import GPU, amounts, job, node, occupied, running, snapshot
+from tests.support.builders import DAY, GPU, HOUR, amounts, job, node, occupied, running, snapshot
 from tests.support.promises import next_snapshot
 
-HOUR, DAY = 3600, 86400
 NOW = 100 * DAY
 NODES = [node(name, gpu=8) for name in "abc"]
 

@@ -141,7 +141,6 @@ def test_a_rayjob_stays_stopped_while_its_pods_outlive_their_cluster(plane, clus
 
 def test_after_an_empty_first_job_the_second_buys_the_rest(cluster, caei):
     job = op.jobset(jobs=((0, 1), (1, 2), (1, 1)), order="InOrder")
-    job.manifest["spec"]["replicatedJobs"][0]["replicas"] = 0
     cluster.create(node("a", cpu=16, gpu=2))
     with kubelet(cluster):
         job.submit(cluster)

@@ -96,7 +96,7 @@ def test_booked_room_is_lent_to_a_job_and_not_to_a_bare_pod_and_comes_back(clust
     assert eventually(cluster.bound).pop().startswith("borrower")
 
 
-def test_a_victim_that_is_about_to_end_is_not_stopped(cluster, run, capsys):
+def test_a_victim_that_is_about_to_end_is_not_stopped(cluster, run):
     contest, controller = Contest(cluster, "a"), run(**ON)
     contest.fill(*(gpu_job(n, 4, template={"activeDeadlineSeconds": 600}) for n in "xy"))
     contest.arrive(4)
