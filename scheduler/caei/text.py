@@ -21,10 +21,10 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def some_of(names: Sequence[str], most: int = 3) -> str:
-    """The first few names, and how many others there are.
+def some_of(names: Sequence[str]) -> str:
+    """The first three names, and how many others there are.
 
     >>> some_of("abcde")
     'a, b, c and 2 more'
     """
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    return ", ".join(names[:3]) + f" and {len(names) - 3:,} more" * (len(names) > 3)

@@ -68,8 +68,8 @@ class Config(BaseModel):
         default=Policy().price_floor,
         ge=0,
         le=0.1,
-        description="The least share of all prices that each good carries. Above 0, leaner jobs "
-        "go first among those that need the same of a scarce good; at 0, older ones do.",
+        description="The least part of all prices that each resource carries. Above 0, of two jobs "
+        "with the same GPUs, the one with fewer cores and less memory goes first; at 0, the older.",
     )
     reserve_after: Seconds = Field(
         default=Policy().reserve_after,
@@ -232,7 +232,8 @@ class Config(BaseModel):
     writes_per_second: float = Field(
         default=1000.0,
         ge=1,
-        description="The limit on writes. An admission takes two and an Event one.",
+        description="The limit on writes. Admitting a pod takes two, or three in a gang, and an "
+        "Event takes one.",
     )
     log_format: Literal["auto", "json", "text"] = Field(
         default="auto", description="`auto` is `text` on a terminal and `json` elsewhere."
