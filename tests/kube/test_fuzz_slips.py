@@ -23,6 +23,7 @@ from caei.kube.objects.state import StateMap, history_data
 from tests.support import real_operators as op
 from tests.support.fuzz import mistyped, mutated
 from tests.support.manifests import job, member, named, node, pod
+from tests.support.operators import jobset_pods, mpi_pods, pytorch_pods, ray_pods
 from tests.support.placement import HOST, RACK
 from tests.support.scenario import put, started_on
 from tests.support.times import window
@@ -62,7 +63,8 @@ SUSPENSION = {"uid": "j", "winner": "w", "victim": "v", "goneBy": 1, "keeps": 1,
 
 def new_cache():
     cache = ClusterCache(preemption=True, stops_all=True)
-    cache.budgets.keep(set())
+    for store in (cache.budgets, *cache.gang_owners.values()):
+        store.keep(set())
     return cache
 
 
@@ -97,26 +99,49 @@ def test_no_slip_in_an_annotation_stops_a_round():
     assert len(reasons) >= 3, reasons
 
 
-def test_no_odd_operators_job_is_more_than_left_out():
-    rng, cache, taken = random.Random(0), new_cache(), 0
-    owners = [
-        op.jobset(order="Ready", exclusive=RACK),
-        op.jobset(order="InOrder"),
-        op.trainjob(launcher=True),
-        op.kubeflow("PyTorchJob"),
-        op.mpijob(launcherCreationPolicy="WaitForWorkersReady"),
-        op.rayjob(submitter=pod("")),
-        op.raycluster(),
-        op.leaderworkerset(startupPolicy="LeaderReady"),
-    ]
-    for n in range(3000):
-        item = copy.deepcopy(rng.choice(owners).manifest)
-        if isinstance(spec := mutated(rng, item["spec"]), dict):
-            with suppress(msgspec.ValidationError):  # the watch leaves that object out
-                put(cache, item | {"spec": spec}, n)
-                taken += 1
-    assert taken > 500
-    assert decide(cache.view().snapshot, Policy(preemption=True)).faults == []
+def in_team(item):
+    return item | {"metadata": item["metadata"] | {"namespace": "team"}}
+
+
+def child_of(parent, child):
+    its = parent.manifest
+    owner = {"apiVersion": its["apiVersion"], "kind": its["kind"], "controller": True}
+    child.manifest["metadata"]["ownerReferences"] = [owner | {"name": "g", "uid": "g"}]
+    return child.manifest
+
+
+IN_A_GROUP = {f"leaderworkerset.sigs.k8s.io/{key}": "g" for key in ("name", "group-key")}
+LEADER = pod("leader", labels=IN_A_GROUP | {"leaderworkerset.sigs.k8s.io/worker-index": "0"})
+TRAIN_JOB, RAY_JOB = op.trainjob(launcher=True), op.rayjob(submitter=pod(""))
+# Each owner, with what its operator makes first.
+OWNERS = [
+    (op.jobset("set", order="Ready"), jobset_pods("a", 2)),
+    (op.jobset("set", order="InOrder"), jobset_pods("a", 2)),
+    (TRAIN_JOB, [child_of(TRAIN_JOB, op.jobset("set", order="Ready")), *jobset_pods("a", 2)]),
+    (op.kubeflow("PyTorchJob", "train"), pytorch_pods()),
+    (op.mpijob("mpi", launcherCreationPolicy="WaitForWorkersReady"), mpi_pods("worker", 3)),
+    (RAY_JOB, [child_of(RAY_JOB, op.raycluster("ray")), *ray_pods()]),
+    (op.raycluster("ray"), ray_pods()),
+    (op.leaderworkerset(startupPolicy="LeaderReady"), [LEADER]),
+]
+
+
+@pytest.mark.parametrize(("owner", "made"), OWNERS, ids=[its.manifest["kind"] for its, _ in OWNERS])
+def test_no_odd_operators_job_keeps_another_job_from_starting(owner, made):
+    rng, gangs = random.Random(0), 0
+    for _ in range(375):
+        item, cache = copy.deepcopy(owner.manifest), new_cache()
+        try:
+            put(cache, in_team(item) | {"spec": mutated(rng, item["spec"])})
+        except msgspec.ValidationError:  # the watch leaves that object out
+            continue
+        for each in (node("a", 64, gpu=16), *map(in_team, made), pod("bystander")):
+            put(cache, each)
+        decision = decide(cache.view().snapshot, Policy(preemption=True))
+        started = {each.job.key for each in decision.admissions}
+        assert (decision.faults, "bystander" in started) == ([], True)
+        gangs += len(started) > 1
+    assert gangs >= 20
 
 
 def test_a_mangled_history_is_refused_or_can_be_carried_on_and_saved():

@@ -263,7 +263,7 @@ def put(cache, item, version=1):
     """Show a manifest to a cache. Its name is its UID, and a claim that names a volume is bound."""
     store, fields = store_of(cache, item["kind"], item["apiVersion"])
     metadata = item["metadata"] | {"uid": item["metadata"]["name"], "resourceVersion": str(version)}
-    if "volumeName" in item.get("spec", {}):
+    if item["kind"] == "PersistentVolumeClaim" and "volumeName" in item["spec"]:
         metadata["annotations"] = {"pv.kubernetes.io/bind-completed": "yes"}
     store.put(msgspec.convert(item | {"metadata": metadata}, fields))
 
