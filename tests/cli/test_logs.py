@@ -52,6 +52,32 @@ def test_a_job_queues_from_when_it_is_eligible(read):
     assert "no column Eligible" in str(read(log.replace("Eligible", "End")).notes)
 
 
+def test_exports_that_overlap_count_a_run_once(read):
+    header = "JobID|Submit|Start|Elapsed|AllocTRES"
+    first = sacct(header, "1|@09:00:00|@09:00:00|00:10:00|cpu=1")
+    rows = "1|@09:00:00|@09:00:00|01:00:00|cpu=1", "1|@09:00:00|@11:00:00|00:01:00|cpu=1"
+    workload = read(first + sacct(header, *rows))
+    assert [each.duration for each in workload.submissions] == [3600, 60]
+    assert (len(workload.nodes), "a later row repeats: 1" in str(workload.notes)) == (1, True)
+
+
+@pytest.mark.parametrize(
+    ("start", "elapsed", "note"),
+    [("@02:10:00", "60", "with TZ=UTC"), ("@02:40:00", "5", "ran for different times")],
+)
+def test_times_that_a_replay_cannot_follow_are_noted(read, start, elapsed, note):
+    header, first = "JobID|Submit|Start|Elapsed|AllocTRES", "1+0|@02:40:00|@02:40:00|60|cpu=1"
+    assert note in str(read(sacct(header, first, f"1+1|@02:40:00|{start}|{elapsed}|cpu=1")).notes)
+    assert note not in str(read(sacct(header, first, first.replace("+0", "+1"))).notes)
+
+
+@pytest.mark.parametrize("text", ['{\n  "kind": "List"\n}', '[{"name": "a"}]'])
+@pytest.mark.parametrize("flag", ["jobs", "nodes", "tenants"])
+def test_json_in_place_of_a_table_is_called_that(simulate, flag, text):
+    code, _, err = simulate(**{"jobs": swf((1, 0, 0, 60, 1, 1)), flag: text})
+    assert (code, "this is JSON" in err) == (2, True)
+
+
 def test_actual_has_the_logs_own_starts_even_on_too_few_nodes(simulate):
     log = swf((1, 100, 7, 600, 8, 1), (2, 110, 50, 600, 8, 1), (3, 120, -1, 60, 1, 1))
     actual = json.loads(simulate("--json", jobs=log)[1])["actual"]
@@ -136,7 +162,7 @@ def test_a_few_jobs_that_want_what_no_node_has_do_not_cost_the_log(replayed):
 )
 def test_another_form_of_sacct_gets_the_right_command(simulate, text):
     code, _, err = simulate(jobs=text)
-    assert (code, "make it with `sacct -P" in err) == (2, True)
+    assert (code, "make it with `TZ=UTC sacct -P" in err) == (2, True)
 
 
 def test_what_the_nodes_do_not_name_is_said(replayed):
@@ -232,10 +258,10 @@ GOOD = ["7", "@09:00:00", "@09:00:00", "01:00:00", "02:00:00", "cpu=1"]
     ],
 )
 def test_one_odd_row_is_skipped_and_counted(read, place, column, text, cause):
-    rows = ["|".join(GOOD)] * 2
+    rows = ["|".join([name, *GOOD[1:]]) for name in "89"]
     rows.insert(place, "|".join([*GOOD[:column], text, *GOOD[column + 1 :]]))
     workload = read(sacct("JobID|Submit|Start|Elapsed|Timelimit|AllocTRES", *rows))
-    assert list(jobs_of(workload)) == ["7", "7#2"]
+    assert list(jobs_of(workload)) == ["8", "9"]
     assert ("skipped 1 row (" in workload.notes[0], cause in workload.notes[0]) == (True, True)
 
 

@@ -81,6 +81,41 @@ def test_caei_does_not_win_by_leaving_a_tenant_out(said):
     assert "Only caei heeds the limits" in text
 
 
+def test_caei_does_not_win_by_leaving_out_one_job_that_is_most_of_the_work(said, simulate):
+    small = (("speech", 60, 36_000 + 600 * n, 600, 4) for n in range(30))
+    jobs = log(("vision", 0, 0, 36_000, 8), *small)
+    files = {"jobs": jobs, "nodes": NODES, "tenants": "name,limit\nvision,4\n"}
+    text = said(**files)
+    assert (text.startswith("Of 31 jobs, 1 never started"), "wins" in text) == (True, False)
+    assert json.loads(simulate("--json", **files)[1])["caei-tenant"]["busy"] > 0.9
+
+
+def test_caei_does_not_win_against_an_easy_that_lacks_run_times(said):
+    small = (("b", 120 + 600 * n, 120 + 600 * n, 600, 4) for n in range(10))
+    jobs = log(("a", 0, 0, 36_000, 4), ("a", 60, 36_000, 60, 8), *small)
+    text = said(jobs=jobs.replace("|36000|600|", "|36000|Partition_Limit|"), nodes=NODES)
+    assert text.startswith("Beside first come with backfill (backfill), caei makes little")
+    assert "no fair comparison, since it needs run times, and lacks those of 1 job" in text
+    assert ("wins" in text, "Trust this comparison less" in text) == (False, False)
+
+
+def test_waits_that_the_interval_makes_are_put_down_to_it(said):
+    jobs = log(*(("a", 10 * n, 10 * n, 5, 8) for n in range(40)))
+    assert "try a lower --interval" in said(jobs=jobs)
+    assert said("--interval=5", jobs=jobs).startswith("Nothing waits")
+
+
+def test_a_log_whose_jobs_still_wait_is_not_only_called_idle(said):
+    text = said(jobs=log(("a", 0, 0, 3600, 8), *(("b", 60, "Unknown", 0, 8) for _ in range(9))))
+    assert ("also has 9 jobs that never ran" in text, "--arrival-rate" in text) == (True, False)
+
+
+def test_the_logged_wait_of_a_job_that_is_left_out_says_nothing_of_the_nodes(said):
+    small = (("a", 600 * n, 600 * n, 600, 1) for n in range(40))
+    text = said(jobs=log(*small, ("a", 0, 90_000, 60, 16)), nodes=NODES)
+    assert (text.startswith("Nothing waits"), "In the log itself" in text) == (True, False)
+
+
 def test_a_few_jobs_that_wait_long_are_not_lost_among_many_that_do_not(said):
     large = (("a", 0, 3600 * n, 3600, 8) for n in range(2))
     small = (("a", 9000 + 60 * n, 9000 + 60 * n, 60, 1) for n in range(150))

@@ -97,7 +97,7 @@ def test_jobs_as_people_write_them(replayed, jobs):
         (gzip.compress(JOBS.encode()) + b"more", "damaged or cut short"),
         (with_times("46146.375", "46146.376", "46146.4"), "a spreadsheet's number for a date"),
         (b"PK\x03\x04", "workbook"),
-        ("JobID|JobName|AllocCPUS|State\n1|a|4|FAILED\n", "make it with `sacct -P"),
+        ("JobID|JobName|AllocCPUS|State\n1|a|4|FAILED\n", "make it with `TZ=UTC sacct -P"),
         ("1 0 0 60 4 -1\n", "rows without 18 numbers, such as line 1"),
     ],
     ids=range(13),

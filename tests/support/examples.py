@@ -21,7 +21,7 @@ from tests.support.manifests import job, pod
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 # The commands that a reader skips: other people's programs, and those that need no cluster.
-SKIPPED = ("cd", "docker", "git", "make", "pip", "sacct", "caei demo", "caei simulate")
+SKIPPED = ("cd", "docker", "git", "make", "pip", "TZ=UTC sacct", "caei demo", "caei simulate")
 
 _FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```", re.MULTILINE | re.DOTALL)
 _TIME = re.compile(r"\d{4}-\d\d-\d\dT\d\d:\d\d:\d\dZ")

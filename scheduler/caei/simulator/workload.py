@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import cached_property
@@ -72,6 +72,7 @@ class Workload:
     logged_waits: Sequence[float] = ()
     # If the nodes are a guess: from which of the log's times its busiest moment was found.
     guessed_from: Literal["", "starts", "submits"] = ""
+    never_ran: int = 0  # the log's jobs that were cancelled or still waited, and are left out
     arrival_rate: float | None = 1.0  # over the file's own; None once the jobs are spaced evenly
 
     @cached_property
@@ -90,10 +91,14 @@ class Workload:
     @cached_property
     def load(self) -> float:
         """The main good that jobs ask for while they arrive, over all that the nodes have."""
-        good, times = self.main_good, [each.job.created for each in self.submissions]
-        work = sum(n * s.duration for s in self.submissions if (n := s.job.demand.get(good)))
-        offered = NodeSet(self.nodes).total.get(good, 0) * (max(times) - min(times))
-        return work / offered if offered else math.inf
+        times = [each.job.created for each in self.submissions]
+        offered = NodeSet(self.nodes).total.get(self.main_good, 0) * (max(times) - min(times))
+        return self.work(self.submissions) / offered if offered else math.inf
+
+    def work(self, submissions: Iterable[Submission]) -> float:
+        """The main good that some of its jobs hold, times the seconds that they run."""
+        good = self.main_good
+        return sum(n * each.duration for each in submissions if (n := each.job.demand.get(good)))
 
     def at_rate(self, rate: float) -> Self:
         """The same jobs and run times, arriving `rate` times as fast."""

@@ -1,8 +1,10 @@
 """Telling the formats of nodes and jobs apart by what they hold."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 
 from caei.admission.model.topology import Node
@@ -15,6 +17,7 @@ from caei.simulator.formats.tables import Table
 from caei.simulator.workload import Workload, skipped_note
 
 _COLUMNS = (*slurm.COLUMNS, *csv_files.COLUMNS, *alibaba.COLUMNS, *gpu_traces.COLUMNS)
+_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 
 
 def read_workload(nodes_path: Path | None, jobs_path: Path) -> Workload:
@@ -68,4 +71,9 @@ def _with_jobs(nodes: Sequence[Node] | None, table: Table) -> Workload:
 def _open(path: Path, size: Size) -> Iterator[TextFile]:
     with open_text(path, size.max_bytes, legacy_encoding="cp1252") as file:
         check_rows(file, size.rows)
+        if _JSON.match("".join(islice(file.lines(), 3))):
+            raise InputError(
+                f"{path}: expected a table, and this is JSON; "
+                "give the output of `kubectl get -o json` as --snapshot"
+            )
         yield file

@@ -60,6 +60,12 @@ def workload_of(
         notes.append(note)
     else:
         notes += _lacking_goods(path, log, nodes)
+    uneven = {its for row, its in first_parts.items() if log.durations[row] != log.durations[its]}
+    if uneven:
+        notes.append(
+            f"{path}: the parts of {counted(len(uneven), 'job')} ran for different times. Every "
+            "policy, actual too, keeps all of a job's parts for as long as the longest."
+        )
     _join_parts(log, first_parts)
     _number_repeats(log.names)
     first, submissions = min(log.submits), []

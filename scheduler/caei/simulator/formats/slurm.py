@@ -4,8 +4,11 @@ import math
 import re
 from array import array
 from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
 from itertools import chain, islice
+
+import numpy as np
 
 from caei.admission.model.jobs import Shape
 from caei.admission.model.topology import Node
@@ -38,7 +41,7 @@ COLUMNS = (*_ALIASES, "jobid", *_OF_TIMES, *_OF_PODS)
 # Slurm heeded these, and a replay does not.
 _UNHEEDED = ("qos", "priority", "reservation", "constraints", "cluster", "reqmem")
 _FIELDS = "JobID,Account,User,Partition,Submit,Eligible,Start,Elapsed,Timelimit,AllocTRES"
-_COMMAND = f"sacct -P -a -X -S now-30days -o {_FIELDS}"
+_COMMAND = f"TZ=UTC sacct -P -a -X -S now-30days -o {_FIELDS}"
 _STEP = re.compile(r"[0-9][0-9_+]*\.[\w+.]+")
 _PART = re.compile(r"([0-9]+)\+[0-9]+")  # of a heterogeneous job
 _DIGIT = re.compile(r"\d")
@@ -49,6 +52,7 @@ _UNREADABLE_FORMS = {
     r"[0-9][0-9_+]*\|.*[0-9]T[0-9]{2}:": "it has no row of column names",
 }
 _YEAR = re.compile(r"[0-9]{4}(?=-)")
+_TIME = re.compile(r"[0-9-]{10}T[0-9:]{8}")
 _POOLS = Limit(2000, "partitions and GPU models")
 
 
@@ -88,6 +92,7 @@ def sacct_jobs(table: Table, nodes: Sequence[Node] | None) -> Workload:
     log = _log_of(table, gangs) if gangs else Log.empty()
     first_parts = _first_parts(table, log)
     workload = workload_of(table.path, log, nodes, table.skipped, first_parts)
+    workload = replace(workload, never_ran=table.skipped[_NEVER_RAN])
     return workload.with_notes(*pools.notes(), *_notes(table))
 
 
@@ -105,6 +110,17 @@ def _skip_odd_rows(table: Table) -> None:
     table.skip("jobs with no submit time", is_lost)
     are_apart = map(_are_years_apart, table.cells("submit"), table.cells("start"))
     table.skip("jobs whose submit and start times are years apart", are_apart)
+    table.skip("runs that a later row repeats", _are_repeated(table))
+
+
+def _are_repeated(table: Table) -> list[bool]:
+    """Exports that overlap hold a run twice. The later row knows more of one that still ran."""
+    columns = ("cluster", "jobid", "account", "submit", "start", *_OF_PODS)
+    runs = zip(*map(table.cells, columns), strict=True)
+    digests = np.fromiter(map(hash, runs), np.int64)[::-1]  # millions of tuples would not fit
+    is_repeated = np.ones(len(digests), dtype=bool)
+    is_repeated[np.unique(digests, return_index=True)[1]] = False
+    return list(is_repeated[::-1].tolist())
 
 
 def _are_years_apart(submit: str, start: str) -> bool:
@@ -187,12 +203,22 @@ def _notes(table: Table) -> list[str]:
             f"{table.path}: it has job arrays and no column Eligible, so the time for which an "
             "array's own throttle held a job counts as a wait."
         )
+    if count := sum(map(_is_before, table.cells("start"), table.cells("submit"))):
+        notes.append(
+            f"{table.path}: in {counted(count, 'row')} the start is before the submission, which "
+            "counts as no wait. If the clocks changed, export the log with TZ=UTC."
+        )
     if count := sum(table.each(_has_uneven_gpus, *_OF_PODS)):
         notes.append(
             f"{table.path}: the GPUs of {counted(count, 'job')} do not divide evenly among the "
             "nodes, and were rounded up."
         )
     return notes
+
+
+def _is_before(start: str, submit: str) -> bool:
+    """For sacct's own form of time, which sorts as text."""
+    return start < submit and bool(_TIME.fullmatch(start) and _TIME.fullmatch(submit))
 
 
 def _has_uneven_gpus(row: Row) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 
 from caei.admission.model.jobs import Job
 from caei.simulator.replay.timeline import Timeline
-from caei.simulator.workload import GPU, Workload
+from caei.simulator.workload import GPU, Submission, Workload
 
 LARGE_GPUS = 8
 
@@ -34,6 +34,10 @@ class Replay:
         """When each job first started."""
         return {key: runs[0][0] for key, runs in self.runs.items()}
 
+    @property
+    def started(self) -> list[Submission]:
+        return [each for each in self.workload.submissions if each.job.key in self.runs]
+
     def waits(self, which: Callable[[Job], bool] = lambda _: True) -> list[float]:
         """For each job that started, the sum of its stretches in the queue."""
         return [wait for job, wait in self.job_waits if which(job)]
@@ -51,11 +55,9 @@ class Replay:
 
     def summary(self) -> dict[str, float | None]:
         """The headline figures, with times in seconds. A figure about no jobs is None."""
-        waits, light, good = self.waits(), _light_tenants(self.workload), self.workload.main_good
+        waits, light = self.waits(), _light_tenants(self.workload)
         owed = self.waits(lambda job: job.key in self.within_guarantee)
         gpus = [_gpus(job) for job, _ in self.job_waits]
-        started = (each for each in self.workload.submissions if each.job.key in self.runs)
-        work = sum(n * each.duration for each in started if (n := each.job.demand.get(good)))
         last_arrival = max(each.job.created for each in self.workload.submissions)
         return {
             "jobs": len(self.workload.submissions),
@@ -72,7 +74,7 @@ class Replay:
             "within_guarantee_p99_wait": float(np.percentile(owed, 99)) if owed else None,
             "never_fit": len(self.never_fit),
             "preemptions": sum(len(runs) - 1 for runs in self.runs.values()),
-            "work_lost": self.work_lost and self.work_lost / work,
+            "work_lost": self.work_lost and self.work_lost / self.workload.work(self.started),
             "gangs_split": _mean(self.were_split),
             "busy": self.timeline.mean_busy(self.timeline.first_wait, last_arrival),
             "fallbacks": self.fallbacks,

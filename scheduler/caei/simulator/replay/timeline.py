@@ -11,6 +11,7 @@ from caei.simulator.cluster import SimulatedCluster
 from caei.simulator.workload import Workload
 
 _TENANTS = 8  # whose shares are kept: those with the most jobs
+_LEAST_PART = 0.05  # of a replay. A mean over less would say nothing of the rest.
 
 
 class Timeline:
@@ -40,7 +41,8 @@ class Timeline:
         return next((t for t, count in zip(self.times, self.waiting, strict=True) if count), np.inf)
 
     def mean_busy(self, start: float, end: float) -> float:
-        """The mean between two moments, or overall if the first is not before the second."""
+        """The mean between two moments, or overall if little or no time lies between them."""
         times = np.array(self.times)
-        spans = np.diff(times.clip(start, end) if start < end else times)
+        is_long = end - start > _LEAST_PART * (times[-1] - times[0])
+        spans = np.diff(times.clip(start, end) if is_long else times)
         return float(np.average(self.busy[:-1], weights=spans)) if spans.any() else self.busy[-1]

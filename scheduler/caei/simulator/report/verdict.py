@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from caei.quantity import format_duration, plural_noun
 from caei.simulator.replay import Replay
 from caei.simulator.report.comparison import Change, Comparison
 from caei.simulator.report.groups import Groups, by_size, by_tenant, by_user
+from caei.simulator.workload import Submission, Workload
 from caei.text import counted, some_of
 
 _MARKETS = {"caei-job": "job", "caei-tenant": "tenant"}
@@ -25,7 +26,7 @@ _NAMES = {
 _RIVALS = ("easy", "backfill", "drf", "fifo")  # the one most like Slurm first
 _LEAST_MARGIN = 60.0  # seconds
 _BUSY_LOAD, _LEAST_RATE = 0.9, 1.5
-_MUCH = 0.05  # of the jobs. Leaving out more than this eases the load on the rest.
+_MUCH = 0.05  # of the jobs, or of their work: enough to skew a comparison
 
 
 class Verdict(NamedTuple):
@@ -38,33 +39,35 @@ class Verdict(NamedTuple):
 def verdict(replays: Mapping[str, Replay], incomes: str, interval: float) -> Verdict:
     """The verdict on the market that the settings choose, whether or not it is the better one."""
     market = next((name for name in (f"caei-{incomes}", *_MARKETS) if name in replays), None)
-    rival = next((name for name in _RIVALS if name in replays), None)
     if market is None:
         return Verdict([], list(replays))
-    others = [name for name in (rival, "actual", "quota") if name and name in replays]
-    # A job waits for the next round even on an empty cluster.
-    writer = _Writer(replays, market, rival, max(_LEAST_MARGIN, interval))
+    rivals = [name for name in _RIVALS if name in replays]
+    if _without_run_times(replays[market].workload):
+        rivals.sort(key=lambda name: name == "easy")
+    rival = next(iter(rivals), None)
+    names = dict.fromkeys((rival, "easy", "actual", "quota"))
+    others = [name for name in names if name and name in replays]
+    writer = _Writer(replays, market, rival, interval)
     paragraphs = [list(each) for each in writer.paragraphs(others)]
     return Verdict([" ".join(each) for each in paragraphs if each], [market, *others])
 
 
 class _Writer:
     def __init__(
-        self, replays: Mapping[str, Replay], market: str, rival: str | None, margin: float
+        self, replays: Mapping[str, Replay], market: str, rival: str | None, interval: float
     ) -> None:
-        self._replays, self._market, self._rival, self._margin = replays, market, rival, margin
+        self._replays, self._market, self._rival, self._interval = replays, market, rival, interval
+        self._margin = max(_LEAST_MARGIN, interval)  # even on idle nodes, a job waits for a round
         self._ours, self._workload = replays[market], replays[market].workload
         self._sizes = by_size(self._workload)
         people = by_tenant(self._workload), by_user(self._workload)
         self._people = [groups for groups in people if len(groups.jobs) > 1]
-        jobs = (each.job for each in self._workload.submissions)
-        self._never_started = [job for job in jobs if job.key not in self._ours.runs]
 
     def paragraphs(self, others: list[str]) -> Iterator[Iterator[str]]:
         if not self._ours.runs:
             cause = "each is too large for the nodes, or for its tenant's limit"
             yield iter([f"No job starts under caei: {cause}."])
-        elif _is_much(len(self._never_started), len(self._workload.submissions)):
+        elif self._leaves_out_much_of(self._workload.submissions):
             yield self._left_out()
             yield from map(self._beside, others)
             yield self._which_market()
@@ -77,6 +80,14 @@ class _Writer:
             yield from map(self._beside, others)
             yield self._which_market()
             yield self._left_out()
+
+    def _not_started(self, jobs: Sequence[Submission]) -> list[Submission]:
+        return [each for each in jobs if each.job.key not in self._ours.runs]
+
+    def _leaves_out_much_of(self, jobs: Sequence[Submission]) -> bool:
+        """Whether the jobs that caei never starts ease the load on the rest."""
+        left_out = self._not_started(jobs)
+        return any(size(left_out) > _MUCH * size(jobs) for size in (len, self._workload.work))
 
     def _is_idle(self, name: str) -> bool:
         """Whether the mean wait is negligible, and no size of job or tenant waits long."""
@@ -100,17 +111,23 @@ class _Writer:
             f"for a scheduler to improve. Of {counted(len(waits), 'job')}, {_wait(slow)} "
             f"longer than {format_duration(self._margin)} under caei."
         )
-        if "actual" in self._replays and not self._is_idle("actual"):
-            mean = format_duration(float(np.mean(self._replays["actual"].waits())))
+        if workload.never_ran > _MUCH * len(workload.submissions):
             yield (
-                f"In the log itself the mean wait is {mean}. So the real cluster was smaller than "
-                "these nodes, or limits that the log does not show held jobs back."
+                f"But the log also has {counted(workload.never_ran, 'job')} that never ran, and "
+                "that no replay holds. If those still waited, export the log again later."
+            )
+        logged = Comparison(self._ours, self._replays.get("actual", self._ours), self._margin)
+        if logged.jobs and logged.mean.growth < 0:
+            yield (
+                f"In the log itself the mean wait is {format_duration(logged.mean.before)}. So the "
+                "real cluster was smaller than these nodes, or limits that the log does not show "
+                "held jobs back."
             )
             if workload.guessed_from:
                 yield "Give --nodes for the real ones."
         if workload.load < 1:
             yield f"The jobs ask for {workload.load:.0%} of the {plural_noun(workload.main_good)}."
-        if workload.arrival_rate:
+        if workload.arrival_rate and workload.load < math.inf:  # or all arrive at once
             more = max(_LEAST_RATE, _BUSY_LOAD / workload.load) if workload.load else _LEAST_RATE
             rate = workload.arrival_rate * more
             yield (
@@ -125,27 +142,35 @@ class _Writer:
         if not both.jobs:
             yield f"Beside {name} ({other}) there is nothing to compare: no job starts under both."
             return
-        mean, tail, dropped = both.mean, both.p99, len(theirs.runs) - len(both.jobs)
-        if _is_much(dropped, len(theirs.runs)):
-            yield (
-                f"Beside {name} ({other}) there is no fair comparison, since caei runs "
-                f"{counted(dropped, 'job')} fewer. For the rest, the mean wait {_goes(mean)}."
-            )
+        if cause := self._unfairness(other):
+            yield f"Beside {name} ({other}) there is no fair comparison, since {cause}."
+            yield f"For the jobs that start under both, the mean wait {_goes(both.mean)}."
         else:
-            yield f"Beside {name} ({other}), caei {_result(mean)}: the mean wait {_goes(mean)}."
+            result = _result(both.mean)
+            yield f"Beside {name} ({other}), caei {result}: the mean wait {_goes(both.mean)}."
+            yield from self._who_gains(both)
+            yield from self._doubts_about_the_log() if other == "actual" else ()
         if other != "actual" and (self._workload.limits or self._workload.scoped_limits):
             yield "Only caei heeds the limits of --tenants."
-        if tail.growth:
-            but = "But the" if tail.growth * mean.growth < 0 else "The"
+        if count := len(theirs.never_fit):
+            yield f"This leaves out {counted(count, 'job')} that no quota could hold."
+
+    def _unfairness(self, other: str) -> str:
+        """What would flatter caei beside a policy; empty if nothing does."""
+        if self._leaves_out_much_of(jobs := self._replays[other].started):
+            return f"caei runs {counted(len(self._not_started(jobs)), 'job')} fewer"
+        if other == "easy" and (count := _without_run_times(self._workload)):
+            return f"it needs run times, and lacks those of {counted(count, 'job')}"
+        return ""
+
+    def _who_gains(self, both: Comparison) -> Iterator[str]:
+        if (tail := both.p99).growth:
+            but = "But the" if tail.growth * both.mean.growth < 0 else "The"
             verb = "grow" if tail.growth > 0 else "shrink"
             yield f"{but} longest waits {verb}: p99 {_goes(tail)}."
         for groups in self._people:
             yield from _gains_and_losses(groups, both.by(groups), groups is self._people[0])
         yield from _losing_sizes(both.by(self._sizes))
-        if other == "actual":
-            yield from self._doubts_about_the_log()
-        if count := len(self._replays[other].never_fit):
-            yield f"This leaves out {counted(count, 'job')} that no quota could hold."
 
     def _doubts_about_the_log(self) -> Iterator[str]:
         """A replay has none of a real site's troubles, and must not take the credit for that."""
@@ -154,15 +179,21 @@ class _Writer:
             return
         both = Comparison(self._replays[self._rival], self._replays["actual"], self._margin)
         if both.jobs and both.mean.growth:
-            cause = (
-                "a replay has no downtime or site limits"
-                if both.mean.growth < 0
-                else "the real cluster had more room than these nodes, or a better scheduler"
-            )
+            cause = "the real cluster had more room than these nodes, or a better scheduler"
+            if both.mean.growth < 0:
+                cause = "a replay has no downtime or site limits"
+            elif self._are_rounds_too_rare():
+                cause = "the jobs are short, and room idles between rounds; try a lower --interval"
             yield (
                 f"Trust this comparison less: {self._rival} too differs from the log, with a mean "
                 f"of {format_duration(both.mean.after)}. The likely cause is that {cause}."
             )
+
+    def _are_rounds_too_rare(self) -> bool:
+        """When a job ends, its room idles until the next round: half an interval, on average."""
+        workload, good = self._workload, self._workload.main_good
+        freed = sum(each.job.demand.get(good, 0) for each in workload.submissions)
+        return freed * self._interval / 2 > _MUCH * workload.work(workload.submissions)
 
     def _which_market(self) -> Iterator[str]:
         yield f"Here caei is {self._market}, with an income for each {_MARKETS[self._market]}."
@@ -186,7 +217,7 @@ class _Writer:
             )
 
     def _left_out(self) -> Iterator[str]:
-        if jobs := self._never_started:
+        if jobs := [each.job for each in self._not_started(self._workload.submissions)]:
             tenants = some_of([name for name, _ in Counter(j.tenant for j in jobs).most_common()])
             yield (
                 f"Of {counted(len(self._workload.submissions), 'job')}, {len(jobs):,} never "
@@ -196,8 +227,10 @@ class _Writer:
             )
 
 
-def _is_much(part: int, whole: int) -> bool:
-    return part > _MUCH * whole
+def _without_run_times(workload: Workload) -> int:
+    """How many jobs declare no run time; 0 if they are too few to matter."""
+    count = sum(each.job.run_time == math.inf for each in workload.submissions)
+    return count if count > _MUCH * len(workload.submissions) else 0
 
 
 def _result(mean: Change) -> str:
