@@ -172,10 +172,11 @@ def test_a_job_of_many_pods_gets_one_row_and_two_paragraphs(cluster, run, ask):
     assert "cost" not in runs
 
 
-def test_the_gangs_of_one_job_share_its_row(cluster, run, ask):
+def test_a_gang_and_its_jobs_other_pods_share_a_row(cluster, run, ask):
     sized = {"caei.dev/gang": "g", "caei.dev/gang-size": "2"}
-    cluster.create(node("a", gpu=3), job("runs", pod("", gpu=1, labels=sized), parallelism=6))
+    cluster.create(node("a", gpu=2), job("runs", pod("", gpu=1, labels=sized), parallelism=6))
     eventually(lambda: len(cluster.gated()) == 6)
+    assert re.search(r"\njob/runs +6 +Waiting .* 2 waiting: .*; 4 waiting: ", ask("queue"))
     run()
     eventually(lambda: len(cluster.bound()) == 2)
     _, row, *_ = ask("queue").splitlines()

@@ -15,13 +15,15 @@ _MAX_NAMED = 3
 
 
 def rows_of(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> list[dict[str, object]]:
-    """By header. An owner's row stands where its first pod does."""
-    namesakes = Counter((each.job.namespace, each.name) for each in jobs)
+    """By header. An owner's row stands where its first pod does.
+
+    A gang goes by its own name, unless its owner has other pods too.
+    """
+    owners = [(each.job.namespace, _owners_name(each)) for each in jobs]
+    jobs_of = Counter(owners)
     rows: dict[tuple[str, str, str], list[JobStatus]] = {}
-    for each in jobs:
-        namespace = each.job.namespace
-        is_a_part = len(each.pods) == 1 or namesakes[namespace, each.name] > 1
-        if is_a_part and (owner := _owners_name(each)):
+    for each, (namespace, owner) in zip(jobs, owners, strict=True):
+        if owner and (len(each.pods) == 1 or jobs_of[namespace, owner] > 1):
             rows.setdefault((namespace, owner, ""), []).append(each)
         else:
             rows[namespace, each.name, each.pods[0].uid] = [each]
