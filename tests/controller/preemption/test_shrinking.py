@@ -1,11 +1,14 @@
 """A Job of independent pods gives back only as many as are needed."""
 
 import json
+import time
 
 import pytest
 
 from caei.cli import main
 from caei.kube import names
+from caei.kube.client.api import STRATEGIC_PATCH
+from caei.quantity import format_time
 from tests.support.cluster import eventually
 from tests.support.kubelet import kubelet
 from tests.support.placement import ZONE
@@ -18,13 +21,25 @@ def sweep(pods=16, **fields):
     return gpu_job("sweep", parallelism=pods, completions=pods, completionMode="Indexed", **fields)
 
 
+def fill_in_turn(contest, job):
+    """Its pods become ready a second apart. Among so many equals, nobody knows which would go."""
+    contest.fill(job, pods=16)
+    for number, name in enumerate(sorted(contest.cluster.bound())):
+        since = format_time(time.time() - 60 + number)
+        ready = {"type": "Ready", "status": "True", "lastTransitionTime": since}
+        status = {"status": {"phase": "Running", "conditions": [ready]}}
+        path = contest.cluster.path("Pod", f"{name}/status")
+        contest.cluster.api.request("PATCH", path, status, content_type=STRATEGIC_PATCH)
+    eventually(lambda: contest.jobs()["sweep"]["status"].get("ready") == 16)
+
+
 def parallelism(contest):
     return contest.jobs()["sweep"]["spec"]["parallelism"]
 
 
 def test_a_job_of_sixteen_gives_back_one_pod_and_keeps_fifteen(cluster, run, capsys):
     contest, controller = Contest(cluster), run(**ALL)
-    contest.fill(sweep(), pods=16)
+    fill_in_turn(contest, sweep())
     before = cluster.bound()
     contest.arrive(1)
     eventually(contest.has_won)
@@ -74,7 +89,7 @@ def test_otherwise_it_stays_whole(cluster, run, config, template):
 
 def test_release_restores_the_parallelism(cluster, run, capsys):
     contest, controller = Contest(cluster), run(**ALL)
-    contest.fill(sweep(), pods=16)
+    fill_in_turn(contest, sweep())
     contest.arrive(2)
     eventually(lambda: len(contest.terminating()) >= 2)
     controller.kill()
@@ -87,7 +102,7 @@ def test_release_restores_the_parallelism(cluster, run, capsys):
 
 def test_a_parallelism_that_its_user_sets_meanwhile_stays(cluster, run):
     contest, controller = Contest(cluster), run(**ALL)
-    contest.fill(sweep(), pods=16)
+    fill_in_turn(contest, sweep())
     contest.arrive(1)
     eventually(contest.terminating)
     contest.patch("sweep", {"spec": {"parallelism": 12}})
@@ -98,7 +113,7 @@ def test_a_parallelism_that_its_user_sets_meanwhile_stays(cluster, run):
 
 def test_a_gang_key_that_is_added_meanwhile_neither_exempts_it_nor_keeps_it_small(cluster, run):
     contest, _ = Contest(cluster), run(**ALL)
-    contest.fill(sweep(), pods=16)
+    fill_in_turn(contest, sweep())
     cluster.finish(min(cluster.bound()))
     eventually(lambda: contest.jobs()["sweep"]["status"].get("succeeded"))
     contest.patch("sweep", {"metadata": {"annotations": {names.PREFERRED_TOPOLOGY: ZONE}}})
@@ -110,7 +125,7 @@ def test_a_gang_key_that_is_added_meanwhile_neither_exempts_it_nor_keeps_it_smal
 def test_a_pod_that_stays_terminating_does_not_keep_it_small(cluster, run):
     no_margin = "import caei.admission.model.jobs as j; j.TERMINATION_MARGIN_SECONDS = 1.0"
     contest, _ = Contest(cluster), run(**ALL, sabotage=no_margin)
-    contest.fill(sweep(grace=2), pods=16)
+    fill_in_turn(contest, sweep(grace=2))
     contest.arrive(1)
     eventually(contest.terminating)
     cluster.delete("new", namespace=contest.other)
