@@ -2,6 +2,7 @@ PYTHON ?= python3
 WORKERS ?= $(if $(CAEI_TEST_KUBECONFIG),0,3)
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip --quiet --disable-pip-version-check
+BY_FILE := --dist=loadfile --no-loadscope-reorder
 LOCK := uv pip compile --quiet --universal --generate-hashes --no-header --python-version 3.11
 
 BENCHMARKS := bursts strict_optimum library_scale replay other_workloads long_jobs wide_jobs sweep run_times owners history \
@@ -15,10 +16,10 @@ demo: .venv/runtime ## Watch the market run a simulated cluster
 
 test: .venv/dev ## Everything. Each of the WORKERS has a real control plane of its own
 	@$(MAKE) --no-print-directory --jobs=2 quick programs
-	$(BIN)/pytest -m cluster --numprocesses=$(WORKERS) --dist=loadfile
+	$(BIN)/pytest -m cluster --numprocesses=$(WORKERS) $(BY_FILE)
 
 quick: lint ## The tests that need no control plane
-	$(BIN)/pytest -m "not cluster" --numprocesses=auto
+	$(BIN)/pytest -m "not cluster" --numprocesses=auto $(BY_FILE)
 
 programs: .venv/dev ## Build the control plane and the other programs that the tests run
 	@$(BIN)/python -m tests.support.toolchain

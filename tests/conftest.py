@@ -16,6 +16,8 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {"cluster", "tools"} & set(getattr(item, "fixturenames", ())):
             item.add_marker("cluster")
+    # A long file that began last would leave the other workers idle.
+    items.sort(key=lambda item: not item.get_closest_marker("slow"))
 
 
 @pytest.fixture(scope="session")
@@ -72,7 +74,8 @@ def run(cluster, tmp_path):
         places = {f"{each}ConfigMap": f"{cluster.namespace}/{each}" for each in ("status", "state")}
         config = {"interval": 0.2, **places, **config}
         kubeconfig = kubeconfig or cluster.kubeconfig
-        started.append(Controller(tmp_path, kubeconfig, *flags, sabotage=sabotage, **config))
+        options = {"sabotage": sabotage, "may_fork": True}
+        started.append(Controller(tmp_path, kubeconfig, *flags, **options, **config))
         return started[-1].wait_until_ready()
 
     yield start

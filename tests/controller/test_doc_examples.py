@@ -21,6 +21,8 @@ from tests.support.preemption import gpu_job
 from tests.support.prometheus import load_samples, prometheus
 from tests.support.times import deadlines, end_overdue, lasting
 
+pytestmark = pytest.mark.slow
+
 SCENES = {}
 # `test_docs.py` runs the examples of the first two, and `cli/test_manuals.py` those of the others.
 ELSEWHERE = ("library.md", "simulator.md", "runbook.md", "users.md")

@@ -5,6 +5,8 @@ from tests.support.full_soak import CONFIG, FullSoak
 from tests.support.manifests import pod
 from tests.support.soak import CORES, Soak
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_short_soak(control_plane, cluster, run, proxy):
     config = {"kubeconfig": proxy.kubeconfig, "reserveAfter": 1}

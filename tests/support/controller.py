@@ -10,6 +10,7 @@ import urllib.request
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support.cluster import eventually
+from tests.support.forked import Forked
 
 CAEI = [sys.executable, "-m", "caei"]
 
@@ -35,18 +36,25 @@ def total(text, name, **labels):
 
 
 class Controller:
-    """`sabotage` is Python that runs first, to plant a bug that no input can provoke."""
+    """`sabotage` is Python that runs before the imports, to plant a bug that no input can provoke.
 
-    def __init__(self, directory, kubeconfig, *flags, sabotage=None, **config):
+    Without it, `may_fork` saves the time for the imports.
+    """
+
+    def __init__(self, directory, kubeconfig, *flags, sabotage=None, may_fork=False, **config):
         self.sabotage = sabotage
         main = "\nimport sys, caei.cli\nsys.exit(caei.cli.main())"
         program = [sys.executable, "-c", sabotage + main] if sabotage else CAEI
         stem = directory / f"caei-{secrets.token_hex(4)}"
         stem.with_suffix(".yaml").write_text(json.dumps(config))
         self._log = stem.with_suffix(".log")
-        command = [*program, "run", f"--config={stem}.yaml", f"--kubeconfig={kubeconfig}", *flags]
+        words = ["run", f"--config={stem}.yaml", f"--kubeconfig={kubeconfig}", *flags]
+        words.append("--metrics-address=127.0.0.1:0")
         with self._log.open("w") as log:
-            self.process = subprocess.Popen([*command, "--metrics-address=127.0.0.1:0"], stderr=log)
+            if may_fork and not sabotage:
+                self.process = Forked(words, self._log)
+            else:
+                self.process = subprocess.Popen([*program, *words], stderr=log)
 
     @property
     def url(self):

@@ -12,6 +12,8 @@ from tests.support.kubelet import exit_with, kubelet
 from tests.support.manifests import named, node, pod
 from tests.support.placement import RACK
 
+pytestmark = pytest.mark.slow
+
 _LAST = {"launcherCreationPolicy": "WaitForWorkersReady"}
 _IN_A_RACK = {names.REQUIRED_TOPOLOGY: RACK}
 

@@ -13,6 +13,8 @@ from tests.support.kubelet import kubelet
 from tests.support.manifests import named, node, pod
 from tests.support.placement import RACK
 
+pytestmark = pytest.mark.slow
+
 _LAST = {"launcherCreationPolicy": "WaitForWorkersReady"}
 # Each needs 4 GPUs at once.
 JOBS = {

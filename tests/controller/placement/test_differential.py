@@ -1,8 +1,12 @@
 from contextlib import closing
 
+import pytest
+
 from tests.support.cluster import Cluster
 from tests.support.devices import DeviceScenario
 from tests.support.differential import Verdict, judge
+
+pytestmark = pytest.mark.slow
 
 
 def test_kube_scheduler_agrees_on_a_thousand_random_pods(control_plane, cluster, tmp_path):

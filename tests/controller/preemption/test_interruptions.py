@@ -11,6 +11,8 @@ from tests.support.manifests import pod
 from tests.support.preemption import ON, Contest, gpu_job
 from tests.support.proxy import once
 
+pytestmark = pytest.mark.slow
+
 
 def begun(cluster, run, grace=30, **config):
     """Two of four Jobs are terminating for the newcomer."""

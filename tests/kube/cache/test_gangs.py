@@ -5,6 +5,8 @@ import pytest
 from tests.support.cluster import eventually
 from tests.support.manifests import job, member, named, node, pod
 
+pytestmark = pytest.mark.slow
+
 
 def bound(cluster, count):
     return eventually(lambda: len(names := cluster.bound()) == count and sorted(names))
