@@ -19,7 +19,7 @@ def reserve(cluster, run, *large, **config):
     """Node `a` is kept for the large job, while small ones wait for the room that `filler` has."""
     cluster.create(node("a"), pod("filler", 3, gates=(), nodeName="a"), *large, pod("passer"))
     controller = run(reserveAfter=0, **config)
-    eventually(lambda: reservation_on(cluster, name_of(large[0])))
+    eventually(lambda: reservation_on(cluster, name_of(large[0])) and "passer" in cluster.bound())
     cluster.finish("passer")
     cluster.create(*(pod(f"small-{n}") for n in range(4)))
     controller.settle()

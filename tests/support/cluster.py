@@ -10,6 +10,7 @@ from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import UTC, datetime
+from functools import partial
 
 import yaml
 
@@ -145,7 +146,15 @@ class Cluster:
         return self.call("PATCH", self.path(kind, name, namespace=namespace), patch)
 
     def finish(self, *names, phase="Succeeded", namespace=None):
+        """If a pod ends while kube-scheduler places it, its room can stay taken for good."""
+
+        def is_at_rest(name):
+            pod = self.pod(name, namespace)
+            is_admitted = NODE in pod["metadata"].get("annotations", {}) and not is_gated(pod)
+            return "nodeName" in pod["spec"] or not is_admitted
+
         for name in names:
+            eventually(partial(is_at_rest, name))
             self.patch(f"{name}/status", {"status": {"phase": phase}}, namespace=namespace)
 
     def pod(self, name, namespace=None):
@@ -254,6 +263,9 @@ class Cluster:
                     with suppress(ApiError):
                         self.patch(name, {"metadata": {"finalizers": None}}, namespace=namespace)
             self.call("DELETE", self.path("Pod", namespace=namespace), _NOW)
+            with suppress(ApiError):  # it lingers for seconds, and the next test would see its keys
+                bare = {"metadata": {"labels": None, "annotations": None}}
+                self.patch(namespace, bare, "Namespace")
         for path in reversed(self._cluster_wide):
             with suppress(ApiError):
                 self.call("DELETE", path)
