@@ -100,7 +100,11 @@ def judge(cluster, seed, verdict, size=250, kind=Scenario, **config):
     with closing(Controller(cluster.directory, cluster.kubeconfig, **config)) as controller:
         controller.wait_until_ready()
         cluster.create(*trial.scenario.pods[size // 2 :], threads=4)
-        pods = trial.settled(lambda pod: is_gated(pod) or _node_of(pod))
+        before = None
+        while before != (admitted := controller.logged("admitted")):
+            before = admitted
+            controller.settle()  # on a busy machine, a round may outlast the quiet
+            pods = trial.settled(lambda pod: is_gated(pod) or _node_of(pod))
         assert controller.metric("caei_fallbacks_total") == 0, controller.output[-3000:]
         assert '"level": "error"' not in controller.output, controller.output[-3000:]
     plan = {line["pod"].partition("/")[2]: line["node"] for line in controller.logged("admitted")}
