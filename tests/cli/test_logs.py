@@ -258,10 +258,10 @@ GOOD = ["7", "@09:00:00", "@09:00:00", "01:00:00", "02:00:00", "cpu=1"]
     ],
 )
 def test_one_odd_row_is_skipped_and_counted(read, place, column, text, cause):
-    rows = ["|".join([name, *GOOD[1:]]) for name in "89"]
+    rows = ["|".join([*GOOD[:2], start, *GOOD[3:]]) for start in ("@10:00:00", "@11:00:00")]
     rows.insert(place, "|".join([*GOOD[:column], text, *GOOD[column + 1 :]]))
     workload = read(sacct("JobID|Submit|Start|Elapsed|Timelimit|AllocTRES", *rows))
-    assert list(jobs_of(workload)) == ["8", "9"]
+    assert list(jobs_of(workload)) == ["7", "7#2"]
     assert ("skipped 1 row (" in workload.notes[0], cause in workload.notes[0]) == (True, True)
 
 

@@ -115,7 +115,7 @@ LEADER = pod("leader", labels=IN_A_GROUP | {"leaderworkerset.sigs.k8s.io/worker-
 TRAIN_JOB, RAY_JOB = op.trainjob(launcher=True), op.rayjob(submitter=pod(""))
 # Each owner, with what its operator makes first.
 OWNERS = [
-    (op.jobset("set", order="Ready"), jobset_pods("a", 2)),
+    (op.jobset("set", order="Ready", exclusive=RACK), jobset_pods("a", 2)),
     (op.jobset("set", order="InOrder"), jobset_pods("a", 2)),
     (TRAIN_JOB, [child_of(TRAIN_JOB, op.jobset("set", order="Ready")), *jobset_pods("a", 2)]),
     (op.kubeflow("PyTorchJob", "train"), pytorch_pods()),
@@ -128,19 +128,25 @@ OWNERS = [
 
 @pytest.mark.parametrize(("owner", "made"), OWNERS, ids=[its.manifest["kind"] for its, _ in OWNERS])
 def test_no_odd_operators_job_keeps_another_job_from_starting(owner, made):
-    rng, gangs = random.Random(0), 0
+    rng, taken, gangs = random.Random(0), 0, 0
     for _ in range(375):
         item, cache = copy.deepcopy(owner.manifest), new_cache()
         try:
             put(cache, in_team(item) | {"spec": mutated(rng, item["spec"])})
         except msgspec.ValidationError:  # the watch leaves that object out
             continue
-        for each in (node("a", 64, gpu=16), *map(in_team, made), pod("bystander")):
+        taken += 1
+        for each in (
+            node("a", 64, gpu=16, labels={RACK: "r"}),
+            *map(in_team, made),
+            pod("bystander"),
+        ):
             put(cache, each)
         decision = decide(cache.view().snapshot, Policy(preemption=True))
         started = {each.job.key for each in decision.admissions}
         assert (decision.faults, "bystander" in started) == ([], True)
         gangs += len(started) > 1
+    assert taken > 500 / len(OWNERS)
     assert gangs >= 20
 
 
