@@ -146,7 +146,7 @@ class Cluster:
         return self.call("PATCH", self.path(kind, name, namespace=namespace), patch)
 
     def finish(self, *names, phase="Succeeded", namespace=None):
-        """If a pod ends while kube-scheduler places it, its room can stay taken for good."""
+        """End pods. Wait until an admitted one is bound, or kube-scheduler may keep its room."""
 
         def is_at_rest(name):
             pod = self.pod(name, namespace)

@@ -38,7 +38,7 @@ def total(text, name, **labels):
 class Controller:
     """`sabotage` is Python that runs before the imports, to plant a bug that no input can provoke.
 
-    Without it, `may_fork` saves the time for the imports.
+    `may_fork` starts it from a process that has done the imports, unless there is sabotage.
     """
 
     def __init__(self, directory, kubeconfig, *flags, sabotage=None, may_fork=False, **config):

@@ -68,8 +68,9 @@ class Config(BaseModel):
         default=Policy().price_floor,
         ge=0,
         le=0.1,
-        description="The least part of all prices that each resource carries. Above 0, of two jobs "
-        "with the same GPUs, the one with fewer cores and less memory goes first; at 0, the older.",
+        description="The least part of all prices that each resource carries. Say two jobs want "
+        "the same GPUs. Above 0, the one with fewer cores and less memory goes first. At 0, the "
+        "older one does.",
     )
     reserve_after: Seconds = Field(
         default=Policy().reserve_after,

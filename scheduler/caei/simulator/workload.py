@@ -96,7 +96,7 @@ class Workload:
         return self.work(self.submissions) / offered if offered else math.inf
 
     def work(self, submissions: Iterable[Submission]) -> float:
-        """The main good that some of its jobs hold, times the seconds that they run."""
+        """The GPU-seconds of these jobs, or the same for another main good."""
         good = self.main_good
         return sum(n * each.duration for each in submissions if (n := each.job.demand.get(good)))
 

@@ -22,7 +22,7 @@ def sweep(pods=16, **fields):
 
 
 def fill_in_turn(contest, job):
-    """Its pods become ready a second apart. Among so many equals, nobody knows which would go."""
+    """Start a Job whose 16 pods become ready a second apart, so their removal order is known."""
     contest.fill(job, pods=16)
     for number, name in enumerate(sorted(contest.cluster.bound())):
         since = format_time(time.time() - 60 + number)

@@ -15,7 +15,7 @@ _MAX_NAMED = 3
 
 
 def rows_of(jobs: Sequence[JobStatus], has_prices: bool, now: float) -> list[dict[str, object]]:
-    """By header. An owner's row stands where its first pod does.
+    """The rows, each as cells by header. An owner's row takes the place of its first pod.
 
     A gang goes by its own name, unless its owner has other pods too.
     """

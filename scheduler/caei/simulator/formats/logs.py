@@ -63,8 +63,8 @@ def workload_of(
     uneven = {its for row, its in first_parts.items() if log.durations[row] != log.durations[its]}
     if uneven:
         notes.append(
-            f"{path}: the parts of {counted(len(uneven), 'job')} ran for different times. Every "
-            "policy, actual too, keeps all of a job's parts for as long as the longest."
+            f"{path}: the parts of {counted(len(uneven), 'job')} ran for different times. Here "
+            "each part runs as long as the longest, under `actual` too."
         )
     _join_parts(log, first_parts)
     _number_repeats(log.names)

@@ -114,7 +114,7 @@ def _skip_odd_rows(table: Table) -> None:
 
 
 def _are_repeated(table: Table) -> list[bool]:
-    """Exports that overlap hold a run twice. The later row knows more of one that still ran."""
+    """Mark all but the last row of a run that is listed twice. The last is the most up to date."""
     columns = ("cluster", "jobid", "account", "submit", "start", *_OF_PODS)
     runs = zip(*map(table.cells, columns), strict=True)
     digests = np.fromiter(map(hash, runs), np.int64)[::-1]  # millions of tuples would not fit
@@ -217,7 +217,7 @@ def _notes(table: Table) -> list[str]:
 
 
 def _is_before(start: str, submit: str) -> bool:
-    """For sacct's own form of time, which sorts as text."""
+    """Whether the start is earlier. Only sacct's own form of time counts: it sorts as text."""
     return start < submit and bool(_TIME.fullmatch(start) and _TIME.fullmatch(submit))
 
 

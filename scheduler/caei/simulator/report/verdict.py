@@ -85,7 +85,7 @@ class _Writer:
         return [each for each in jobs if each.job.key not in self._ours.runs]
 
     def _leaves_out_much_of(self, jobs: Sequence[Submission]) -> bool:
-        """Whether the jobs that caei never starts ease the load on the rest."""
+        """Whether caei never starts a large part of these jobs, by count or by work."""
         left_out = self._not_started(jobs)
         return any(size(left_out) > _MUCH * size(jobs) for size in (len, self._workload.work))
 
@@ -113,27 +113,31 @@ class _Writer:
         )
         if workload.never_ran > _MUCH * len(workload.submissions):
             yield (
-                f"But the log also has {counted(workload.never_ran, 'job')} that never ran, and "
-                "that no replay holds. If those still waited, export the log again later."
+                f"But the log also has {counted(workload.never_ran, 'job')} that never ran. "
+                "They are not replayed. If they were still waiting, export the log again later."
             )
-        logged = Comparison(self._ours, self._replays.get("actual", self._ours), self._margin)
-        if logged.jobs and logged.mean.growth < 0:
-            yield (
-                f"In the log itself the mean wait is {format_duration(logged.mean.before)}. So the "
-                "real cluster was smaller than these nodes, or limits that the log does not show "
-                "held jobs back."
-            )
-            if workload.guessed_from:
-                yield "Give --nodes for the real ones."
+        if "actual" in self._replays:
+            yield from self._waits_in_the_log()
         if workload.load < 1:
             yield f"The jobs ask for {workload.load:.0%} of the {plural_noun(workload.main_good)}."
-        if workload.arrival_rate and workload.load < math.inf:  # or all arrive at once
+        if workload.arrival_rate and workload.load < math.inf:  # infinite if all come at once
             more = max(_LEAST_RATE, _BUSY_LOAD / workload.load) if workload.load else _LEAST_RATE
             rate = workload.arrival_rate * more
             yield (
                 f"To see the same jobs on a busier cluster, use --arrival-rate {rate:.1f}. "
                 "They then arrive that many times as fast, and keep their run times."
             )
+
+    def _waits_in_the_log(self) -> Iterator[str]:
+        both = Comparison(self._ours, self._replays["actual"], self._margin)
+        if both.jobs and both.mean.growth < 0:
+            yield (
+                f"In the log itself the mean wait is {format_duration(both.mean.before)}. So the "
+                "real cluster was smaller than these nodes, or limits that the log does not show "
+                "held jobs back."
+            )
+            if self._workload.guessed_from:
+                yield "Give --nodes for the real ones."
 
     def _beside(self, other: str) -> Iterator[str]:
         theirs, name = self._replays[other], _NAMES[other]
