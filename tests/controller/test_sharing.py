@@ -10,7 +10,7 @@ from tests.support.manifests import driver, node, pod
 def test_a_large_job_gets_a_node_that_stays_its_own_across_a_restart(cluster, run):
     fillers = [pod(f"{n}{k}", gates=(), nodeName=n) for n in "ab" for k in range(3)]
     cluster.create(node("a"), node("b"), *fillers[1:], pod("large", 4), pod("s1"))
-    first = run(reserveAfter="1s")
+    first = run(reserveAfter=0)
     note = eventually(lambda: cluster.pod("large")["metadata"].get("annotations", {}).get(WAITING))
     ((kept,),) = json.loads(note)["nodes"]
     eventually(lambda: "s1" in cluster.bound())
