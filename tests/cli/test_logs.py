@@ -61,6 +61,21 @@ def test_exports_that_overlap_count_a_run_once(read):
     assert (len(workload.nodes), "a later row repeats: 1" in str(workload.notes)) == (1, True)
 
 
+def test_a_run_is_kept_if_only_its_repeat_is_unreadable(read):
+    rows = (f"1|@09:00:00|@09:00:00|60|cpu=1|{limit}" for limit in ("10", "1x0"))
+    workload = read(sacct("JobID|Submit|Start|Elapsed|AllocTRES|Timelimit", *rows))
+    assert [job.run_time for job in jobs_of(workload).values()] == [600]
+    assert "unreadable timelimit" in str(workload.notes)
+
+
+@pytest.mark.parametrize("day", ["2026-10-25T", "2026-10-25 ", "25.10.2026 "])
+def test_a_start_before_its_submission_is_no_wait_in_any_form_of_date(read, day):
+    rows = f"1|{day}02:40:00|{day}02:10:00|60|cpu=1", f"2|{day}02:40:00|{day}02:41:00|60|cpu=1"
+    workload = read(sacct("JobID|Submit|Start|Elapsed|AllocTRES", *rows))
+    assert list(workload.logged_waits) == [0, 60]
+    assert "in 1 row the start is before" in str(workload.notes)
+
+
 @pytest.mark.parametrize(
     ("start", "elapsed", "note"),
     [("@02:10:00", "60", "with TZ=UTC"), ("@02:40:00", "5", "ran for different times")],

@@ -52,7 +52,6 @@ _UNREADABLE_FORMS = {
     r"[0-9][0-9_+]*\|.*[0-9]T[0-9]{2}:": "it has no row of column names",
 }
 _YEAR = re.compile(r"[0-9]{4}(?=-)")
-_TIME = re.compile(r"[0-9-]{10}T[0-9:]{8}")
 _POOLS = Limit(2000, "partitions and GPU models")
 
 
@@ -90,10 +89,10 @@ def sacct_jobs(table: Table, nodes: Sequence[Node] | None) -> Workload:
     pools = Pools(nodes)
     gangs = _gangs(table, pools)
     log = _log_of(table, gangs) if gangs else Log.empty()
-    first_parts = _first_parts(table, log)
+    first_parts, early = _first_parts(table, log), _clip_waits(log)
     workload = workload_of(table.path, log, nodes, table.skipped, first_parts)
     workload = replace(workload, never_ran=table.skipped[_NEVER_RAN])
-    return workload.with_notes(*pools.notes(), *_notes(table))
+    return workload.with_notes(*pools.notes(), *_notes(table, early))
 
 
 def _skip_odd_rows(table: Table) -> None:
@@ -110,6 +109,7 @@ def _skip_odd_rows(table: Table) -> None:
     table.skip("jobs with no submit time", is_lost)
     are_apart = map(_are_years_apart, table.cells("submit"), table.cells("start"))
     table.skip("jobs whose submit and start times are years apart", are_apart)
+    table.skip_unreadable(_time_limit, "timelimit", "timelimitraw")
     table.skip("runs that a later row repeats", _are_repeated(table))
 
 
@@ -134,7 +134,6 @@ def _gangs(table: Table, pools: Pools) -> list[tuple[Shape, ...]]:
     """The pods of each row that is kept."""
     partitions = table.each(lambda row: pools.lacks(_partition(row)), "partition")
     table.skip("jobs in a partition that no node has", partitions)
-    table.skip_unreadable(_time_limit, "timelimit", "timelimitraw")
     gangs = table.readable(lambda row: _pods_of(row, pools), *_OF_PODS)
     table.skip(f"jobs on more than {MAX_GANG_SIZE:,} nodes", (not pods for pods in gangs))
     gangs = list(filter(None, gangs))
@@ -162,7 +161,15 @@ def _submits_and_waits(table: Table, count: int) -> tuple["array[float]", "array
         return queued, array("d", [math.nan]) * count
     # A requeued job may show the start of one run, and the eligibility of the next.
     queued = array("d", map(max, of["submit"], map(min, queued, of["start"])))
-    return queued, array("d", (max(0, b - a) for a, b in zip(queued, of["start"], strict=True)))
+    return queued, array("d", (b - a for a, b in zip(queued, of["start"], strict=True)))
+
+
+def _clip_waits(log: Log) -> int:
+    """Give no wait to the jobs that started before their submission, and count them."""
+    rows = [row for row, wait in enumerate(log.waits) if wait < 0]
+    for row in rows:
+        log.waits[row] = 0
+    return len(rows)
 
 
 def _names(table: Table) -> list[str]:
@@ -191,7 +198,7 @@ def _first_parts(table: Table, log: Log) -> dict[int, int]:
     return first_parts
 
 
-def _notes(table: Table) -> list[str]:
+def _notes(table: Table, early_starts: int) -> list[str]:
     notes = []
     unheeded = [column for column in _UNHEEDED if any(table.texts(column))]
     if "reqmem" in unheeded and any("mem=" in text for text in table.texts("alloctres")):
@@ -203,10 +210,10 @@ def _notes(table: Table) -> list[str]:
             f"{table.path}: it has job arrays and no column Eligible, so the time for which an "
             "array's own throttle held a job counts as a wait."
         )
-    if count := sum(map(_is_before, table.cells("start"), table.cells("submit"))):
+    if early_starts:
         notes.append(
-            f"{table.path}: in {counted(count, 'row')} the start is before the submission, which "
-            "counts as no wait. If the clocks changed, export the log with TZ=UTC."
+            f"{table.path}: in {counted(early_starts, 'row')} the start is before the submission, "
+            "which counts as no wait. If the clocks changed, export the log with TZ=UTC."
         )
     if count := sum(table.each(_has_uneven_gpus, *_OF_PODS)):
         notes.append(
@@ -214,11 +221,6 @@ def _notes(table: Table) -> list[str]:
             "nodes, and were rounded up."
         )
     return notes
-
-
-def _is_before(start: str, submit: str) -> bool:
-    """Whether the start is earlier. Only sacct's own form of time counts: it sorts as text."""
-    return start < submit and bool(_TIME.fullmatch(start) and _TIME.fullmatch(submit))
 
 
 def _has_uneven_gpus(row: Row) -> bool:
