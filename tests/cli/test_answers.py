@@ -2,11 +2,13 @@
 
 import json
 import re
+import time
 
 import pytest
 
 from caei.cli import main
 from caei.kube.objects.placement.sizes import MAX_LABELS
+from caei.quantity import format_time
 from tests.support import operators
 from tests.support.cluster import eventually
 from tests.support.manifests import job, named, node, pod
@@ -41,13 +43,20 @@ def test_why_answers_for_each_name(cluster, ask, capsys):
     assert main(["why", "job/gone", "job/a", "no,such=name", *flags]) == 1
     out, err = capsys.readouterr()
     assert (" waits: " in out, "'gone'" in err, "'no,such=name'" in err) == (True, True, True)
+    assert main(["why", "jbo/b", "job/a", "job/gone", *flags]) == 2
+    out, err = capsys.readouterr()
+    assert (" waits: " in out, "'jbo/b'" in err, "'gone'" in err) == (True, True, True)
 
 
 def test_why_follows_a_job_through_a_failure_and_a_suspension(cluster, run, ask):
     cluster.create(node("a"), job("train", pod("", terminationGracePeriodSeconds=600)))
     run()
     [first] = eventually(cluster.bound)
-    cluster.patch(f"{first}/status", {"status": {"phase": "Failed"}})
+    # Kubernetes counts its back-off from the container's end, or else from the pod's creation.
+    ended = {"terminated": {"exitCode": 1, "finishedAt": format_time(time.time())}}
+    container = {"name": "main", "state": ended, "image": "pause", "imageID": ""}
+    status = {"phase": "Failed", "containerStatuses": [container]}
+    cluster.patch(f"{first}/status", {"status": status})
     assert says(ask, "1 pod failed. Kubernetes waits a while", "why", "train")
     eventually(lambda: cluster.bound() - {first})
     cluster.call("PATCH", cluster.path("Job", "train", "batch/v1"), {"spec": {"suspend": True}})

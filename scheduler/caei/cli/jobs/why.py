@@ -4,6 +4,7 @@ import argparse
 
 from caei.cli.jobs.common import add_flags, as_json, connect, controller_state
 from caei.cli.output import document
+from caei.errors import CaeiError, InputError
 from caei.text import printable
 
 
@@ -23,12 +24,12 @@ def execute(options: argparse.Namespace) -> int:
 
     api, namespace = connect(options)
     reader = JobReader(api, namespace, options.status_config_map)
-    everyone, answers, missing = statuses(reader), [], []
+    everyone, answers, missing = statuses(reader), [], list[CaeiError]()
     for text in dict.fromkeys(with_kinds(options.name, kinds_in(reader))):
         try:
             answers.append(answer_for(text, namespace, api, reader, everyone))
-        except NotFoundError as error:
-            missing.append(str(error))
+        except (NotFoundError, InputError) as error:
+            missing.append(error)
     stories, controller = Stories(reader, everyone), controller_state(reader)
     if answers and options.output:
         jobs = {job.pods[0].uid: job for each in answers for job in each.jobs}.values()
@@ -47,5 +48,6 @@ def execute(options: argparse.Namespace) -> int:
         texts = dict.fromkeys(filter(None, [controller["warning"], *paragraphs]))
         print("\n\n".join(map(printable, texts)))
     if missing:  # like kubectl: answer for the rest, and then fail
-        raise NotFoundError("; ".join(missing))
+        is_misspelt = any(isinstance(error, InputError) for error in missing)
+        raise (InputError if is_misspelt else NotFoundError)("; ".join(map(str, missing)))
     return 0
