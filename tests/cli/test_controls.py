@@ -44,7 +44,7 @@ def site(installed, cluster, capsys):
         return json.loads(out) if "json" in words else f"exit {code}: " * bool(code) + out + err
 
     people = {name: cluster.person(name, cluster.namespace) for name in ("ann", "bob")}
-    return SimpleNamespace(admin=cluster, says=says, settle=installed.controller.settle, **people)
+    return SimpleNamespace(admin=cluster, says=says, controller=installed.controller, **people)
 
 
 def gpu_job(name, gpu=1):
@@ -55,7 +55,7 @@ def running(site):
     return sorted(name.rpartition("-")[0] or name for name in site.admin.bound())
 
 
-def test_two_users_hold_four_each_and_no_name_is_public(site, installed):
+def test_two_users_hold_four_each_and_no_name_is_public(site):
     assert "paused" in site.says(site.admin, "pause")
     site.ann.create(*(gpu_job(f"ann{n}") for n in range(20)))
     site.bob.create(*(gpu_job(f"bob{n}") for n in range(6)))
@@ -66,7 +66,7 @@ def test_two_users_hold_four_each_and_no_name_is_public(site, installed):
     line = [each["user"] for each in site.says(site.bob, "queue", "-o", "json")["jobs"]]
     assert line[:4] == ["ann", "bob", "ann", "bob"]
     assert "403" in site.says(site.ann, "resume")
-    site.settle()
+    site.controller.settle()
     site.says(site.admin, "resume")
     eventually(lambda: len(running(site)) == 8)
     assert [name[:3] for name in running(site)] == ["ann"] * 4 + ["bob"] * 4
@@ -77,7 +77,7 @@ def test_two_users_hold_four_each_and_no_name_is_public(site, installed):
     status = site.bob.call(
         "GET", site.bob.path("ConfigMap", "caei-status", namespace="kube-public")
     )
-    for public in (status["data"]["status.json"], installed.controller.get("/metrics")[1]):
+    for public in (status["data"]["status.json"], site.controller.get("/metrics")[1]):
         assert not re.search(r"\b(ann|bob)\b", public)
     assert site.admin.namespace not in status["data"]["status.json"]
 
@@ -122,12 +122,12 @@ def test_a_held_job_keeps_its_place_and_only_an_admin_undoes_an_admins_hold(site
     (its_pod,) = (name for name in site.admin.gated() if name.startswith("first"))
     assert "still waits: its Job first is on hold" in site.says(site.ann, "unhold", its_pod)
     assert "did you mean 'third'" in site.says(site.ann, "hold", "fourth", "thirb")
-    site.settle()
+    assert site.controller.reaches("caei_jobs_waiting", 2, reason="held")
     site.admin.finish("blocker")
     assert eventually(lambda: running(site)) == ["third"]
     assert "No pod of third waits now" in site.says(site.ann, "hold", "third")
     assert "no longer held" in site.says(site.admin, "unhold", "first", "second")
-    site.settle()
+    assert site.controller.reaches("caei_jobs_waiting", 0, reason="held")
     site.admin.finish(*site.admin.bound())
     assert eventually(lambda: running(site)) == ["first"]
     metadata = site.ann.call("GET", site.ann.path("Job", "second", "batch/v1"))["metadata"]
@@ -152,7 +152,6 @@ def test_a_bump_passes_its_users_jobs_and_an_admins_passes_all(site):
     assert line()[0] == "g"
     assert line().index("a2") < line().index("a1")
     assert "An admin has bumped it" in site.says(site.bob, "why", "g")
-    site.settle()
     site.admin.finish("blocker")
     eventually(lambda: running(site) == ["m1", "m2"])
     site.bob.delete("b1")
@@ -160,13 +159,13 @@ def test_a_bump_passes_its_users_jobs_and_an_admins_passes_all(site):
     assert eventually(lambda: running(site)) == ["a2"]
 
 
-def test_a_pause_of_the_cluster_lets_a_started_gang_finish(site, installed):
+def test_a_pause_of_the_cluster_lets_a_started_gang_finish(site):
     site.ann.create(member("m1", cpu=0, gpu=1), member("m2", cpu=0, gpu=1))
     eventually(lambda: len(running(site)) == 2)
     assert "exit 1" in site.says(site.ann, "pause", "-A")
     try:
         assert site.says(site.admin, "pause", "-A") == "cluster paused\n"
-        assert installed.controller.reaches("caei_paused", 1)
+        assert site.controller.reaches("caei_paused", 1)
         site.admin.finish("m2", phase="Failed")
         site.ann.create(pod("new", 0, gpu=1), member("m3", cpu=0, gpu=1))
         eventually(lambda: running(site) == ["m1", "m3"])

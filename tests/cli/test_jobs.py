@@ -129,8 +129,8 @@ def test_jobs_start_in_the_order_that_queue_gave(cluster, run, ask, incomes):
     expected = {"job": "urgent lean theirs fat", "tenant": "theirs urgent fat lean"}[
         incomes
     ].split()
-    eventually(lambda: [each["name"] for each in listed()] == [*expected, "huge"])
-    assert [each["ahead"] for each in listed()] == [0, 1, 2, 3, None]
+    line = [*enumerate(expected), (None, "huge")]
+    eventually(lambda: [(each["ahead"], each["name"]) for each in listed()] == line)
     own = json.loads(ask("why", "fat", "-o", "json"))["jobs"][0]
     assert (own["ahead"], own["startsIn"]) == ({"job": 2, "tenant": 1}[incomes], None)
     for gpus, name in enumerate(expected, 2):
@@ -184,6 +184,7 @@ def test_there_is_no_estimate_for_a_job_that_the_pace_of_others_says_nothing_abo
         eventually(lambda n=n: f"p{n}" in cluster.bound())
         time.sleep(0.5)
         cluster.finish(f"p{n}")
+    eventually(lambda: "p3" in cluster.bound())
     eventually(lambda: "likely to start" in ask("why", "p5"))
     eventually(lambda: "services or drivers hold room" in ask("why", "held"))
     everywhere = ["-A", f"--kubeconfig={cluster.kubeconfig}"]

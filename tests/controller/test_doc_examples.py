@@ -85,12 +85,13 @@ def from_slurm(reader, cluster):
 @scene("from-kueue.md")
 def from_kueue(reader, cluster):
     cluster.create(*(node(name, gpu=8, labels={"model": "a100"}) for name in "abcd"))
+    reader.install()  # it must know the nodes before a limit selects them
     reader.follow("helm upgrade")
     vision = reader.namespace("vision")
     start(cluster, *(gpus(name, 8) for name in "abc"), namespace=vision)
     cluster.create(gpus("d", 8), namespace=vision)
     cluster.told("d", "NamespaceLimit", vision)
-    assert reader.controller.metric("caei_tenant_guarantee", resource=GPU) == 16
+    assert reader.controller.reaches("caei_tenant_guarantee", 16, resource=GPU)
 
 
 @scene("time.md")

@@ -32,9 +32,9 @@ def test_a_pod_that_a_policy_refuses_is_reported_and_holds_nothing(cluster, run)
     )
 
     eventually(lambda: cluster.refusal(cluster.patch, "refused", {"metadata": {"labels": {}}}))
-    cluster.create(pod("other"))
     controller = run()
     assert "frozen" in cluster.told("refused", "WriteFailed")
+    cluster.create(pod("other"))
     eventually(lambda: cluster.bound() == {"other"})
     assert "nominatedNodeName" not in cluster.pod("refused")["status"]
     assert eventually(lambda: controller.metric("caei_write_failures_total", write="admission"))
@@ -88,9 +88,10 @@ def test_a_proxys_own_page_is_a_failure_and_the_room_comes_back(cluster, run, pr
         return None
 
     seen, proxy.rule = [], after_the_nomination
-    cluster.create(node("a", cpu=1), pod("first"), pod("second"))
+    cluster.create(node("a", cpu=1), pod("first"))
     controller = run(kubeconfig=proxy.kubeconfig)
     assert "not the API server's" in cluster.told("first", "WriteFailed")
+    cluster.create(pod("second"))
     eventually(lambda: "second" not in cluster.gated())
     assert eventually(lambda: controller.metric("caei_write_failures_total", write="admission"))
     proxy.rule = lambda _: None

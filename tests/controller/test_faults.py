@@ -32,7 +32,12 @@ def test_a_broken_watch_loses_no_event(cluster, run, proxy, fault):
     controller = run(kubeconfig=proxy.kubeconfig)
     eventually(lambda: cluster.bound() == {"first"})
     count = itertools.count()
-    proxy.stream_rule = lambda _, line: fault if b'"DELETED"' in line and not next(count) else None
+
+    def lose_its_end(request, line):
+        is_its_end = request.path.endswith("/pods") and b'"DELETED"' in line and b'"first"' in line
+        return fault if is_its_end and not next(count) else None
+
+    proxy.stream_rule = lose_its_end
     cluster.finish("first")
     eventually(lambda: cluster.bound() == {"second"})
     assert controller.reaches("caei_watch_failures_total", 1, kind="pods")

@@ -115,7 +115,8 @@ class Reader:
             self._run(self._left.pop(0))
         if self.controller.process.poll() is None:
             self.controller.settle()
-        assert self._complaints() - self._old_complaints == set()
+        complaints = self._complaints() - self._old_complaints
+        assert not complaints, complaints
         assert '"level": "error"' not in self.controller.output
 
     def _complaints(self):

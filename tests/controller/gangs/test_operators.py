@@ -88,7 +88,7 @@ def test_an_mpi_launcher_starts_next_after_its_workers(cluster, run):
     controller = run()
     eventually(lambda: len(cluster.bound()) == 3)
     cluster.create(pod("cheaper", "900m"), *operators.mpi_pods("launcher", 1, gpu=0))
-    controller.settle()
+    assert controller.reaches("caei_jobs_waiting", 2)
     cluster.create(node("b", cpu=1))
     assert eventually(lambda: cluster.bound() & {"cheaper", "launcher-0"}) == {"launcher-0"}
 

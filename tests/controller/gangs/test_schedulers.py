@@ -69,9 +69,9 @@ def test_a_native_group_past_its_minimum_starts_with_all_its_pods(native):
 
 
 def test_a_basic_group_holds_no_room_that_its_gated_pods_keep_it_from_using(native):
-    native.create(*zones(1, cpu=2), *spread_pods("g", 3))
+    native.create(*zones(1, cpu=2), *spread_pods("g", 4))  # too many even without g-0
     submit(native, pod_group("g"))
-    assert "its 3 pods" in native.told("g-0", "TooLarge")
+    assert "its 4 pods" in native.told("g-0", "TooLarge")
     native.patch("g-0", {"spec": {"schedulingGates": None}})
     native.create(pod("later", gates=()))
     assert eventually(native.bound) == {"later"}  # kube-scheduler holds g-0 back

@@ -56,5 +56,6 @@ def test_a_member_that_loses_its_node_gets_the_next_one(control_plane, cluster, 
         assert cluster.gated() == {"single"}
     # A resumed kube-scheduler may bind it before it has seen the change.
     eventually(lambda: cluster.bound() >= {"m0", "m1"})
+    has_taken_it = "c" in {cluster.nodes_of()[m] for m in ("m0", "m1")}
     controller.settle()
-    assert ("single" in cluster.gated()) == ("c" in {cluster.nodes_of()[m] for m in ("m0", "m1")})
+    assert eventually(lambda: ("single" in cluster.gated()) == has_taken_it)

@@ -156,8 +156,11 @@ def test_a_suspension_that_a_gitops_tool_undoes_counts_as_one_stop(cluster, run)
 def test_jobs_are_resumed_even_if_preemption_has_been_turned_off(cluster, run):
     contest, controller = begun(cluster, run)
     controller.kill()
-    run(incomes="tenant")
-    eventually(lambda: contest.has_won() and not contest.suspended())
+    run(incomes="tenant").settle()
+    assert len(contest.suspended()) == 2
+    contest.kill(contest.terminating())
+    eventually(lambda: contest.suspended() == contest.held() == set())
+    assert contest.failures() == []
 
 
 def test_release_resumes_them_and_ungates_their_pods(cluster, run, capsys):

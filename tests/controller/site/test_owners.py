@@ -94,7 +94,10 @@ def test_the_tenant_that_had_the_cluster_last_goes_second(cluster, run, capsys, 
 
 
 def test_a_failover_counts_no_use_twice(cluster, run):
-    config = {"usageHalfLife": "7d", "lease": f"{cluster.namespace}/lease", "leaseDuration": 3}
+    def used(history):
+        return history["tenants"][cluster.namespace][0] * 7 * 86400 / 0.693147
+
+    config = {"usageHalfLife": "7d", "lease": f"{cluster.namespace}/lease", "leaseDuration": 6}
     cluster.create(node("a", gpu=8), pod("all", 0, gpu=8))
     leader = run(**config)
     eventually(lambda: saved(cluster))
@@ -102,10 +105,9 @@ def test_a_failover_counts_no_use_twice(cluster, run):
     time.sleep(2)
     leader.stop()
     before = saved(cluster)
-    after = eventually(lambda: (now := saved(cluster))["time"] > before["time"] + 3 and now)
-    seconds = after["tenants"][cluster.namespace][0] * 7 * 86400 / 0.693147
+    after = eventually(lambda: used(now := saved(cluster)) > used(before) + 0.5 and now)
     assert after["since"] == before["since"]
-    assert before["time"] - before["since"] < seconds <= after["time"] - after["since"] + 0.01
+    assert used(after) - used(before) <= after["time"] - before["time"] + 0.01
 
 
 def test_a_history_that_cannot_be_read_starts_from_zero_and_says_so(cluster, run):

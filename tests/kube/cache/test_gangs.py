@@ -119,9 +119,9 @@ def test_a_gang_whose_pods_all_fail_starts_whole_again(cluster, run):
     cluster.finish(*bound(cluster, 3), phase="Failed")
     cluster.create(pod("other"))
     bound(cluster, 1)
-    cluster.create(member("new-0", size=3), member("new-1", size=3))
-    assert "2 of 3" in cluster.told("new-1", "GangIncomplete")
-    cluster.create(member("new-2", size=3))
+    cluster.create(member("new-0", size=3))
+    assert "1 of 3" in cluster.told("new-0", "GangIncomplete")
+    cluster.create(member("new-1", size=3), member("new-2", size=3))
     controller.settle()
     assert cluster.bound() == {"other"}
     cluster.finish("other")
