@@ -59,10 +59,10 @@ def test_a_native_group_past_its_minimum_starts_with_all_its_pods(native):
     assert len(native.gated()) == 6
     native.create(placement.host("more", "z0", cpu=2))
     eventually(lambda: len(native.bound()) == 6)
-    native.create(*pods[6:])
-    native.told("g-7", "WaitingForRoom")
-    native.create(placement.host("one", "z0", cpu=1))
-    native.create(pod("other"))  # room for one of two latecomers is of no use to them
+    native.create(*pods[6:], pod("other"))
+    native.told("g-6", "WaitingForRoom")
+    native.told("other", "WaitingForRoom")
+    native.create(placement.host("one", "z0", cpu=1))  # of no use to two latecomers
     eventually(lambda: "other" in native.bound())
     native.create(placement.host("two", "z0", cpu=2))
     eventually(lambda: len(native.bound()) == 9)
