@@ -7,7 +7,7 @@ import pytest
 from caei.cli import main
 from caei.kube import names
 from tests.support import real_operators as op
-from tests.support.cluster import Cluster, eventually
+from tests.support.cluster import Cluster, eventually, is_gated
 from tests.support.helm import Release
 from tests.support.kubelet import kubelet
 from tests.support.manifests import named, node, pod
@@ -72,7 +72,7 @@ def test_a_job_is_queued_started_preempted_resumed_and_finished(cluster, caei, c
         job.submit(cluster)
         eventually(cluster.gated)
         caei.settle()
-        assert cluster.gated() == set(cluster.pods())
+        assert all(map(is_gated, cluster.pods().values()))
 
         cluster.create(node("b", cpu=16, gpu=1))
         eventually(lambda: len(job.running(cluster)) == 4)

@@ -19,6 +19,7 @@ def test_maintenance_keeps_jobs_off_stops_none_and_ends_by_itself(cluster, run, 
     assert "'tomorrow', which holds nothing" in cluster.told("a", "InvalidMaintenance", "default")
     cluster.create(lasting("short", "50m"), lasting("long", "2h"), lasting("silent", None))
     assert "before it could end" in cluster.told("long", "Maintenance")
+    eventually(lambda: "short" in cluster.bound())
     controller.settle()
     assert cluster.bound() == {"runs", "short"}
     answer = eventually(

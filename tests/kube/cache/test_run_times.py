@@ -45,6 +45,35 @@ def test_a_pod_that_is_seen_before_its_job_waits_for_it_but_not_for_long():
     assert run_times(cache) == [math.inf]
 
 
+@pytest.mark.parametrize("late", ["StatefulSet", "Deployment"])
+def test_a_pod_waits_for_each_of_its_owners_but_not_for_long(late):
+    def owned_by(kind):
+        return [OWNER | {"apiVersion": "apps/v1", "kind": kind, "name": "s", "uid": kind}]
+
+    def reasons(cache):
+        return [each.wait.reason for each in cache.view().blocked]
+
+    def waiting_for_one():
+        cache = ClusterCache()
+        for store in cache.owners.values():
+            store.keep(set())
+        cache.set_time(NOON)
+        for kind in owners.keys() - {late}:
+            put(cache, owners[kind])
+        meta = {"ownerReferences": owned_by("StatefulSet"), "creationTimestamp": format_time(NOON)}
+        put(cache, in_team(pod("p"), **meta))
+        assert reasons(cache) == ["owner_not_seen"]
+        return cache
+
+    owners = {kind: named("apps/v1", kind, "s") for kind in ("StatefulSet", "Deployment")}
+    in_team(owners["StatefulSet"], ownerReferences=owned_by("Deployment"))
+    in_team(owners["Deployment"], labels={names.HOLD: "true"})
+    put(cache := waiting_for_one(), owners[late])
+    assert reasons(cache) == ["held"]
+    (cache := waiting_for_one()).set_time(NOON + 5)
+    assert (reasons(cache), run_times(cache)) == ([], [math.inf])
+
+
 def test_a_pod_cannot_borrow_the_run_time_of_another_namespaces_job():
     put(cache := ClusterCache(), in_team(pod("p"), ownerReferences=[OWNER]))
     put(cache, in_team(job("j", pod("")), labels={names.RUN_TIME: "1h"}, namespace="other"))

@@ -109,6 +109,7 @@ class ClusterCache:
             self._stops.age_of,
             self._stops.setback_of,
             lambda pods: self._lends and self._stops.could_stop(pods),
+            self._owners.lacks_owner_of,
             self._nodes,
             self._revise,
             self._gang_changed,

@@ -80,6 +80,16 @@ class Owners:
                 return
             yield key, (controls := self._controls[key])
 
+    def lacks_owner_of(self, pod: Pod) -> bool:
+        """Whether the chain of a pod's owners ends at one whose kind is watched, yet is unseen."""
+        key = pod.controls.owner
+        for _, owner in self.above(pod.controls):
+            key = owner.owner
+        if not key or key in self._controls:
+            return False
+        table = self.tables.get(kind_and_name(key)[0])
+        return table is not None and table.is_known
+
     def take_changed(self) -> list[str]:
         """The UIDs of the pods whose owners' controls may have changed since the last call."""
         changed, self._changed = self._changed, set()

@@ -52,6 +52,7 @@ class PendingJobs:
         age_of: Callable[[Pod], float],
         setback_of: Callable[[Pod], Setback | None],
         is_preemptible: Callable[[Sequence[Pod]], bool],
+        lacks_owner: Callable[[Pod], bool],
         nodes: Nodes,
         on_change: Callable[[], None],
         on_members_change: Callable[[GangKey], None],
@@ -63,7 +64,7 @@ class PendingJobs:
 
         self.admitted = AdmittedGangIndex(members_changed)
         self.declarations = Declarations(self.admitted.owners, members_changed)
-        self.run_times = RunTimes(namespaces, self.declarations)
+        self.run_times = RunTimes(namespaces, self.declarations, lacks_owner)
         self.table = JobTableBuilder()
         self.blocked: dict[str, BlockedJob] = {}
         self.groups: dict[str, PodGroup] = {}  # by key: the jobs of gangs; a lone pod's is its UID
@@ -73,8 +74,8 @@ class PendingJobs:
         self._setback_of = setback_of
         self._nodes, self._now = nodes, 0.0
         self._due: dict[GangKey, float] = {}  # when each stops waiting for what may never come
-        self._jobs_due: dict[str, float] = {}  # the same for the pods of a Job, by its key
-        self._stale: set[str] = set()  # namespaces, and keys of Jobs
+        self._owners_due: dict[str, float] = {}  # the same for the pods of an owner, by its key
+        self._stale: set[str] = set()  # namespaces, and keys of owners
         self._pods: dict[str, PodState] = {}
         self._waiting: dict[GangKey, dict[str, Pod]] = {}  # by UID
         self._assumed: dict[GangKey, dict[str, Pod]] = {}
@@ -136,8 +137,8 @@ class PendingJobs:
         self._now = now
         for gang in [gang for gang, due in self._due.items() if due <= now]:
             self._members_changed(gang)
-        for key in [key for key, due in self._jobs_due.items() if due <= now]:
-            del self._jobs_due[key]
+        for key in [key for key, due in self._owners_due.items() if due <= now]:
+            del self._owners_due[key]
             self.revisit(key)
 
     def regroup(self) -> None:
@@ -263,7 +264,7 @@ class PendingJobs:
                 Reason.WRITE_FAILED, f"admitting {who} failed and will be retried: {entry.failure}"
             )
         if (due := self.run_times.known_by(pod)) > self._now:
-            self._jobs_due[pod.job] = max(due, self._jobs_due.get(pod.job, due))
+            self._owners_due[pod.parent] = max(due, self._owners_due.get(pod.parent, due))
         return self.run_times.obstacle(pod, self._now) or pod.blocker
 
 

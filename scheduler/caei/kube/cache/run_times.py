@@ -1,7 +1,7 @@
 """A waiting pod's run time: its own, or else its Job's, its gang owner's or its namespace's."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from caei.admission.model.holds import MAX_GRACE_SECONDS
 from caei.admission.model.waits import Reason, Wait
@@ -15,20 +15,26 @@ from caei.quantity import format_exact_duration
 
 # Plans allow this long from a pod's admission until its kubelet starts to count.
 START_SECONDS = 10
-# The watches of Jobs and of pods are not in step. Past this, a pod's Job is taken to be gone.
+# The watches of pods and of their owners are not in step. Past this, an owner is taken to be gone.
 _LAG_SECONDS = 5.0
-_JOB_NOT_SEEN = Wait(
-    Reason.OWNER_NOT_SEEN, "caei has yet to read its Job, which may give a run time or hold it"
+_OWNER_NOT_SEEN = Wait(
+    Reason.OWNER_NOT_SEEN, "caei has yet to read its owner, which may have keys for it or hold it"
 )
 
 
 class RunTimes:
     """Keeps what Jobs declare, and looks up the rest."""
 
-    def __init__(self, namespaces: Mapping[str, Namespace], declarations: Declarations) -> None:
+    def __init__(
+        self,
+        namespaces: Mapping[str, Namespace],
+        declarations: Declarations,
+        lacks_owner: Callable[[Pod], bool] = lambda _: False,
+    ) -> None:
         self.jobs: dict[str, tuple[str, RunTime]] = {}  # by UID, with the namespace
         self.are_jobs_known = False
         self._namespaces, self._declarations = namespaces, declarations
+        self._lacks_owner = lacks_owner
 
     def of(self, pod: Pod) -> int | None:
         """In seconds. A deadline that the pod has already can only be lowered."""
@@ -59,7 +65,7 @@ class RunTimes:
     def obstacle(self, pod: Pod, now: float) -> Wait | None:
         """The wait of a gated pod whose run time is too long, or not yet known."""
         if now < self.known_by(pod):
-            return _JOB_NOT_SEEN
+            return _OWNER_NOT_SEEN
         namespace = self._namespace_of(pod)
         most = namespace.max_run_time if namespace and pod.gates else None
         if most and (asked := self._asked(pod) or 0) > most:
@@ -77,9 +83,11 @@ class RunTimes:
         return None
 
     def known_by(self, pod: Pod) -> float:
-        """Until when a pod waits for its Job to be seen; 0 if it does not."""
-        is_unseen = self.are_jobs_known and pod.job and pod.job.partition("/")[2] not in self.jobs
-        return pod.created + _LAG_SECONDS if is_unseen and pod.gates else 0.0
+        """Until when a pod waits for its owners to be seen; 0 if it does not."""
+        if not (pod.gates and pod.parent):
+            return 0.0
+        lacks_job = self.are_jobs_known and pod.job and pod.job.partition("/")[2] not in self.jobs
+        return pod.created + _LAG_SECONDS if lacks_job or self._lacks_owner(pod) else 0.0
 
     def _asked(self, pod: Pod) -> int | None:
         nearest = next((each.seconds for each in self._declared(pod) if each.seconds), None)
