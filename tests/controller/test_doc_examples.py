@@ -85,7 +85,7 @@ def from_slurm(reader, cluster):
 @scene("from-kueue.md")
 def from_kueue(reader, cluster):
     cluster.create(*(node(name, gpu=8, labels={"model": "a100"}) for name in "abcd"))
-    reader.install()  # it must know the nodes before a limit selects them
+    reader.restart()  # it must know the nodes before a limit selects them
     reader.follow("helm upgrade")
     vision = reader.namespace("vision")
     start(cluster, *(gpus(name, 8) for name in "abc"), namespace=vision)
@@ -182,6 +182,7 @@ def admins(reader, cluster):
     cluster.create(state, namespace=reader.release.namespace)
     cluster.create(node("a", gpu=8), node("b", gpu=8))
     reader.follow(LIMIT)
+    reader.restart()  # or it might see the pod before the limit
     cluster.create(gpus("six", 6), namespace=interns)
     cluster.told("six", "NamespaceLimit", interns)
     cluster.delete("six", namespace=interns)

@@ -94,7 +94,7 @@ class Reader:
 
     def install(self, **config):
         self.release.install(config={"interval": 0.2, **config})
-        self._restart()
+        self.restart()
 
     def namespace(self, name, is_managed=True):
         """The real name of a namespace of the page. Tests share the control plane."""
@@ -124,7 +124,7 @@ class Reader:
         found = (each for each in events if re.search("^Invalid|Ignored$", each["reason"]))
         return {(each["metadata"]["uid"], each["message"]) for each in found}
 
-    def _restart(self):
+    def restart(self):
         if self.controller:
             assert self.controller.stop() == 0
         self.controller = self.release.start_controller()
@@ -186,7 +186,7 @@ class Reader:
             words, self.release._is_installed = (*words, "--set=config.interval=200ms"), True
         printed = self.release.helm(*words)
         eventually(self.release.is_gating)
-        self._restart()
+        self.restart()
         return printed
 
     def _kubectl(self, verb, kind, *words):
