@@ -2,15 +2,14 @@
 
 import json
 import re
-import time
 
 import pytest
 
 from caei.cli import main
 from caei.kube.objects.placement.sizes import MAX_LABELS
-from caei.quantity import format_time
 from tests.support import operators
 from tests.support.cluster import eventually
+from tests.support.kubelet import exit_with
 from tests.support.manifests import job, named, node, pod
 from tests.support.preemption import ON, Contest, gpu_job
 from tests.support.times import asking
@@ -53,10 +52,7 @@ def test_why_follows_a_job_through_a_failure_and_a_suspension(cluster, run, ask)
     run()
     [first] = eventually(cluster.bound)
     # Kubernetes counts its back-off from the container's end, or else from the pod's creation.
-    ended = {"terminated": {"exitCode": 1, "finishedAt": format_time(time.time())}}
-    container = {"name": "main", "state": ended, "image": "pause", "imageID": ""}
-    status = {"phase": "Failed", "containerStatuses": [container]}
-    cluster.patch(f"{first}/status", {"status": status})
+    exit_with(cluster, cluster.pod(first), 1)
     assert says(ask, "1 pod failed. Kubernetes waits a while", "why", "train")
     eventually(lambda: cluster.bound() - {first})
     cluster.call("PATCH", cluster.path("Job", "train", "batch/v1"), {"spec": {"suspend": True}})
