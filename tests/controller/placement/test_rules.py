@@ -80,7 +80,8 @@ def test_a_running_pods_anti_affinity_follows_labels_and_ends_with_it(cluster, r
     cluster.patch(cluster.namespace, {"metadata": {"labels": {"loud": None}}}, "Namespace")
     eventually(lambda: cluster.bound() == {"p", "q"})
 
-    labels = {"loud": "yes", "caei.dev/typo": "yes"}  # whose Event shows that caei has seen them
+    # The typo gets an Event, which shows that caei has seen the change.
+    labels = {"loud": "yes", "caei.dev/typo": "yes"}
     cluster.patch(cluster.namespace, {"metadata": {"labels": labels}}, "Namespace")
     cluster.told(cluster.namespace, "KeyIgnored")
     cluster.create(pod("r", labels={"app": "noisy"}))

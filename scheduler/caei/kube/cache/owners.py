@@ -81,7 +81,7 @@ class Owners:
             yield key, (controls := self._controls[key])
 
     def lacks_owner_of(self, pod: Pod) -> bool:
-        """Whether the chain of a pod's owners ends at one whose kind is watched, yet is unseen."""
+        """Whether a pod's owner, or an owner above it, is unseen. Only watched kinds count."""
         key = pod.controls.owner
         for _, owner in self.above(pod.controls):
             key = owner.owner

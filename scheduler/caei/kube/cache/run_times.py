@@ -18,7 +18,8 @@ START_SECONDS = 10
 # The watches of pods and of their owners are not in step. Past this, an owner is taken to be gone.
 _LAG_SECONDS = 5.0
 _OWNER_NOT_SEEN = Wait(
-    Reason.OWNER_NOT_SEEN, "caei has yet to read its owner, which may have keys for it or hold it"
+    Reason.OWNER_NOT_SEEN,
+    "caei has yet to read its owner, which may have settings or a hold for it",
 )
 
 

@@ -165,7 +165,7 @@ def _submits_and_waits(table: Table, count: int) -> tuple["array[float]", "array
 
 
 def _clip_waits(log: Log) -> int:
-    """Give no wait to the jobs that started before their submission, and count them."""
+    """Set each negative wait to 0, and count them. Such a job started before its submission."""
     rows = [row for row, wait in enumerate(log.waits) if wait < 0]
     for row in rows:
         log.waits[row] = 0
