@@ -131,3 +131,25 @@ def test_a_pod_that_stays_terminating_does_not_keep_it_small(cluster, run):
     cluster.delete("new", namespace=contest.other)
     eventually(lambda: parallelism(contest) == 16 and not contest.held())
     assert contest.terminating()
+
+
+def test_a_second_stop_that_is_never_written_does_not_keep_it_small(cluster, run, proxy):
+    contest, controller = Contest(cluster), run(**ALL, kubeconfig=proxy.kubeconfig)
+    fill_in_turn(contest, sweep())
+    asked = set()
+
+    def write_only_the_first(request):
+        if request.method != "PATCH" or request.path != contest.path("sweep"):
+            return None
+        asked.add(keeps := json.loads(request.body)["spec"]["parallelism"])
+        return 500 if keeps == 14 or 14 not in asked else None
+
+    proxy.rule = write_only_the_first
+    contest.arrive(1, "first")
+    eventually(lambda: 15 in asked)
+    contest.arrive(1, "second")
+    eventually(contest.terminating)
+    cluster.delete("second", namespace=contest.other)
+    eventually(lambda: contest.has_won("first") and not contest.held())
+    assert controller.reaches("caei_preemptions_total", 1)
+    assert parallelism(contest) == 16

@@ -382,8 +382,7 @@ class ClusterCache:
     def has_landed(self, stop: Stop) -> bool:
         """Whether the watch has shown a stop, even if the Job has been resumed since."""
         with self._lock:
-            now, then = self._stops.tree.jobs.get(stop.job.uid, stop.job).history, stop.job.history
-            return bool(now and now.count > (then.count if then else 0))
+            return self._stops.has_landed(stop)
 
     def forget_stop(self, job: StoppableJob, was_refused: bool = False) -> None:
         """Undo `assume_stops` for one job. One that refused is not stopped again."""

@@ -124,6 +124,12 @@ class StopIndex:
         self._assumed[suspension.uid] = suspension
         self._changed(self.tree.jobs[suspension.uid])
 
+    def has_landed(self, stop: Stop) -> bool:
+        """Whether the watch has shown this stop, and not only an earlier one of the same Job."""
+        job = self.tree.jobs.get(stop.job.uid, stop.job)
+        now, then = (each.history.count if each.history else 0 for each in (job, stop.job))
+        return now > then and _has_landed(stop.suspension, stop.job, job)
+
     def forget(self, uid: str, was_refused: bool) -> None:
         """A suspension was not written. A job that refuses one is not chosen again."""
         self._assumed.pop(uid, None)
